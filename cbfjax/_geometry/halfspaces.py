@@ -1,0 +1,83 @@
+"""Checks on the half-spaces that a user gives."""
+
+import operator
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from . import polytope
+from .cells import Cells, is_traced
+from .faces import FAR
+from .polytope import Polytope
+
+
+def as_floats(name: str, value: Any) -> Any:
+    """A float array: JAX if `value` is being traced, and NumPy otherwise."""
+    try:
+        array = jnp.asarray(value) * 1.0 if is_traced(value) else np.array(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if not is_traced(array) and np.isnan(array).any():
+        place = np.argwhere(np.isnan(array))[0].tolist()
+        raise ValueError(f"{name} holds NaN at index {place}; give a number there")
+    return array
+
+
+def check_shapes(normals: Any, offsets: Any) -> None:
+    if normals.ndim != 2 or 0 in normals.shape:
+        raise ValueError(f"normals must have shape (rows, n), one row a wall; got {normals.shape}")
+    if offsets.shape != normals.shape[:1]:
+        raise ValueError(
+            f"offsets must have shape {normals.shape[:1]}, one for each row of normals; "
+            f"got {offsets.shape}"
+        )
+
+
+def checked_cells(cells: Iterable[Iterable[int]] | None, rows: int) -> Cells:
+    if cells is None:
+        return (tuple(range(rows)),)
+    try:
+        checked = tuple(tuple(dict.fromkeys(map(operator.index, cell))) for cell in cells)
+    except TypeError:
+        raise ValueError(
+            f"cells must be lists of whole row indices, such as [[0, 1], [2, 3]]; got {cells!r}"
+        ) from None
+    if not checked:
+        raise ValueError("cells is empty; list at least one cell, or pass None to use every row")
+    for number, cell in enumerate(checked):
+        if not cell:
+            raise ValueError(f"cells[{number}] is empty; list the rows that bound it")
+        for row in cell:
+            if not 0 <= row < rows:
+                raise ValueError(
+                    f"cells[{number}] has row index {row}; use indices from 0 to {rows - 1}"
+                )
+    return checked
+
+
+def unit_walls(normals: np.ndarray, offsets: np.ndarray) -> Polytope:
+    """Rows at unit length. One that holds everywhere, or nowhere, gets a zero normal."""
+    if np.isinf(normals).any():
+        row = np.argwhere(np.isinf(normals))[0, 0]
+        raise ValueError(f"normals is infinite in row {row}; give finite numbers")
+    lengths = np.hypot.reduce(np.abs(normals), axis=1)
+    void = (lengths == 0) | np.isinf(offsets)
+    lengths[void] = 1.0
+    return Polytope(
+        np.where(void[:, None], 0.0, normals / lengths[:, None]),
+        np.where(void, np.where(offsets >= 0, FAR, -FAR), offsets / lengths),
+    )
+
+
+def solid_cells(walls: Polytope, cells: Cells) -> Cells:
+    """The cells that have an interior, less their rows that always hold."""
+    real = walls.normals.any(axis=1)
+    possible = [
+        tuple(row for row in cell if real[row]) or cell
+        for cell in cells
+        if all(real[row] or walls.offsets[row] >= 0 for row in cell)
+    ]
+    solid = polytope.has_interior(*polytope.inscribed_balls([walls.take(c) for c in possible]))
+    return tuple(cell for cell, kept in zip(possible, solid, strict=True) if kept)
