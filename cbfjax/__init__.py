@@ -1,0 +1,73 @@
+"""A differentiable safety filter for second-order systems, in JAX."""
+
+import importlib as _importlib
+import typing as _typing
+
+if _typing.TYPE_CHECKING:
+    from . import plot, solvers, systems
+    from ._certify import certify, design
+    from ._evaluate import Uncertainty, evaluate, falsify, replay, sweep
+    from ._filter import Gains, SafetyFilter
+    from ._geometry import Region
+    from ._limits import Ball, Box, Polytope
+    from ._safe_set import SafeSet
+    from ._simulate import StatefulPolicy, simulate
+    from ._status import Status
+    from ._store import load_filter, save_filter
+    from ._tune import Loss, tune
+
+__version__ = "0.1.0"
+__all__ = [
+    "Ball",
+    "Box",
+    "Gains",
+    "Loss",
+    "Polytope",
+    "Region",
+    "SafeSet",
+    "SafetyFilter",
+    "StatefulPolicy",
+    "Status",
+    "Uncertainty",
+    "certify",
+    "design",
+    "evaluate",
+    "falsify",
+    "load_filter",
+    "plot",
+    "replay",
+    "save_filter",
+    "simulate",
+    "solvers",
+    "sweep",
+    "systems",
+    "tune",
+]
+
+# Names load on first use, so that the command line can answer --help without importing JAX.
+_HOMES = {
+    "_certify": ("certify", "design"),
+    "_evaluate": ("Uncertainty", "evaluate", "falsify", "replay", "sweep"),
+    "_filter": ("Gains", "SafetyFilter"),
+    "_geometry": ("Region",),
+    "_limits": ("Ball", "Box", "Polytope"),
+    "_safe_set": ("SafeSet",),
+    "_simulate": ("StatefulPolicy", "simulate"),
+    "_status": ("Status",),
+    "_store": ("load_filter", "save_filter"),
+    "_tune": ("Loss", "tune"),
+}
+
+if not _typing.TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name in ("gym", "plot", "solvers", "systems"):
+            return _importlib.import_module(f".{name}", __name__)
+        for home, names in _HOMES.items():
+            if name in names:
+                globals()[name] = getattr(_importlib.import_module(f".{home}", __name__), name)
+                return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -1,0 +1,95 @@
+"""Checks and conversions for the numbers that users pass in."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+Tree = TypeVar("Tree")
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_float(name: str, value: Any) -> Array:
+    """`value` as a strongly typed float array. Floats keep their precision."""
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be made of numbers, got {value!r}.") from error
+    floating = jnp.issubdtype(array.dtype, jnp.floating)
+    return array.astype(array.dtype if floating else float)
+
+
+def shaped(name: str, value: Any, shape: tuple[int, ...], meaning: str = "") -> Array:
+    array = as_float(name, value)
+    if array.shape != shape:
+        expected = f"have shape {shape}" if shape else "be a single number"
+        raise ValueError(f"{name} must {expected}{meaning}, got shape {array.shape}.")
+    return array
+
+
+def positive(name: str, value: Any, shape: tuple[int, ...] = ()) -> Array:
+    """A finite array above zero. A traced value cannot be read, so only its shape is checked."""
+    array = shaped(name, value, shape)
+    if not is_traced(value):
+        host = np.asarray(value, dtype=float)
+        if not np.all((host > 0) & np.isfinite(host)):
+            raise ValueError(f"{name} must be positive and finite, got {host.tolist()}.")
+    return array
+
+
+def duration(name: str, value: Any) -> float:
+    """A time that sets how many steps there are, and so cannot be traced."""
+    if is_traced(value):
+        raise ValueError(
+            f"{name} fixes the number of steps: pass a plain number, not a traced one."
+        )
+    positive(name, value)
+    return float(value)
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+    return int(value)
+
+
+def cast(tree: Tree, dtype: Any) -> Tree:
+    """Every float of `tree` in `dtype`, so that a computation follows its state's precision."""
+
+    def convert(leaf: Any) -> Any:
+        is_float = isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+        return jnp.asarray(leaf, dtype) if is_float else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+class Function(eqx.Module):
+    """A user's callable as a pytree whose only leaves are its arrays, such as a net's weights."""
+
+    arrays: Any
+    rest: Any = eqx.field(static=True)
+
+    def __init__(self, name: str, function: Callable[..., Any]) -> None:
+        if not callable(function):
+            raise ValueError(f"{name} must be a function, got {function!r}.")
+        self.arrays, rest = eqx.partition(function, eqx.is_array)
+        leaves, structure = jax.tree.flatten(rest)
+        self.rest = (tuple(leaves), structure)
+
+    def unwrap(self) -> Callable[..., Any]:
+        leaves, structure = self.rest
+        return eqx.combine(self.arrays, jax.tree.unflatten(structure, leaves))
+
+    def __call__(self, *args: Any) -> Any:
+        return self.unwrap()(*args)

@@ -1,0 +1,106 @@
+"""Uniform samples of a safe set, by rejection.
+
+The map (q, z) → (q, γ(z − q)) has a constant Jacobian, so a uniform q and a uniform look-ahead
+point z in one cell give a uniform state. Where speed limits leave fewer velocities than the cell
+leaves points z, v is drawn from the limits instead. A state in several cells counts for the first.
+"""
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ._arrays import cast, is_traced
+from ._geometry import cell_faces
+from ._limits import Ball, Box, Limits, halfspaces, room
+from ._linalg import vecmat
+from ._proposals import Pieces, pieces_of
+
+if TYPE_CHECKING:
+    from ._safe_set import SafeSet
+
+_MOST_TRIES = 100_000
+_BATCH = 64  # states that wait for one another's last try
+EMPTY_MESSAGE = (
+    "Could not draw a state from the safe set: it is empty or nearly so. No cell may be deeper "
+    "than epsilon/gamma; lower epsilon or raise gamma."
+)
+
+
+def sample_states(safe_set: "SafeSet", key: PRNGKeyArray, count: int) -> Float[Array, "count 2n"]:
+    states = _draw_many(safe_set, pieces_of(safe_set.region), key, jnp.arange(count))
+    if not is_traced(states) and np.isnan(states).any():
+        raise ValueError(EMPTY_MESSAGE)
+    return states
+
+
+@jax.jit
+def _draw_many(safe_set: "SafeSet", pieces: Pieces, key: PRNGKeyArray, indices: Array) -> Array:
+    def one(index: Array) -> Array:
+        return draw_state(safe_set, pieces, jax.random.fold_in(key, index))
+
+    # Whole batches only, so that the sampler is compiled once.
+    count = len(indices)
+    if count <= _BATCH:
+        return jax.vmap(one)(indices)
+    return lax.map(one, jnp.pad(indices, (0, -count % _BATCH)), batch_size=_BATCH)[:count]
+
+
+def draw_state(safe_set: "SafeSet", pieces: Pieces, key: PRNGKeyArray) -> Float[Array, " 2n"]:
+    """One uniform state, or NaN if none was found."""
+    n, dtype = safe_set.region.dim, safe_set.region.offsets.dtype
+    safe_set, pieces = lax.stop_gradient(cast((safe_set, pieces), dtype))
+    gamma, (normals, offsets) = safe_set.gamma, cell_faces(safe_set.region)
+    reach = gamma * (pieces.upper - pieces.lower)
+    slowest, fastest = _velocity_box(safe_set.velocity, n, dtype)
+    slowest, fastest = jnp.maximum(slowest[None], -reach), jnp.minimum(fastest[None], reach)
+    by_velocity = jnp.sum(jnp.log(fastest - slowest), axis=1)
+    by_look_ahead = pieces.log_volumes + n * jnp.log(gamma)
+    weights = pieces.log_volumes + jnp.minimum(by_velocity, by_look_ahead)
+    thresholds = jnp.cumsum(jax.nn.softmax(weights))
+
+    def point_in(cell: Array, draws: Array) -> Array:
+        piece = jnp.searchsorted(pieces.ends, cell.astype(dtype) + draws[0])
+        in_simplex = jnp.diff(jnp.sort(draws[1:]), prepend=jnp.zeros(1, dtype))
+        weights = jnp.where(pieces.is_simplex > 0, in_simplex, draws[1:])
+        return pieces.corners[piece] + vecmat(weights, pieces.edges[piece])
+
+    def attempt(carry: tuple) -> tuple:
+        draws = jax.random.uniform(jax.random.fold_in(key, carry[2]), (2 * n + 3,), dtype)
+        cell = jnp.minimum(jnp.searchsorted(thresholds, draws[0]), len(thresholds) - 1)
+        q = point_in(cell, draws[1 : n + 2])
+        v = jnp.where(
+            by_velocity[cell] < by_look_ahead[cell],
+            slowest[cell] + draws[n + 3 :] * (fastest[cell] - slowest[cell]),
+            gamma * (point_in(cell, draws[n + 2 :]) - q),
+        )
+        heights = jnp.sum(normals * q[None, None], axis=2) + offsets
+        look_ahead = jnp.sum(normals * v[None, None], axis=2) + gamma * heights - safe_set.epsilon
+        holds = jnp.all((heights >= 0) & (look_ahead >= 0), axis=1)
+        found = holds[cell] & (jnp.argmax(holds) == cell) & (room(safe_set.velocity, v) >= 0)
+        return jnp.concatenate([q, v]), found, carry[2] + 1
+
+    state, found, _ = lax.while_loop(
+        lambda carry: ~carry[1] & (carry[2] < _MOST_TRIES),
+        attempt,
+        (jnp.zeros(2 * n, dtype), False, 0),
+    )
+    return jnp.where(found, state, jnp.nan)
+
+
+def _velocity_box(limits: Limits | None, n: int, dtype: jnp.dtype) -> tuple[Array, Array]:
+    """A box around the velocity limits."""
+    ones = jnp.ones(n, dtype)
+    if limits is None:
+        return -jnp.inf * ones, jnp.inf * ones
+    if isinstance(limits, Ball):
+        return -limits.radius * ones, limits.radius * ones
+    if isinstance(limits, Box):
+        return limits.lower * ones, limits.upper * ones
+    from ._solvers.extent import extents
+
+    extent = extents(*halfspaces(limits, n))
+    return -extent[n:], extent[:n]

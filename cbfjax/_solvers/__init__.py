@@ -1,0 +1,1 @@
+"""Small dense quadratic programs. Nothing here knows of barriers."""

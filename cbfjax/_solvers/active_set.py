@@ -1,0 +1,168 @@
+"""The dual active-set method of Goldfarb and Idnani (1983).
+
+Start at the unconstrained minimum. Take the most violated row and move until it holds, along the
+rows already active; drop an active row when its multiplier reaches zero on the way.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._arrays import whole_number
+from .._linalg import dot, matvec, vecmat
+from .._status import Status, first_of
+from .base import Solver
+from .basis import Basis, argmax, is_independent, is_slot, pick
+from .problem import Answer, Problem, Whitening, inverse_lengths
+
+_RUNNING = -1
+
+
+class ActiveSet(Solver):
+    """An exact solver in plain JAX, and the default.
+
+    Args:
+        max_iterations: the most rows that may be added or dropped. The default grows with the
+            size of the problem.
+    """
+
+    max_iterations: int | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        if self.max_iterations is not None:
+            whole_number("max_iterations", self.max_iterations, least=0)
+
+    def _minimise_polyhedral(self, problem: Problem) -> Answer:
+        default = 30 + 10 * problem.q.shape[0]
+        return _minimise(problem, default if self.max_iterations is None else self.max_iterations)
+
+
+class _State(NamedTuple):
+    y: Array
+    basis: Basis
+    levels: Array  # the active rows' right-hand sides
+    active: Array
+    multipliers: Array
+    entering: Array  # the row being made to hold
+    entering_multiplier: Array
+    status: Array
+    iterations: Array
+
+
+def _minimise(problem: Problem, max_iterations: int) -> Answer:
+    whitening = Whitening.of(problem.p)
+    rows = whitening.rows(problem.g)
+    scales = inverse_lengths(rows)
+    rows, levels = rows * scales[:, None], problem.h * scales
+    size = rows.shape[1]
+    rounding = 8 * float(jnp.finfo(rows.dtype).eps)
+
+    def noise_of(sizes: Array, y: Array) -> Array:
+        """The rounding error in row·y, for a row whose entries have these sizes."""
+        return rounding * dot(sizes + rounding, jnp.abs(y))
+
+    def look(state: _State) -> _State:
+        """Choose the row to enter next, or finish."""
+        violations = matvec(rows, state.y) - levels
+        worst = argmax(violations)
+        violation = pick(violations, worst)
+        noise = noise_of(jnp.abs(pick(rows, worst)), state.y)
+        status = first_of(
+            (violation <= noise, Status.SOLVED),
+            (jnp.isnan(violation), Status.NOT_FINITE),
+            otherwise=_RUNNING,
+        )
+        zero = jnp.zeros_like(violation)
+        return state._replace(entering=worst, entering_multiplier=zero, status=status)
+
+    def iterate(state: _State) -> _State:
+        row, level = pick(rows, state.entering), pick(levels, state.entering)
+        weights, rest = state.basis.split(row)
+        violation = dot(row, state.y) - level
+        independent = is_independent(rest)
+        full_step = jnp.where(independent, violation / dot(rest, rest), jnp.inf)
+        limits = jnp.where(weights > rounding, state.multipliers / weights, jnp.inf)
+        blocking = argmax(-limits)
+        partial_step = jnp.maximum(pick(limits, blocking), 0)
+        step = jnp.minimum(full_step, partial_step)
+
+        def moved() -> _State:
+            return state._replace(
+                y=state.y - step * jnp.where(independent, rest, 0),
+                multipliers=state.multipliers - step * weights,
+                entering_multiplier=state.entering_multiplier + step,
+            )
+
+        def add() -> _State:
+            slot = argmax(-state.active)
+            basis = state.basis.add(slot, row, weights, rest)
+            new = _fill(moved(), slot, state.entering, level, state.entering_multiplier + step)
+            # Projecting again keeps the active rows exact after a long step.
+            return look(new._replace(basis=basis, y=basis.project(new.y, new.levels)))
+
+        def drop() -> _State:
+            return _fill(moved(), blocking, -1, 0, 0)._replace(basis=state.basis.drop(blocking))
+
+        # A row that the active ones imply inherits their rounding errors.
+        inherited = vecmat(jnp.minimum(jnp.abs(weights), 16), jnp.abs(state.basis.rows))
+        implied = ~independent & (violation <= noise_of(jnp.abs(row) + inherited, state.y))
+
+        def stop() -> _State:
+            return state._replace(
+                status=first_of((implied, Status.SOLVED), otherwise=Status.INFEASIBLE)
+            )
+
+        stuck = implied | ~(step < jnp.inf)
+        branch = jnp.where(stuck, 2, (partial_step < full_step).astype(jnp.int32))
+        return lax.switch(branch, [add, drop, stop])._replace(iterations=state.iterations + 1)
+
+    last = lax.while_loop(
+        lambda state: (state.status == _RUNNING) & (state.iterations < max_iterations),
+        iterate,
+        look(_start(-whitening.row(problem.q), levels, problem.floors)),
+    )
+    z = whitening.to_z(last.y)
+    status = first_of(
+        (~jnp.isfinite(jnp.sum(z)), Status.NOT_FINITE),
+        (last.status == _RUNNING, Status.ITERATION_LIMIT),
+        otherwise=last.status,
+    )
+    active_scales = jnp.stack([pick(scales, last.active[slot]) for slot in range(size)])
+    return Answer(z, last.active, last.multipliers * active_scales, status)
+
+
+def _fill(
+    state: _State, slot: Array, row: Array | int, level: Array | int, multiplier: Array | int
+) -> _State:
+    here = is_slot(slot, len(state.y))
+    return state._replace(
+        active=jnp.where(here, row, state.active),
+        levels=jnp.where(here, level, state.levels),
+        multipliers=jnp.where(here, multiplier, state.multipliers),
+    )
+
+
+def _start(free_minimum: Array, levels: Array, floors: int) -> _State:
+    """The minimum with only the floors active, which saves an iteration for each."""
+    size, dtype = len(free_minimum), free_minimum.dtype
+    active = np.maximum(np.arange(size, dtype=np.int32) - (size - floors), -1)
+    floored = active >= 0
+    rows = jnp.asarray(-np.diag(floored.astype(dtype)))
+    active_levels = jnp.concatenate([jnp.zeros(size - floors, dtype), levels[:floors]])
+    y = jnp.where(floored, -active_levels, free_minimum)
+    zero = jnp.zeros((), jnp.int32)
+    return _State(
+        y=y,
+        basis=Basis(rows, rows),
+        levels=active_levels,
+        active=jnp.asarray(active),
+        multipliers=y - free_minimum,
+        entering=zero,
+        entering_multiplier=jnp.zeros((), dtype),
+        status=zero,
+        iterations=zero,
+    )

@@ -1,0 +1,103 @@
+"""The one differentiation rule: the implicit function theorem on the active KKT conditions.
+
+It needs only a minimiser, its active rows and their multipliers, so it serves every solver. It is
+linear in the tangents and made of differentiable parts, so reverse mode and higher orders follow.
+At a kink it gives the derivative of the side that the solver's active set describes.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array
+
+from .._kernel import in_kernel_differentiable
+from .._linalg import dot, matmul, matvec, vecmat
+from .basis import Basis
+from .problem import Answer, Problem, Whitening, apply, dense, inverse_lengths
+
+
+def differentiable_minimiser(problem: Problem, answer: Answer) -> Array:
+    """`answer.z`, as the function of `problem` that it is."""
+    return _implicit(problem, answer.active, answer.z, answer.multipliers)[0]
+
+
+@jax.custom_jvp
+def with_derivative_of(value: Array, _surrogate: Array) -> Array:
+    """`value`, changing as the surrogate does. Without a derivative, XLA drops the surrogate."""
+    return value
+
+
+with_derivative_of.defjvp(lambda primals, tangents: (with_derivative_of(*primals), tangents[1]))
+
+
+@jax.custom_jvp
+def _implicit(
+    _problem: Problem, _active: Array, z: Array, multipliers: Array
+) -> tuple[Array, Array]:
+    return z, multipliers
+
+
+def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    problem, active = primals[:2]
+    z, multipliers = _implicit(*primals)
+    leaves, structure = jax.tree.flatten(problem)
+    changes = jax.tree.leaves(tangents[0])
+    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+    def residuals(*moved: Array) -> tuple[Array, Array]:
+        replaced = dict(zip(moving, moved, strict=True))
+        varied = jax.tree.unflatten(structure, [replaced.get(i, v) for i, v in enumerate(leaves)])
+        rows, values = _active_rows(varied, active, z)
+        return apply(varied.p, z) + varied.q + vecmat(multipliers, rows), values
+
+    _, (stationarity, feasibility) = jax.jvp(
+        residuals, [leaves[i] for i in moving], [changes[i] for i in moving]
+    )
+    free, coupling, stiffness = in_kernel_differentiable(
+        _inverse_kkt, _curvature(problem, active, multipliers), _active_rows(problem, active, z)[0]
+    )
+    z_change = -matvec(free, stationarity) - vecmat(feasibility, coupling)
+    multiplier_change = matvec(stiffness, feasibility) - matvec(coupling, stationarity)
+    return (z, multipliers), (z_change, multiplier_change)
+
+
+_implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
+
+
+def _active_rows(problem: Problem, active: Array, z: Array) -> tuple[Array, Array]:
+    """The gradient and the value of each slot's constraint; zero in a free slot."""
+    count = problem.h.shape[0]
+    linear = (active >= 0) & (active < count)
+    index = jnp.where(linear, active, 0)
+    rows = jnp.where(linear[:, None], problem.g.at[index].get(mode="promise_in_bounds"), 0)
+    levels = jnp.where(linear, problem.h.at[index].get(mode="promise_in_bounds"), 0)
+    values = matvec(rows, z) - levels
+    for number, ball in enumerate(problem.balls, start=count):
+        w = matvec(ball.a, z) + ball.b
+        here = active == number
+        rows = jnp.where(here[:, None], vecmat(w, ball.a)[None, :] / ball.radius, rows)
+        values = jnp.where(here, (dot(w, w) - ball.radius**2) / (2 * ball.radius), values)
+    return rows, values
+
+
+def _curvature(problem: Problem, active: Array, multipliers: Array) -> Any:
+    """The Hessian of the Lagrangian."""
+    p = problem.p
+    for number, ball in enumerate(problem.balls, start=problem.h.shape[0]):
+        pull = jnp.sum(jnp.where(active == number, multipliers, 0))
+        p = dense(p) + pull / ball.radius * matmul(ball.a.T, ball.a)
+    return p
+
+
+def _inverse_kkt(p: Array, rows: Array) -> tuple[Array, Array, Array]:
+    """The blocks (T, E, S) of [[P, Aᵀ], [A, 0]]⁻¹ = [[T, Eᵀ], [E, -S]]."""
+    whitening = Whitening.of(p)
+    white = whitening.rows(rows)
+    scales = inverse_lengths(white)
+    basis = Basis.spanning(white * scales[:, None])
+    duals = basis.duals * scales[:, None]
+    w = dense(whitening.w)
+    tangent = w - matmul(basis.duals.T, matmul(basis.rows, w))
+    return matmul(tangent.T, tangent), matmul(duals, w), matmul(duals, duals.T)

@@ -1,0 +1,81 @@
+"""A strictly convex program, and a solver's answer to it."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._linalg import inverse_factor, matvec, vecmat
+
+
+class NormBound(NamedTuple):
+    """‖a z + b‖ ≤ radius."""
+
+    a: Float[Array, "k size"]
+    b: Float[Array, " k"]
+    radius: Float[Array, ""]
+
+
+class Problem(eqx.Module):
+    """Minimise ½ zᵀPz + qᵀz subject to Gz ≤ h and the norm bounds.
+
+    A flat `p` is a diagonal. `floors` promises that the first so many rows are lower bounds on
+    the last so many variables, which the cost presses against them and couples to nothing else.
+    """
+
+    p: Float[Array, "size size"] | Float[Array, " size"]
+    q: Float[Array, " size"]
+    g: Float[Array, "rows size"]
+    h: Float[Array, " rows"]
+    balls: tuple[NormBound, ...] = ()
+    floors: int = eqx.field(static=True, default=0)
+
+
+class Answer(NamedTuple):
+    """A minimiser with independent active rows, in fixed slots. The norm bounds number after G."""
+
+    z: Float[Array, " size"]
+    active: Int[Array, " size"]  # -1 in a free slot
+    multipliers: Float[Array, " size"]
+    status: Int[Array, ""]
+
+
+def no_answer(size: int, dtype: jnp.dtype, status: int | Array) -> Answer:
+    zeros = jnp.zeros(size, dtype)
+    return Answer(zeros, jnp.full(size, -1, jnp.int32), zeros, jnp.asarray(status, jnp.int32))
+
+
+def dense(p: Array) -> Float[Array, "size size"]:
+    return p if p.ndim == 2 else jnp.eye(p.shape[0], dtype=p.dtype) * p[None, :]
+
+
+def apply(p: Array, z: Float[Array, " size"]) -> Float[Array, " size"]:
+    return matvec(p, z) if p.ndim == 2 else p * z
+
+
+class Whitening(NamedTuple):
+    """Coordinates y, with z = Wᵀy, in which the cost is a squared distance."""
+
+    w: Array
+
+    @staticmethod
+    def of(p: Array) -> "Whitening":
+        return Whitening(inverse_factor(p) if p.ndim == 2 else 1 / jnp.sqrt(p))
+
+    def row(self, row: Float[Array, " size"]) -> Float[Array, " size"]:
+        return apply(self.w, row)
+
+    def rows(self, g: Float[Array, "rows size"]) -> Float[Array, "rows size"]:
+        if self.w.ndim == 1:
+            return g * self.w[None, :]
+        return jnp.sum(g[:, None, :] * self.w[None, :, :], axis=2)
+
+    def to_z(self, y: Float[Array, " size"]) -> Float[Array, " size"]:
+        return vecmat(y, self.w) if self.w.ndim == 2 else self.w * y
+
+
+def inverse_lengths(rows: Float[Array, "rows size"]) -> Float[Array, " rows"]:
+    """What scales each row to unit length; 1 for a row of zeros."""
+    square = jnp.sum(rows * rows, axis=1)
+    return 1 / jnp.sqrt(jnp.where(square == 0, 1, square))

@@ -1,0 +1,117 @@
+"""What a system is, and systems made of a user's functions."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._arrays import Function, as_float, cast, shaped, whole_number
+from .._kernel import in_kernel_differentiable
+from .._linalg import matmul, matvec, spd_inverse
+
+
+class System(eqx.Module):
+    """v̇ = f₂(x) + G₂(x)u, with `n` positions and `m` inputs."""
+
+    n: eqx.AbstractVar[int]
+    m: eqx.AbstractVar[int]
+    # Whether a held input gives a constant acceleration, which makes the held-input rows exact.
+    _constant_acceleration: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def _affine(self, x: Float[Array, " 2n"]) -> tuple[Array, Array]:
+        """(f₂(x), G₂(x))."""
+
+    def affine(self, x: Any) -> tuple[Float[Array, " n"], Float[Array, "n m"]]:
+        """(f₂(x), G₂(x)), in the precision of `x`."""
+        x = as_state(x, self.n)
+        drift, gain = cast(self, x.dtype)._affine(x)
+        return jnp.asarray(drift, x.dtype), jnp.asarray(gain, x.dtype)
+
+    def acceleration(self, x: Any, u: Any) -> Float[Array, " n"]:
+        """v̇ at the state `x` under the input `u`."""
+        drift, gain = self.affine(x)
+        return drift + matvec(gain, shaped("u", u, (self.m,)).astype(drift.dtype))
+
+
+def as_state(x: Any, n: int, name: str = "x") -> Float[Array, " 2n"]:
+    return shaped(name, x, (2 * n,), f", {n} positions then {n} velocities (use vmap for a batch)")
+
+
+def invert_mass(mass: Array, bias: Array) -> tuple[Array, Array]:
+    """(f₂, G₂) of M v̇ + bias = u."""
+    inverse = in_kernel_differentiable(spd_inverse, mass)
+    return -matvec(inverse, bias), inverse
+
+
+class _FromFunctions(System):
+    f2: Function
+    g2: Function
+    n: int = eqx.field(static=True)
+    m: int = eqx.field(static=True)
+
+    def _affine(self, x: Array) -> tuple[Array, Array]:
+        return self.f2(x), self.g2(x)
+
+
+class _FromMassMatrix(System):
+    mass: Function
+    bias: Function
+    actuation: Float[Array, "n m"] | None
+    n: int = eqx.field(static=True)
+    m: int = eqx.field(static=True)
+
+    def _affine(self, x: Array) -> tuple[Array, Array]:
+        q, v = x[: self.n], x[self.n :]
+        drift, gain = invert_mass(
+            jnp.asarray(self.mass(q), x.dtype), jnp.asarray(self.bias(q, v), x.dtype)
+        )
+        return drift, gain if self.actuation is None else matmul(gain, self.actuation)
+
+
+def from_functions(f2: Callable[..., Any], g2: Callable[..., Any], n: int, m: int) -> System:
+    """The system v̇ = f2(x) + g2(x) u. If the functions are pytrees, their arrays are its leaves.
+
+    ```python
+    import jax.numpy as jnp
+    import cbfjax as cj
+
+    pendulum = cj.systems.from_functions(lambda x: -jnp.sin(x[:1]), lambda x: jnp.eye(1), 1, 1)
+    assert pendulum.acceleration([0.0, 0.0], [2.0]) == 2
+    ```
+    """
+    n, m = whole_number("n", n), whole_number("m", m)
+    system = _FromFunctions(Function("f2", f2), Function("g2", g2), n, m)
+    _check_returns("f2(x)", f2, (n,), 2 * n)
+    _check_returns("g2(x)", g2, (n, m), 2 * n)
+    return system
+
+
+def from_mass_matrix(
+    mass: Callable[..., Any], bias: Callable[..., Any], n: int, actuation: Any = None
+) -> System:
+    """The system mass(q) v̇ + bias(q, v) = actuation·u.
+
+    `mass(q)` must be symmetric positive definite. `actuation` is an n × m matrix, by default the
+    identity.
+    """
+    n = m = whole_number("n", n)
+    if actuation is not None:
+        actuation = as_float("actuation", actuation)
+        if actuation.ndim != 2 or actuation.shape[0] != n:
+            raise ValueError(f"actuation must have shape ({n}, m), got {actuation.shape}.")
+        m = actuation.shape[1]
+    system = _FromMassMatrix(Function("mass", mass), Function("bias", bias), actuation, n, m)
+    _check_returns("mass(q)", mass, (n, n), n)
+    _check_returns("bias(q, v)", bias, (n,), n, n)
+    return system
+
+
+def _check_returns(name: str, function: Callable[..., Any], shape: tuple, *sizes: int) -> None:
+    actual = jax.eval_shape(lambda: jnp.asarray(function(*map(jnp.zeros, sizes)))).shape
+    if actual != shape:
+        raise ValueError(f"{name} must return shape {shape}, got {actual}.")
