@@ -1,16 +1,19 @@
 """Host-side views of a region's cells. They need concrete walls, and are cached by content."""
 
 import functools
+import hashlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from . import polytope
 from .polytope import Polytope
 
 if TYPE_CHECKING:
+    from .assembly import Fields
     from .region import Region
 
 Cells = tuple[tuple[int, ...], ...]
@@ -23,6 +26,11 @@ class Content(NamedTuple):
     normals: bytes
     offsets: bytes
     cells: Cells
+    # The relative precision of the leaves that these came from; 0 for float64.
+    rounding: float = 0.0
+
+    def digest(self) -> bytes:
+        return hashlib.blake2b(self.normals + self.offsets).digest()
 
     def polytopes(self) -> list[Polytope]:
         offsets = np.frombuffer(self.offsets)
@@ -34,7 +42,7 @@ def is_traced(*values: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def host_walls(region: "Region") -> Polytope:
+def host_walls(region: "Region | Fields") -> Polytope:
     if is_traced(region):
         raise ValueError(
             "this needs the region's walls as numbers, but they are being traced; "
@@ -45,9 +53,11 @@ def host_walls(region: "Region") -> Polytope:
     return Polytope(np.asarray(region.normals, float), np.asarray(region.offsets, float))
 
 
-def content(region: "Region") -> Content:
+def content(region: "Region | Fields") -> Content:
     normals, offsets = host_walls(region)
-    return Content(normals.tobytes(), offsets.tobytes(), region.cells)
+    dtype = region.offsets.dtype
+    rounding = 0.0 if dtype == np.float64 else float(jnp.finfo(dtype).eps)
+    return Content(normals.tobytes(), offsets.tobytes(), region.cells, rounding)
 
 
 def by_content(function: Callable[[Content], _Result]) -> Callable[[Content], _Result]:

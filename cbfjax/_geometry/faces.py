@@ -3,9 +3,11 @@
 import functools
 from typing import TYPE_CHECKING
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from equinox.internal import unvmap_any
+from jaxtyping import Array, Float, Int32
 
 from .cells import Cells
 
@@ -44,6 +46,20 @@ def cell_faces(region: "Region") -> tuple[Float[Array, "C F n"], Float[Array, "C
     return normals[rows], offsets[rows]
 
 
+def nearby_cells(region: "Region", q: Float[Array, "n"]) -> Int32[Array, "L"] | None:
+    """Every cell that can contain q, padded by repetition; None if the region has no grid.
+
+    The grid is that of the walls at construction, and does not follow leaves replaced later.
+    """
+    grid = region._grid
+    if grid is None:
+        return None
+    place = (jax.lax.stop_gradient(q) - grid.origin.astype(q.dtype)) / grid.step.astype(q.dtype)
+    index = jnp.clip(jnp.nan_to_num(place), 0, (grid.shape - 1).astype(q.dtype)).astype(jnp.int32)
+    strides = (grid.shape.prod() // np.cumprod(grid.shape)).astype(np.int32)
+    return jnp.asarray(grid.lists)[jnp.asarray(grid.tiles)[jnp.sum(index * strides)]]
+
+
 def _deepest(
     normals: Float[Array, "C F n"], offsets: Float[Array, "C F"], q: Float[Array, "n"]
 ) -> Float[Array, ""]:
@@ -53,5 +69,13 @@ def _deepest(
 
 def margin(region: "Region", q: Float[Array, "n"]) -> Float[Array, ""]:
     normals, offsets = (faces.astype(q.dtype) for faces in cell_faces(region))
+    listed, undefined = nearby_cells(region, q), jnp.isnan(q).any()
+    if listed is None:
+        depth = _deepest(normals, offsets, q)
+    else:
+        # Inside the region the deepest cell holds q, so it is listed. Outside, any cell may be.
+        near = _deepest(normals[listed], offsets[listed], q)
+        scan = unvmap_any((near < 0) & ~undefined)
+        depth = jax.lax.cond(scan, lambda: _deepest(normals, offsets, q), lambda: near)
     # XLA's min and max may skip a NaN, so it is passed on by hand.
-    return jnp.where(jnp.isnan(q).any(), jnp.nan, _deepest(normals, offsets, q))
+    return jnp.where(undefined, jnp.nan, depth)

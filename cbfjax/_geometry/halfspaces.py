@@ -25,6 +25,20 @@ def as_floats(name: str, value: Any) -> Any:
     return array
 
 
+def as_number(name: str, value: Any) -> Any:
+    number = as_floats(name, value)
+    if number.shape != () or not (is_traced(number) or np.isfinite(number)):
+        raise ValueError(f"{name} must be one finite number; got {value!r}")
+    return number
+
+
+def as_distance(name: str, value: Any) -> Any:
+    distance = as_number(name, value)
+    if not is_traced(distance) and distance < 0:
+        raise ValueError(f"{name} must not be negative; got {value!r}")
+    return distance
+
+
 def check_shapes(normals: Any, offsets: Any) -> None:
     if normals.ndim != 2 or 0 in normals.shape:
         raise ValueError(f"normals must have shape (rows, n), one row a wall; got {normals.shape}")
@@ -73,7 +87,7 @@ def unit_walls(normals: np.ndarray, offsets: np.ndarray) -> Polytope:
 
 def solid_cells(walls: Polytope, cells: Cells) -> Cells:
     """The cells that have an interior, less their rows that always hold."""
-    real = walls.normals.any(axis=1)
+    real = [normal.any() for normal in walls.normals]
     possible = [
         tuple(row for row in cell if real[row]) or cell
         for cell in cells

@@ -1,5 +1,6 @@
 """Convex polytopes {q : normals @ q + offsets >= 0} on the host. Normals have unit length."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -31,6 +32,28 @@ class Polytope(NamedTuple):
         """How far each point (..., n) lies inside each face: (..., faces)."""
         return points @ self.normals.T + self.offsets
 
+    def depths(self, points: np.ndarray) -> np.ndarray:
+        """How far each point (k, n) lies inside the nearest face."""
+        return (self.normals @ points.T + self.offsets[:, None]).min(axis=0)
+
+    def lifted(self, dim: int) -> "Polytope":
+        """The same walls in more dimensions, along which they run."""
+        added = dim - self.normals.shape[1]
+        return Polytope(np.pad(self.normals, ((0, 0), (0, added))), self.offsets)
+
+
+class Pairs(NamedTuple):
+    """Pairs of polytopes, with the largest ball that fits in both."""
+
+    cells: list[tuple[int, int]]
+    centres: np.ndarray
+    radii: np.ndarray
+
+
+def box(lower: np.ndarray, upper: np.ndarray) -> Polytope:
+    axes = np.eye(len(lower))
+    return Polytope(np.r_[axes, -axes] + 0.0, np.r_[-lower, upper] + 0.0)
+
 
 def intersect(*polytopes: Polytope) -> Polytope:
     return Polytope(
@@ -39,11 +62,20 @@ def intersect(*polytopes: Polytope) -> Polytope:
     )
 
 
+def _block_diagonal(blocks: list[np.ndarray]) -> sparse.coo_array:
+    stacked = np.concatenate(blocks)
+    width = stacked.shape[1]
+    starts = width * np.repeat(np.arange(len(blocks)), [len(block) for block in blocks])
+    rows, columns = np.nonzero(stacked)
+    entries = stacked[rows, columns], (rows, starts[rows] + columns)
+    return sparse.coo_array(entries, shape=(len(stacked), width * len(blocks)))
+
+
 def _minimise(cost: np.ndarray, blocks: list[np.ndarray], limits: np.ndarray) -> OptimizeResult:
     """Minimise cost @ x under each block of inequalities, every block with an x of its own."""
     return linprog(
         np.tile(cost, len(blocks)),
-        A_ub=sparse.block_diag([sparse.coo_array(blocks[0]), *blocks[1:]], format="csc"),
+        A_ub=_block_diagonal(blocks),
         b_ub=limits,
         bounds=(None, None),
         options=_HIGHS_OPTIONS,
@@ -58,7 +90,7 @@ def inscribed_balls(polytopes: Sequence[Polytope]) -> tuple[np.ndarray, np.ndarr
     centres: list[np.ndarray] = []
     for start in range(0, len(polytopes), _PROGRAMS_PER_CALL):
         batch = polytopes[start : start + _PROGRAMS_PER_CALL]
-        blocks = [np.vstack([np.c_[-a, np.ones(len(a))], radius_only]) for a, _ in batch]
+        blocks = [np.vstack([np.hstack([-a, np.ones((len(a), 1))]), radius_only]) for a, _ in batch]
         limits = np.concatenate([np.append(b, _RADIUS_CAP) for _, b in batch])
         result = _minimise(-radius_only, blocks, limits)
         if not result.success:
@@ -106,6 +138,27 @@ def bounding_boxes(polytopes: Sequence[Polytope]) -> tuple[np.ndarray, np.ndarra
     lower = np.stack([lowest(polytopes, axis) for axis in axes], axis=1)
     upper = np.stack([-lowest(polytopes, -axis) for axis in axes], axis=1)
     return lower + 0.0, upper + 0.0
+
+
+def meeting_pairs(polytopes: Sequence[Polytope], tolerance: float) -> Pairs:
+    """The pairs that overlap or touch, to within `tolerance`."""
+    lower, upper = bounding_boxes(polytopes)
+    corners = np.abs([lower, upper])
+    tolerance = max(tolerance, 1e-12 * corners[np.isfinite(corners)].max(initial=0))
+    near = (lower[:, None] <= upper[None] + 2 * tolerance).all(axis=2)
+    if lower.shape[1] <= 3 and np.isfinite(corners).all():
+        # A face with all corners of another polytope outside it parts them, with no program.
+        hulls = [
+            vertices(p, c) for p, c in zip(polytopes, inscribed_balls(polytopes)[0], strict=True)
+        ]
+        points, starts = np.concatenate(hulls), np.cumsum([0, *map(len, hulls[:-1])])
+        for index, cell in enumerate(polytopes):
+            tops = np.maximum.reduceat(cell.heights(points), starts)
+            near[index] &= tops.min(axis=1) >= -100 * tolerance
+    pairs = [(int(i), int(j)) for i, j in np.argwhere(np.triu(near & near.T, 1))]
+    centres, radii = inscribed_balls([intersect(polytopes[i], polytopes[j]) for i, j in pairs])
+    meet = radii >= -tolerance
+    return Pairs(list(itertools.compress(pairs, meet)), centres[meet], radii[meet])
 
 
 def vertices(polytope: Polytope, centre: np.ndarray) -> np.ndarray:

@@ -1,25 +1,38 @@
 """The allowed positions: a union of convex cells."""
 
+import os
 from collections.abc import Iterable
+from pathlib import Path
+from typing import Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from . import faces, halfspaces
-from .cells import Cells, cell_boxes, content, host_walls, is_traced, require_bounded
-from .polytope import Polytope, intersect
+from . import assembly, faces, halfspaces, operations, polytope
+from .cells import Cells, cell_boxes, content, is_traced, require_bounded
+from .frame import Frame, as_frame
+from .grid import Grid
+from .source import Source
 
 
 class Region(eqx.Module):
-    """A union of convex cells, each an intersection of half-spaces a·q + b >= 0."""
+    """A union of convex cells, each an intersection of half-spaces a·q + b >= 0.
+
+    Build one with `box`, `from_halfspaces`, `from_polygon` or `load`, and combine them with `|`,
+    `&` and `-`. The leaves are `normals`, of unit length, and `offsets`. `cells` lists the rows of
+    each cell. `frame` converts to and from longitude and latitude, and is None for a region that
+    was not loaded from them.
+    """
 
     normals: Float[Array, "rows n"]
     offsets: Float[Array, "rows"]
     cells: Cells = eqx.field(static=True)
+    frame: Frame | None = eqx.field(static=True, default=None)
+    _grid: Grid | None = eqx.field(static=True, default=None, repr=False)
+    _source: Source | None = eqx.field(static=True, default=None, repr=False)
 
     @classmethod
     def from_halfspaces(
@@ -30,7 +43,12 @@ class Region(eqx.Module):
         *,
         allow_unbounded: bool = False,
     ) -> "Region":
-        """The positions q with `normals[i] @ q + offsets[i] >= 0` for every row i of some cell."""
+        """The positions q with `normals[i] @ q + offsets[i] >= 0` for every row i of some cell.
+
+        `cells` lists the row indices of each cell; by default one cell has all rows. Rows keep
+        their order, and may be traced. Concrete rows are checked: empty cells are dropped, and an
+        unbounded region is refused unless `allow_unbounded` says it is meant for `&` or `-`.
+        """
         a, b = halfspaces.as_floats("normals", normals), halfspaces.as_floats("offsets", offsets)
         halfspaces.check_shapes(a, b)
         rows = halfspaces.checked_cells(cells, len(b))
@@ -43,7 +61,7 @@ class Region(eqx.Module):
                 "the region is empty: no position lies strictly inside all walls of a cell. "
                 "Check the signs: normals point inward, and a·q + b >= 0 is allowed"
             )
-        region = _from_walls(walls, rows)
+        region = cls(*assembly.fields(walls, rows))
         if not allow_unbounded:
             require_bounded(content(region))
         return region
@@ -57,10 +75,10 @@ class Region(eqx.Module):
                 f"lower and upper must both have shape (n,); got {low.shape} and {high.shape}"
             )
         low, high = low.reshape(-1), high.reshape(-1)
-        normals = np.r_[np.eye(len(low)), -np.eye(len(low))] + 0.0
-        cells = (tuple(range(len(normals))),)
+        cells = (tuple(range(2 * len(low))),)
         if is_traced(low, high):
             offsets = jnp.concatenate([-low, high])
+            normals = polytope.box(*np.zeros((2, len(low)))).normals
             return cls(jnp.asarray(normals, offsets.dtype), offsets, cells)
         for axis in range(len(low)):
             limits = f"coordinate {axis} runs from {low[axis]:g} to {high[axis]:g}"
@@ -68,7 +86,47 @@ class Region(eqx.Module):
                 raise ValueError(f"the box is empty: {limits}; lower must be below upper")
             if np.isinf(high[axis] - low[axis]):
                 raise ValueError(f"the box is unbounded: {limits}; give finite limits")
-        return _from_walls(Polytope(normals, np.r_[-low, high]), cells)
+        return cls(*assembly.fields(polytope.box(low, high), cells))
+
+    @classmethod
+    def from_polygon(
+        cls, outline: ArrayLike, holes: Iterable[ArrayLike] = (), *, margin: float = 0.0
+    ) -> "Region":
+        """Overlapping convex cells inside `outline` and outside `holes`.
+
+        Rings are lists of (x, y), open or closed and of either winding. The cells keep the area
+        and the passages for any epsilon / gamma up to 1.5% of the polygon's diagonal, or up to
+        `margin` if that is more.
+        """
+        from . import shapes, solids
+
+        rings = [shapes.as_vertices("outline", outline)]
+        rings += [shapes.as_vertices(f"holes[{i}]", hole) for i, hole in enumerate(holes)]
+        depth = float(halfspaces.as_distance("margin", margin))
+        return cls(*operations.built(solids.covered(shapes.with_holes(rings), depth), None))
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        units: Literal["degrees", "metres"] | None = None,
+        frame: tuple[float, float] | None = None,
+        margin: float = 0.0,
+    ) -> "Region":
+        """Read GeoJSON, WKT, a CSV of vertices, a QGroundControl plan or a ROS map, in metres.
+
+        `units` is needed when the file does not state them and could hold degrees. Degrees become
+        metres east and north of the map's middle, or of `frame`: pass another region's frame to
+        combine the two. `margin` is as in `from_polygon`.
+        """
+        from . import formats, solids
+
+        depth = float(halfspaces.as_distance("margin", margin))
+        (shape, _, pixels), origin = formats.read(Path(path), units, as_frame(frame))
+        # A metre suits vehicles outdoors, but on a tight indoor map it would treble the cells.
+        depth = max(depth, min(1.0, shape.area / shape.length / 4))
+        return cls(*operations.built(solids.covered(shape, depth, pixels), origin))
 
     @property
     def dim(self) -> int:
@@ -97,39 +155,34 @@ class Region(eqx.Module):
         """Whether q is in the region, walls included. NaN is never contained."""
         return self.margin(q) >= 0
 
+    def extrude(self, floor: ArrayLike, ceiling: ArrayLike) -> "Region":
+        """The region with one more coordinate, which runs from `floor` to `ceiling`."""
+        low, high = halfspaces.as_number("floor", floor), halfspaces.as_number("ceiling", ceiling)
+        if not is_traced(low, high) and low >= high:
+            raise ValueError(f"the floor must be below the ceiling; got {low:g} and {high:g}")
+        return Region(*operations.extruded(self, low, high))
+
+    def shrink(self, radius: ArrayLike) -> "Region":
+        """The positions at which a ball of this radius fits in the region."""
+        distance = halfspaces.as_distance("radius", radius)
+        if not is_traced(distance) and distance == 0:
+            return self
+        return Region(*operations.shrunk(self, distance))
+
     def __or__(self, other: "Region") -> "Region":
         """The union, with the cells of both as they are."""
         if not isinstance(other, Region):
             return NotImplemented
-        return _joined(self, other, self.cells + _renumbered(other, self))
+        return Region(*operations.union(self, other))
 
     def __and__(self, other: "Region") -> "Region":
         """The intersection."""
         if not isinstance(other, Region):
             return NotImplemented
-        theirs = _renumbered(other, self)
-        cells = tuple(a + b for a in self.cells for b in theirs)
-        if not is_traced(self, other):
-            cells = halfspaces.solid_cells(intersect(host_walls(self), host_walls(other)), cells)
-            if not cells:
-                raise ValueError("the intersection is empty; the two regions must overlap")
-        return _joined(self, other, cells)
+        return Region(*operations.intersection(self, other))
 
-
-def _from_walls(walls: Polytope, cells: Cells) -> Region:
-    # Concrete walls stay concrete inside jit, so that host checks and `bounds` still work there.
-    with jax.ensure_compile_time_eval():
-        return Region(jnp.asarray(walls.normals), jnp.asarray(walls.offsets), cells)
-
-
-def _renumbered(region: Region, after: Region) -> Cells:
-    if region.dim != after.dim:
-        raise ValueError(f"cannot combine regions of dimension {after.dim} and {region.dim}")
-    return tuple(tuple(row + len(after.offsets) for row in cell) for cell in region.cells)
-
-
-def _joined(a: Region, b: Region, cells: Cells) -> Region:
-    if is_traced(a, b):
-        normals = jnp.concatenate([a.normals, b.normals])
-        return Region(normals, jnp.concatenate([a.offsets, b.offsets]), cells)
-    return _from_walls(intersect(host_walls(a), host_walls(b)), cells)
+    def __sub__(self, obstacle: "Region") -> "Region":
+        """The region outside the obstacle, as overlapping cells. Not available under a trace."""
+        if not isinstance(obstacle, Region):
+            return NotImplemented
+        return Region(*operations.difference(self, obstacle))
