@@ -6,14 +6,15 @@ import typing as _typing
 if _typing.TYPE_CHECKING:
     from . import plot, solvers, systems
     from ._certify import certify, design
-    from ._evaluate import Uncertainty, evaluate, falsify, replay, sweep
+    from ._evaluate import evaluate, falsify, sweep
     from ._filter import Gains, SafetyFilter
     from ._geometry import Region
     from ._limits import Ball, Box, Polytope
     from ._safe_set import SafeSet
-    from ._simulate import StatefulPolicy, simulate
+    from ._simulate import StatefulPolicy, Uncertainty, simulate
     from ._status import Status
-    from ._store import load_filter, save_filter
+    from ._store import load_filter, save_filter, save_runs
+    from ._scenario import load_scenario
     from ._tune import Loss, tune
 
 __version__ = "0.1.0"
@@ -34,8 +35,9 @@ __all__ = [
     "evaluate",
     "falsify",
     "load_filter",
+    "load_scenario",
     "plot",
-    "replay",
+    "save_runs",
     "save_filter",
     "simulate",
     "solvers",
@@ -47,14 +49,15 @@ __all__ = [
 # Names load on first use, so that the command line can answer --help without importing JAX.
 _HOMES = {
     "_certify": ("certify", "design"),
-    "_evaluate": ("Uncertainty", "evaluate", "falsify", "replay", "sweep"),
+    "_evaluate": ("evaluate", "falsify", "sweep"),
     "_filter": ("Gains", "SafetyFilter"),
     "_geometry": ("Region",),
     "_limits": ("Ball", "Box", "Polytope"),
     "_safe_set": ("SafeSet",),
-    "_simulate": ("StatefulPolicy", "simulate"),
+    "_simulate": ("StatefulPolicy", "Uncertainty", "simulate"),
     "_status": ("Status",),
-    "_store": ("load_filter", "save_filter"),
+    "_store": ("load_filter", "save_filter", "save_runs"),
+    "_scenario": ("load_scenario",),
     "_tune": ("Loss", "tune"),
 }
 

@@ -1,6 +1,7 @@
 """Checks and conversions for the numbers that users pass in."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -70,6 +71,15 @@ def cast(tree: Tree, dtype: Any) -> Tree:
     return jax.tree.map(convert, tree)
 
 
+def non_finite_to_none(data: Any) -> Any:
+    """Nested plain data as strict JSON can hold it."""
+    if isinstance(data, dict):
+        return {key: non_finite_to_none(value) for key, value in data.items()}
+    if isinstance(data, list | tuple):
+        return [non_finite_to_none(value) for value in data]
+    return None if isinstance(data, float) and not np.isfinite(data) else data
+
+
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
@@ -85,6 +95,8 @@ class Function(eqx.Module):
             raise ValueError(f"{name} must be a function, got {function!r}.")
         self.arrays, rest = eqx.partition(function, eqx.is_array)
         leaves, structure = jax.tree.flatten(rest)
+        if leaves and leaves[0] is function and not isinstance(function, Hashable):
+            leaves = [functools.partial(function)]  # `jit` needs a hash
         self.rest = (tuple(leaves), structure)
 
     def unwrap(self) -> Callable[..., Any]:

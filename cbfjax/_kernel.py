@@ -3,8 +3,9 @@
 Under a plain `vmap` every lane takes both sides of each branch and waits for the slowest loop,
 and XLA dispatches each operation apart. XLA's CPU compiler can instead emit a whole call as one
 function with real control flow; it does so for tiny loops, and a call attribute requests it. The
-attribute is undocumented, so it is used only on vetted operations, and only with the JAX releases it
-was tested on (CBFJAX_NATIVE_LOOP=0 or 1 overrides that). Everywhere else the function runs under a plain `vmap`, with the same results.
+attribute is undocumented, so it is used only on vetted operations, and only with the JAX releases
+it was tested on (CBFJAX_NATIVE_LOOP=0 or 1 overrides that). Everywhere else the function runs
+under a plain `vmap`, with the same results.
 """
 
 import functools
@@ -30,8 +31,8 @@ _MOVES = frozenset(
     reshape scan slice squeeze stop_gradient while""".split()  # noqa: SIM905
 )
 _ARITHMETIC = frozenset(
-    """abs add and argmax argmin clamp concatenate cos div dynamic_update_slice eq ge gt integer_pow iota
-    is_finite le lt max min mul ne neg not or pad reduce_and reduce_max reduce_min reduce_or
+    """abs add and argmax argmin clamp concatenate cos div dynamic_update_slice eq ge gt integer_pow
+    iota is_finite le lt max min mul ne neg not or pad reduce_and reduce_max reduce_min reduce_or
     reduce_sum select_n sin sqrt stack sub transpose unstack unvmap_any""".split()  # noqa: SIM905
 )
 

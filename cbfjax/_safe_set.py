@@ -48,9 +48,7 @@ class SafeSet(eqx.Module):
         """B(x): at least 0 exactly in the safe set, and NaN if `x` holds a NaN."""
         x = as_state(x, self.region.dim)
         own = cast(self, x.dtype)
-        normals, offsets = cell_faces(own.region)
-        both = face_barriers(normals.reshape(-1, own.region.dim), offsets.ravel(), own, x)
-        levels = jnp.min(jnp.minimum(*both).reshape(offsets.shape), axis=1)
+        levels = cell_levels(*cell_faces(own.region), own, x)
         level = jnp.minimum(jnp.max(levels), room(own.velocity, x[own.region.dim :]))
         return jnp.where(jnp.any(jnp.isnan(x)), jnp.nan, level)
 
@@ -66,6 +64,12 @@ def face_barriers(normals: Array, offsets: Array, gains: Any, x: Array) -> tuple
     q, v = x[: len(x) // 2], x[len(x) // 2 :]
     heights = matvec(normals, q) + offsets
     return heights, matvec(normals, v) + gains.gamma * heights - gains.epsilon
+
+
+def cell_levels(normals: Array, offsets: Array, gains: Any, x: Array) -> Float[Array, " cells"]:
+    """Bˡ of every cell, without the speed limits that all cells share."""
+    both = face_barriers(normals.reshape(-1, normals.shape[-1]), offsets.reshape(-1), gains, x)
+    return jnp.min(jnp.minimum(*both).reshape(offsets.shape), axis=1)
 
 
 def _surrounds_zero(limits: Limits) -> bool:

@@ -5,8 +5,6 @@ point z in one cell give a uniform state. Where speed limits leave fewer velocit
 leaves points z, v is drawn from the limits instead. A state in several cells counts for the first.
 """
 
-from typing import TYPE_CHECKING
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,9 +16,8 @@ from ._geometry import cell_faces
 from ._limits import Ball, Box, Limits, halfspaces, room
 from ._linalg import vecmat
 from ._proposals import Pieces, pieces_of
-
-if TYPE_CHECKING:
-    from ._safe_set import SafeSet
+from ._safe_set import SafeSet, cell_levels
+from ._solvers.extent import extents
 
 _MOST_TRIES = 100_000
 _BATCH = 64  # states that wait for one another's last try
@@ -30,7 +27,7 @@ EMPTY_MESSAGE = (
 )
 
 
-def sample_states(safe_set: "SafeSet", key: PRNGKeyArray, count: int) -> Float[Array, "count 2n"]:
+def sample_states(safe_set: SafeSet, key: PRNGKeyArray, count: int) -> Float[Array, "count 2n"]:
     states = _draw_many(safe_set, pieces_of(safe_set.region), key, jnp.arange(count))
     if not is_traced(states) and np.isnan(states).any():
         raise ValueError(EMPTY_MESSAGE)
@@ -38,7 +35,7 @@ def sample_states(safe_set: "SafeSet", key: PRNGKeyArray, count: int) -> Float[A
 
 
 @jax.jit
-def _draw_many(safe_set: "SafeSet", pieces: Pieces, key: PRNGKeyArray, indices: Array) -> Array:
+def _draw_many(safe_set: SafeSet, pieces: Pieces, key: PRNGKeyArray, indices: Array) -> Array:
     def one(index: Array) -> Array:
         return draw_state(safe_set, pieces, jax.random.fold_in(key, index))
 
@@ -49,7 +46,7 @@ def _draw_many(safe_set: "SafeSet", pieces: Pieces, key: PRNGKeyArray, indices: 
     return lax.map(one, jnp.pad(indices, (0, -count % _BATCH)), batch_size=_BATCH)[:count]
 
 
-def draw_state(safe_set: "SafeSet", pieces: Pieces, key: PRNGKeyArray) -> Float[Array, " 2n"]:
+def draw_state(safe_set: SafeSet, pieces: Pieces, key: PRNGKeyArray) -> Float[Array, " 2n"]:
     """One uniform state, or NaN if none was found."""
     n, dtype = safe_set.region.dim, safe_set.region.offsets.dtype
     safe_set, pieces = lax.stop_gradient(cast((safe_set, pieces), dtype))
@@ -77,11 +74,10 @@ def draw_state(safe_set: "SafeSet", pieces: Pieces, key: PRNGKeyArray) -> Float[
             slowest[cell] + draws[n + 3 :] * (fastest[cell] - slowest[cell]),
             gamma * (point_in(cell, draws[n + 2 :]) - q),
         )
-        heights = jnp.sum(normals * q[None, None], axis=2) + offsets
-        look_ahead = jnp.sum(normals * v[None, None], axis=2) + gamma * heights - safe_set.epsilon
-        holds = jnp.all((heights >= 0) & (look_ahead >= 0), axis=1)
+        state = jnp.concatenate([q, v])
+        holds = cell_levels(normals, offsets, safe_set, state) >= 0
         found = holds[cell] & (jnp.argmax(holds) == cell) & (room(safe_set.velocity, v) >= 0)
-        return jnp.concatenate([q, v]), found, carry[2] + 1
+        return state, found, carry[2] + 1
 
     state, found, _ = lax.while_loop(
         lambda carry: ~carry[1] & (carry[2] < _MOST_TRIES),
@@ -100,7 +96,5 @@ def _velocity_box(limits: Limits | None, n: int, dtype: jnp.dtype) -> tuple[Arra
         return -limits.radius * ones, limits.radius * ones
     if isinstance(limits, Box):
         return limits.lower * ones, limits.upper * ones
-    from ._solvers.extent import extents
-
     extent = extents(*halfspaces(limits, n))
     return -extent[n:], extent[:n]

@@ -91,7 +91,7 @@ def _rounding(now: Situation) -> tuple[Array, Array]:
 
 
 def _locate(now: Situation, cell: Int[Array, ""]) -> tuple[Array, Array]:
-    """Whether the state is in the safe set, and whether it is near enough for the rows to hold it."""
+    """Whether the state is in the safe set, and whether it is near enough for the rows."""
     heights, look_ahead = face_barriers(*faces_of(now, cell), now, now.x)
     in_height, in_speed = _rounding(now)
     in_cell = jnp.min(heights) >= -in_height

@@ -1,5 +1,6 @@
 """The public filter."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -130,6 +131,11 @@ class SafetyFilter(eqx.Module):
     def __hash__(self) -> int:
         # Arrays have no hash, and `jax.jit(filt)` needs one.
         return id(self)
+
+
+def with_safe_set(filt: SafetyFilter, **changes: Any) -> SafetyFilter:
+    """The filter with another `gamma` or `epsilon`, checked as a new one would be."""
+    return dataclasses.replace(filt, safe_set=dataclasses.replace(filt.safe_set, **changes))
 
 
 def _too_coarse(gamma: Any, dt: float) -> Any:

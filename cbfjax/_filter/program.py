@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._limits import Ball, Limits, halfspaces
 from .._linalg import dot, matmul, matvec, vecmat
-from .._safe_set import face_barriers
+from .._safe_set import cell_levels, face_barriers
 from .._solvers.problem import NormBound, Problem
 from .situation import Situation, brake_rate
 
@@ -48,7 +48,7 @@ def blend_program(now: Situation) -> Problem:
     cells, faces, n = now.normals.shape
     normals = now.normals.reshape(-1, n)
     heights, look_ahead = face_barriers(normals, now.offsets.reshape(-1), now, now.x)
-    levels = jnp.min(jnp.minimum(heights, look_ahead).reshape(cells, faces), axis=1)
+    levels = cell_levels(now.normals, now.offsets, now, now.x)
     gaps = jnp.broadcast_to((jnp.max(levels) - levels)[:, None], (cells, faces)).reshape(-1)
     rows = _wall_rows(now, normals, heights, look_ahead, gaps)
     return _assemble(now, list(rows), now.alpha_floor, blend=True)

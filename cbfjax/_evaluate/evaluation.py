@@ -1,0 +1,184 @@
+"""Monte-Carlo evaluation of a filter and a policy."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._arrays import non_finite_to_none
+from .._filter import SafetyFilter
+from .._filter.filter import with_safe_set
+from .._progress import progress_bar
+from .._simulate import Run, Uncertainty
+from .._simulate.experiment import plan
+from .._simulate.figures import FAILURES, VIOLATIONS, Figures
+from . import sketch
+from .job import Job, compute, make_job, replay
+from .tally import Tally, WorstRun
+
+_LEVELS = (0.001, 0.01, 0.05, 0.5, 0.95, 0.99, 0.999)
+
+
+@dataclasses.dataclass(frozen=True)
+class Evaluation:
+    """The outcome of `evaluate`. Every count is a number of runs.
+
+    Attributes:
+        violations: runs that broke a position, speed or input limit.
+        failures: runs that prove nothing: the filter or the integrator failed, or the run started
+            outside the safe set.
+        unsafe: runs with a violation, a failure or both.
+        excursions: runs in which the filter saw a state outside the safe set, and steered back.
+        min_margin: the least h(q) seen in any run.
+        upper_bound: the Clopper–Pearson bound, at `confidence`, on the chance of an unsafe run.
+        quantiles: of each run's least margin, mean ‖u‖ ("effort") and mean ‖u − u_nom‖
+            ("intervention"), by level, to within 0.1%.
+        worst: up to ten runs, the unsafe ones first and then by margin.
+        per_run: an array for each figure of a run, if it was asked for.
+    """
+
+    runs: int
+    violations: int
+    failures: int
+    unsafe: int
+    position_violations: int
+    speed_violations: int
+    input_violations: int
+    solver_failures: int
+    integrator_failures: int
+    start_failures: int
+    excursions: int
+    min_margin: float
+    upper_bound: float
+    confidence: float
+    quantiles: dict[str, dict[float, float]] = dataclasses.field(repr=False)
+    worst: tuple[WorstRun, ...] = dataclasses.field(repr=False)
+    per_run: dict[str, np.ndarray] | None = dataclasses.field(repr=False, compare=False)
+    _job: Job = dataclasses.field(repr=False, compare=False)
+    _tally: Tally = dataclasses.field(repr=False, compare=False)
+
+    def replay(self, index: int) -> Run:
+        """The whole trajectory of one run, exactly as it was evaluated."""
+        return replay(self._job, index)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields, less `per_run`, ready for JSON. A figure that is not finite is None."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        data = {name: fields[name] for name in fields if name[0] != "_" and name != "per_run"}
+        return non_finite_to_none(data | {"worst": [run._asdict() for run in self.worst]})
+
+
+def evaluate(
+    filt: SafetyFilter,
+    policy: Any,
+    *,
+    key: PRNGKeyArray | None = None,
+    runs: int | None = None,
+    t1: float = 10.0,
+    x0: Any = None,
+    confidence: float = 0.95,
+    per_run: bool = False,
+    chunk: int | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Evaluation:
+    """Simulate many runs on all devices, and count the unsafe ones.
+
+    Args:
+        key: run i depends only on this key and on i; key 0 by default.
+        runs: how many; by default 4,096, or one for each row of `x0`.
+        x0: one initial state for all runs, or one for each. By default each is drawn uniformly
+            from the safe set.
+        confidence: the level of the upper bound.
+        per_run: keep every run's figures. Only then does memory grow with `runs`.
+        chunk: the runs that one device computes together.
+        progress: show a progress bar on stderr.
+        **options: `uncertainty`, `filtered`, `step`, `integrator` and `tolerance`, as in `simulate`.
+
+    ```python
+    import jax
+    import cbfjax as cj
+
+    safe_set = cj.SafeSet(cj.Region.box([-1], [1]), gamma=2.0, epsilon=0.1)
+    filt = cj.SafetyFilter(cj.systems.DoubleIntegrator(1), safe_set, dt=0.01)
+    result = cj.evaluate(filt, lambda t, x: [5.0], key=jax.random.key(0), runs=300, t1=2.0)
+    assert result.unsafe == 0 and result.upper_bound < 0.01
+    ```
+    """
+    check_confidence(confidence)
+    job = make_job(plan(filt, policy, t1, **options), key, runs, x0, chunk)
+    tally, kept = Tally.empty(), []
+    with progress_bar(job.runs, "run", progress) as bar:
+        for indices, figures in compute(job):
+            tally = tally.add(indices, figures)
+            kept += [figures] if per_run else []
+            bar.update(len(indices))
+    return conclude(job, tally, confidence, kept if per_run else None)
+
+
+def sweep(
+    filt: SafetyFilter,
+    policy: Any,
+    parameter: str,
+    values: Sequence[float],
+    *,
+    uncertainty: Uncertainty | None = None,
+    **options: Any,
+) -> list[Evaluation]:
+    """`evaluate` at each value of "gamma", "epsilon" or "disturbance", compiling only once.
+
+    Every value uses the same key, and a disturbance is the bound on each input.
+    """
+    if parameter not in ("gamma", "epsilon", "disturbance"):
+        raise ValueError(f'A sweep varies "gamma", "epsilon" or "disturbance", got {parameter!r}.')
+    world = Uncertainty() if uncertainty is None else uncertainty
+
+    def varied(value: float) -> tuple[SafetyFilter, Uncertainty]:
+        if parameter != "disturbance":
+            return with_safe_set(filt, **{parameter: value}), world
+        bound = Uncertainty(disturbance=value).disturbance
+        return filt, eqx.tree_at(lambda w: w.disturbance, world, bound, is_leaf=lambda v: v is None)
+
+    # Every value is checked before the first is run.
+    cases = [varied(value) for value in values]
+    return [evaluate(one, policy, uncertainty=its_world, **options) for one, its_world in cases]
+
+
+def check_confidence(confidence: float) -> None:
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence must lie between 0 and 1, such as 0.95, got {confidence}.")
+
+
+def conclude(job: Job, tally: Tally, confidence: float, kept: list[Figures] | None) -> Evaluation:
+    counts, per_run = tally.counts, None
+    if kept is not None:
+        columns = map(np.concatenate, zip(*kept, strict=True))
+        per_run = {
+            "index": np.arange(tally.runs),
+            **dict(zip(Figures._fields, columns, strict=True)),
+        }
+    plural = ("violation", "failure", *VIOLATIONS, *FAILURES, "excursion")
+    return Evaluation(
+        runs=tally.runs,
+        unsafe=counts["unsafe"],
+        **{f"{name}s": counts[name] for name in plural},
+        min_margin=tally.min_margin if tally.min_margin < math.inf else math.nan,
+        upper_bound=upper_bound(counts["unsafe"], tally.runs, confidence),
+        confidence=confidence,
+        quantiles={name: sketch.quantiles(bins, _LEVELS) for name, bins in tally.sketches.items()},
+        worst=tally.worst,
+        per_run=per_run,
+        _job=job,
+        _tally=tally,
+    )
+
+
+def upper_bound(unsafe: int, runs: int, confidence: float) -> float:
+    """The chance p at which so few unsafe runs would be seen only 1 − confidence of the time."""
+    from scipy.special import betaincinv
+
+    return 1.0 if unsafe == runs else float(betaincinv(unsafe + 1, runs - unsafe, confidence))

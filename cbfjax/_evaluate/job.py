@@ -1,0 +1,152 @@
+"""Numbered runs, computed a chunk at a time on every device."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PRNGKeyArray
+
+from .._arrays import as_float, cast, whole_number
+from .._proposals import Pieces, pieces_of
+from .._sampling import EMPTY_MESSAGE, draw_state
+from .._simulate.experiment import Experiment
+from .._simulate.figures import Figures, before_start, gather
+from .._simulate.loop import advance, start
+from .._simulate.run import Run, as_run
+
+MOST_RUNS = 2**31 - 2**24  # an index is an int32, and the last chunk is padded
+
+
+class Job(NamedTuple):
+    """Run i depends only on the experiment, `key` and i."""
+
+    experiment: Experiment
+    key: PRNGKeyArray
+    runs: int
+    chunk: int  # the runs that one device computes together
+    starts: Pieces | np.ndarray  # what to draw initial states from, or the states themselves
+
+
+def make_job(
+    experiment: Experiment, key: PRNGKeyArray | None, runs: int | None, x0: Any, chunk: int | None
+) -> Job:
+    size = 2 * experiment.filt.system.n
+    starts: Pieces | np.ndarray
+    if x0 is None:
+        starts, runs = pieces_of(experiment.filt.safe_set.region), 4096 if runs is None else runs
+    else:
+        starts = np.asarray(as_float("x0", x0))
+        if starts.ndim not in (1, 2) or starts.shape[-1] != size:
+            raise ValueError(f"x0 must have shape ({size},) or (runs, {size}), got {starts.shape}.")
+        if starts.ndim == 2 and runs not in (None, len(starts)):
+            raise ValueError(f"x0 holds {len(starts)} states, but runs is {runs}. Leave runs out.")
+        starts = starts.reshape(-1, size)
+        runs = len(starts) if runs is None else runs
+    if whole_number("runs", runs) > MOST_RUNS:
+        raise ValueError(f"runs may be {MOST_RUNS:,} at most, got {runs:,}. Use several seeds.")
+    if chunk is None:
+        chunk = 128 if jax.default_backend() == "cpu" else 8192
+    key = jax.random.key(0) if key is None else key
+    if not isinstance(key, Array):
+        raise ValueError(f"key must be a JAX key, such as jax.random.key(0), got {key!r}.")
+    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.wrap_key_data(key)
+    return Job(experiment, key, int(runs), whole_number("chunk", chunk), starts)
+
+
+def compute(job: Job, first: int = 0) -> Iterator[tuple[np.ndarray, Figures]]:
+    """The indices and figures of the runs from `first` on, in order."""
+    stride = job.chunk * jax.device_count()
+    for offset in range(first - first % job.chunk, job.runs, stride):
+        indices = np.arange(offset, offset + stride)
+        figures = jax.device_get(_launch(job, indices, 0)[0])
+        wanted = (indices >= first) & (indices < job.runs)
+        yield indices[wanted], Figures(*(column[wanted] for column in figures))
+
+
+def replay(job: Job, index: int) -> Run:
+    """Run `index` again, in the same lane of the same compiled program, so to the last bit."""
+    if not 0 <= whole_number("index", index, least=0) < job.runs:
+        raise ValueError(f"index must be below the number of runs, {job.runs}, got {index}.")
+    lane = index % job.chunk
+    indices = np.tile(np.arange(index - lane, index - lane + job.chunk), jax.device_count())
+    runs = _launch(job, indices, lane)[1]
+    return jax.tree.map(lambda rows: jnp.asarray(np.asarray(rows.addressable_data(0))[0]), runs)
+
+
+def _launch(job: Job, indices: np.ndarray, watched: int) -> tuple[Figures, Run]:
+    mesh = Mesh(np.array(jax.devices()), ("runs",))
+    drawn = isinstance(job.starts, Pieces)
+    given = None if drawn else job.starts[np.minimum(indices, len(job.starts) - 1)]
+    shared = job.experiment, jax.random.key_data(job.key), job.starts if drawn else None
+    figures, watched_runs, found = _sharded(mesh)(
+        _place(mesh, PartitionSpec(), (*shared, np.int32(watched))),
+        _place(mesh, PartitionSpec("runs"), (indices.astype(np.int32), given)),
+        str(jax.random.key_impl(job.key)),
+    )
+    if drawn and not np.all(np.asarray(found)):
+        raise ValueError(EMPTY_MESSAGE)
+    return figures, watched_runs
+
+
+def _place(mesh: Mesh, spec: PartitionSpec, tree: Any) -> Any:
+    """Every process holds the whole of `tree`, and gives each of its devices that device's part."""
+
+    def place(leaf: Any) -> Array:
+        host = np.asarray(leaf)
+        return jax.make_array_from_callback(host.shape, NamedSharding(mesh, spec), host.__getitem__)
+
+    return jax.tree.map(place, tree)
+
+
+@functools.cache
+def _sharded(mesh: Mesh) -> Any:
+    whole, split = PartitionSpec(), PartitionSpec("runs")
+
+    def launch(shared: tuple, lanes: tuple, key_kind: str) -> tuple:
+        def on_device(shared: tuple, lanes: tuple) -> tuple:
+            experiment, key_data, pieces, watched = shared
+            key = jax.random.wrap_key_data(key_data, impl=key_kind)
+            figures, run, found = run_chunk(experiment, key, pieces, *lanes, watched)
+            return figures, jax.tree.map(lambda leaf: leaf[None], run), found
+
+        return jax.shard_map(
+            on_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+        )(shared, lanes)
+
+    outputs = tuple(NamedSharding(mesh, spec) for spec in (whole, split, whole))
+    return jax.jit(launch, static_argnums=2, out_shardings=outputs)
+
+
+def run_chunk(
+    experiment: Experiment,
+    key: PRNGKeyArray,
+    pieces: Pieces | None,
+    indices: Array,
+    x0: Array | None,
+    watched: Array,
+) -> tuple[Figures, Run, Array]:
+    """Every lane's figures, the whole run of the watched lane, and whether each start is finite."""
+    keys = jax.vmap(lambda index: jax.random.split(jax.random.fold_in(key, index)))(indices)
+    if x0 is None:
+        assert pieces is not None
+        x0 = jax.vmap(lambda own: draw_state(experiment.filt.safe_set, pieces, own))(keys[:, 0])
+    experiment = cast(experiment, x0.dtype)
+    settings, progress = jax.vmap(functools.partial(start, experiment))(x0, keys[:, 1])
+
+    def step(carry: tuple, index: Array) -> tuple:
+        progress, samples = jax.vmap(lambda *lane: advance(experiment, *lane, index))(
+            settings, carry[0]
+        )
+        figures = jax.vmap(functools.partial(gather, experiment))(carry[1], samples)
+        return (progress, figures), jax.tree.map(lambda lanes: lanes[watched], samples)
+
+    first = progress, jax.vmap(functools.partial(before_start, experiment))(x0)
+    (_, figures), samples = lax.scan(step, first, jnp.arange(experiment.samples, dtype=jnp.int32))
+    run = as_run(samples, jax.tree.map(lambda lanes: lanes[watched], figures))
+    return figures, run, jnp.all(jnp.isfinite(x0), axis=1)

@@ -1,0 +1,61 @@
+"""The default fixed-step integrator, and the path between its steps."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+# Where in a step the position is checked.
+_WATCHED = np.array([0.0, 0.25, 0.5, 0.75])
+
+
+class RungeKutta4(diffrax.AbstractSolver):
+    """The classic rule, which diffrax lacks. Unrolled, its stages fuse; rolled, they compile once."""
+
+    unroll: bool = eqx.field(static=True)
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
+
+    def order(self, terms: Any) -> int:
+        return 4
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> tuple:
+        span = t1 - t0
+
+        def advance(y: Any, slope: Any, share: Any) -> Any:
+            return jax.tree.map(lambda value, rate: value + share * span * rate, y, slope)
+
+        def stage(carry: tuple, shares: Any) -> tuple:
+            slope = terms.vf(t0 + shares[0] * span, advance(y0, carry[0], shares[0]), args)
+            return (slope, advance(carry[1], slope, shares[1])), None
+
+        tableau = [(0, 1 / 6), (1 / 2, 1 / 3), (1 / 2, 1 / 3), (1, 1 / 6)]
+        carry = jax.tree.map(jnp.zeros_like, y0), y0
+        if self.unroll:
+            for shares in tableau:
+                carry = stage(carry, shares)[0]
+        else:
+            carry = lax.scan(stage, carry, jnp.asarray(tableau, span.dtype))[0]
+        return carry[1], None, {"y0": y0, "y1": carry[1]}, None, diffrax.RESULTS.successful
+
+
+def positions_between(start: Array, end: Array, span: Array) -> Float[Array, "4 n"]:
+    """Points on the cubic through two states, which is exact for constant acceleration."""
+    n, s = len(start) // 2, _WATCHED.astype(start.dtype)[:, None]
+    q, change = start[None, :n], (end - start)[None, :n]
+    leaving, arriving = span * start[None, n:], span * end[None, n:]
+    return q + s * s * (3 - 2 * s) * change + s * (1 - s) * ((1 - s) * leaving - s * arriving)

@@ -1,0 +1,178 @@
+"""One run as a machine: `start` it, then `advance` it a sample at a time.
+
+Callers own the loop, so that they can keep every sample, fold them, or checkpoint them.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from .._arrays import cast, shaped
+from .._limits import room, trim
+from .._status import Status
+from .._systems.base import System
+from .experiment import Experiment
+from .integrator import RungeKutta4, positions_between
+from .uncertainty import draw_plant, force_at, measure
+
+
+class Sample(NamedTuple):
+    """One instant, and the worst of the `span` seconds that follow it."""
+
+    t: Float[Array, ""]
+    span: Float[Array, ""]
+    x: Float[Array, " 2n"]
+    u_nom: Float[Array, " m"]
+    u: Float[Array, " m"]
+    status: Int[Array, ""]
+    margin: Float[Array, ""]
+    speed_room: Float[Array, ""]
+    unsolved: Bool[Array, ""]  # the filter failed, here or at a stage of the integrator
+
+
+class Setting(NamedTuple):
+    """What stays the same through a run."""
+
+    plant: System
+    force_key: PRNGKeyArray
+    step_key: PRNGKeyArray
+    solved: tuple[Array, Array] | None  # the adaptive solution: states, and seconds unsolved
+
+
+class Progress(NamedTuple):
+    x: Float[Array, " 2n"]
+    memory: Any  # the policy's state
+    queue: Float[Array, "delay m"]
+
+
+def start(experiment: Experiment, x0: Array, key: PRNGKeyArray) -> tuple[Setting, Progress]:
+    filt = experiment.filt
+    plant_key, force_key, policy_key, step_key = jax.random.split(key, 4)
+    plant = cast(draw_plant(experiment.world, filt.system, plant_key), x0.dtype)
+    memory = cast(experiment.policy._start(policy_key, x0), x0.dtype)
+    setting = Setting(plant, force_key, step_key, None)
+    if not experiment.substeps:
+        setting = setting._replace(solved=_solve_adaptively(experiment, setting, x0, memory))
+    waiting = round(experiment.world.delay / experiment.period)
+    return setting, Progress(x0, memory, jnp.zeros((waiting, filt.system.m), x0.dtype))
+
+
+def advance(
+    experiment: Experiment, setting: Setting, progress: Progress, index: Int[Array, ""]
+) -> tuple[Progress, Sample]:
+    x, queue = progress.x, progress.queue
+    t = experiment.time(index, x.dtype)
+    span = experiment.time(index + 1, x.dtype) - t
+    noise_key, policy_key = jax.random.split(jax.random.fold_in(setting.step_key, index))
+    seen = measure(experiment.world, x, noise_key)
+    u_nom, u, status, memory = _control(experiment, t, seen, progress.memory, policy_key)
+    applied = u
+    if len(queue):
+        queue = jnp.concatenate([jnp.where(index == 0, u[None], queue), u[None]])
+        applied, queue = queue[0], queue[1:]
+
+    if setting.solved is None:
+        held = None if experiment.filt.dt is None else applied
+        end, lost, margin, speed_room = _integrate(experiment, setting, x, memory, held, t, span)
+    else:
+        states, seconds_lost = setting.solved
+        following = jnp.minimum(index + 1, len(states) - 1)
+        end, lost = states[following], seconds_lost[following] - seconds_lost[index]
+        margin, speed_room = _watch(experiment, x, end, span)
+    unsolved = (status > Status.OUTSIDE.value) | (jnp.abs(lost) > 0)
+    sample = Sample(t, span, x, u_nom, u, status, margin, speed_room, unsolved)
+    return Progress(end, memory, queue), sample
+
+
+def _control(experiment: Experiment, t: Array, x: Array, memory: Any, key: PRNGKeyArray) -> tuple:
+    filt = experiment.filt
+    u_nom, memory = experiment.policy._act(t, x, memory, key)
+    u_nom = shaped("The policy's output", u_nom, (filt.system.m,)).astype(x.dtype)
+    memory = cast(memory, x.dtype)
+    if not experiment.filtered:
+        return u_nom, trim(filt.inputs, u_nom), jnp.zeros((), jnp.int32), memory
+    out = filt(x, u_nom)
+    return u_nom, out.u, out.status, memory
+
+
+def _field(
+    experiment: Experiment, setting: Setting, memory: Any, held: Array | None
+) -> Callable[..., tuple[Array, Array]]:
+    """The rates of x and of the time spent unsolved. `force_time` pins the disturbance in a step."""
+    n, m = setting.plant.n, setting.plant.m
+
+    def rates(t: Array, y: tuple[Array, Array], force_time: Array | None) -> tuple[Array, Array]:
+        x, u, unsolved = y[0], held, jnp.zeros_like(y[1])
+        if u is None:
+            _, u, status, _ = _control(experiment, t, x, memory, setting.step_key)
+            unsolved = (status > Status.OUTSIDE.value).astype(x.dtype)
+        when = t if force_time is None else force_time
+        force = force_at(experiment.world, when, x, setting.force_key, m)
+        return jnp.concatenate([x[n:], setting.plant.acceleration(x, u + force)]), unsolved
+
+    return rates
+
+
+def _integrate(
+    experiment: Experiment,
+    setting: Setting,
+    x: Array,
+    memory: Any,
+    held: Array | None,
+    t: Array,
+    span: Array,
+) -> tuple:
+    """Fixed steps over one period: the state, the time unsolved, and the least margins."""
+    term = diffrax.ODETerm(_field(experiment, setting, memory, held))
+    solver = experiment.integrator or RungeKutta4(unroll=held is not None)
+    step = span / experiment.substeps
+
+    def one_step(carry: tuple, number: Array | int) -> tuple:
+        t0, y = t + number * step, carry[:2]
+        arguments = term, t0, t0 + step, y, t0 + step / 2
+        end, _, _, _, result = solver.step(*arguments, solver.init(*arguments), False)
+        state = jnp.where(result == diffrax.RESULTS.successful, end[0], jnp.nan)
+        margins = map(jnp.minimum, carry[2:], _watch(experiment, y[0], state, step))
+        return (state, end[1], *margins), None
+
+    far = jnp.full((), jnp.inf, x.dtype)
+    carry = (x, jnp.zeros((), x.dtype), far, far)
+    if experiment.substeps == 1:
+        return one_step(carry, 0)[0]
+    return lax.scan(one_step, carry, jnp.arange(experiment.substeps, dtype=x.dtype))[0]
+
+
+def _solve_adaptively(
+    experiment: Experiment, setting: Setting, x0: Array, memory: Any
+) -> tuple[Array, Array]:
+    times = experiment.time(jnp.arange(experiment.samples), x0.dtype)
+    tolerance = experiment.tolerance or max(1e-8, 100 * float(jnp.finfo(x0.dtype).eps))
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(_field(experiment, setting, memory, None)),
+        experiment.integrator or diffrax.Tsit5(),
+        times[0],
+        times[-1],
+        times[1] / 4,
+        (x0, jnp.zeros((), x0.dtype)),
+        saveat=diffrax.SaveAt(ts=times),
+        stepsize_controller=diffrax.PIDController(
+            rtol=tolerance, atol=tolerance, norm=lambda error: jnp.max(jnp.abs(error[0]))
+        ),
+        max_steps=4096 + 20 * experiment.samples,
+        throw=False,
+    )
+    # diffrax fills the samples that it never reached with inf.
+    states, seconds_lost = solution.ys
+    return jnp.where(jnp.isfinite(states), states, jnp.nan), seconds_lost
+
+
+def _watch(experiment: Experiment, x: Array, end: Array, span: Array) -> tuple[Array, Array]:
+    """The least margin and room under the speed limits, from `x` up to `end`."""
+    safe_set, n = experiment.filt.safe_set, len(x) // 2
+    margins = jax.vmap(safe_set.region.margin)(positions_between(x, end, span))
+    return jnp.min(margins), room(safe_set.velocity, x[n:])

@@ -1,0 +1,79 @@
+"""The kinds of policy that a simulation accepts, behind one interface."""
+
+import abc
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+from jaxtyping import Array, PRNGKeyArray
+
+from .._arrays import Function
+
+
+class Policy(eqx.Module):
+    # Whether it draws or remembers something at each step, which continuous time has none of.
+    _needs_steps: ClassVar[bool] = False
+
+    def _start(self, key: PRNGKeyArray, x0: Array) -> Any:
+        """The policy's state at the start of a run."""
+        return None
+
+    @abc.abstractmethod
+    def _act(self, t: Array, x: Array, state: Any, key: PRNGKeyArray) -> tuple[Any, Any]:
+        """(u_nom, the next state)."""
+
+
+class StatefulPolicy(Policy):
+    """A policy with memory, for a filter with `dt`.
+
+    Args:
+        step: `step(t, x, state, key) -> (u_nom, state)`, called once a hold with a fresh key.
+        init: `init(key, x0) -> state`, called once a run. The state is any pytree of arrays.
+    """
+
+    step: Function
+    init: Function
+    _needs_steps: ClassVar[bool] = True
+
+    def __init__(self, step: Callable[..., tuple[Any, Any]], init: Callable[..., Any]) -> None:
+        self.step, self.init = Function("step", step), Function("init", init)
+
+    def _start(self, key: PRNGKeyArray, x0: Array) -> Any:
+        return self.init(key, x0)
+
+    def _act(self, t: Array, x: Array, state: Any, key: PRNGKeyArray) -> tuple[Any, Any]:
+        return self.step(t, x, state, key)
+
+
+class _Feedback(Policy):
+    function: Function
+
+    def _act(self, t: Array, x: Array, state: Any, key: PRNGKeyArray) -> tuple[Any, Any]:
+        return self.function(t, x), state
+
+
+class _Random(_Feedback):
+    _needs_steps: ClassVar[bool] = True
+
+    def _act(self, t: Array, x: Array, state: Any, key: PRNGKeyArray) -> tuple[Any, Any]:
+        return self.function.unwrap()(t, x, key=key), state
+
+
+def as_policy(policy: Any) -> Policy:
+    if isinstance(policy, Policy):
+        return policy
+    function = Function("policy", policy)
+    try:
+        signature = inspect.signature(policy)
+    except ValueError:
+        return _Feedback(function)
+    key = signature.parameters.get("key")
+    is_random = key is not None and key.default is inspect.Parameter.empty
+    try:
+        signature.bind("t", "x", **({"key": None} if is_random else {}))
+    except TypeError:
+        raise ValueError(
+            f"A policy must take (t, x) or (t, x, key), but this one takes {signature}."
+        ) from None
+    return _Random(function) if is_random else _Feedback(function)

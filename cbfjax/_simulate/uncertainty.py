@@ -1,0 +1,123 @@
+"""How the world differs from the filter's model."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from .._arrays import Function, as_float, duration, is_traced
+from .._systems.base import System
+
+
+class Uncertainty(eqx.Module):
+    """How the true world differs from the filter's model. The default is not at all.
+
+    Args:
+        plant: the true system, or `plant(key) -> system`, called once a run.
+        spread: for named parameters of the plant, the share by which each may differ. With
+            `{"masses": 0.2}` each run scales each mass by a uniform draw from [0.8, 1.2].
+        disturbance: a force added to the input. One bound, or one for each input, gives a uniform
+            draw from ±bound. A function is called as `disturbance(t, x, key)`, with one key a run.
+        disturbance_period: the seconds between draws. By default one draw lasts the whole run.
+        noise: the standard deviation of Gaussian noise on the state that the policy and the filter
+            see: one number, or one for each component of x. It needs a filter with `dt`.
+        delay: the seconds before an input takes effect, a whole number of holds. Until then the
+            first input acts.
+    """
+
+    plant: System | Function | None
+    spread: dict[str, Array]
+    disturbance: Array | Function | None
+    disturbance_period: float | None = eqx.field(static=True)
+    noise: Array | None
+    delay: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        plant: System | Callable[..., System] | None = None,
+        spread: Mapping[str, Any] | None = None,
+        disturbance: Any = None,
+        disturbance_period: float | None = None,
+        noise: Any = None,
+        delay: float = 0.0,
+    ) -> None:
+        self.plant = plant if isinstance(plant, System | None) else Function("plant", plant)
+        self.spread = {
+            name: _sizes(f"The spread of {name}", share, below=1.0)
+            for name, share in (spread or {}).items()
+        }
+        if callable(disturbance):
+            self.disturbance = Function("disturbance", disturbance)
+        else:
+            self.disturbance = None if disturbance is None else _sizes("disturbance", disturbance)
+        period = disturbance_period
+        self.disturbance_period = None if period is None else duration("disturbance_period", period)
+        self.noise = None if noise is None else _sizes("noise", noise)
+        self.delay = 0.0 if delay == 0 else duration("delay", delay)
+
+
+def _sizes(name: str, value: Any, below: float = np.inf) -> Array:
+    array = as_float(name, value)
+    if not is_traced(value) and not np.all((np.asarray(value) >= 0) & (np.asarray(value) < below)):
+        raise ValueError(f"{name} must be at least 0 and below {below:g}, got {value!r}.")
+    return array
+
+
+def check_uncertainty(world: Uncertainty, model: System, dt: float | None) -> None:
+    if not isinstance(world, Uncertainty):
+        raise ValueError(f"uncertainty must be a cbfjax.Uncertainty, got {world!r}.")
+    for name, sizes, size in (
+        ("disturbance", world.disturbance, model.m),
+        ("noise", world.noise, 2 * model.n),
+    ):
+        if isinstance(sizes, Array) and sizes.shape not in ((), (size,)):
+            raise ValueError(f"{name} must be one number or {size}, got shape {sizes.shape}.")
+    if dt is None and (world.noise is not None or world.delay):
+        raise ValueError("noise and delay act on samples: give the filter a dt.")
+    if dt is not None and abs(world.delay / dt - round(world.delay / dt)) > 1e-6:
+        raise ValueError(f"delay must be a whole multiple of dt = {dt:g}, got {world.delay:g}.")
+    plant = eqx.filter_eval_shape(lambda: draw_plant(world, model, jax.random.key(0)))
+    if not isinstance(plant, System) or (plant.n, plant.m) != (model.n, model.m):
+        raise ValueError(f"plant must be a system with n = {model.n} and m = {model.m}.")
+
+
+def draw_plant(world: Uncertainty, model: System, key: PRNGKeyArray) -> System:
+    plant = model if world.plant is None else world.plant
+    if isinstance(plant, Function):
+        plant = plant(key)
+    for number, (name, share) in enumerate(sorted(world.spread.items()), start=1):
+        plant = _scale(plant, name, share, jax.random.fold_in(key, number))
+    return plant
+
+
+def _scale(plant: Any, name: str, share: Array, key: PRNGKeyArray) -> System:
+    parameters = [field for field, value in vars(plant).items() if eqx.is_inexact_array(value)]
+    if name not in parameters:
+        raise ValueError(f"spread names {name!r}, but the plant's parameters are {parameters}.")
+    value = getattr(plant, name)
+    if share.shape not in ((), value.shape):
+        raise ValueError(f"The spread of {name} must be one number or have shape {value.shape}.")
+    draw = jax.random.uniform(key, value.shape, value.dtype, -1, 1)
+    return eqx.tree_at(lambda system: getattr(system, name), plant, value * (1 + share * draw))
+
+
+def force_at(world: Uncertainty, t: Array, x: Array, key: PRNGKeyArray, m: int) -> Array:
+    """The disturbance at time `t` of the run with this key."""
+    if world.disturbance is None:
+        return jnp.zeros(m, x.dtype)
+    if isinstance(world.disturbance, Function):
+        return jnp.broadcast_to(jnp.asarray(world.disturbance(t, x, key), x.dtype), (m,))
+    if world.disturbance_period is not None:
+        key = jax.random.fold_in(key, (t / world.disturbance_period).astype(jnp.int32))
+    return world.disturbance * jax.random.uniform(key, (m,), x.dtype, -1, 1)
+
+
+def measure(world: Uncertainty, x: Array, key: PRNGKeyArray) -> Array:
+    if world.noise is None:
+        return x
+    return x + world.noise * jax.random.normal(key, x.shape, x.dtype)
