@@ -114,7 +114,7 @@ def subtract(
 
 
 def _bridges(cells: list[Polytope], radius: float) -> list[Polytope]:
-    """Cells inside the union that span the seams too thin to survive shrinking by `radius`.
+    """Cells inside the union that span the seams which shrinking would close, or nearly.
 
     Two cells less one face each have their common part in the union, if none of it lies outside
     both of those faces.
@@ -122,10 +122,13 @@ def _bridges(cells: list[Polytope], radius: float) -> list[Polytope]:
     pairs = polytope.meeting_pairs(cells, 0.0)
     spans, gaps = [], []
     for (i, j), centre, width in zip(*pairs, strict=True):
-        if width > radius:
+        if width > 4 * radius:
             continue
         a, b = cells[i], cells[j]
-        near = [np.flatnonzero(cell.heights(centre) <= 1.001 * radius).tolist() for cell in (a, b)]
+        near = [
+            np.flatnonzero(cell.heights(centre) <= 1.001 * max(width, radius)).tolist()
+            for cell in (a, b)
+        ]
         for f, g in itertools.product(*near):
             if a.normals[f] @ b.normals[g] < 0:
                 spans.append(intersect(_without(a, f), _without(b, g)))

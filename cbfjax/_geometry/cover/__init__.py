@@ -14,6 +14,8 @@ _DEPTH_SHARE = 0.015
 # The shares of the area that may go uncovered: of the shape itself, and once it is shrunk.
 _LOSS, _SHRUNK_LOSS = 0.003, 0.007
 _SHRINKS = np.array([0, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 1])
+# Dead ends shorter than this share of the diagonal count as a ragged edge.
+_NOOK_SHARE = 0.003
 _MAX_ROUNDS = 6
 
 
@@ -37,6 +39,11 @@ def cover(shape: shapely.Geometry, depth: float = 0.0, pixels: bool = False) -> 
     if not pixels:
         selection.hold(*skeleton.corners())
     selection.fill()
+    # A dead end joins nothing and has little area, but somebody may want to park in it.
+    segments, needs = skeleton.corridors(depth)
+    reached = shapely.union_all([cell.polygon() for cell in selection.cells])
+    beyond = shapely.distance(reached, shapely.points(segments)).max(axis=1) > _NOOK_SHARE * size
+    selection.hold(segments[beyond], needs[beyond])
     selection.prune()
     for _ in range(_MAX_ROUNDS):
         centres, radii = inscribed_balls([cell.faces for cell in selection.cells])

@@ -6,6 +6,8 @@ import shapely
 from .growth import Cell, Grower, Seed
 
 MAX_CELLS = 3_000
+# Once a shrink leaves less than this share of the shape, what remains is not worth many cells.
+_REMNANT = 0.1
 
 
 def _solid_parts(geometries: np.ndarray) -> np.ndarray:
@@ -25,7 +27,7 @@ class Selection:
         self.cells: list[Cell] = []
         self._grower, self._shrinks, self._boundary = grower, shrinks, shape.boundary
         self._targets = np.array([shape.buffer(-s, quad_segs=12) if s else shape for s in shrinks])
-        self._budgets = losses * shapely.area(self._targets)
+        self._budgets = losses * np.maximum(shapely.area(self._targets), _REMNANT * shape.area)
         self._shrunk: list[np.ndarray] = []
         self._segments, self._needs = np.empty((0, 2, 2)), np.empty(0)
 
@@ -58,7 +60,9 @@ class Selection:
             options = self._grower.candidates(Seed(self._segments[unmet[0]], self._needs[unmet[0]]))
             held = [np.union1d(self._holds(cell, unmet), unmet[:1]) for cell in options]
             areas = np.array([cell.polygon().area for cell in options])
-            best = int(np.argmax([lengths[rows].sum() for rows in held] * np.sqrt(areas)))
+            scores = [lengths[rows].sum() for rows in held] * np.sqrt(areas)
+            # The first option follows the walls, so it leaves no slivers along them.
+            best = 0 if scores[0] >= 0.9 * scores.max() else int(scores.argmax())
             self._add(options[best])
             unmet = unmet[~np.isin(unmet, held[best])]
         return len(self.cells) > count

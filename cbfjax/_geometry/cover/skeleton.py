@@ -107,15 +107,19 @@ class Skeleton:
         levels = np.minimum(self.widths[saddles], depth)
         self._climb(needs, self.links[saddles].ravel(), np.repeat(levels, 2))
         needs[saddles] = levels
-        # A dead end joins nothing and has little area, but somebody may want to park in it.
-        rise = np.ptp(self.heights[self.links], axis=1)
-        level = rise < 0.2 * np.hypot(*np.ptp(self.nodes[self.links], axis=1).T)
-        needs = np.maximum(needs, level * np.minimum(self.widths / 2, depth))
         peaks = np.flatnonzero((self._uphill < 0) & (self.heights > 0))
         return self._demands(
             np.r_[self.nodes[self.links], self.nodes[np.c_[peaks, peaks]]],
             np.r_[needs, np.minimum(self.heights[peaks], depth)],
         )
+
+    def corridors(self, depth: float) -> tuple[np.ndarray, np.ndarray]:
+        """The same for the middle of every stretch between walls that are nearly parallel."""
+        segments = self.nodes[self.links]
+        level = np.ptp(self.heights[self.links], axis=1) < 0.2 * np.hypot(
+            *np.ptp(segments, axis=1).T
+        )
+        return self._demands(segments, level * np.minimum(self.widths / 2, depth))
 
     def approaches(self, points: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The same for paths uphill from the points, so that no cell shrinks to an island."""
@@ -130,7 +134,7 @@ class Skeleton:
         return self._demands(np.r_[self.nodes[self.links], steps], np.r_[needs, np.tile(levels, 8)])
 
     def corners(self) -> tuple[np.ndarray, np.ndarray]:
-        """The same for a point just inside each sharp corner."""
+        """The same for a point just inside each sharp corner between two long edges."""
         order = np.lexsort(self._edges[:, 0].T), np.lexsort(self._edges[:, 1].T)
         leaving, arriving = self._edges[order[0]], self._edges[order[1]]
         ahead, back = leaving[:, 1] - leaving[:, 0], arriving[:, 0] - arriving[:, 1]
@@ -138,6 +142,7 @@ class Skeleton:
         halfway = ahead / lengths[0] + back / lengths[1]
         points = leaving[:, 0] + 0.01 * np.minimum(*lengths) * halfway
         sharp = (np.hypot(*halfway.T) > 1) & shapely.contains_xy(self._shape, *points.T)
+        sharp &= np.minimum(*lengths)[:, 0] > 0.005 * self._size
         segments = np.stack([points[sharp]] * 2, axis=1)
         return self._demands(segments, self.clearance(segments) / 2)
 

@@ -1,0 +1,60 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from cbfjax._geometry import Region, nearby_cells
+
+
+def scattered(n, count=40, seed=0):
+    """Turned boxes, and the depth of points in each of them."""
+    random = np.random.default_rng(seed)
+    turns = np.linalg.qr(random.normal(size=(count, n, n)))[0]
+    normals = np.concatenate([turns, -turns], axis=1)
+    centres = random.uniform(0, 6, (count, 1, n))
+    offsets = random.uniform(0.3, 1.5, (count, 2 * n)) - (normals * centres).sum(axis=2)
+    cells = np.arange(offsets.size).reshape(count, -1)
+    region = Region.from_halfspaces(normals.reshape(-1, n), offsets.ravel(), cells)
+    return region, lambda q: (np.einsum("cfn,kn->kcf", normals, q) + offsets).min(axis=2)
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 5])
+def test_every_cell_that_holds_a_point_is_listed_and_margin_is_exact(n):
+    region, depths_of = scattered(n)
+    points = np.random.default_rng(1).uniform(-3, 9, (5000, n))
+    depths = depths_of(points)
+    listed = np.asarray(jax.vmap(lambda q: nearby_cells(region, q))(points))
+    assert listed.dtype == np.int32
+    assert listed.shape[1] < 30
+    assert all(cell in listed[k] for k, cell in np.argwhere(depths >= 0))
+    margin, inside = jax.jit(jax.vmap(region.margin)), depths.max(axis=1) >= 0
+    np.testing.assert_allclose(margin(points), depths.max(axis=1), atol=1e-12)
+    np.testing.assert_allclose(margin(points[inside]), depths.max(axis=1)[inside], atol=1e-12)
+
+
+def test_float32_points_on_the_lines_between_tiles():
+    edges = 0.1 * np.arange(17)
+    cells = np.arange(32).reshape(16, 2)
+    region = Region.from_halfspaces([[1], [-1]] * 16, np.c_[-edges[:-1], edges[1:]].ravel(), cells)
+    listed = jax.vmap(lambda q: nearby_cells(region, q))(jnp.float32(edges[1:-1, None]))
+    assert all({k, k + 1} <= set(row) for k, row in enumerate(listed.tolist()))
+
+
+def test_gradients_and_nan_pass_through_the_lookup():
+    region, _ = scattered(2)
+    points = jnp.array([[3.0, 3.0], [20.0, 1.0], [jnp.nan, 1.0]])
+    values, slopes = jax.vmap(jax.value_and_grad(region.margin))(points)
+    np.testing.assert_array_equal(np.isnan(values), [False, False, True])
+    np.testing.assert_allclose(np.linalg.norm(slopes[:2], axis=1), 1)
+
+
+def test_equal_maps_share_a_compilation_and_different_maps_do_not():
+    first, same, other = (jax.tree.structure(scattered(2, seed=s)[0]) for s in (0, 0, 1))
+    assert first == same
+    assert hash(first) == hash(same)
+    assert first != other
+    assert first.num_leaves == 2
+
+
+def test_small_regions_have_no_grid():
+    assert nearby_cells(scattered(2, count=12)[0], jnp.zeros(2)) is None
