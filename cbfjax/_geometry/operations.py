@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from .region import Region
     from .solids import Solid
 
-# Past this many pairs of cells, a fresh cover of a planar intersection has fewer of them.
 _MANY_PAIRS = 200
 
 
@@ -82,15 +81,23 @@ def union(a: "Region", b: "Region") -> Fields:
     return _joined(a, b, a.cells + _renumbered(b, a), union=True)
 
 
+def _worth_a_fresh_cover(a: "Region", b: "Region") -> bool:
+    """Intersecting two covers cell by cell multiplies their cells and adds up their losses."""
+    if a.dim != 2 or min(len(a.cells), len(b.cells)) == 1:
+        return False
+    lossy = untraceable(_source(a), _source(b)) is not None
+    return lossy or len(a.cells) * len(b.cells) > _MANY_PAIRS
+
+
 def intersection(a: "Region", b: "Region") -> Fields:
-    frame, counts = _common_frame(a, b), (len(a.cells), len(b.cells))
+    frame = _common_frame(a, b)
     cause = "the two regions do not overlap"
-    if not is_traced(a, b) and min(counts) > 1 and np.prod(counts) > _MANY_PAIRS:
+    if not is_traced(a, b) and _worth_a_fresh_cover(a, b):
         from .solids import planar_intersection
 
         if _solid(a).is_planar() and _solid(b).is_planar():
             return built(planar_intersection(_solid(a), _solid(b)), frame, cause)
-    algebra.check_piece_count(counts[0] * counts[1])
+    algebra.check_piece_count(len(a.cells) * len(b.cells))
     theirs = _renumbered(b, a)
     cells = tuple(first + second for first in a.cells for second in theirs)
     if not is_traced(a, b):
@@ -98,7 +105,7 @@ def intersection(a: "Region", b: "Region") -> Fields:
         cells = halfspaces.solid_cells(walls, cells)
         if not cells:
             raise ValueError(f"the region is empty: {cause}")
-        if max(counts) > 1:
+        if len(a.cells) * len(b.cells) > 1:
             cells = _pruned(walls, cells)
     return _joined(a, b, cells, union=False)
 

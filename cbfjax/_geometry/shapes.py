@@ -10,7 +10,7 @@ from . import polytope
 from .halfspaces import as_floats
 from .polytope import Polytope
 
-MAX_VERTICES = 100_000
+MAX_VERTICES, MAX_RINGS = 100_000, 2_000
 # Outlines with more vertices than this are simplified inward before they are covered.
 _DETAILED = 1_500
 _ARC_SEGMENTS = 16
@@ -72,6 +72,12 @@ def tidy(shape: shapely.Geometry) -> shapely.Geometry:
     parts = parts[shapely.area(parts) > 1e-12 * shape.area]
     if not len(parts):
         return shapely.Polygon()
+    rings = len(parts) + shapely.get_num_interior_rings(parts).sum()
+    if rings > MAX_RINGS:
+        raise ValueError(
+            f"the area has {rings:,} parts and holes, and the limit is {MAX_RINGS:,}; "
+            "crop it, or clean it of specks"
+        )
     shape = shapely.normalize(parts[0] if len(parts) == 1 else shapely.multipolygons(parts))
     noise = 1e-12 * size_of(shape) + 1e-15 * np.abs(shape.bounds).max()
     return shapely.normalize(shape.simplify(noise))

@@ -168,6 +168,12 @@ def test_transparent_pixels_are_not_free(load, tmp_path):
     np.testing.assert_allclose(load("map.yaml", MAP).bounds, [[1, 2], [1.5, 2.5]])
 
 
+def test_a_map_of_specks_is_refused(load, tmp_path):
+    Image.fromarray(np.tile(np.uint8([[254, 0], [0, 0]]), (50, 50))).save(tmp_path / "map.png")
+    with pytest.raises(ValueError, match="2,500 parts and holes"):
+        load("map.yaml", MAP)
+
+
 def test_missing_files_are_named(load, tmp_path):
     with pytest.raises(FileNotFoundError, match=r"nowhere\.csv"):
         Region.load(tmp_path / "nowhere.csv")
@@ -181,6 +187,8 @@ BAD_FILES = {
     "file is empty": ("a.csv", " \n", None),
     "units must be": ("a.csv", ROWS, "feet"),
     "line 3, column 2": ("a.csv", "x,y\n0,0\n1,?\n0,1", "metres"),
+    "holds '#N/A'": ("a.csv", "x,y\n#N/A,0\n" + ROWS, "metres"),
+    "is a summary": ("a.csv", "name,x,y\na,0,0\nb,1,0\nc,1,1\nTotal,2,1", "metres"),
     "more fields than the header": ("a.csv", "x,y\n0,0\n1,5,0\n0,1", "metres"),
     "thousands separator": ("a.csv", "x;y\n0;0\n1.200;0\n0;900", "metres"),
     "other units": ("a.csv", "x (ft),y (ft)\n" + ROWS, None),

@@ -52,7 +52,7 @@ def test_walls_can_be_differentiated_past_zero_and_repeated_rows():
     def margin(a, b):
         return Region.from_halfspaces(a, b).margin([0.1, 0.5])
 
-    by_normal, by_offset = jax.grad(margin, (0, 1))(normals, offsets)
+    by_normal, by_offset = jax.jit(jax.grad(margin, (0, 1)))(normals, offsets)
     assert margin(normals, offsets) == jax.jit(margin)(normals, offsets) == 0.1
     np.testing.assert_allclose(by_offset, [0.5, 0, 0, 0, 0, 0])
     np.testing.assert_allclose(by_normal, [[0, 0.25]] + 5 * [[0, 0]], atol=1e-15)

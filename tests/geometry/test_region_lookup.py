@@ -23,7 +23,7 @@ def test_every_cell_that_holds_a_point_is_listed_and_margin_is_exact(n):
     region, depths_of = scattered(n)
     points = np.random.default_rng(1).uniform(-3, 9, (5000, n))
     depths = depths_of(points)
-    listed = np.asarray(jax.vmap(lambda q: nearby_cells(region, q))(points))
+    listed = np.asarray(jax.jit(jax.vmap(lambda q: nearby_cells(region, q)))(points))
     assert listed.dtype == np.int32
     assert listed.shape[1] < 30
     assert all(cell in listed[k] for k, cell in np.argwhere(depths >= 0))
@@ -36,14 +36,14 @@ def test_float32_points_on_the_lines_between_tiles():
     edges = 0.1 * np.arange(17)
     cells = np.arange(32).reshape(16, 2)
     region = Region.from_halfspaces([[1], [-1]] * 16, np.c_[-edges[:-1], edges[1:]].ravel(), cells)
-    listed = jax.vmap(lambda q: nearby_cells(region, q))(jnp.float32(edges[1:-1, None]))
+    listed = jax.jit(jax.vmap(lambda q: nearby_cells(region, q)))(jnp.float32(edges[1:-1, None]))
     assert all({k, k + 1} <= set(row) for k, row in enumerate(listed.tolist()))
 
 
 def test_gradients_and_nan_pass_through_the_lookup():
     region, _ = scattered(2)
     points = jnp.array([[3.0, 3.0], [20.0, 1.0], [jnp.nan, 1.0]])
-    values, slopes = jax.vmap(jax.value_and_grad(region.margin))(points)
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(region.margin)))(points)
     np.testing.assert_array_equal(np.isnan(values), [False, False, True])
     np.testing.assert_allclose(np.linalg.norm(slopes[:2], axis=1), 1)
 

@@ -56,7 +56,7 @@ def test_an_obstacle_with_no_exact_outline_is_refused():
 def test_replaced_walls_outrank_the_outline_they_came_from():
     disc = Region.from_polygon(DISC.exterior.coords)
     larger = eqx.tree_at(lambda region: region.offsets, disc, disc.offsets + 1)
-    assert not (Region.box([0, 0], [10, 10]) - larger).contains([7.5, 5.0])
+    assert not area_of(Region.box([6, 4], [9, 6]) - larger).intersects(shapely.Point(7.5, 5))
 
 
 @pytest.mark.parametrize(("n", "count", "half", "most"), [(3, 7, 0.12, 50), (7, 2, 0.4, 50)])

@@ -149,7 +149,10 @@ class Grower:
         cell, pieces, inward = self._canvas, self._edges, self._inward
         while len(pieces):
             gaps = -nearest_on((pieces - middle) @ metric.T, np.zeros(2))
-            nearest = int(np.sum(gaps * gaps, axis=1).argmin())
+            squares = np.sum(gaps * gaps, axis=1)
+            # Of two walls that meet at the nearest corner, take the one that faces the seed.
+            tied = np.flatnonzero(squares <= squares.min() * (1 + 1e-9))
+            nearest = tied[np.sum(inward[tied] * (middle - pieces[tied, 0]), axis=1).argmax()]
             piece, tangent = pieces[nearest], gaps[nearest] @ metric
             normal = tangent / np.hypot(*tangent)
             wall = inward[nearest]

@@ -13,6 +13,8 @@ from .drawing import Drawing
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_CELL_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average):?", re.IGNORECASE)
 _AXES = {
     **dict.fromkeys(["x", "east", "easting"], "x"),
     **dict.fromkeys(["y", "north", "northing"], "y"),
@@ -89,8 +91,10 @@ def _split_header(rows: list[Row]) -> tuple[_Layout | None, list[Row]]:
     for number, row in rows:
         if not body and (header := _named_layout(row)):
             layout, width = header, len(row)
-        elif row[0].startswith("#"):
+        elif _is_comment(row):
             continue
+        elif any(map(_SUMMARY.fullmatch, row)):
+            raise ValueError(f"line {number} is a summary and not a vertex; remove it")
         elif layout or body or any(map(_NUMBER.fullmatch, row)):
             if layout and any(row[width:]):
                 raise ValueError(
@@ -107,6 +111,13 @@ def _split_header(rows: list[Row]) -> tuple[_Layout | None, list[Row]]:
     if not body:
         raise ValueError("it holds no vertices; write one on each line, under the header x,y")
     return layout, body
+
+
+def _is_comment(row: list[str]) -> bool:
+    """A line that starts with # may also be a vertex named #1, or a spreadsheet's #N/A."""
+    if not row[0].startswith("#") or _CELL_ERROR.fullmatch(row[0]):
+        return False
+    return row[0].split()[0] == "#" or not any(map(_NUMBER.fullmatch, row))
 
 
 def _named_layout(row: list[str]) -> _Layout | None:
