@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 FAR = 1e9
 # Axes up to this long are unrolled: on a CPU that is about three times as fast as reducing them.
 _UNROLLED = 16
+_BLOCK = 8
 
 
 def unit_rows(
@@ -71,6 +72,19 @@ def _deepest(
     return jnp.max(functools.reduce(jnp.minimum, list(heights.T)))
 
 
+def _deepest_in_blocks(
+    normals: Float[Array, "C F n"], offsets: Float[Array, "C F"], q: Float[Array, "n"]
+) -> Float[Array, ""]:
+    """XLA reserves memory for a branch even when it is not taken, so this one uses little."""
+    blocks = np.resize(np.arange(len(offsets)), (-(-len(offsets) // _BLOCK), _BLOCK))
+
+    def deepen(depth: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
+        return jnp.maximum(depth, _deepest(*block, q)), None
+
+    lowest = jnp.array(-jnp.inf, q.dtype)
+    return jax.lax.scan(deepen, lowest, (normals[blocks], offsets[blocks]))[0]
+
+
 def margin(region: "Region", q: Float[Array, "n"]) -> Float[Array, ""]:
     normals, offsets = (faces.astype(q.dtype) for faces in cell_faces(region))
     listed, undefined = nearby_cells(region, q), jnp.isnan(q).any()
@@ -80,6 +94,6 @@ def margin(region: "Region", q: Float[Array, "n"]) -> Float[Array, ""]:
         # Inside the region the deepest cell holds q, so it is listed. Outside, any cell may be.
         near = _deepest(normals[listed], offsets[listed], q)
         scan = unvmap_any((near < 0) & ~undefined)
-        depth = jax.lax.cond(scan, lambda: _deepest(normals, offsets, q), lambda: near)
+        depth = jax.lax.cond(scan, lambda: _deepest_in_blocks(normals, offsets, q), lambda: near)
     # XLA's min and max may skip a NaN, so it is passed on by hand.
     return jnp.where(undefined, jnp.nan, depth)
