@@ -11,10 +11,10 @@ if _typing.TYPE_CHECKING:
     from ._geometry import Region
     from ._limits import Ball, Box, Polytope
     from ._safe_set import SafeSet
+    from ._scenario import load_scenario
     from ._simulate import StatefulPolicy, Uncertainty, simulate
     from ._status import Status
     from ._store import load_filter, save_filter, save_runs
-    from ._scenario import load_scenario
     from ._tune import Loss, tune
 
 __version__ = "0.1.0"
@@ -37,8 +37,8 @@ __all__ = [
     "load_filter",
     "load_scenario",
     "plot",
-    "save_runs",
     "save_filter",
+    "save_runs",
     "simulate",
     "solvers",
     "sweep",

@@ -45,6 +45,13 @@ def positive(name: str, value: Any, shape: tuple[int, ...] = ()) -> Array:
     return array
 
 
+def non_negative(name: str, value: Any, below: float = np.inf) -> Array:
+    array = as_float(name, value)
+    if not is_traced(value) and not np.all((np.asarray(value) >= 0) & (np.asarray(value) < below)):
+        raise ValueError(f"{name} must be at least 0 and below {below:g}, got {value!r}.")
+    return array
+
+
 def duration(name: str, value: Any) -> float:
     """A time that sets how many steps there are, and so cannot be traced."""
     if is_traced(value):

@@ -2,5 +2,15 @@
 
 from ._systems.base import from_functions, from_mass_matrix
 from ._systems.builtin import DoubleIntegrator, TwoLinkArm
+from ._systems.underactuated import CartPole, SprungLoad
+from ._systems.urdf import from_urdf
 
-__all__ = ["DoubleIntegrator", "TwoLinkArm", "from_functions", "from_mass_matrix"]
+__all__ = [
+    "CartPole",
+    "DoubleIntegrator",
+    "SprungLoad",
+    "TwoLinkArm",
+    "from_functions",
+    "from_mass_matrix",
+    "from_urdf",
+]

@@ -61,9 +61,13 @@ class Tally(NamedTuple):
             tuple(ranked[:_WORST_KEPT]),
         )
 
+    def to_json(self) -> dict[str, Any]:
+        """Margins are written as text, which keeps an infinite one."""
+        worst = [(run.index, repr(run.margin), run.problems) for run in self.worst]
+        return self._asdict() | {"min_margin": repr(self.min_margin), "worst": worst}
+
     @staticmethod
     def from_json(data: dict[str, Any]) -> "Tally":
-        """The inverse of `_asdict` followed by a trip through JSON."""
         return Tally(
             int(data["runs"]),
             {name: int(data["counts"][name]) for name in _GROUPS},

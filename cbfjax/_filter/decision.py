@@ -105,9 +105,9 @@ def _rank(now: Situation, listed: Array, complete: bool) -> tuple[Array, Array]:
     """Cells and their levels Bˡ, with -inf for repeats. The best cell is always among them."""
 
     def is_new(carry: tuple) -> Array:
+        # A list is padded with its first cell.
         place = carry[0]
-        cell, previous = pick(listed, place), pick(listed, jnp.maximum(place - 1, 0))
-        return (place == 0) | ((place < len(listed)) & (cell != previous))
+        return (place == 0) | ((place < len(listed)) & (pick(listed, place) != listed[0]))
 
     def measure(carry: tuple) -> tuple:
         place, levels = carry

@@ -4,6 +4,7 @@ from .cells import cell_boxes, cell_simplices, cell_vertices
 from .faces import cell_faces, nearby_cells
 from .frame import Frame
 from .passages import losses, overlap, widest_margin
+from .plain import region_from_data, region_to_data
 from .polytope import inscribed_ball
 from .region import Region
 
@@ -18,5 +19,7 @@ __all__ = [
     "losses",
     "nearby_cells",
     "overlap",
+    "region_from_data",
+    "region_to_data",
     "widest_margin",
 ]

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _MANY_PAIRS = 200
 
 
-def _source(region: "Region") -> Source | None:
+def current_source(region: "Region") -> Source | None:
     source = region._source
     return source if source and source.digest == content(region).digest() else None
 
@@ -30,7 +30,7 @@ def _source(region: "Region") -> Source | None:
 def _solid(region: "Region") -> "Solid":
     from .solids import Solid
 
-    return Solid(content(region).polytopes(), _source(region))
+    return Solid(content(region).polytopes(), current_source(region))
 
 
 def built(solid: "Solid", frame: Frame | None, cause: str = "it has no area") -> Fields:
@@ -70,7 +70,7 @@ def _joined(a: "Region", b: "Region", cells: Cells, union: bool) -> Fields:
         normals = jnp.concatenate([a.normals, b.normals])
         return Fields(normals, jnp.concatenate([a.offsets, b.offsets]), cells, frame)
     source = None
-    if _source(a) or _source(b):
+    if current_source(a) or current_source(b):
         from .solids import combined_source
 
         source = combined_source(_solid(a), _solid(b), union)
@@ -85,7 +85,7 @@ def _worth_a_fresh_cover(a: "Region", b: "Region") -> bool:
     """Intersecting two covers cell by cell multiplies their cells and adds up their losses."""
     if a.dim != 2 or min(len(a.cells), len(b.cells)) == 1:
         return False
-    lossy = untraceable(_source(a), _source(b)) is not None
+    lossy = untraceable(current_source(a), current_source(b)) is not None
     return lossy or len(a.cells) * len(b.cells) > _MANY_PAIRS
 
 
@@ -133,7 +133,7 @@ def extruded(region: "Region", floor: Any, ceiling: Any) -> Fields:
         offsets = jnp.concatenate([region.offsets, jnp.stack([-floor, ceiling])])
         return Fields(normals, offsets, cells, region.frame)
     walls = intersect(host_walls(region).lifted(dim), Polytope(vertical, np.r_[-floor, ceiling]))
-    source = _source(region)
+    source = current_source(region)
     if source:
         source = source._replace(heights=(*source.heights, (float(floor), float(ceiling))))
     return assembly.fields(assembly.rounded_inward(walls, cells), cells, region.frame, source)
@@ -146,7 +146,7 @@ def shrunk(region: "Region", radius: Any) -> Fields:
     if is_traced(radius):
         raise ValueError("shrinking a union needs the radius as a number; do it outside the trace")
     cause = f"a ball of radius {radius:g} fits nowhere in it; use a smaller radius"
-    if not convex or untraceable(_source(region)):
+    if not convex or untraceable(current_source(region)):
         from . import solids
 
         return built(solids.shrunk(_solid(region), float(radius)), region.frame, cause)

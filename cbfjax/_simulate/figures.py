@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._limits import room
@@ -31,6 +32,7 @@ class Figures(NamedTuple):
 
 
 def before_start(experiment: Experiment, x0: Array) -> Figures:
+    experiment, x0 = lax.stop_gradient((experiment, x0))
     zero, no = jnp.zeros((), x0.dtype), jnp.asarray(False)
     safe_set = experiment.filt.safe_set
     slack = _rounding(x0) * (1 + safe_set.gamma)
@@ -56,6 +58,10 @@ def gather(experiment: Experiment, so_far: Figures, sample: Sample) -> Figures:
         start_failure=so_far.start_failure,
         excursion=so_far.excursion | (sample.status == Status.OUTSIDE.value),
     )
+
+
+def is_safe(figures: Figures) -> Bool[Array, ""]:
+    return ~any_of(figures, VIOLATIONS + FAILURES)
 
 
 def any_of(figures: Figures, names: tuple[str, ...]) -> Array:

@@ -60,6 +60,11 @@ class _Random(_Feedback):
         return self.function.unwrap()(t, x, key=key), state
 
 
+def as_given(policy: Policy) -> Any:
+    """The inverse of `as_policy`."""
+    return policy.function.unwrap() if isinstance(policy, _Feedback) else policy
+
+
 def as_policy(policy: Any) -> Policy:
     if isinstance(policy, Policy):
         return policy

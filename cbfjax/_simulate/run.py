@@ -13,7 +13,7 @@ from .._arrays import cast
 from .._filter import SafetyFilter
 from .._systems.base import as_state
 from .experiment import Experiment, plan
-from .figures import FAILURES, VIOLATIONS, Figures, any_of, before_start, gather
+from .figures import Figures, before_start, gather, is_safe
 from .loop import Sample, advance, start
 from .uncertainty import Uncertainty
 
@@ -110,5 +110,5 @@ def record(experiment: Experiment, x0: Array, key: PRNGKeyArray, checkpointed: b
 
 
 def as_run(samples: Sample, figures: Figures) -> Run:
-    safe = ~any_of(figures, VIOLATIONS + FAILURES)
+    safe = is_safe(figures)
     return Run(samples.t, samples.x, samples.u, samples.u_nom, samples.status, samples.margin, safe)

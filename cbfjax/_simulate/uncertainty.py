@@ -6,10 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import Function, as_float, duration, is_traced
+from .._arrays import Function, duration, non_negative
 from .._systems.base import System
 
 
@@ -48,24 +47,19 @@ class Uncertainty(eqx.Module):
     ) -> None:
         self.plant = plant if isinstance(plant, System | None) else Function("plant", plant)
         self.spread = {
-            name: _sizes(f"The spread of {name}", share, below=1.0)
+            name: non_negative(f"The spread of {name}", share, below=1.0)
             for name, share in (spread or {}).items()
         }
         if callable(disturbance):
             self.disturbance = Function("disturbance", disturbance)
         else:
-            self.disturbance = None if disturbance is None else _sizes("disturbance", disturbance)
+            self.disturbance = (
+                None if disturbance is None else non_negative("disturbance", disturbance)
+            )
         period = disturbance_period
         self.disturbance_period = None if period is None else duration("disturbance_period", period)
-        self.noise = None if noise is None else _sizes("noise", noise)
+        self.noise = None if noise is None else non_negative("noise", noise)
         self.delay = 0.0 if delay == 0 else duration("delay", delay)
-
-
-def _sizes(name: str, value: Any, below: float = np.inf) -> Array:
-    array = as_float(name, value)
-    if not is_traced(value) and not np.all((np.asarray(value) >= 0) & (np.asarray(value) < below)):
-        raise ValueError(f"{name} must be at least 0 and below {below:g}, got {value!r}.")
-    return array
 
 
 def check_uncertainty(world: Uncertainty, model: System, dt: float | None) -> None:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import Function, as_float, cast, shaped, whole_number
 from .._kernel import in_kernel_differentiable
-from .._linalg import matmul, matvec, spd_inverse
+from .._linalg import matmul, matvec, spd_inverse, vecmat
 
 
 class System(eqx.Module):
@@ -46,6 +46,23 @@ def invert_mass(mass: Array, bias: Array) -> tuple[Array, Array]:
     """(f₂, G₂) of M v̇ + bias = u."""
     inverse = in_kernel_differentiable(spd_inverse, mass)
     return -matvec(inverse, bias), inverse
+
+
+def input_for(drift: Array, gain: Array, acceleration: Array) -> Array:
+    """G₂⁺(acceleration − f₂): exact if G₂ has full row rank, else nearest in least squares."""
+    n, m = gain.shape
+    wide = m >= n
+    gram = matmul(gain, gain.T) if wide else matmul(gain.T, gain)
+    inverse = in_kernel_differentiable(spd_inverse, gram)
+
+    def solve(wanted: Array) -> Array:
+        if wide:
+            return vecmat(matvec(inverse, wanted), gain)
+        return matvec(inverse, vecmat(wanted, gain))
+
+    # The Gram matrix squares the condition number, and one refinement wins the digits back.
+    u = solve(acceleration - drift)
+    return u + solve(acceleration - drift - matvec(gain, u))
 
 
 class _FromFunctions(System):

@@ -1,4 +1,4 @@
-"""Run a small branching function as one native loop over the batch, on a CPU.
+"""The native loop.
 
 Under a plain `vmap` every lane takes both sides of each branch and waits for the slowest loop,
 and XLA dispatches each operation apart. XLA's CPU compiler can instead emit a whole call as one
@@ -17,36 +17,29 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend import core
 from jaxtyping import Array
+
+from .operations import has_products, is_vetted, without_products
 
 Out = TypeVar("Out")
 Flat = Callable[..., list[Array]]
 
 _TESTED_JAX = (0, 10), (0, 12)
-# From 4,096 elements XLA hands arithmetic to a library that a native call cannot reach.
-_MOST_ELEMENTS = 4000
-_MOVES = frozenset(
-    """broadcast_in_dim cond convert_element_type copy custom_jvp_call dynamic_slice gather jit
-    reshape scan slice squeeze stop_gradient while""".split()  # noqa: SIM905
-)
-_ARITHMETIC = frozenset(
-    """abs add and argmax argmin clamp concatenate cos div dynamic_update_slice eq ge gt integer_pow
-    iota is_finite le lt max min mul ne neg not or pad reduce_and reduce_max reduce_min reduce_or
-    reduce_sum select_n sin sqrt stack sub transpose unstack unvmap_any""".split()  # noqa: SIM905
-)
 
 
 def in_kernel(function: Callable[..., Out], *args: Any) -> Out:
     """`function(*args)`, as a constant: no derivative passes through it."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    if has_products(closed.jaxpr):
+        rewritten = functools.partial(without_products, closed.jaxpr, closed.consts)
+        closed = jax.make_jaxpr(rewritten)(*jax.tree.leaves(args))
     operands = [*closed.consts, *jax.tree.leaves(args)]
     split = len(closed.consts)
 
     def flat(*values: Array) -> list[Array]:
         return jax.core.eval_jaxpr(closed.jaxpr, values[:split], *values[split:])
 
-    run = _batch_as_loop(flat, flat) if _is_vetted(closed.jaxpr) and _is_enabled() else flat
+    run = _batch_as_loop(flat, flat) if is_vetted(closed.jaxpr) and _is_enabled() else flat
     outputs = run(*[lax.stop_gradient(jnp.asarray(operand)) for operand in operands])
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
@@ -67,26 +60,12 @@ def if_any(condition: Array, compute: Callable[[], Out], otherwise: Out) -> Out:
     return lax.cond(eqxi.unvmap_any(condition), chosen, lambda: otherwise)
 
 
-def _is_vetted(jaxpr: core.Jaxpr) -> bool:
-    for equation in jaxpr.eqns:
-        name = equation.primitive.name
-        if name not in _MOVES:
-            sizes = [getattr(var.aval, "size", 0) for var in (*equation.invars, *equation.outvars)]
-            if name not in _ARITHMETIC or max(sizes) > _MOST_ELEMENTS:
-                return False
-        if not all(map(_is_vetted, core.jaxprs_in_params(equation.params))):
-            return False
-    return True
-
-
 def _as_one_call(function: Flat) -> Flat:
     def anchored(*values: Array) -> list[Array]:
-        # XLA aborts on a native call with an unused parameter, and its optimiser can leave one
-        # unused. So each of them feeds a test that is always true, though XLA cannot see that.
-        firsts = [value[(0,) * value.ndim] for value in values]
-        always = sum((first < 1).astype(jnp.int32) for first in firsts) >= 0
-        *outputs, last = function(*values)
-        return [*outputs, jnp.where(always, last, jnp.zeros_like(last))]
+        # XLA aborts on a native call with an unused parameter, and fails on one whose only result
+        # it splits among threads. A spare result that reads every parameter rules out both.
+        spare = sum((value[(0,) * value.ndim] < 1).astype(jnp.int32) for value in values)
+        return [*function(*values), jnp.asarray(spare)]
 
     def tagged(*values: Array) -> list[Array]:
         from jax.experimental.xla_metadata import set_xla_metadata
@@ -95,7 +74,7 @@ def _as_one_call(function: Flat) -> Flat:
             return function(*values)
         # The barrier keeps constants from being moved inside, which also frees their parameters.
         outputs = jax.jit(anchored)(*lax.optimization_barrier(values))
-        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")[:-1]
 
     return tagged
 

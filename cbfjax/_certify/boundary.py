@@ -1,0 +1,153 @@
+"""The paper's general invariance condition, for systems that have no brake.
+
+At each boundary state, some allowed input must make every barrier that is zero rise.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+from scipy import sparse
+from scipy.optimize import linprog
+
+from .._filter import SafetyFilter
+from .._geometry import cell_faces
+from .._limits import Ball
+from .._projection import throw_within
+from .._safe_set import SafeSet
+from .actuation import affine_at
+from .certificate import ESTIMATED, REFUTED, Claim, listed, show
+from .shape import fastest, host_halfspaces
+
+_MOST_SAMPLES = 1024
+_THROWS = (2.0, 2.0, 1.0, 0.2, 0.03)  # in cell widths: first from everywhere, then near the worst
+_MOST_CUTS = 20
+
+
+def boundary_claim(filt: SafetyFilter, key: PRNGKeyArray, samples: int) -> Claim:
+    count = min(samples, _MOST_SAMPLES)
+    states, tried = filt.safe_set.sample(key, count), 0
+    worst = np.inf, np.asarray(states[0]), ""
+    for number, size in enumerate(_THROWS, start=1):
+        thrown = np.asarray(_throw(filt.safe_set, states, jax.random.fold_in(key, number), size))
+        rates, names = _best_rates(filt, thrown)
+        tried += int(np.sum(rates < np.inf))
+        order = np.argsort(rates)
+        if rates[order[0]] < worst[0]:
+            worst = float(rates[order[0]]), thrown[order[0]], names[order[0]]
+        states = jnp.asarray(np.resize(thrown[order[: count // 16 + 1]], thrown.shape))
+    rate, state, barriers = worst
+    figures = {"rate": rate, "samples": tried}
+    if rate > 0 and tried:
+        text = (
+            "Some allowed input turns the state inward at each boundary state tried "
+            f"({tried:,} linear programs, with local search)."
+        )
+        return Claim("input", ESTIMATED, text, figures=figures)
+    text = (
+        f"At x = {show(state)} no allowed input turns the state inward from {barriers}: the best "
+        f"rate is {rate:.4g}. Change gamma or the region, or add an actuator."
+    )
+    return Claim("input", REFUTED, text, state=listed(state), figures=figures)
+
+
+def authority_claim(filt: SafetyFilter, key: PRNGKeyArray, samples: int) -> Claim:
+    region = filt.safe_set.region
+    gains = np.asarray(affine_at(filt.system, filt.safe_set.sample(key, samples))[1])
+    reach = np.abs(np.einsum("rn,snm->rsm", np.asarray(region.normals), gains)).max(axis=(1, 2))
+    walls = sorted({r for cell in region.cells for r in cell if reach[r] <= 1e-7 * reach.max()})
+    if not walls:
+        text = f"The input acts on every wall ({samples:,} samples)."
+        return Claim("authority", ESTIMATED, text, False)
+    names = ", ".join(f"{wall} with normal {show(region.normals[wall])}" for wall in walls)
+    text = (
+        f"The input has no authority along wall {names} ({samples:,} samples); only the system's "
+        "own drift can keep it off there."
+    )
+    return Claim("authority", REFUTED, text, False, figures={"walls": walls})
+
+
+@jax.jit
+def _throw(safe_set: SafeSet, states: Array, key: PRNGKeyArray, size: float) -> Array:
+    keys = jax.random.split(key, len(states))
+    return jax.vmap(throw_within, (None, 0, 0, None))(safe_set, states, keys, size)
+
+
+def _best_rates(filt: SafetyFilter, states: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """For each state, the fastest that all its zero barriers can rise; inf if none is zero."""
+    drifts, gains = (np.asarray(part, float) for part in affine_at(filt.system, states))
+    safe_set, n = filt.safe_set, filt.system.n
+    speed = fastest(safe_set)
+    scale = speed + float(safe_set.gamma) * np.abs(states[:, :n]).max()
+    near = max(1e-9, 1e3 * float(np.finfo(states.dtype).eps)) * scale
+    faces = tuple(np.asarray(part, float) for part in cell_faces(safe_set.region))
+    limits = safe_set.velocity
+    flat = None if limits is None or isinstance(limits, Ball) else host_halfspaces(limits, n)
+    rates, names, programs = np.full(len(states), np.inf), [], {}
+    for i, x in enumerate(states.astype(float)):
+        walls = _zero_walls(safe_set, faces, x, near)
+        speeds = np.zeros((0, n)) if flat is None else -flat[0][flat[1] - flat[0] @ x[n:] <= near]
+        if isinstance(limits, Ball) and float(limits.radius) - np.linalg.norm(x[n:]) <= near:
+            speeds = -x[None, n:] / np.linalg.norm(x[n:])
+        names.append(
+            " and ".join(
+                [f"the wall with normal {show(a)}" for a in walls] + ["a speed limit"] * len(speeds)
+            )
+        )
+        normals = np.vstack([walls, speeds])
+        coasting = np.concatenate([float(safe_set.gamma) * walls @ x[n:], np.zeros(len(speeds))])
+        if not np.isfinite(drifts[i].sum() + gains[i].sum()):
+            rates[i] = -np.inf
+        elif len(normals):
+            programs[i] = normals @ gains[i], coasting + normals @ drifts[i]
+    if programs:
+        rates[list(programs)] = _solve_all(
+            filt, list(programs.values()), float(safe_set.gamma) * speed
+        )
+    return rates, names
+
+
+def _zero_walls(safe_set: SafeSet, faces: tuple, x: np.ndarray, near: float) -> np.ndarray:
+    """The normals of the look-ahead barriers that make B zero at `x`."""
+    (normals, offsets), (q, v) = faces, np.split(x, 2)
+    heights = normals @ q + offsets
+    look_ahead = normals @ v + float(safe_set.gamma) * heights - float(safe_set.epsilon)
+    holds = np.minimum(heights, look_ahead).min(axis=1) >= -near
+    if np.any(holds & (look_ahead.min(axis=1) > near)):
+        return np.zeros((0, len(q)))
+    return np.unique(normals[holds[:, None] & (look_ahead <= near)], axis=0)
+
+
+def _solve_all(filt: SafetyFilter, programs: list[tuple], cap: float) -> np.ndarray:
+    """Maximise t ≤ cap subject to slope·u + constant ≥ t, for every (slope, constant) at once.
+
+    A ball is closed in from outside by tangent planes, so a refutation is never an artefact.
+    """
+    limits, m = filt.inputs, filt.system.m
+    if isinstance(limits, Ball):
+        c, d = np.vstack([np.eye(m), -np.eye(m)]), np.full(2 * m, float(limits.radius))
+    else:
+        c, d = (np.zeros((0, m)), np.zeros(0)) if limits is None else host_halfspaces(limits, m)
+    blocks = [
+        np.block([[-slope, np.ones((len(slope), 1))], [c, np.zeros((len(c), 1))]])
+        for slope, _ in programs
+    ]
+    levels = [np.concatenate([constant, d]) for _, constant in programs]
+    for _ in range(_MOST_CUTS):
+        result = linprog(
+            np.tile(-np.eye(m + 1)[m], len(blocks)),
+            A_ub=sparse.block_diag(blocks, format="csr"),
+            b_ub=np.concatenate(levels),
+            bounds=([(None, None)] * m + [(None, cap)]) * len(blocks),
+        )
+        if not result.success:
+            raise RuntimeError(f"The boundary's linear programs were not solved: {result.message}")
+        solution = result.x.reshape(-1, m + 1)
+        lengths = np.linalg.norm(solution[:, :m], axis=1)
+        outside = np.flatnonzero(lengths > d[0] * (1 + 1e-4)) if isinstance(limits, Ball) else []
+        if not len(outside):
+            break
+        for i in outside:
+            blocks[i] = np.vstack([blocks[i], np.append(solution[i, :m] / lengths[i], 0)])
+            levels[i] = np.append(levels[i], d[0])
+    return solution[:, m]

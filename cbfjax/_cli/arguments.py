@@ -1,0 +1,74 @@
+"""The command line's grammar."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+from .. import __version__
+
+_COMMANDS = {
+    "run": "simulate many runs, with and without the filter",
+    "certify": "check what the filter guarantees",
+    "tune": "tune gamma and epsilon by gradient descent, and save the filter",
+    "sweep": "evaluate at several values of gamma, epsilon or the disturbance",
+    "falsify": "search the initial states and disturbances for an unsafe run",
+    "replay": "repeat one run exactly, and draw it",
+}
+_RUNS = {
+    "certify": "states to sample",
+    "tune": "runs in each step",
+    "falsify": "searches side by side",
+}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="cbfjax",
+        description="A differentiable safety filter for second-order systems.",
+        epilog="Exit status: 0 safe; 1 violations, failures or refuted; 2 bad input.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"cbfjax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, purpose in _COMMANDS.items():
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        _add_options(name, command)
+    commands.add_parser("list", help="list the bundled scenarios")
+    new = commands.add_parser("new", help="write a commented scenario to start from")
+    new.add_argument("file", type=Path, help="the TOML file to create")
+    new.add_argument("--like", metavar="NAME", help="copy this bundled scenario instead")
+    return parser
+
+
+def _add_options(name: str, command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("scenario", help="a TOML file, or a name from `cbfjax list`")
+    add("--runs", type=_whole(1), metavar="N", help=_RUNS.get(name, "how many runs"))
+    add("--seed", type=_whole(0), metavar="N", help="the seed of all randomness")
+    add("--out", type=Path, metavar="DIR", help="keep the results in this folder")
+    add("--json", action="store_true", help="print the result as JSON, alone on stdout")
+    add("--float32", action="store_true", help="compute in single precision")
+    if name in ("run", "sweep", "replay"):
+        add("--chunk", type=_whole(1), metavar="N", help="runs that a device computes together")
+    if name == "sweep":
+        add("parameter", choices=["gamma", "epsilon", "disturbance"])
+        add("values", type=float, nargs="+")
+    if name == "replay":
+        add("index", type=_whole(0), help="the run's number, as `run` reports it")
+    if name == "run":
+        add("--per-run", choices=["csv", "npz"], help="with --out, write every run's figures")
+        hosts = command.add_argument_group("several hosts", "give the same command on each")
+        hosts.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+        hosts.add_argument("--processes", type=_whole(1), metavar="N", help="how many take part")
+        hosts.add_argument("--process-id", type=_whole(0), metavar="I", help="this one, from 0")
+
+
+def _whole(least: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not (text.isdecimal() and least <= int(text) < 2**32):
+            raise argparse.ArgumentTypeError(
+                f"expected a whole number from {least} to {2**32 - 1}, got {text!r}"
+            )
+        return int(text)
+
+    return parse

@@ -1,0 +1,124 @@
+"""The scenario commands other than `run`. Each returns its exit status."""
+
+import argparse
+
+import numpy as np
+
+from .. import _certify, _evaluate, _tune
+from .._arrays import non_finite_to_none
+from .._certify.certificate import REFUTED, listed, show
+from .._certify.certification import SAMPLES
+from .._evaluate import job
+from .._report import summary
+from .._simulate import Run
+from .._simulate.experiment import plan
+from .._store import save_filter
+from .invocation import Invocation
+
+
+def certify(args: argparse.Namespace) -> int:
+    call = Invocation(args)
+    certificate = _certify.certify(call.scenario.filter, samples=args.runs or SAMPLES, key=call.key)
+    call.finish("certificate", certificate.to_dict(), str(certificate))
+    return int(certificate.verdict == REFUTED)
+
+
+def tune(args: argparse.Namespace) -> int:
+    from .._report.pictures import tuning_picture
+
+    call = Invocation(args)
+    scenario = call.scenario
+    options = scenario.options | scenario._tuning | ({"batch": args.runs} if args.runs else {})
+    if scenario.x0 is not None:
+        options["x0"] = np.tile(scenario.x0, (128, 1)) if scenario.x0.ndim == 1 else scenario.x0
+    tuned = _tune.tune(scenario.filter, scenario.policy, key=call.key, progress=True, **options)
+    save_filter(tuned.filter, call.path("filter.json"))
+    if call.wants_pictures:
+        call.write("tuning.png", tuning_picture(tuned))
+    old, new, certificate = scenario.filter.safe_set, tuned.filter.safe_set, tuned.certificate
+    rows = [
+        ("gamma", f"{old.gamma:.4g} -> {new.gamma:.4g}"),
+        ("epsilon", f"{old.epsilon:.4g} -> {new.epsilon:.4g}"),
+        ("held-out loss", f"{tuned.loss_before:.4g} -> {tuned.loss_after:.4g}"),
+        ("held-out runs", f"{tuned.unsafe_after} of {tuned.held_out} are unsafe"),
+        ("skipped steps", f"{tuned.skipped} of {len(tuned.history.loss)} had no finite gradient"),
+        ("certificate", certificate.verdict),
+    ]
+    data = {
+        name: value for name, value in tuned._asdict().items() if isinstance(value, int | float)
+    }
+    history = {name: column.tolist() for name, column in tuned.history._asdict().items()}
+    whole = {"gamma": float(new.gamma), "epsilon": float(new.epsilon), **data, "history": history}
+    whole["certificate"] = certificate.to_dict()
+    call.finish(
+        "tuning", non_finite_to_none(whole), f"{scenario.name}: tuned\n{summary.aligned(rows)}"
+    )
+    stuck = tuned.skipped == len(tuned.history.loss)
+    return int(certificate.verdict == REFUTED or tuned.unsafe_after > 0 or stuck)
+
+
+def sweep(args: argparse.Namespace) -> int:
+    call = Invocation(args)
+    scenario = call.scenario
+    results = _evaluate.sweep(
+        scenario.filter,
+        scenario.policy,
+        args.parameter,
+        args.values,
+        key=call.key,
+        runs=args.runs or scenario.runs,
+        x0=scenario.x0,
+        chunk=args.chunk,
+        progress=True,
+        **scenario.options,
+    )
+    rows = [[args.parameter, "violations", "failures", "least margin", "chance <="]]
+    for value, one in zip(args.values, results, strict=True):
+        figures = f"{one.min_margin:.4g}", f"{one.upper_bound:.3g}"
+        rows.append([f"{value:g}", f"{one.violations:,}", f"{one.failures:,}", *figures])
+    data = {"parameter": args.parameter, "values": args.values}
+    data["results"] = [result.to_dict() for result in results]
+    call.finish("sweep", data, "\n".join("".join(f"{cell:>14}" for cell in row) for row in rows))
+    return int(any(result.unsafe for result in results))
+
+
+def falsify(args: argparse.Namespace) -> int:
+    call = Invocation(args)
+    scenario = call.scenario
+    options = scenario.options | ({"starts": args.runs} if args.runs else {})
+    if scenario.x0 is not None and scenario.x0.ndim == 1:
+        options["x0"] = scenario.x0
+    worst = _evaluate.falsify(scenario.filter, scenario.policy, key=call.key, **options)
+    outcome = "an unsafe run, confirmed by replay" if worst.found else "no unsafe run (not a proof)"
+    data = {"found": worst.found, "rollouts": worst.rollouts, "forces": listed(worst.forces)}
+    _finish_run(
+        call, "falsification", worst.run, data, f"{worst.rollouts} rollouts found {outcome}"
+    )
+    return int(worst.found)
+
+
+def replay(args: argparse.Namespace) -> int:
+    call = Invocation(args)
+    scenario = call.scenario
+    experiment = plan(scenario.filter, scenario.policy, **scenario.options)
+    runs = args.runs or (max(scenario.runs, args.index + 1) if np.ndim(scenario.x0) < 2 else None)
+    run = job.replay(job.make_job(experiment, call.key, runs, scenario.x0, args.chunk), args.index)
+    data = {"index": args.index, "safe": bool(run.safe)}
+    _finish_run(
+        call, "replay", run, data, f"run {args.index} is {'safe' if run.safe else 'unsafe'}"
+    )
+    return int(not run.safe)
+
+
+def _finish_run(call: Invocation, kind: str, run: Run, data: dict, headline: str) -> None:
+    from .._report.pictures import run_picture
+
+    if call.wants_pictures:
+        call.write(f"{kind}.png", run_picture(call.scenario.filter, run))
+    samples = {
+        name: np.asarray(rows).tolist() for name, rows in run._asdict().items() if name != "safe"
+    }
+    data = data | {"min_margin": float(run.min_margin), "x0": listed(run.xs[0]), **samples}
+    rows = [("least margin", f"{run.min_margin:.4g}"), ("initial state", show(run.xs[0]))]
+    text = f"{call.scenario.name}: {headline}\n{summary.aligned(rows)}"
+    call.finish(kind, non_finite_to_none(data), text)

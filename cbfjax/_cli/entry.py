@@ -1,0 +1,52 @@
+"""Dispatch a command, and turn its errors into a message and an exit status."""
+
+import argparse
+import os
+import sys
+import tomllib
+from collections.abc import Sequence
+
+from .._bundled import TEMPLATE, bundled
+from .arguments import build_parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = build_parser().parse_args(argv)
+    try:
+        return _dispatch(args)
+    except KeyboardInterrupt:
+        resume = " The same command resumes." if args.command == "run" and args.out else ""
+        print(f"cbfjax: interrupted.{resume}", file=sys.stderr)
+        return 130
+    except ConnectionAbortedError as error:
+        print(f"cbfjax: error: {error}", file=sys.stderr, flush=True)
+        os._exit(1)  # An orderly exit would wait for the process that is gone.
+    except (ValueError, OSError, ImportError) as error:
+        print(f"cbfjax: error: {error}", file=sys.stderr)
+        return 2
+
+
+def _dispatch(args: argparse.Namespace) -> int:
+    if args.command == "list":
+        for name, path in bundled().items():
+            print(f"{name:<12} {tomllib.loads(path.read_text(encoding='utf-8'))['description']}")
+        return 0
+    if args.command == "new":
+        return _new(args)
+
+    from . import setup
+
+    setup.configure_jax(args)
+    from . import commands, run
+
+    return (run.run if args.command == "run" else getattr(commands, args.command))(args)
+
+
+def _new(args: argparse.Namespace) -> int:
+    if args.like not in (None, *bundled()):
+        raise ValueError(f"--like must be one of {', '.join(bundled())}; got {args.like!r}.")
+    if args.file.exists():
+        raise ValueError(f"{args.file} already exists. Choose another name.")
+    args.file.write_bytes((bundled()[args.like] if args.like else TEMPLATE).read_bytes())
+    print(f"Wrote {args.file}. Edit it, then: cbfjax run {args.file}")
+    return 0

@@ -1,0 +1,129 @@
+"""`cbfjax run`: a resumable evaluation, its picture and its report."""
+
+import argparse
+import platform
+import shlex
+import time
+from importlib import metadata
+
+import jax
+
+from .. import __version__
+from .._certify import certify
+from .._evaluate import Evaluation, evaluate
+from .._evaluate.evaluation import conclude
+from .._evaluate.job import Job, compute, make_job
+from .._evaluate.tally import Tally
+from .._progress import progress_bar
+from .._report import summary
+from .._simulate.experiment import plan
+from .._store import folder, save_runs
+from . import hosts
+from .invocation import Invocation
+
+_MOST_UNFILTERED = 4096
+_PATHS_DRAWN = 4
+_SAVE_SECONDS = 1.0
+_CONFIDENCE = 0.95
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.per_run and args.out is None:
+        raise ValueError("--per-run needs --out DIR to write to.")
+    with hosts.watching_peers():
+        call = Invocation(args)
+        scenario, runs = call.scenario, args.runs or call.scenario.runs
+        experiment = plan(scenario.filter, scenario.policy, **scenario.options)
+        job = make_job(experiment, call.key, runs, scenario.x0, args.chunk)
+        hosts.require_same(f"{call.fingerprint} {runs} {job.chunk} {call.wants_pictures}")
+        result = _evaluate(call, job)
+        compared = min(runs, _MOST_UNFILTERED)
+        unfiltered = evaluate(
+            scenario.filter,
+            scenario.policy,
+            key=call.key,
+            runs=compared,
+            x0=scenario.x0[:compared]
+            if scenario.x0 is not None and scenario.x0.ndim == 2
+            else scenario.x0,
+            chunk=job.chunk,
+            filtered=False,
+            **scenario.options,
+        )
+        if call.wants_pictures:
+            _illustrate(call, job, result, unfiltered)
+    if hosts.is_leader():
+        if args.per_run:
+            save_runs(result, call.path(f"runs.{args.per_run}"))
+        baseline = {"runs": compared, "position_violations": unfiltered.position_violations}
+        findings = summary.aligned(summary.findings(result, unfiltered))
+        text = f"{scenario.name}: {summary.verdict(result)}\n{findings}"
+        call.finish("result", result.to_dict() | {"unfiltered": baseline}, text)
+    return int(result.unsafe > 0)
+
+
+def _evaluate(call: Invocation, job: Job) -> Evaluation:
+    """Evaluate the runs that the output folder does not hold yet, saving progress on the way."""
+    out, per_run, tally = call.args.out, call.args.per_run is not None, Tally.empty()
+    if out is not None:
+        earlier = hosts.from_leader(lambda: folder.read_progress(out, job.runs, per_run).to_json())
+        tally = Tally.from_json(earlier)
+    saving, fresh, saved_at = out is not None and hosts.is_leader(), [], time.monotonic()
+    with progress_bar(job.runs, "run", hosts.is_leader(), tally.runs) as bar:
+        for indices, figures in compute(job, tally.runs):
+            tally = tally.add(indices, figures)
+            bar.update(len(indices))
+            fresh += [figures] if saving and per_run else []
+            if saving and (tally.runs == job.runs or time.monotonic() - saved_at > _SAVE_SECONDS):
+                folder.write_progress(out, tally, fresh if per_run else None)
+                fresh, saved_at = [], time.monotonic()
+    kept = folder.read_parts(out, job.runs) if saving and per_run else None
+    return conclude(job, tally, _CONFIDENCE, kept)
+
+
+def _illustrate(call: Invocation, job: Job, result: Evaluation, unfiltered: Evaluation) -> None:
+    from .._report import page, pictures
+
+    scenario, worst = call.scenario, result.worst[0].index
+    indices = list(dict.fromkeys([worst, *range(job.runs)[:_PATHS_DRAWN]]))[:_PATHS_DRAWN]
+    with_filter = [result.replay(index) for index in indices]
+    without = [unfiltered.replay(index) for index in indices if index < unfiltered.runs]
+    if not hosts.is_leader():
+        return
+    paths = pictures.paths_picture(scenario.filter, with_filter, without, scenario._axes)
+    call.write("paths.png", paths)
+    if call.args.out is not None:
+        html = page.report(
+            name=scenario.name,
+            filt=scenario.filter,
+            result=result,
+            unfiltered=unfiltered,
+            certificate=certify(scenario.filter),
+            paths=paths,
+            worst=with_filter[0],
+            provenance=_provenance(call, job, worst),
+            source=scenario._text,
+        )
+        call.write("report.html", html)
+
+
+def _provenance(call: Invocation, job: Job, worst: int) -> list[tuple[str, str]]:
+    name = shlex.quote(call.args.scenario)
+    flags = (
+        f"--runs {job.runs} --seed {call.seed} --chunk {job.chunk}"
+        + " --float32" * call.args.float32
+    )
+    packages = [
+        f"{p} {metadata.version(p)}" for p in ("jax", "jaxlib", "diffrax", "equinox", "qpax")
+    ]
+    return [
+        ("all runs", f"cbfjax run {name} {flags}"),
+        ("the worst run", f"cbfjax replay {name} {worst} {flags}"),
+        ("seed", str(call.seed)),
+        (
+            "versions",
+            ", ".join([f"cbfjax {__version__}", *packages, f"Python {platform.python_version()}"]),
+        ),
+        ("devices", f"{jax.device_count()} × {jax.default_backend()}, {call.precision}"),
+        ("scenario digest", call.scenario._fingerprint),
+    ]

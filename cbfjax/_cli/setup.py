@@ -1,0 +1,57 @@
+"""Process-wide JAX settings, which only the command line may choose."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+import jax
+
+_MOST_CPU_DEVICES = 32
+_HEARTBEAT_SECONDS = 30
+
+
+def configure_jax(args: argparse.Namespace) -> None:
+    """Anything that the user has set through JAX's own environment variables is left alone."""
+    jax.config.update("jax_enable_x64", not args.float32)
+    # One device computes on one core, so each core becomes a device.
+    counted = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    if not counted and "JAX_NUM_CPU_DEVICES" not in os.environ:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        jax.config.update("jax_num_cpu_devices", min(cores or 1, _MOST_CPU_DEVICES))
+    _cache_compilations()
+    if args.command == "run":
+        _join_hosts(args)
+
+
+def _cache_compilations() -> None:
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cbfjax"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
+            return  # Without a home folder, the only cost is compiling again.
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _join_hosts(args: argparse.Namespace) -> None:
+    given = [value is not None for value in (args.coordinator, args.processes, args.process_id)]
+    if not any(given):
+        return
+    if not all(given) or args.process_id >= args.processes:
+        raise ValueError("Give --coordinator, --processes N and --process-id from 0 to N - 1.")
+    host, _, port = args.coordinator.rpartition(":")
+    if not host or not port.isdecimal():
+        raise ValueError(f"--coordinator must be HOST:PORT, got {args.coordinator!r}.")
+    jax.distributed.initialize(
+        args.coordinator,
+        args.processes,
+        args.process_id,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=args.coordinator,
+        heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
+    )
+    # The CPU's collectives greet on stdout as they connect, and stdout is for the result.
+    sys.stdout = os.fdopen(os.dup(1), "w", buffering=1)
+    os.dup2(2, 1)

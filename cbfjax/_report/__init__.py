@@ -1,0 +1,1 @@
+"""Pictures, summaries and the HTML report."""

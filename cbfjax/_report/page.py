@@ -1,0 +1,98 @@
+"""The self-contained HTML report. Every piece of text is escaped on its way in."""
+
+import base64
+from collections.abc import Iterable, Sequence
+from html import escape
+
+from .._certify import Certificate
+from .._evaluate import Evaluation
+from .._filter import SafetyFilter
+from .._simulate import Run
+from .._store.files import VERSION
+from . import pictures, summary
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #22262b; background: white;
+       max-width: 58rem; margin: 2rem auto; padding: 0 1rem; }
+h1, td { overflow-wrap: anywhere; }
+h2 { margin-top: 2rem; border-bottom: 1px solid #d5dbe1; }
+table { border-collapse: collapse; margin: .6rem 0; }
+th, td { text-align: left; vertical-align: top; padding: .2rem 1.2rem .2rem 0; }
+td:not(:last-child) { white-space: nowrap; }
+img { max-width: 100%; }
+pre { background: #f3f5f7; padding: .8rem; overflow-x: auto; }
+.verdict { font-size: 1.2rem; font-weight: 600; padding: .7rem 1rem; border-left: 6px solid; }
+.safe { background: #e8f4ea; border-color: #2e7d43; }
+.unsafe { background: #fbeaea; border-color: #b3261e; }
+"""
+
+
+def report(
+    *,
+    name: str,
+    filt: SafetyFilter,
+    result: Evaluation,
+    unfiltered: Evaluation,
+    certificate: Certificate,
+    paths: bytes,
+    worst: Run,
+    provenance: list[tuple[str, str]],
+    source: str,
+) -> str:
+    sound = not result.unsafe and certificate.verdict != "refuted"
+    levels = list(result.quantiles["margin"])
+    claims = [
+        (claim.name, claim.status, "yes" if claim.vital else "no", claim.text)
+        for claim in sorted(certificate.claims, key=lambda claim: not claim.vital)
+    ]
+    quantiles = [
+        (measure, *(f"{value:.3g}" for value in values.values()))
+        for measure, values in result.quantiles.items()
+    ]
+    runs = [
+        (str(run.index), f"{run.margin:.4g}", ", ".join(run.problems).replace("_", " ") or "none")
+        for run in result.worst
+    ]
+    body = [
+        f"<h1>Safety report: {escape(name)}</h1>",
+        f'<p class="verdict {"safe" if sound else "unsafe"}">{summary.verdict(result)}. '
+        f"The certificate is {certificate.verdict}.</p>",
+        _table((), summary.findings(result, unfiltered)),
+        "<h2>Certificate</h2>",
+        f"<p>For the filter's own model, with γ = {certificate.gamma:.4g} and "
+        f"ε = {certificate.epsilon:.4g}. Only the runs cover disturbance, noise and delay.</p>",
+        _table(("claim", "status", "vital", "finding"), claims),
+        "<h2>Paths</h2>",
+        _image(
+            paths, "The worst run and a few others over the region, with and without the filter"
+        ),
+        "<h2>Margins</h2>",
+        _image(pictures.margins_picture(result), "The distribution of each run's least margin"),
+        _table(("quantile", *(f"{100 * level:g}%" for level in levels)), quantiles),
+        f"<h2>Worst run: {result.worst[0].index}</h2>",
+        _image(pictures.run_picture(filt, worst), "The worst run over time, with limits dashed"),
+        _table(("run", "least margin", "problems"), runs),
+        "<h2>To repeat it</h2>",
+        _table((), provenance),
+        f"<pre>{escape(source)}</pre>",
+    ]
+    head = (
+        '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f'<meta name="format" content="cbfjax report {VERSION}">\n'
+        f"<title>Safety report: {escape(name)}</title>\n<style>{_STYLE}</style>"
+    )
+    return "\n".join([head, *body, "</html>\n"])
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    def line(tag: str, cells: Sequence[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    lines = [line("th", header)] * bool(header) + [line("td", row) for row in rows]
+    return "<table>" + "\n".join(lines) + "</table>"
+
+
+def _image(png: bytes, caption: str) -> str:
+    source = "data:image/png;base64," + base64.b64encode(png).decode()
+    return f'<p>{escape(caption)}.</p><img alt="{escape(caption)}" src="{source}">'

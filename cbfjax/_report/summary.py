@@ -1,0 +1,40 @@
+"""An evaluation in words, for the terminal and the report alike."""
+
+from .._evaluate import Evaluation
+
+
+def verdict(result: Evaluation) -> str:
+    if not result.unsafe:
+        return f"No violation and no failure in {result.runs:,} runs"
+    return f"Unsafe in {result.unsafe:,} of {result.runs:,} runs"
+
+
+def findings(result: Evaluation, unfiltered: Evaluation | None) -> list[tuple[str, str]]:
+    def parts(total: int, suffix: str, *kinds: str) -> str:
+        counts = ", ".join(f"{kind} {getattr(result, f'{kind}_{suffix}'):,}" for kind in kinds)
+        return f"{total:,}" + (f" ({counts})" if total else "")
+
+    rows = [
+        ("violations", parts(result.violations, "violations", "position", "speed", "input")),
+        ("failures", parts(result.failures, "failures", "solver", "integrator", "start")),
+        ("least margin", f"{result.min_margin:.4g}, and the worst run is {result.worst[0].index}"),
+        (
+            "chance of an unsafe run",
+            f"at most {result.upper_bound:.3g}, with {100 * result.confidence:g}% confidence",
+        ),
+    ]
+    if result.excursions:
+        text = f"{result.excursions:,} runs strayed from the safe set and were steered back"
+        rows.insert(2, ("excursions", text))
+    if unfiltered is not None:
+        text = f"{unfiltered.position_violations:,} of {unfiltered.runs:,} runs leave the region"
+        diverged = unfiltered.integrator_failures
+        rows.append(
+            ("without the filter", text + (f", and {diverged:,} diverge" if diverged else ""))
+        )
+    return rows
+
+
+def aligned(rows: list[tuple[str, str]]) -> str:
+    width = max(len(name) for name, _ in rows)
+    return "\n".join(f"  {name:<{width}}  {text}" for name, text in rows)

@@ -1,0 +1,62 @@
+"""The files and Python functions that a scenario refers to."""
+
+import contextlib
+import importlib
+import importlib.util
+import sys
+from pathlib import Path
+from typing import Any
+
+from .._systems.urdf_file import frax
+
+
+class Sources:
+    """Finds things relative to the scenario, and remembers the files for its fingerprint."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.files: list[Path] = []
+
+    def file(self, name: str) -> Path:
+        if name.startswith("frax:"):
+            path = Path(frax().__file__).parent / "assets" / name.removeprefix("frax:")
+        else:
+            path = self.folder / name
+        if not path.is_file():
+            raise ValueError(f"There is no file {path}. Paths are relative to the scenario.")
+        self.files.append(path)
+        return path
+
+    def function(self, reference: str) -> Any:
+        """The object named by "module:function"."""
+        module_name, _, name = reference.partition(":")
+        if not module_name or not name:
+            raise ValueError(f'A function is written "module:function", got {reference!r}.')
+        try:
+            module = self._import(module_name.removesuffix(".py"))
+            found = getattr(module, name)
+        except Exception as error:  # the user's module can raise anything
+            raise ValueError(
+                f"Could not load {reference!r} ({type(error).__name__}: {error}). The module must "
+                "be beside the scenario, in the working folder, or installed."
+            ) from error
+        if getattr(module, "__file__", None):
+            self.files.append(Path(module.__file__))
+        return found
+
+    def _import(self, name: str) -> Any:
+        with contextlib.ExitStack() as cleanup:
+            for folder in (str(Path.cwd()), str(self.folder)):
+                sys.path.insert(0, folder)
+                cleanup.callback(sys.path.remove, folder)
+            importlib.invalidate_caches()
+            beside = self.folder / f"{name}.py"
+            loaded = getattr(sys.modules.get(name), "__file__", None)
+            if not beside.is_file() or name not in sys.modules or loaded == str(beside):
+                return importlib.import_module(name)
+            # Another module of this name is loaded, perhaps from another scenario's folder.
+            spec = importlib.util.spec_from_file_location(name, beside)
+            assert spec is not None and spec.loader is not None
+            module = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(module)
+            return module

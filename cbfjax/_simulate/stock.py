@@ -1,0 +1,73 @@
+"""Ready-made policies, which know nothing of the walls."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._linalg import norm
+from .._systems.base import System, input_for
+from .policy import Policy
+
+
+class Track(Policy):
+    """Computed torque for r(t) = centre + amplitude·sin(frequency·t)."""
+
+    system: System
+    centre: Float[Array, " n"]
+    amplitude: Float[Array, " n"]
+    frequency: Float[Array, " n"]
+    kp: Float[Array, ""]
+    kd: Float[Array, ""]
+
+    def reference(self, t: Array) -> Float[Array, " n"]:
+        return self.centre + self.amplitude * jnp.sin(self.frequency * t)
+
+    def __call__(self, t: Array, x: Array) -> Float[Array, " m"]:
+        n, position = self.system.n, self.reference(t)
+        rate = self.amplitude * self.frequency * jnp.cos(self.frequency * t)
+        feedforward = self.frequency**2 * (self.centre - position)
+        wanted = feedforward + self.kp * (position - x[:n]) + self.kd * (rate - x[n:])
+        return input_for(*self.system.affine(x), wanted)
+
+    def _act(self, t: Array, x: Array, state: Any, key: PRNGKeyArray) -> tuple[Array, Any]:
+        return self(t, x), state
+
+
+class Hostile(Policy):
+    """Accelerate hard in a random direction, drawn anew every `period` seconds."""
+
+    system: System
+    acceleration: Float[Array, ""]
+    period: Float[Array, ""]
+
+    def _start(self, key: PRNGKeyArray, x0: Array) -> Array:
+        return jax.random.key_data(key)
+
+    def _act(self, t: Array, x: Array, state: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
+        own = jax.random.wrap_key_data(state, impl=jax.random.key_impl(key))
+        turn = jax.random.fold_in(own, (t / self.period).astype(jnp.int32))
+        direction = jax.random.uniform(turn, (self.system.n,), x.dtype, -1, 1)
+        wanted = self.acceleration * direction / norm(direction)
+        return input_for(*self.system.affine(x), wanted), state
+
+
+class Waypoints(Policy):
+    """Head for each point in turn, moving on once within `radius` of it."""
+
+    system: System
+    points: Float[Array, "count n"]
+    radius: Float[Array, ""]
+    kp: Float[Array, ""]
+    kd: Float[Array, ""]
+    _needs_steps: ClassVar[bool] = True
+
+    def _start(self, key: PRNGKeyArray, x0: Array) -> Array:
+        return jnp.zeros((), jnp.int32)
+
+    def _act(self, t: Array, x: Array, state: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
+        error = self.points[state] - x[: self.system.n]
+        onward = (norm(error) < self.radius) & (state < len(self.points) - 1)
+        wanted = self.kp * error - self.kd * x[self.system.n :]
+        return input_for(*self.system.affine(x), wanted), jnp.where(onward, state + 1, state)

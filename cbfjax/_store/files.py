@@ -1,0 +1,66 @@
+"""Atomic writes, text as people save it, and versioned JSON."""
+
+import codecs
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+VERSION = 1
+_MOST_BYTES = 256 * 2**20
+
+
+def write_atomically(path: Path, content: bytes | str) -> None:
+    """After a crash the file is either as it was or complete."""
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except FileNotFoundError:
+        raise FileNotFoundError(f"Cannot write {path}: its folder does not exist.") from None
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read_text(path: Path, most_bytes: int = _MOST_BYTES) -> str:
+    if path.stat().st_size > most_bytes:
+        raise ValueError(f"{path} is larger than the limit of {most_bytes >> 20} MB.")
+    data = path.read_bytes()
+    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = data.decode("utf-16" if wide else "utf-8")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"{path}, line {line}, is not UTF-8. Save the file as UTF-8.") from None
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def check_version(where: object, version: Any) -> None:
+    if type(version) is not int or version < 1:
+        raise ValueError(f"{where} must state its version as a whole number: version = {VERSION}.")
+    if version > VERSION:
+        raise ValueError(
+            f"{where} has version {version}, and this cbfjax reads up to {VERSION}. Upgrade cbfjax."
+        )
+
+
+def stamped(kind: str, data: dict[str, Any]) -> dict[str, Any]:
+    return {"format": f"cbfjax {kind}", "version": VERSION, **data}
+
+
+def write_json(path: Path, kind: str, data: dict[str, Any]) -> None:
+    write_atomically(path, json.dumps(stamped(kind, data), allow_nan=False) + "\n")
+
+
+def read_json(path: Path, kind: str) -> dict[str, Any]:
+    try:
+        data = json.loads(read_text(path))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise ValueError(f"{path} is not valid JSON, so it may be damaged: {error}") from None
+    if not isinstance(data, dict) or data.get("format") != f"cbfjax {kind}":
+        raise ValueError(f'{path} is not a cbfjax {kind}: it lacks "format": "cbfjax {kind}".')
+    check_version(path, data.get("version"))
+    return data

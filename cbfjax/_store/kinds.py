@@ -1,0 +1,23 @@
+"""The names that files use for the library's classes."""
+
+import inspect
+
+from .._limits import Ball, Box, Polytope
+from .._solvers.active_set import ActiveSet
+from .._solvers.interior_point import Qpax
+from .._systems.builtin import DoubleIntegrator, TwoLinkArm
+from .._systems.underactuated import CartPole, SprungLoad
+
+SYSTEMS: dict[str, type] = {
+    "double_integrator": DoubleIntegrator,
+    "two_link_arm": TwoLinkArm,
+    "cart_pole": CartPole,
+    "sprung_load": SprungLoad,
+}
+LIMITS: dict[str, type] = {"box": Box, "ball": Ball, "polytope": Polytope}
+SOLVERS: dict[str, type] = {"active_set": ActiveSet, "qpax": Qpax}
+
+
+def arguments(kind: type) -> list[str]:
+    """The constructor's arguments, each of which reads back as an attribute."""
+    return list(inspect.signature(kind.__init__).parameters)[1:]  # type: ignore[misc]

@@ -1,0 +1,110 @@
+"""The loss of one run."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .._arrays import Function, as_float, cast, non_negative, shaped
+from .._simulate.experiment import Experiment
+from .._simulate.figures import before_start, gather, is_safe
+from .._simulate.loop import Sample, advance, start
+from .._simulate.run import record
+
+
+class Loss(eqx.Module):
+    """A weighted sum of time averages over a run.
+
+    Args:
+        tracking: the weight of ‖q − reference‖².
+        effort: the weight of ‖u‖².
+        intervention: the weight of ‖u − u_nom‖².
+        margin: the weight of max(0, clearance − h(q)). Under a disturbance or model error, this
+            is the term that pays for a larger ε.
+        reference: a position, or `reference(t) -> q`.
+        clearance: the distance from the walls below which the margin term starts.
+    """
+
+    tracking: Float[Array, ""]
+    effort: Float[Array, ""]
+    intervention: Float[Array, ""]
+    margin: Float[Array, ""]
+    reference: Function | Array | None
+    clearance: Float[Array, ""]
+
+    def __init__(
+        self,
+        *,
+        tracking: Any = 0.0,
+        effort: Any = 0.0,
+        intervention: Any = 0.0,
+        margin: Any = 0.0,
+        reference: Callable[..., Any] | Any = None,
+        clearance: Any = 0.0,
+    ) -> None:
+        self.tracking = non_negative("tracking", tracking)
+        self.effort = non_negative("effort", effort)
+        self.intervention = non_negative("intervention", intervention)
+        self.margin = non_negative("margin", margin)
+        self.clearance = non_negative("clearance", clearance)
+        if callable(reference):
+            self.reference = Function("reference", reference)
+        elif reference is None and tracking != 0:
+            raise ValueError("A tracking loss needs a reference: a position or a function of t.")
+        else:
+            self.reference = None if reference is None else as_float("reference", reference)
+
+    def _rate(self, sample: Sample) -> Float[Array, ""]:
+        rate = (
+            self.effort * jnp.sum(sample.u**2)
+            + self.intervention * jnp.sum((sample.u - sample.u_nom) ** 2)
+            + self.margin * jnp.maximum(self.clearance - sample.margin, 0)
+        )
+        if self.reference is None:
+            return rate
+        q = sample.x[: len(sample.x) // 2]
+        wanted = (
+            self.reference(sample.t) if isinstance(self.reference, Function) else self.reference
+        )
+        error = q - shaped("reference", wanted, q.shape).astype(q.dtype)
+        return rate + self.tracking * jnp.sum(error**2)
+
+
+def run_loss(
+    experiment: Experiment, loss: Loss | Function, x0: Array, key: PRNGKeyArray
+) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """The loss of a run, and whether it was safe.
+
+    The loop is the checkpointed one behind diffrax's default adjoint, so a gradient's memory grows
+    as the root of the horizon. A user's loss reads the whole run, which is then kept as well.
+    """
+    if isinstance(loss, Function):
+        run = record(experiment, x0, key, checkpointed=True)
+        return shaped("The loss", loss(run), ()), run.safe
+    experiment, terms = cast((experiment, loss), x0.dtype)
+    setting, progress = start(experiment, x0, key)
+
+    def step(carry: tuple) -> tuple:
+        index, progress, total, figures = carry
+        progress, sample = advance(experiment, setting, progress, index)
+        figures = gather(experiment, figures, lax.stop_gradient(sample))
+        return index + 1, progress, total + sample.span * terms._rate(sample), figures
+
+    first = (
+        jnp.zeros((), jnp.int32),
+        progress,
+        jnp.zeros((), x0.dtype),
+        before_start(experiment, x0),
+    )
+    _, _, total, figures = eqxi.while_loop(
+        lambda carry: carry[0] < experiment.samples,
+        step,
+        first,
+        max_steps=experiment.samples,
+        kind="checkpointed",
+    )
+    return total / experiment.t1, is_safe(figures)

@@ -1,0 +1,103 @@
+"""What is learnt, and the bounds that every iterate keeps."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._certify.actuation import is_fully_actuated
+from .._certify.designer import largest_gamma
+from .._certify.shape import deepest_shrink
+from .._filter import SafetyFilter
+from .._filter.filter import with_safe_set
+from .._simulate.experiment import Experiment
+from .._simulate.policy import Policy
+
+Learn = Sequence[str | Callable[[SafetyFilter], Any]]
+Parameters = dict[str, Any]
+
+# These are positive, so they are learnt as logarithms.
+POSITIVE = {
+    "gamma": lambda experiment: experiment.filt.safe_set.gamma,
+    "epsilon": lambda experiment: experiment.filt.safe_set.epsilon,
+    "gains": lambda experiment: experiment.filt.gains,
+}
+_SHALLOWEST, _DEEPEST = 1e-6, 0.99  # ε/γ, as shares of δ
+
+
+class Bounds(NamedTuple):
+    most_gamma: float
+    delta: float
+
+
+def selectors(learn: Learn, policy: Policy) -> dict[str, Callable[[Experiment], Any]]:
+    chosen: dict[str, Callable[[Experiment], Any]] = {}
+    for number, item in enumerate([learn] if isinstance(learn, str) or callable(learn) else learn):
+        if callable(item):
+            chosen[f"leaves {number}"] = lambda experiment, item=item: item(experiment.filt)  # type: ignore[misc]
+        elif item == "policy":
+            if not any(map(eqx.is_inexact_array, jax.tree.leaves(policy))):
+                raise ValueError("The policy has no weights to learn: make it an equinox Module.")
+            chosen[item] = lambda experiment: experiment.policy
+        elif item in POSITIVE:
+            chosen[item] = POSITIVE[item]
+        else:
+            raise ValueError(
+                f'learn takes "gamma", "epsilon", "gains", "policy" or functions, got {item!r}.'
+            )
+    if not chosen:
+        raise ValueError('learn is empty. Name what to tune, such as ("gamma", "epsilon").')
+    return chosen
+
+
+def extract(experiment: Experiment, chosen: dict[str, Callable[[Experiment], Any]]) -> Parameters:
+    values = {
+        name: eqx.filter(where(experiment), eqx.is_inexact_array) for name, where in chosen.items()
+    }
+    return {name: jax.tree.map(jnp.log, v) if name in POSITIVE else v for name, v in values.items()}
+
+
+def insert(
+    experiment: Experiment, chosen: dict[str, Callable[[Experiment], Any]], parameters: Parameters
+) -> Experiment:
+    for name, where in chosen.items():
+        value = jax.tree.map(jnp.exp, parameters[name]) if name in POSITIVE else parameters[name]
+        experiment = eqx.tree_at(where, experiment, eqx.combine(value, where(experiment)))
+    return experiment
+
+
+def find_bounds(filt: SafetyFilter, learns_gamma: bool) -> Bounds:
+    delta = deepest_shrink(filt.safe_set)
+    if not learns_gamma:
+        return Bounds(math.inf, delta)
+    if not is_fully_actuated(filt, jax.random.key(0), 1024):
+        raise ValueError(
+            "An underactuated system has no bound on gamma that keeps it safe. "
+            'Leave "gamma" out of learn, and let design() choose it.'
+        )
+
+    # A smaller ε only adds states, so the bound for the smallest holds for all.
+    def family(gamma: float) -> SafetyFilter:
+        return with_safe_set(filt, gamma=gamma, epsilon=gamma * delta * _SHALLOWEST)
+
+    return Bounds(largest_gamma(family, 1e-6, math.inf), delta)
+
+
+def project(parameters: Parameters, filt: SafetyFilter, bounds: Bounds) -> Parameters:
+    """Keep γ below its certified bound, which includes γ·dt ≤ 2, and keep γδ > ε."""
+    kept = dict(parameters)
+    least, most = (math.log(share * bounds.delta) for share in (_SHALLOWEST, _DEEPEST))
+    gamma: Array = kept.get("gamma", jnp.log(filt.safe_set.gamma))
+    if "gamma" in kept:
+        if "epsilon" not in kept:
+            gamma = jnp.maximum(gamma, jnp.log(filt.safe_set.epsilon) - most)
+        # The exponential rounds, and must not carry γ over its bound.
+        highest = math.log(bounds.most_gamma) - 16 * float(jnp.finfo(gamma.dtype).eps)
+        gamma = kept["gamma"] = jnp.minimum(gamma, highest)
+    if "epsilon" in kept:
+        kept["epsilon"] = jnp.clip(kept["epsilon"], gamma + least, gamma + most)
+    return kept
