@@ -34,7 +34,7 @@ def pieces_of(region: Region) -> Pieces:
     shapes = (cells, n), (cells, n, n), (cells,), (cells,), (), (cells, n), (cells, n)
     return jax.pure_callback(
         lambda concrete: _pieces(concrete, triangulate=False),
-        Pieces(*(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)),
+        Pieces._make(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes),
         jax.lax.stop_gradient(region),
         vmap_method="sequential",
     )
@@ -57,4 +57,4 @@ def _pieces(region: Region, triangulate: bool) -> Pieces:
         raise ValueError("The region is unbounded, so it cannot be sampled. Close it with a box.")
     ends = np.cumsum(volumes / totals[cells])
     fields = corners, edges, ends, np.log(totals), triangulate, lower, upper
-    return Pieces(*(np.asarray(field, region.offsets.dtype) for field in fields))  # type: ignore[arg-type]
+    return Pieces._make(np.asarray(field, region.offsets.dtype) for field in fields)

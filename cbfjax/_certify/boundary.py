@@ -144,10 +144,11 @@ def _solve_all(filt: SafetyFilter, programs: list[tuple], cap: float) -> np.ndar
             raise RuntimeError(f"The boundary's linear programs were not solved: {result.message}")
         solution = result.x.reshape(-1, m + 1)
         lengths = np.linalg.norm(solution[:, :m], axis=1)
-        outside = np.flatnonzero(lengths > d[0] * (1 + 1e-4)) if isinstance(limits, Ball) else []
+        radius = float(limits.radius) if isinstance(limits, Ball) else np.inf
+        outside = np.flatnonzero(lengths > radius * (1 + 1e-4))
         if not len(outside):
             break
         for i in outside:
             blocks[i] = np.vstack([blocks[i], np.append(solution[i, :m] / lengths[i], 0)])
-            levels[i] = np.append(levels[i], d[0])
+            levels[i] = np.append(levels[i], radius)
     return solution[:, m]

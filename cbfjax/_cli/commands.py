@@ -101,7 +101,8 @@ def replay(args: argparse.Namespace) -> int:
     call = Invocation(args)
     scenario = call.scenario
     experiment = plan(scenario.filter, scenario.policy, **scenario.options)
-    runs = args.runs or (max(scenario.runs, args.index + 1) if np.ndim(scenario.x0) < 2 else None)
+    listed_starts = scenario.x0 is not None and scenario.x0.ndim == 2
+    runs = args.runs or (None if listed_starts else max(scenario.runs, args.index + 1))
     run = job.replay(job.make_job(experiment, call.key, runs, scenario.x0, args.chunk), args.index)
     data = {"index": args.index, "safe": bool(run.safe)}
     _finish_run(

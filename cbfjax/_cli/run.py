@@ -1,6 +1,7 @@
 """`cbfjax run`: a resumable evaluation, its picture and its report."""
 
 import argparse
+import dataclasses
 import platform
 import shlex
 import time
@@ -10,9 +11,9 @@ import jax
 
 from .. import __version__
 from .._certify import certify
-from .._evaluate import Evaluation, evaluate
+from .._evaluate import Evaluation
 from .._evaluate.evaluation import conclude
-from .._evaluate.job import Job, compute, make_job
+from .._evaluate.job import Job, compute, make_job, replay_with_neighbours
 from .._evaluate.tally import Tally
 from .._progress import progress_bar
 from .._report import summary
@@ -22,7 +23,6 @@ from . import hosts
 from .invocation import Invocation
 
 _MOST_UNFILTERED = 4096
-_PATHS_DRAWN = 4
 _SAVE_SECONDS = 1.0
 _CONFIDENCE = 0.95
 
@@ -37,25 +37,13 @@ def run(args: argparse.Namespace) -> int:
         job = make_job(experiment, call.key, runs, scenario.x0, args.chunk)
         hosts.require_same(f"{call.fingerprint} {runs} {job.chunk} {call.wants_pictures}")
         result = _evaluate(call, job)
-        compared = min(runs, _MOST_UNFILTERED)
-        unfiltered = evaluate(
-            scenario.filter,
-            scenario.policy,
-            key=call.key,
-            runs=compared,
-            x0=scenario.x0[:compared]
-            if scenario.x0 is not None and scenario.x0.ndim == 2
-            else scenario.x0,
-            chunk=job.chunk,
-            filtered=False,
-            **scenario.options,
-        )
+        unfiltered = _without_filter(job)
         if call.wants_pictures:
             _illustrate(call, job, result, unfiltered)
     if hosts.is_leader():
         if args.per_run:
             save_runs(result, call.path(f"runs.{args.per_run}"))
-        baseline = {"runs": compared, "position_violations": unfiltered.position_violations}
+        baseline = {"runs": unfiltered.runs, "position_violations": unfiltered.position_violations}
         findings = summary.aligned(summary.findings(result, unfiltered))
         text = f"{scenario.name}: {summary.verdict(result)}\n{findings}"
         call.finish("result", result.to_dict() | {"unfiltered": baseline}, text)
@@ -81,13 +69,24 @@ def _evaluate(call: Invocation, job: Job) -> Evaluation:
     return conclude(job, tally, _CONFIDENCE, kept)
 
 
+def _without_filter(job: Job) -> Evaluation:
+    """The first runs again, from the same states and with the same randomness."""
+    experiment = dataclasses.replace(job.experiment, filtered=False)
+    job, tally = (
+        job._replace(experiment=experiment, runs=min(job.runs, _MOST_UNFILTERED)),
+        Tally.empty(),
+    )
+    for indices, figures in compute(job):
+        tally = tally.add(indices, figures)
+    return conclude(job, tally, _CONFIDENCE, None)
+
+
 def _illustrate(call: Invocation, job: Job, result: Evaluation, unfiltered: Evaluation) -> None:
     from .._report import page, pictures
 
     scenario, worst = call.scenario, result.worst[0].index
-    indices = list(dict.fromkeys([worst, *range(job.runs)[:_PATHS_DRAWN]]))[:_PATHS_DRAWN]
-    with_filter = [result.replay(index) for index in indices]
-    without = [unfiltered.replay(index) for index in indices if index < unfiltered.runs]
+    with_filter = replay_with_neighbours(job, worst)
+    without = replay_with_neighbours(job._replace(experiment=unfiltered._job.experiment), worst)
     if not hosts.is_leader():
         return
     paths = pictures.paths_picture(scenario.filter, with_filter, without, scenario._axes)

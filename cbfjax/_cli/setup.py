@@ -16,7 +16,8 @@ def configure_jax(args: argparse.Namespace) -> None:
     jax.config.update("jax_enable_x64", not args.float32)
     # One device computes on one core, so each core becomes a device.
     counted = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
-    if not counted and "JAX_NUM_CPU_DEVICES" not in os.environ:
+    sharded = args.command in ("run", "sweep", "replay")
+    if sharded and not counted and "JAX_NUM_CPU_DEVICES" not in os.environ:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         jax.config.update("jax_num_cpu_devices", min(cores or 1, _MOST_CPU_DEVICES))
     _cache_compilations()

@@ -97,7 +97,7 @@ def evaluate(
         per_run: keep every run's figures. Only then does memory grow with `runs`.
         chunk: the runs that one device computes together.
         progress: show a progress bar on stderr.
-        **options: `uncertainty`, `filtered`, `step`, `integrator` and `tolerance`, as in `simulate`.
+        **options: `uncertainty`, `filtered` and the other options of `simulate`.
 
     ```python
     import jax

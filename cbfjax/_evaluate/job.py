@@ -16,10 +16,11 @@ from .._proposals import Pieces, pieces_of
 from .._sampling import EMPTY_MESSAGE, draw_state
 from .._simulate.experiment import Experiment
 from .._simulate.figures import Figures, before_start, gather
-from .._simulate.loop import advance, start
+from .._simulate.loop import Sample, advance, start
 from .._simulate.run import Run, as_run
 
 MOST_RUNS = 2**31 - 2**24  # an index is an int32, and the last chunk is padded
+_WATCHED = 4  # the lanes of a chunk whose every sample is kept
 
 
 class Job(NamedTuple):
@@ -64,28 +65,35 @@ def compute(job: Job, first: int = 0) -> Iterator[tuple[np.ndarray, Figures]]:
     stride = job.chunk * jax.device_count()
     for offset in range(first - first % job.chunk, job.runs, stride):
         indices = np.arange(offset, offset + stride)
-        figures = jax.device_get(_launch(job, indices, 0)[0])
+        figures = jax.device_get(_launch(job, indices, [0])[0])
         wanted = (indices >= first) & (indices < job.runs)
         yield indices[wanted], Figures(*(column[wanted] for column in figures))
 
 
 def replay(job: Job, index: int) -> Run:
     """Run `index` again, in the same lane of the same compiled program, so to the last bit."""
+    return replay_with_neighbours(job, index)[0]
+
+
+def replay_with_neighbours(job: Job, index: int) -> list[Run]:
+    """That run, then a few others of its chunk, which cost nothing more."""
     if not 0 <= whole_number("index", index, least=0) < job.runs:
         raise ValueError(f"index must be below the number of runs, {job.runs}, got {index}.")
-    lane = index % job.chunk
-    indices = np.tile(np.arange(index - lane, index - lane + job.chunk), jax.device_count())
-    runs = _launch(job, indices, lane)[1]
-    return jax.tree.map(lambda rows: jnp.asarray(np.asarray(rows.addressable_data(0))[0]), runs)
+    first = index - index % job.chunk
+    others = range(min(job.chunk, job.runs - first, _WATCHED))
+    lanes = list(dict.fromkeys([index - first, *others]))[:_WATCHED]
+    indices = np.tile(np.arange(first, first + job.chunk), jax.device_count())
+    runs = [np.asarray(rows.addressable_data(0)) for rows in _launch(job, indices, lanes)[1]]
+    return [Run._make(jax.device_put(rows[i]) for rows in runs) for i in range(len(lanes))]
 
 
-def _launch(job: Job, indices: np.ndarray, watched: int) -> tuple[Figures, Run]:
+def _launch(job: Job, indices: np.ndarray, watched: list[int]) -> tuple[Figures, Run]:
     mesh = Mesh(np.array(jax.devices()), ("runs",))
     drawn = isinstance(job.starts, Pieces)
     given = None if drawn else job.starts[np.minimum(indices, len(job.starts) - 1)]
     shared = job.experiment, jax.random.key_data(job.key), job.starts if drawn else None
     figures, watched_runs, found = _sharded(mesh)(
-        _place(mesh, PartitionSpec(), (*shared, np.int32(watched))),
+        _place(mesh, PartitionSpec(), (*shared, np.resize(np.int32(watched), _WATCHED))),
         _place(mesh, PartitionSpec("runs"), (indices.astype(np.int32), given)),
         str(jax.random.key_impl(job.key)),
     )
@@ -112,8 +120,7 @@ def _sharded(mesh: Mesh) -> Any:
         def on_device(shared: tuple, lanes: tuple) -> tuple:
             experiment, key_data, pieces, watched = shared
             key = jax.random.wrap_key_data(key_data, impl=key_kind)
-            figures, run, found = run_chunk(experiment, key, pieces, *lanes, watched)
-            return figures, jax.tree.map(lambda leaf: leaf[None], run), found
+            return run_chunk(experiment, key, pieces, lanes[0], lanes[1], watched)
 
         return jax.shard_map(
             on_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
@@ -131,7 +138,7 @@ def run_chunk(
     x0: Array | None,
     watched: Array,
 ) -> tuple[Figures, Run, Array]:
-    """Every lane's figures, the whole run of the watched lane, and whether each start is finite."""
+    """Every lane's figures, the watched lanes' whole runs, and whether each start is finite."""
     keys = jax.vmap(lambda index: jax.random.split(jax.random.fold_in(key, index)))(indices)
     if x0 is None:
         assert pieces is not None
@@ -140,13 +147,14 @@ def run_chunk(
     settings, progress = jax.vmap(functools.partial(start, experiment))(x0, keys[:, 1])
 
     def step(carry: tuple, index: Array) -> tuple:
-        progress, samples = jax.vmap(lambda *lane: advance(experiment, *lane, index))(
-            settings, carry[0]
+        progress, samples = jax.vmap(advance, (None, 0, 0, None))(
+            experiment, settings, carry[0], index
         )
         figures = jax.vmap(functools.partial(gather, experiment))(carry[1], samples)
         return (progress, figures), jax.tree.map(lambda lanes: lanes[watched], samples)
 
     first = progress, jax.vmap(functools.partial(before_start, experiment))(x0)
+    samples: Sample
     (_, figures), samples = lax.scan(step, first, jnp.arange(experiment.samples, dtype=jnp.int32))
-    run = as_run(samples, jax.tree.map(lambda lanes: lanes[watched], figures))
+    run = jax.vmap(as_run, (1, 0))(samples, jax.tree.map(lambda lanes: lanes[watched], figures))
     return figures, run, jnp.all(jnp.isfinite(x0), axis=1)

@@ -1,6 +1,7 @@
 """The public filter."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,12 +14,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import Function, cast, duration, is_traced, select, shaped
 from .._geometry import cell_faces, nearby_cells
-from .._kernel import in_kernel
+from .._kernel import in_kernel, with_derivative_of
 from .._limits import Limits, check_limits, trim
 from .._safe_set import SafeSet
 from .._solvers.active_set import ActiveSet
 from .._solvers.base import Solver
-from .._solvers.derivative import differentiable_minimiser, with_derivative_of
+from .._solvers.derivative import differentiable_minimiser
 from .._solvers.problem import Answer, no_answer
 from .._status import Status
 from .._systems.base import System, as_state
@@ -148,7 +149,9 @@ def _filter(filt: SafetyFilter, x: Array, u_nom: Array) -> FilterOutput:
     m, blend = filt.system.m, filt.union == "blend" and len(filt.safe_set.region.cells) > 1
     now, valid = _observe(filt, x, u_nom)
     nearby = nearby_cells(filt.safe_set.region, lax.stop_gradient(now.x[: filt.system.n]))
-    decision = in_kernel(lambda *args: decide(*args, filt.solver, blend), now, nearby, valid)
+    decision = in_kernel(
+        functools.partial(decide, solver=filt.solver, blend=blend), now, nearby, valid
+    )
     z = with_derivative_of(decision.answer.z, _retrace(now, decision, filt.solver, blend))
     return FilterOutput(
         u=with_derivative_of(trim(filt.inputs, lax.stop_gradient(z[:m])), z[:m]),

@@ -8,7 +8,6 @@ it was tested on (CBFJAX_NATIVE_LOOP=0 or 1 overrides that). Everywhere else the
 under a plain `vmap`, with the same results.
 """
 
-import functools
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -29,26 +28,26 @@ _TESTED_JAX = (0, 10), (0, 12)
 
 def in_kernel(function: Callable[..., Out], *args: Any) -> Out:
     """`function(*args)`, as a constant: no derivative passes through it."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    if has_products(closed.jaxpr):
-        rewritten = functools.partial(without_products, closed.jaxpr, closed.consts)
-        closed = jax.make_jaxpr(rewritten)(*jax.tree.leaves(args))
-    operands = [*closed.consts, *jax.tree.leaves(args)]
-    split = len(closed.consts)
-
-    def flat(*values: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(closed.jaxpr, values[:split], *values[split:])
-
-    run = _batch_as_loop(flat, flat) if is_vetted(closed.jaxpr) and _is_enabled() else flat
-    outputs = run(*[lax.stop_gradient(jnp.asarray(operand)) for operand in operands])
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    plain, native, operands, structure = _trace(function, args)
+    return jax.tree.unflatten(structure, (native or plain)(*map(lax.stop_gradient, operands)))
 
 
 def in_kernel_differentiable(function: Callable[..., Out], *args: Any) -> Out:
-    """`function(*args)`, with its ordinary derivative. `function` must close over no tracer."""
-    fast = jax.custom_jvp(functools.partial(in_kernel, function))
-    fast.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
-    return fast(*args)
+    """`function(*args)`, with its ordinary derivative."""
+    plain, native, operands, structure = _trace(function, args)
+    if native is None:
+        return jax.tree.unflatten(structure, plain(*operands))
+    outputs = native(*map(lax.stop_gradient, operands))
+    return jax.tree.unflatten(structure, map(with_derivative_of, outputs, plain(*operands)))
+
+
+@jax.custom_jvp
+def with_derivative_of(value: Array, _surrogate: Array) -> Array:
+    """`value`, changing as the surrogate does. Without a derivative, XLA drops the surrogate."""
+    return value
+
+
+with_derivative_of.defjvp(lambda primals, tangents: (with_derivative_of(*primals), tangents[1]))
 
 
 def if_any(condition: Array, compute: Callable[[], Out], otherwise: Out) -> Out:
@@ -58,6 +57,28 @@ def if_any(condition: Array, compute: Callable[[], Out], otherwise: Out) -> Out:
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), compute(), otherwise)
 
     return lax.cond(eqxi.unvmap_any(condition), chosen, lambda: otherwise)
+
+
+def _trace(function: Callable[..., Any], args: tuple) -> tuple[Flat, Flat | None, list[Array], Any]:
+    """A function of flat operands, plain and native; those operands; and the result's structure."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    leaves = jax.tree.leaves(args)
+    operands = [jnp.asarray(operand) for operand in (*closed.consts, *leaves)]
+    split = len(closed.consts)
+
+    def plain(*values: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(closed.jaxpr, values[:split], *values[split:])
+
+    def summed(*values: Array) -> list[Array]:
+        return without_products(closed.jaxpr, values[:split], *values[split:])
+
+    native = None
+    if _is_enabled():
+        looped, jaxpr = plain, closed.jaxpr
+        if has_products(jaxpr):
+            looped, jaxpr = summed, jax.make_jaxpr(summed)(*operands).jaxpr
+        native = _batch_as_loop(looped, plain) if is_vetted(jaxpr) else None
+    return plain, native, operands, jax.tree.structure(shapes)
 
 
 def _as_one_call(function: Flat) -> Flat:
@@ -103,4 +124,8 @@ def _batch_as_loop(looped: Flat, vectorised: Flat) -> Flat:
 
 def _is_enabled() -> bool:
     tested = _TESTED_JAX[0] <= jax.__version_info__[:2] <= _TESTED_JAX[1]
-    return os.environ.get("CBFJAX_NATIVE_LOOP", "1" if tested else "0") != "0"
+    if os.environ.get("CBFJAX_NATIVE_LOOP", "1" if tested else "0") == "0":
+        return False
+    # XLA could spread a batch over several devices, and a native call cannot talk to the others.
+    alone = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
+    return alone and jax.default_backend() == "cpu"

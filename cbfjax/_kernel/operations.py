@@ -11,7 +11,8 @@ from jaxtyping import Array
 _MOST_ELEMENTS = 4000
 _MOVES = {
     *("broadcast_in_dim", "convert_element_type", "copy", "dynamic_slice", "gather", "reshape"),
-    *("slice", "squeeze", "stop_gradient", "cond", "custom_jvp_call", "jit", "scan", "while"),
+    *("reshard", "slice", "squeeze", "stop_gradient"),
+    *("cond", "custom_jvp_call", "jit", "scan", "while"),
 }
 _ARITHMETIC = {
     *("abs", "add", "clamp", "cos", "div", "integer_pow", "max", "min", "mul", "neg", "sin"),
@@ -56,7 +57,7 @@ def without_products(jaxpr: core.Jaxpr, consts: Sequence[Any], *args: Any) -> li
     for equation in jaxpr.eqns:
         primitive, params, inputs = equation.primitive, equation.params, map(read, equation.invars)
         if primitive.name == "dot_general":
-            dtype = equation.outvars[0].aval.dtype
+            dtype = equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
             a, b = (jnp.asarray(value, dtype) for value in inputs)
             outputs = [_sum_of_products(a, b, *params["dimension_numbers"])]
         elif primitive.name == "jit":

@@ -46,7 +46,7 @@ def paths(
 
     `style` goes to `ax.plot`, and a label is used once.
     """
-    style = {"color": BLUE, "linewidth": 1.0} | style
+    style = {"color": BLUE, "linewidth": 1.0, **style}
     for run in [runs] if isinstance(runs, Run) else runs:
         _check_axes(axes, run.xs.shape[-1] // 2)
         for xs in np.asarray(run.xs).reshape(-1, *run.xs.shape[-2:]):
@@ -108,7 +108,8 @@ def safe_slice(ax: "Axes", safe_set: SafeSet, axis: int = 0, at: Any = None, **s
     if levels.max() > 0:
         ax.contourf(q, v, levels, [0, np.inf], colors=[colour], alpha=0.2)
         ax.contour(q, v, levels, [0], colors=[colour], linewidths=1.0)
-    ax.fill([], [], color=colour, **{"alpha": 0.4} | style)
+    style.setdefault("alpha", 0.4)
+    ax.fill([], [], color=colour, **style)
     ax.use_sticky_edges = False
     ax.set(xlabel=f"q[{axis}]", ylabel=f"v[{axis}]")
     ax.autoscale_view()

@@ -44,7 +44,7 @@ def margins_picture(result: Evaluation) -> bytes:
     margins, counts = histogram(result._tally.sketches["margin"])
     if len(margins):
         span = min(margins[0], 0), max(margins[-1], 0)
-        ax.hist(margins, 80, span, weights=counts, color=drawing.BLUE, log=True)
+        ax.hist(margins, bins=80, range=span, weights=counts, color=drawing.BLUE, log=True)
     ax.axvline(0, color=drawing.ORANGE, linestyle="--", label="the wall")
     ax.set(xlabel="least margin of a run", ylabel="runs")
     ax.legend(frameon=False)

@@ -64,7 +64,8 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
         path = bundled()[source]
     if not path.is_file():
         raise FileNotFoundError(
-            f"{str(source)!r} is neither a file nor a bundled scenario. {advice(path.name, bundled())}"
+            f"{str(source)!r} is neither a file nor a bundled scenario. "
+            + advice(path.name, bundled())
         )
     text = read_text(path, _MOST_BYTES)
     try:
@@ -83,7 +84,7 @@ def _read(path: Path, text: str, top: Table) -> Scenario:
     sources = Sources(path.resolve().parent)
     filt = read_filter(top, sources)
     policy = read_policy(top.table("policy"), filt.system, sources)
-    options = {"t1": 10.0} | run.given(float, "t1", "step")
+    options: dict[str, Any] = {"t1": 10.0, **run.given(float, "t1", "step")}
     options["uncertainty"] = _read_uncertainty(top.table("uncertainty", {}), sources)
     plan(filt, policy, **options)
     x0 = run.numbers("x0", None)

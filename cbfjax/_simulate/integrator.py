@@ -16,7 +16,10 @@ _WATCHED = np.array([0.0, 0.25, 0.5, 0.75])
 
 
 class RungeKutta4(diffrax.AbstractSolver):
-    """The classic rule, which diffrax lacks. Unrolled, its stages fuse; rolled, they compile once."""
+    """The classic rule, which diffrax lacks. Its state is the slope at the start of the step.
+
+    Unrolled stages run faster, and rolled ones compile faster.
+    """
 
     unroll: bool = eqx.field(static=True)
     term_structure: ClassVar = diffrax.AbstractTerm
@@ -25,8 +28,8 @@ class RungeKutta4(diffrax.AbstractSolver):
     def order(self, terms: Any) -> int:
         return 4
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        return None
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
         return terms.vf(t0, y0, args)
@@ -43,8 +46,8 @@ class RungeKutta4(diffrax.AbstractSolver):
             slope = terms.vf(t0 + shares[0] * span, advance(y0, carry[0], shares[0]), args)
             return (slope, advance(carry[1], slope, shares[1])), None
 
-        tableau = [(0, 1 / 6), (1 / 2, 1 / 3), (1 / 2, 1 / 3), (1, 1 / 6)]
-        carry = jax.tree.map(jnp.zeros_like, y0), y0
+        tableau = [(1 / 2, 1 / 3), (1 / 2, 1 / 3), (1, 1 / 6)]
+        carry = solver_state, advance(y0, solver_state, 1 / 6)
         if self.unroll:
             for shares in tableau:
                 carry = stage(carry, shares)[0]

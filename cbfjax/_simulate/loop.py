@@ -3,6 +3,7 @@
 Callers own the loop, so that they can keep every sample, fold them, or checkpoint them.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._arrays import cast, shaped
+from .._kernel import in_kernel_differentiable
 from .._limits import room, trim
 from .._status import Status
 from .._systems.base import System
@@ -38,7 +40,7 @@ class Sample(NamedTuple):
 class Setting(NamedTuple):
     """What stays the same through a run."""
 
-    plant: System
+    plant: System | None  # None if it is the model, so that a batch can share it
     force_key: PRNGKeyArray
     step_key: PRNGKeyArray
     solved: tuple[Array, Array] | None  # the adaptive solution: states, and seconds unsolved
@@ -55,7 +57,8 @@ def start(experiment: Experiment, x0: Array, key: PRNGKeyArray) -> tuple[Setting
     plant_key, force_key, policy_key, step_key = jax.random.split(key, 4)
     plant = cast(draw_plant(experiment.world, filt.system, plant_key), x0.dtype)
     memory = cast(experiment.policy._start(policy_key, x0), x0.dtype)
-    setting = Setting(plant, force_key, step_key, None)
+    differs = experiment.world.plant is not None or experiment.world.spread
+    setting = Setting(plant if differs else None, force_key, step_key, None)
     if not experiment.substeps:
         setting = setting._replace(solved=_solve_adaptively(experiment, setting, x0, memory))
     waiting = round(experiment.world.delay / experiment.period)
@@ -77,8 +80,7 @@ def advance(
         applied, queue = queue[0], queue[1:]
 
     if setting.solved is None:
-        held = None if experiment.filt.dt is None else applied
-        end, lost, margin, speed_room = _integrate(experiment, setting, x, memory, held, t, span)
+        end, lost, margin, speed_room = _integrate(experiment, setting, x, memory, applied, t, span)
     else:
         states, seconds_lost = setting.solved
         following = jnp.minimum(index + 1, len(states) - 1)
@@ -100,22 +102,28 @@ def _control(experiment: Experiment, t: Array, x: Array, memory: Any, key: PRNGK
     return u_nom, out.u, out.status, memory
 
 
-def _field(
-    experiment: Experiment, setting: Setting, memory: Any, held: Array | None
-) -> Callable[..., tuple[Array, Array]]:
-    """The rates of x and of the time spent unsolved. `force_time` pins the disturbance in a step."""
-    n, m = setting.plant.n, setting.plant.m
+def _term(
+    experiment: Experiment,
+    setting: Setting,
+    memory: Any,
+    held: Array | None,
+    force: Callable[[Array, Array], Array],
+) -> diffrax.ODETerm:
+    """The rates of x and of the time spent unsolved."""
+    plant = setting.plant or experiment.filt.system
 
-    def rates(t: Array, y: tuple[Array, Array], force_time: Array | None) -> tuple[Array, Array]:
+    def rates(t: Any, y: tuple[Array, Array], _: None) -> tuple[Array, Array]:
         x, u, unsolved = y[0], held, jnp.zeros_like(y[1])
         if u is None:
-            _, u, status, _ = _control(experiment, t, x, memory, setting.step_key)
+            u, status = _control(experiment, t, x, memory, setting.step_key)[1:3]
             unsolved = (status > Status.OUTSIDE.value).astype(x.dtype)
-        when = t if force_time is None else force_time
-        force = force_at(experiment.world, when, x, setting.force_key, m)
-        return jnp.concatenate([x[n:], setting.plant.acceleration(x, u + force)]), unsolved
+        return jnp.concatenate([x[plant.n :], plant.acceleration(x, u + force(t, x))]), unsolved
 
-    return rates
+    return diffrax.ODETerm(rates)
+
+
+def _force(experiment: Experiment, setting: Setting, t: Array, x: Array) -> Array:
+    return force_at(experiment.world, t, x, setting.force_key, experiment.filt.system.m)
 
 
 def _integrate(
@@ -123,22 +131,34 @@ def _integrate(
     setting: Setting,
     x: Array,
     memory: Any,
-    held: Array | None,
+    u: Array,
     t: Array,
     span: Array,
 ) -> tuple:
     """Fixed steps over one period: the state, the time unsolved, and the least margins."""
-    term = diffrax.ODETerm(_field(experiment, setting, memory, held))
+    held = None if experiment.filt.dt is None else u
     solver = experiment.integrator or RungeKutta4(unroll=held is not None)
     step = span / experiment.substeps
 
     def one_step(carry: tuple, number: Array | int) -> tuple:
         t0, y = t + number * step, carry[:2]
-        arguments = term, t0, t0 + step, y, t0 + step / 2
-        end, _, _, _, result = solver.step(*arguments, solver.init(*arguments), False)
-        state = jnp.where(result == diffrax.RESULTS.successful, end[0], jnp.nan)
-        margins = map(jnp.minimum, carry[2:], _watch(experiment, y[0], state, step))
-        return (state, end[1], *margins), None
+        # One force for the whole step, so that no stage sees the draw of the next period.
+        force = _force(experiment, setting, t0 + step / 2, y[0])
+        term = _term(experiment, setting, memory, held, lambda t, x: force)
+
+        def solve(y: tuple) -> tuple:
+            arguments = t0, t0 + step, y, None
+            if experiment.integrator is None:
+                # The input at the start is known already, which spares a filter call.
+                known = _term(experiment, setting, memory, u, lambda t, x: force)
+                return solver.step(term, *arguments, solver.init(known, *arguments), False)[0]
+            state = solver.init(term, *arguments)
+            end, _, _, _, result = solver.step(term, *arguments, state, False)
+            return jnp.where(result == diffrax.RESULTS.successful, end[0], jnp.nan), end[1]
+
+        end = solve(y) if held is None else in_kernel_differentiable(solve, y)
+        margins = map(jnp.minimum, carry[2:], _watch(experiment, y[0], end[0], step))
+        return (*end, *margins), None
 
     far = jnp.full((), jnp.inf, x.dtype)
     carry = (x, jnp.zeros((), x.dtype), far, far)
@@ -153,7 +173,7 @@ def _solve_adaptively(
     times = experiment.time(jnp.arange(experiment.samples), x0.dtype)
     tolerance = experiment.tolerance or max(1e-8, 100 * float(jnp.finfo(x0.dtype).eps))
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(_field(experiment, setting, memory, None)),
+        _term(experiment, setting, memory, None, functools.partial(_force, experiment, setting)),
         experiment.integrator or diffrax.Tsit5(),
         times[0],
         times[-1],
@@ -174,5 +194,8 @@ def _solve_adaptively(
 def _watch(experiment: Experiment, x: Array, end: Array, span: Array) -> tuple[Array, Array]:
     """The least margin and room under the speed limits, from `x` up to `end`."""
     safe_set, n = experiment.filt.safe_set, len(x) // 2
-    margins = jax.vmap(safe_set.region.margin)(positions_between(x, end, span))
-    return jnp.min(margins), room(safe_set.velocity, x[n:])
+
+    def least_margin(x: Array, end: Array, span: Array) -> Array:
+        return jnp.min(lax.map(safe_set.region.margin, positions_between(x, end, span)))
+
+    return in_kernel_differentiable(least_margin, x, end, span), room(safe_set.velocity, x[n:])

@@ -102,6 +102,7 @@ def record(experiment: Experiment, x0: Array, key: PRNGKeyArray, checkpointed: b
 
     first = progress, before_start(experiment, x0)
     indices = jnp.arange(experiment.samples, dtype=jnp.int32)
+    samples: Sample
     if checkpointed:
         (_, figures), samples = eqxi.scan(step, first, indices, kind="checkpointed")
     else:

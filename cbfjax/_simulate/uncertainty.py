@@ -20,7 +20,8 @@ class Uncertainty(eqx.Module):
         spread: for named parameters of the plant, the share by which each may differ. With
             `{"masses": 0.2}` each run scales each mass by a uniform draw from [0.8, 1.2].
         disturbance: a force added to the input. One bound, or one for each input, gives a uniform
-            draw from ±bound. A function is called as `disturbance(t, x, key)`, with one key a run.
+            draw from ±bound. A function is called as `disturbance(t, x, key)`, with one key a run,
+            and once in each fixed step.
         disturbance_period: the seconds between draws. By default one draw lasts the whole run.
         noise: the standard deviation of Gaussian noise on the state that the policy and the filter
             see: one number, or one for each component of x. It needs a filter with `dt`.

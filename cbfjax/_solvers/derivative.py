@@ -24,15 +24,6 @@ def differentiable_minimiser(problem: Problem, answer: Answer) -> Array:
 
 
 @jax.custom_jvp
-def with_derivative_of(value: Array, _surrogate: Array) -> Array:
-    """`value`, changing as the surrogate does. Without a derivative, XLA drops the surrogate."""
-    return value
-
-
-with_derivative_of.defjvp(lambda primals, tangents: (with_derivative_of(*primals), tangents[1]))
-
-
-@jax.custom_jvp
 def _implicit(
     _problem: Problem, _active: Array, z: Array, multipliers: Array
 ) -> tuple[Array, Array]:

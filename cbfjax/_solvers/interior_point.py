@@ -6,11 +6,11 @@ from jax import lax
 from jaxtyping import Array
 
 from .._arrays import positive, select, whole_number
+from .._kernel import with_derivative_of
 from .._linalg import dot, matvec, norm, vecmat
 from .._status import Status, first_of
 from .base import Solver
 from .basis import Basis, argmax, is_independent, is_slot, pick
-from .derivative import with_derivative_of
 from .problem import Answer, Problem, Whitening, dense, inverse_lengths
 
 # In units of the largest violation. A farther row is moved here, so that it cannot swamp the rest.

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -17,8 +17,13 @@ from .._linalg import matmul, matvec, spd_inverse, vecmat
 class System(eqx.Module):
     """v̇ = f₂(x) + G₂(x)u, with `n` positions and `m` inputs."""
 
-    n: eqx.AbstractVar[int]
-    m: eqx.AbstractVar[int]
+    if TYPE_CHECKING:
+
+        @property
+        def n(self) -> int: ...
+        @property
+        def m(self) -> int: ...
+
     # Whether a held input gives a constant acceleration, which makes the held-input rows exact.
     _constant_acceleration: ClassVar[bool] = False
 
