@@ -76,7 +76,11 @@ def draw_state(safe_set: SafeSet, pieces: Pieces, key: PRNGKeyArray) -> Float[Ar
         )
         state = jnp.concatenate([q, v])
         holds = cell_levels(normals, offsets, safe_set, state) >= 0
-        found = holds[cell] & (jnp.argmax(holds) == cell) & (room(safe_set.velocity, v) >= 0)
+        found = (
+            holds[cell]
+            & (jnp.argmax(holds).astype(cell.dtype) == cell)
+            & (room(safe_set.velocity, v) >= 0)
+        )
         return state, found, carry[2] + 1
 
     state, found, _ = lax.while_loop(

@@ -4,6 +4,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+import cbfjax as cj
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -18,3 +20,14 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the public test data is not beside this checkout")
     return folder
+
+
+@pytest.fixture(params=["ActiveSet", "Qpax"])
+def solver(request):
+    return getattr(cj.solvers, request.param)()
+
+
+@pytest.fixture(scope="session")
+def batched():
+    """`batched(filt, xs, u_noms)`, compiled once for each structure of filter."""
+    return jax.jit(lambda filt, xs, u_noms: jax.vmap(filt)(xs, u_noms))

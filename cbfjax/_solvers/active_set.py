@@ -17,7 +17,7 @@ from .._linalg import dot, matvec, vecmat
 from .._status import Status, first_of
 from .base import Solver
 from .basis import Basis, argmax, is_independent, is_slot, pick
-from .problem import Answer, Problem, Whitening, inverse_lengths
+from .problem import Answer, Problem, Projection
 
 _RUNNING = -1
 
@@ -37,8 +37,20 @@ class ActiveSet(Solver):
             whole_number("max_iterations", self.max_iterations, least=0)
 
     def _minimise_polyhedral(self, problem: Problem) -> Answer:
-        default = 30 + 10 * problem.q.shape[0]
-        return _minimise(problem, default if self.max_iterations is None else self.max_iterations)
+        projection = Projection.of(problem)
+        return minimise_from(
+            projection, _on_floors(projection, problem.floors), self.max_iterations
+        )
+
+
+class WorkingSet(NamedTuple):
+    """Independent rows, the minimum `y` on them, and its multipliers, none of them negative."""
+
+    y: Array
+    basis: Basis
+    levels: Array
+    active: Array
+    multipliers: Array
 
 
 class _State(NamedTuple):
@@ -53,12 +65,10 @@ class _State(NamedTuple):
     iterations: Array
 
 
-def _minimise(problem: Problem, max_iterations: int) -> Answer:
-    whitening = Whitening.of(problem.p)
-    rows = whitening.rows(problem.g)
-    scales = inverse_lengths(rows)
-    rows, levels = rows * scales[:, None], problem.h * scales
-    size = rows.shape[1]
+def minimise_from(projection: Projection, start: WorkingSet, max_iterations: int | None) -> Answer:
+    _, rows, levels, scales, whitening = projection
+    size, zero = rows.shape[1], jnp.zeros((), jnp.int32)
+    most = 30 + 10 * size if max_iterations is None else max_iterations
     rounding = 8 * float(jnp.finfo(rows.dtype).eps)
 
     def noise_of(sizes: Array, y: Array) -> Array:
@@ -76,8 +86,9 @@ def _minimise(problem: Problem, max_iterations: int) -> Answer:
             (jnp.isnan(violation), Status.NOT_FINITE),
             otherwise=_RUNNING,
         )
-        zero = jnp.zeros_like(violation)
-        return state._replace(entering=worst, entering_multiplier=zero, status=status)
+        return state._replace(
+            entering=worst, entering_multiplier=jnp.zeros_like(noise), status=status
+        )
 
     def iterate(state: _State) -> _State:
         row, level = pick(rows, state.entering), pick(levels, state.entering)
@@ -121,9 +132,9 @@ def _minimise(problem: Problem, max_iterations: int) -> Answer:
         return lax.switch(branch, [add, drop, stop])._replace(iterations=state.iterations + 1)
 
     last = lax.while_loop(
-        lambda state: (state.status == _RUNNING) & (state.iterations < max_iterations),
+        lambda state: (state.status == _RUNNING) & (state.iterations < most),
         iterate,
-        look(_start(-whitening.row(problem.q), levels, problem.floors)),
+        look(_State(*start, zero, jnp.zeros((), rows.dtype), zero, zero)),
     )
     z = whitening.to_z(last.y)
     status = first_of(
@@ -146,23 +157,11 @@ def _fill(
     )
 
 
-def _start(free_minimum: Array, levels: Array, floors: int) -> _State:
+def _on_floors(projection: Projection, floors: int) -> WorkingSet:
     """The minimum with only the floors active, which saves an iteration for each."""
-    size, dtype = len(free_minimum), free_minimum.dtype
+    size, dtype = len(projection.target), projection.target.dtype
     active = np.maximum(np.arange(size, dtype=np.int32) - (size - floors), -1)
-    floored = active >= 0
-    rows = jnp.asarray(-np.diag(floored.astype(dtype)))
-    active_levels = jnp.concatenate([jnp.zeros(size - floors, dtype), levels[:floors]])
-    y = jnp.where(floored, -active_levels, free_minimum)
-    zero = jnp.zeros((), jnp.int32)
-    return _State(
-        y=y,
-        basis=Basis(rows, rows),
-        levels=active_levels,
-        active=jnp.asarray(active),
-        multipliers=y - free_minimum,
-        entering=zero,
-        entering_multiplier=jnp.zeros((), dtype),
-        status=zero,
-        iterations=zero,
-    )
+    rows = jnp.asarray(-np.diag((active >= 0).astype(dtype)))
+    levels = jnp.concatenate([jnp.zeros(size - floors, dtype), projection.levels[:floors]])
+    y = jnp.where(active >= 0, -levels, projection.target)
+    return WorkingSet(y, Basis(rows, rows), levels, jnp.asarray(active), y - projection.target)

@@ -1,4 +1,9 @@
-"""qpax's interior-point method, scaled beforehand, then polished and checked."""
+"""qpax's interior-point method, scaled beforehand and made exact afterwards.
+
+An interior point is only near the minimiser, and a derivative needs the active rows. So the rows
+that qpax finds active start a crossover: active-set steps, usually none, until the KKT conditions
+hold to rounding. qpax's answer must lie near the result, or the solve counts as failed.
+"""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,17 +14,17 @@ from .._arrays import positive, select, whole_number
 from .._kernel import with_derivative_of
 from .._linalg import dot, matvec, norm, vecmat
 from .._status import Status, first_of
+from .active_set import WorkingSet, minimise_from
 from .base import Solver
 from .basis import Basis, argmax, is_independent, is_slot, pick
-from .problem import Answer, Problem, Whitening, dense, inverse_lengths
+from .problem import Answer, Problem, Projection, apply, dense
 
 # In units of the largest violation. A farther row is moved here, so that it cannot swamp the rest.
 _FAR = 1e3
-_POLISH_ROUNDS = 8
 
 
 class Qpax(Solver):
-    """The interior-point solver of qpax. It cannot tell an infeasible problem from a hard one.
+    """The interior-point solver of qpax, with a crossover to the exact active set.
 
     Args:
         max_iterations: the most interior-point steps.
@@ -39,38 +44,34 @@ class Qpax(Solver):
     def _minimise_polyhedral(self, problem: Problem) -> Answer:
         import qpax
 
-        whitening = Whitening.of(problem.p)
-        rows = whitening.rows(problem.g)
-        scales = inverse_lengths(rows)
-        rows, levels = rows * scales[:, None], problem.h * scales
-        free_minimum = -whitening.row(problem.q)
-        gaps = levels - matvec(rows, free_minimum)
+        projection = Projection.of(problem)
+        target, rows, levels = projection[:3]
+        size, dtype = len(target), rows.dtype
+        gaps = levels - matvec(rows, target)
         violated = jnp.min(gaps) < 0
         unit = jnp.where(violated, -jnp.min(gaps), 1)
-        size, dtype = len(free_minimum), rows.dtype
-        eps = float(jnp.finfo(dtype).eps)
         # A row of zeros that holds has no interior, so it is moved away too.
         relative = jnp.where((norm(rows) == 0) & (gaps >= 0), _FAR, jnp.minimum(gaps / unit, _FAR))
+        tolerance = max(1e-7, 2e3 * float(jnp.finfo(dtype).eps))
         shift, slacks, duals, _, converged, _ = qpax.solve_qp(
             jnp.eye(size, dtype=dtype),
             jnp.zeros(size, dtype),
             *_no_equalities(size, dtype),
             rows,
-            relative,
+            relative + tolerance,  # gives an interior to opposed rows that leave none
             backend="i",
-            solver_tol=max(1e-9, 2e3 * eps),
+            solver_tol=tolerance,
             max_iter=self.max_iterations,
         )
-        guess = jnp.where(violated & (duals > slacks), duals, 0)
-        y, active, multipliers, optimal = _polish(rows, levels, free_minimum, guess)
+        start = _working_set(projection, jnp.where(violated & (duals > slacks), duals, 0))
+        answer = minimise_from(projection, start, None)
         # Rounding can keep qpax's own test from passing at a point that is already right.
-        arrived = (converged == 1) | (norm(free_minimum + unit * shift - y) <= eps**0.5 * unit)
-        status = first_of(
-            (jnp.any(jnp.isnan(gaps)) | ~jnp.isfinite(jnp.sum(free_minimum)), Status.NOT_FINITE),
-            (optimal & (arrived | ~violated), Status.SOLVED),
-            otherwise=Status.ITERATION_LIMIT,
+        moved = projection.whitening.row(apply(problem.p, answer.z)) - target
+        arrived = (converged == 1) | ~violated | (norm(unit * shift - moved) <= 1e-3 * norm(moved))
+        cut_off = ~arrived & (answer.status == Status.SOLVED.value)
+        return answer._replace(
+            status=first_of((cut_off, Status.ITERATION_LIMIT), otherwise=answer.status)
         )
-        return Answer(whitening.to_z(y), active, multipliers * scales[active], status)
 
     def _differentiate(self, problem: Problem, answer: Answer) -> Array:
         if self.target_kappa is None:
@@ -103,33 +104,20 @@ def _no_equalities(size: int, dtype: jnp.dtype) -> tuple[Array, Array]:
     return jnp.zeros((0, size), dtype), jnp.zeros(0, dtype)
 
 
-def _polish(rows: Array, levels: Array, free_minimum: Array, guess: Array) -> tuple:
-    """Solve exactly on the rows that seem active, and mend the guess if the KKT conditions fail.
+def _working_set(projection: Projection, priority: Array) -> WorkingSet:
+    """The rows of positive priority, less any that are dependent or whose multiplier is negative."""
 
-    An interior point is only near the minimiser, and says nothing certain of weakly active rows.
-    """
-    rounding = 64 * float(jnp.finfo(rows.dtype).eps)
-    numbers = jnp.arange(len(levels), dtype=jnp.int32)
+    def solve_on(basis: Basis, active: Array) -> WorkingSet:
+        levels = jnp.where(active >= 0, projection.levels[active], 0)
+        y = basis.project(basis.project(projection.target, levels), levels)
+        return WorkingSet(y, basis, levels, active, matvec(basis.duals, projection.target - y))
 
-    def attempt(carry: tuple) -> tuple:
-        guess, _, rounds = carry
-        basis, active = _independent_rows(rows, guess)
-        active_levels = jnp.where(active >= 0, levels[active], 0)
-        y = basis.project(basis.project(free_minimum, active_levels), active_levels)
-        multipliers = matvec(basis.duals, free_minimum - y)
-        excess = matvec(rows, y) - levels - rounding * matvec(jnp.abs(rows), jnp.abs(y))
-        in_slot = numbers[:, None] == active[None, :]
-        excess = jnp.where(jnp.any(in_slot, axis=1), 0, excess)
-        signs_hold = jnp.min(multipliers) >= -rounding * norm(free_minimum - y)
-        optimal = signs_hold & (jnp.max(excess) <= 0)
-        kept = jnp.sum(jnp.where(in_slot, jnp.maximum(multipliers, 0)[None, :], 0), axis=1)
-        mended = jnp.where(signs_hold & (numbers == argmax(excess)), jnp.inf, kept)
-        return mended, (y, active, multipliers, optimal), rounds + 1
+    def drop_one(rows: WorkingSet) -> WorkingSet:
+        slot = argmax(-rows.multipliers)
+        return solve_on(rows.basis.drop(slot), rows.active.at[slot].set(-1))
 
-    nothing = (free_minimum, jnp.full(len(free_minimum), -1, jnp.int32), free_minimum, False)
-    return lax.while_loop(
-        lambda carry: ~carry[1][3] & (carry[2] < _POLISH_ROUNDS), attempt, (guess, nothing, 0)
-    )[1]
+    first = solve_on(*_independent_rows(projection.rows, priority))
+    return lax.while_loop(lambda rows: jnp.min(rows.multipliers) < 0, drop_one, first)
 
 
 def _independent_rows(rows: Array, priority: Array) -> tuple[Basis, Array]:

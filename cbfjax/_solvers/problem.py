@@ -79,3 +79,21 @@ def inverse_lengths(rows: Float[Array, "rows size"]) -> Float[Array, " rows"]:
     """What scales each row to unit length; 1 for a row of zeros."""
     square = jnp.sum(rows * rows, axis=1)
     return 1 / jnp.sqrt(jnp.where(square == 0, 1, square))
+
+
+class Projection(NamedTuple):
+    """A polyhedral problem as: find the y nearest `target` with rows·y ≤ levels, for unit rows."""
+
+    target: Float[Array, " size"]
+    rows: Float[Array, "rows size"]
+    levels: Float[Array, " rows"]
+    scales: Float[Array, " rows"]
+    whitening: Whitening
+
+    @staticmethod
+    def of(problem: Problem) -> "Projection":
+        whitening = Whitening.of(problem.p)
+        rows = whitening.rows(problem.g)
+        scales = inverse_lengths(rows)
+        target = -whitening.row(problem.q)
+        return Projection(target, rows * scales[:, None], problem.h * scales, scales, whitening)

@@ -13,7 +13,7 @@ import numpy as np
 from .._extras import import_extra
 
 _MOST_BYTES = 8 * 2**20
-_MOST_JOINTS = 64
+_MOST_JOINTS, _MOST_LINKS = 64, 1024
 
 
 class Description(NamedTuple):
@@ -41,10 +41,39 @@ def read_urdf(path: Path) -> str:
         raise ValueError(f"{path} is not valid XML: {error}. Save it as UTF-8.") from None
     if root.tag != "robot" or any("xacro" in element.tag for element in root.iter()):
         raise ValueError(f"{path} must hold one <robot>, with any xacro macros expanded.")
-    root[:] = [child for child in root if child.tag in ("link", "joint")]
-    for link in root.findall("link"):
-        link[:] = link.findall("inertial")
+    links = root.findall("link")
+    if len(links) > _MOST_LINKS:
+        raise ValueError(f"{path} has more than the limit of {_MOST_LINKS} links.")
+    for link in links:
+        link[:] = [_inertial(link)]
+    root[:] = [*links, *_parents_first(root.findall("joint"))]
     return ElementTree.tostring(root, encoding="unicode")
+
+
+def _inertial(link: ElementTree.Element) -> ElementTree.Element:
+    """A link without mass has no inertia, whatever placeholder the file holds, as in MuJoCo."""
+    inertial, mass = link.find("inertial"), link.find("inertial/mass")
+    if inertial is not None and (mass is None or float(mass.get("value", "nan")) != 0):
+        return inertial
+    zeros = " ".join(f'i{axes}="0"' for axes in ("xx", "xy", "xz", "yy", "yz", "zz"))
+    return ElementTree.fromstring(f'<inertial><mass value="0"/><inertia {zeros}/></inertial>')
+
+
+def _parents_first(joints: list[ElementTree.Element]) -> list[ElementTree.Element]:
+    """frax merges fixed joints in file order, which is right only from the base outward."""
+
+    def end(joint: ElementTree.Element, tag: str) -> str | None:
+        return next((element.get("link") for element in joint.findall(tag)), None)
+
+    above = {end(joint, "child"): end(joint, "parent") for joint in joints}
+
+    def depth(joint: ElementTree.Element) -> int:
+        link, steps = end(joint, "parent"), 0
+        while link in above and steps < len(joints):
+            link, steps = above[link], steps + 1
+        return steps
+
+    return sorted(joints, key=depth)
 
 
 @functools.lru_cache(maxsize=16)
@@ -69,8 +98,12 @@ def describe(text: str) -> Description:
         except Exception as error:  # frax raises bare Exceptions and assertions
             raise ValueError(
                 f"The URDF could not be read ({type(error).__name__}: {error}). Check that its "
-                "links form one tree, and that each moving link has an <inertial>."
+                "links form one tree, and that its numbers use a decimal point."
             ) from error
+
+    leaves = set(range(robot.nv)) - set(robot.parent_idxs.tolist())
+    if light := [robot.joint_names[i] for i in sorted(leaves) if not robot.link_masses[i] > 0]:
+        raise ValueError(f"Joints {light} move no mass. Give their links an <inertial>.")
 
     # frax fills a missing limit with a made-up one, so they are read here.
     def column(tag: str, attribute: str, missing: float) -> np.ndarray:

@@ -2,17 +2,11 @@
 
 import json
 
-import numpy as np
 import pytest
 import shapely
-from PIL import Image
 from region_measures import area_of, assert_covers, diagonal
 
-from cbfjax._geometry import Region
-
-
-def in_metres(shape, frame):
-    return shapely.transform(shape, lambda points: frame.to_local(*points.T))
+from benchmarks.studies.maps import load
 
 
 def shrinks(shape):
@@ -30,10 +24,7 @@ def shrinks(shape):
     ],
 )
 def test_outlines(shared_data, name, geodesic_area):
-    path = shared_data / "regions" / name
-    region = Region.load(path, units="degrees")
-    parse = shapely.from_wkt if name.endswith("wkt") else shapely.from_geojson
-    truth = in_metres(shapely.union_all(parse(path.read_text())), region.frame)
+    region, truth = load(shared_data / "regions" / name)
     assert truth.area == pytest.approx(geodesic_area, abs=1)
     assert_covers(region, truth, shrinks(truth))
     assert max(map(len, region.cells)) <= 12
@@ -41,22 +32,13 @@ def test_outlines(shared_data, name, geodesic_area):
 
 def test_geofence(shared_data):
     path = shared_data / "regions" / "px4_geofence_avoid.plan"
-    region, fence = Region.load(path), json.loads(path.read_text())["geoFence"]
-    zone, outline = (
-        in_metres(shapely.Polygon(np.fliplr(entry["polygon"])), region.frame)
-        for entry in fence["polygons"]
-    )
+    (region, truth), fence = load(path), json.loads(path.read_text())["geoFence"]
     circle = fence["circles"][0]["circle"]
     centre = shapely.Point(region.frame.to_local(*circle["center"][::-1]))
     assert area_of(region).distance(centre) >= circle["radius"]
-    truth = outline - zone - centre.buffer(circle["radius"], quad_segs=256)
     assert_covers(region, truth, shrinks(truth))
 
 
 def test_occupancy_map(shared_data):
-    with Image.open(shared_data / "regions" / "tb3_sandbox.pgm") as image:
-        y, x = np.nonzero(np.flipud(image) > 205)
-    pixels = shapely.union_all(shapely.box(x, y, x + 1, y + 1))
-    truth = shapely.transform(pixels, lambda points: 0.05 * points - 10)
-    region = Region.load(shared_data / "regions" / "tb3_sandbox.yaml")
+    region, truth = load(shared_data / "regions" / "tb3_sandbox.yaml")
     assert_covers(region, truth, [0.001, 0.02, 0.051, 0.1, 0.14], area=0.97)

@@ -1,0 +1,32 @@
+"""`python -m benchmarks` prints the speed ratios; `python -m benchmarks NAME...` runs studies."""
+
+import argparse
+import importlib
+import os
+
+STUDIES = ["invariance", "maps", "panda", "tuning", "learning", "falsifier", "memory"]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help=f"speed, {', '.join(STUDIES)}, or all"
+    )
+    names = parser.parse_args().names or ["speed"]
+    if unknown := set(names) - {"speed", "all", *STUDIES}:
+        parser.error(f"unknown name {unknown.pop()!r}")
+    # What cbfpy's README advises, for both sides alike.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_multi_thread_eigen=false")
+    os.environ |= {"JAX_ENABLE_X64": "1", "JAX_PLATFORMS": "cpu", "OPENBLAS_NUM_THREADS": "1"}
+    passed = True
+    for name in ["speed", *STUDIES] if "all" in names else names:
+        print(f"## {name}", flush=True)
+        module = "benchmarks.speed" if name == "speed" else f"benchmarks.studies.{name}"
+        met = importlib.import_module(module).main()
+        print("Every target is met.\n" if met else "A target is missed.\n", flush=True)
+        passed &= met
+    return int(not passed)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
