@@ -1,1 +1,1 @@
-"""Speed ratios and full-size studies: `python -m benchmarks`. The tests reuse them at small size."""
+"""Speed ratios and full-size studies: `python -m benchmarks`. The tests reuse some."""

@@ -47,15 +47,15 @@ def cell_barriers(safe_set):
     ]
 
 
-def filter_answer(filt, x, u_nom, dynamics, cost=None, speed_reserve=0.0):
+def filter_answer(filt, x, u_nom, dynamics, cost=None, fixed_alpha=False):
     """(u, α, M), or None if the program is infeasible."""
     x, u_nom, cells = np.array(x), np.array(u_nom), cell_barriers(filt.safe_set)
     cost = cost or (np.eye(len(u_nom)), -2 * u_nom)
     levels = np.array([min(w @ x + b) for w, b in cells])
     if filt.union == "blend":
-        return _answer(filt, x, dynamics, cost, cells, levels.max() - levels, speed_reserve)
+        return _answer(filt, x, dynamics, cost, cells, levels.max() - levels, fixed_alpha)
     answers = [
-        _answer(filt, x, dynamics, cost, [cell], [0.0], speed_reserve)
+        _answer(filt, x, dynamics, cost, [cell], [0.0], fixed_alpha)
         for cell, level in zip(cells, levels, strict=True)
         if level >= 0
     ]
@@ -63,18 +63,19 @@ def filter_answer(filt, x, u_nom, dynamics, cost=None, speed_reserve=0.0):
     return min(solved, key=lambda z: z[:-2] @ cost[0] @ z[:-2] + cost[1] @ z[:-2], default=None)
 
 
-def _answer(filt, x, dynamics, cost, cells, gaps, speed_reserve):
+def _answer(filt, x, dynamics, cost, cells, gaps, fixed_alpha):
     (f2, g2), dt, gains = dynamics(x), filt.dt or 0.0, filt.gains
     n, m = g2.shape
     # ẋ = f + Gu, or with a held input (x⁺ − x)/dt = f + Gu.
     f, big_g = np.r_[x[n:] + dt / 2 * f2, f2], np.vstack([dt / 2 * g2, g2])
     c, d = limit_rows(filt.safe_set.velocity, n)
-    barriers = [(w, b, gap, 0.0) for (w, b), gap in zip(cells, gaps, strict=True)]
-    barriers.append((np.hstack([0 * c, -c]), d, 0.0, speed_reserve * d))
-    g = [-np.c_[w @ big_g, w @ x + b, np.full(len(b), gap)] for w, b, gap, _ in barriers]
-    h = [w @ f - reserve for w, _, _, reserve in barriers]
+    barriers = [(w, b, gap) for (w, b), gap in zip(cells, gaps, strict=True)]
+    barriers.append((np.hstack([0 * c, -c]), d, 0.0))
+    g = [-np.c_[w @ big_g, w @ x + b, np.full(len(b), gap)] for w, b, gap in barriers]
+    h = [w @ f for w, _, _ in barriers]
     c, d = limit_rows(filt.inputs, m)
     most, unit = 1 / dt if dt else np.inf, np.eye(m + 2)
+    most = float(gains.alpha_min) if fixed_alpha else most
     g += [np.c_[c, np.zeros((len(c), 2))], [-unit[m], unit[m], -unit[m + 1]]]
     h += [d, [-min(float(gains.alpha_min), most), most, -float(gains.m_min)]]
     p = np.diag(np.r_[np.zeros(m), float(gains.alpha_weight), float(gains.m_weight)])

@@ -13,8 +13,8 @@ from jaxtyping import Array
 Tree = TypeVar("Tree")
 
 
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def as_float(name: str, value: Any) -> Array:
@@ -89,6 +89,13 @@ def non_finite_to_none(data: Any) -> Any:
 
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+class Jittable(eqx.Module):
+    """A module that `jax.jit` takes as a function, methods included. Arrays have no hash for it."""
+
+    def __hash__(self) -> int:
+        return id(self)
 
 
 class Function(eqx.Module):

@@ -27,7 +27,7 @@ class Box(eqx.Module):
                 "A Box needs numbers or flat lists of one length, got shapes "
                 f"{self.lower.shape} for lower and {self.upper.shape} for upper."
             )
-        if not is_traced((lower, upper)):
+        if not is_traced(lower, upper):
             low, high = np.asarray(lower, float), np.asarray(upper, float)
             if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
                 raise ValueError(
@@ -56,7 +56,7 @@ class Polytope(eqx.Module):
         if self.normals.ndim != 2 or 0 in self.normals.shape:
             raise ValueError(f"normals must have shape (rows, size), got {self.normals.shape}.")
         self.offsets = shaped("offsets", offsets, self.normals.shape[:1], ", one for each normal")
-        if not is_traced((normals, offsets)):
+        if not is_traced(normals, offsets):
             _check_has_a_point(np.asarray(normals, float), np.asarray(offsets, float))
 
 

@@ -2,19 +2,18 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ._arrays import cast, is_traced, positive, whole_number
+from ._arrays import Jittable, cast, is_traced, positive, whole_number
 from ._geometry import Region, cell_faces
 from ._limits import Ball, Box, Limits, check_limits, room
 from ._linalg import matvec
 from ._systems.base import as_state
 
 
-class SafeSet(eqx.Module):
+class SafeSet(Jittable):
     """The states x = (q, v) with B(x) ≥ 0.
 
     Each face h(q) = a·q + b gives two barriers, h and a·v + γh − ε, and B is the largest over cells

@@ -20,7 +20,8 @@ def case():
 def main():
     result = cj.evaluate(case(), policy, runs=2_000_000, **OPTIONS)
     print(
-        f"random: {result.unsafe} of {result.runs:,} runs fail, a chance below {result.upper_bound:.2g}"
+        f"random: {result.unsafe} of {result.runs:,} runs fail, "
+        f"a chance below {result.upper_bound:.2g}"
     )
     found = [cj.falsify(case(), policy, key=jax.random.key(seed), **OPTIONS) for seed in range(10)]
     saving = 1 / result.upper_bound / found[0].rollouts

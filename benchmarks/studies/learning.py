@@ -1,4 +1,4 @@
-"""A network trained through the corridor's filter, against one trained without and then filtered."""
+"""A network trained through the corridor's filter, against one that is only filtered afterwards."""
 
 import time
 
@@ -48,7 +48,8 @@ def main():
             seconds, unsafe = time.perf_counter() - start, int(result.history.unsafe.sum())
             print(
                 f"seed {seed}, trained {'through' if filtered else 'without'} the filter: cost "
-                f"{cost_when_filtered(filt, result.policy):.3f}, {unsafe} unsafe training runs, {seconds:.0f} s"
+                f"{cost_when_filtered(filt, result.policy):.3f}, "
+                f"{unsafe} unsafe training runs, {seconds:.0f} s"
             )
             passed &= not filtered or (unsafe == 0 and seconds < 300)
     return passed

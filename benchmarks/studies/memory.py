@@ -36,7 +36,8 @@ def measure_evaluation(runs):
 def main():
     short, long = gradient_bytes(5.0), gradient_bytes(50.0)
     print(
-        f"gradient over 10,000 steps against 1,000: {long / short:.2f}× the memory ({long / 2**20:.1f} MB)"
+        f"gradient over 10,000 steps against 1,000: "
+        f"{long / short:.2f}× the memory ({long / 2**20:.1f} MB)"
     )
     few, many = (
         json.loads(subprocess.check_output([sys.executable, "-m", __name__, str(runs)]))

@@ -45,7 +45,8 @@ def main():
     for seed, filtered in (0, True), (1, True), (2, True), (0, False):
         rooms, failed = trial(filt, seed, filtered)
         print(
-            f"seed {seed}, {'with' if filtered else 'without'} the filter: {failed} calls not ok; least room",
+            f"seed {seed}, {'with' if filtered else 'without'} the filter: "
+            f"{failed} calls not ok; least room",
             ", ".join(f"{name} {room:.3g}" for name, room in rooms.items()),
         )
         passed &= (min(rooms.values()) >= 0 and not failed) == filtered

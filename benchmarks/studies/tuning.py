@@ -76,8 +76,10 @@ def main():
         found = float(result.filter.safe_set.gamma), float(result.filter.safe_set.epsilon)
         excess, share = float(judged_loss(*found)) / best - 1, result.rollouts / (1600 * BATCH)
         print(
-            f"from {start} with {type(result.filter.solver).__name__}: ({found[0]:.4f}, {found[1]:.4f}), "
-            f"{excess:+.2%} on the grid's best, with {share:.1%} of a grid of {BATCH} runs a point"
+            f"from {start} with {type(result.filter.solver).__name__}: "
+            f"({found[0]:.4f}, {found[1]:.4f}), "
+            f"{excess:+.2%} on the grid's best, "
+            f"with {share:.1%} of a grid of {BATCH} runs a point"
         )
         passed &= excess <= 0.01 and share <= 0.1
     return passed

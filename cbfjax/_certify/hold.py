@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._filter import SafetyFilter
+from .._filter.situation import is_too_coarse
 from .._simulate.experiment import plan
 from .._simulate.run import record
 from .._simulate.stock import Hostile
@@ -22,7 +23,7 @@ def hold_claim(filt: SafetyFilter, key: PRNGKeyArray) -> Claim:
         text = "The filter acts continuously. A controller that holds its input must give dt."
         return Claim("hold", PROVED, text)
     product = float(filt.safe_set.gamma) * filt.dt
-    if product > 2 * (1 + 1e-7):
+    if is_too_coarse(float(filt.safe_set.gamma), filt.dt):
         return Claim("hold", REFUTED, f"gamma*dt = {product:.4g} is above 2. Lower gamma or dt.")
     if filt.system._constant_acceleration:
         text = (

@@ -1,5 +1,7 @@
 """Everything that one filter call needs, as plain arrays."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -36,3 +38,8 @@ class Situation(eqx.Module):
 def brake_rate(gamma: Array, dt: float) -> Array:
     """κ such that v̇ = −κv, held for `dt`, leaves the look-ahead point where it is."""
     return 1 / (1 / gamma + dt / 2)
+
+
+def is_too_coarse(gamma: Any, dt: float) -> Any:
+    """Whether γ·dt is above 2 by more than float32's rounding."""
+    return gamma * dt > 2 * (1 + 2e-7)

@@ -5,10 +5,10 @@ import hashlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._arrays import is_traced
 from . import polytope
 from .polytope import Polytope
 
@@ -36,10 +36,6 @@ class Content(NamedTuple):
         offsets = np.frombuffer(self.offsets)
         walls = Polytope(np.frombuffer(self.normals).reshape(len(offsets), -1), offsets)
         return [walls.take(cell) for cell in self.cells]
-
-
-def is_traced(*values: object) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
 def host_walls(region: "Region | Fields") -> Polytope:

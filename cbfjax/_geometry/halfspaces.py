@@ -7,8 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from .._arrays import is_traced
 from . import polytope
-from .cells import Cells, is_traced
+from .cells import Cells
 from .faces import FAR
 from .polytope import Polytope
 

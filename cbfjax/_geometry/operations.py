@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 import numpy as np
 
+from .._arrays import is_traced
 from . import algebra, assembly, halfspaces
 from .assembly import Fields
-from .cells import Cells, content, host_walls, is_traced
+from .cells import Cells, content, host_walls
 from .frame import Frame, shared_frame
 from .polytope import Polytope, intersect
 from .source import Source, untraceable

@@ -11,14 +11,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
+from .._arrays import Jittable, is_traced
 from . import assembly, faces, halfspaces, operations, polytope
-from .cells import Cells, cell_boxes, content, is_traced, require_bounded
+from .cells import Cells, cell_boxes, content, require_bounded
 from .frame import Frame, as_frame
 from .grid import Grid
 from .source import Source
 
 
-class Region(eqx.Module):
+class Region(Jittable):
     """A union of convex cells, each an intersection of half-spaces a·q + b >= 0.
 
     Build one with `box`, `from_halfspaces`, `from_polygon` or `load`, and combine them with `|`,

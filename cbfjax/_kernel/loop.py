@@ -41,6 +41,11 @@ def in_kernel_differentiable(function: Callable[..., Out], *args: Any) -> Out:
     return jax.tree.unflatten(structure, map(with_derivative_of, outputs, plain(*operands)))
 
 
+def fits_in_kernel(function: Callable[..., Any], *args: Any) -> bool:
+    """Whether `function` may be called as it is from inside a kernel."""
+    return _is_enabled() and is_vetted(jax.make_jaxpr(function)(*args).jaxpr)
+
+
 @jax.custom_jvp
 def with_derivative_of(value: Array, _surrogate: Array) -> Array:
     """`value`, changing as the surrogate does. Without a derivative, XLA drops the surrogate."""

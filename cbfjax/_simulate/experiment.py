@@ -38,6 +38,12 @@ class Experiment(eqx.Module):
         regular = sample.astype(dtype) * self.period
         return jnp.where(sample >= self.samples - 1, self.t1, regular)
 
+    def span(self, sample: Array, dtype: Any) -> Array:
+        """The time to the next sample. A difference of two times would round, and not be dt."""
+        holds = self.samples - 1
+        last = jnp.asarray(min(self.t1 - (holds - 1) * self.period, self.period), dtype)
+        return jnp.where(sample < holds - 1, self.period, jnp.where(sample < holds, last, 0))
+
 
 def pieces(span: float, longest: float) -> int:
     return max(1, math.ceil(span / longest * (1 - 1e-9)))

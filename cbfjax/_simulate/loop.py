@@ -70,7 +70,7 @@ def advance(
 ) -> tuple[Progress, Sample]:
     x, queue = progress.x, progress.queue
     t = experiment.time(index, x.dtype)
-    span = experiment.time(index + 1, x.dtype) - t
+    span = experiment.span(index, x.dtype)
     noise_key, policy_key = jax.random.split(jax.random.fold_in(setting.step_key, index))
     seen = measure(experiment.world, x, noise_key)
     u_nom, u, status, memory = _control(experiment, t, seen, progress.memory, policy_key)
@@ -147,7 +147,9 @@ def _integrate(
         term = _term(experiment, setting, memory, held, lambda t, x: force)
 
         def solve(y: tuple) -> tuple:
-            arguments = t0, t0 + step, y, None
+            # A hold does not depend on the time, and from zero its length is not rounded.
+            origin = t0 if held is None else jnp.zeros_like(t0)
+            arguments = origin, origin + step, y, None
             if experiment.integrator is None:
                 # The input at the start is known already, which spares a filter call.
                 known = _term(experiment, setting, memory, u, lambda t, x: force)

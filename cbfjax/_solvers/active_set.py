@@ -19,7 +19,7 @@ from .base import Solver
 from .basis import Basis, argmax, is_independent, is_slot, pick
 from .problem import Answer, Problem, Projection
 
-_RUNNING = -1
+_RUNNING, _RETRYING = -1, -2
 
 
 class ActiveSet(Solver):
@@ -94,7 +94,7 @@ def minimise_from(projection: Projection, start: WorkingSet, max_iterations: int
         row, level = pick(rows, state.entering), pick(levels, state.entering)
         weights, rest = state.basis.split(row)
         violation = dot(row, state.y) - level
-        independent = is_independent(rest)
+        independent = is_independent(rest) & (jnp.min(state.active) < 0)
         full_step = jnp.where(independent, violation / dot(rest, rest), jnp.inf)
         limits = jnp.where(weights > rounding, state.multipliers / weights, jnp.inf)
         blocking = argmax(-limits)
@@ -123,23 +123,28 @@ def minimise_from(projection: Projection, start: WorkingSet, max_iterations: int
         implied = ~independent & (violation <= noise_of(jnp.abs(row) + inherited, state.y))
 
         def stop() -> _State:
-            return state._replace(
-                status=first_of((implied, Status.SOLVED), otherwise=Status.INFEASIBLE)
+            # After a long step the compiler's rounding can leave the active rows a little off.
+            # So the problem is called infeasible only if it still is after another projection.
+            status = first_of(
+                (implied, Status.SOLVED),
+                (state.status == _RUNNING, _RETRYING),
+                otherwise=Status.INFEASIBLE,
             )
+            return state._replace(y=state.basis.project(state.y, state.levels), status=status)
 
         stuck = implied | ~(step < jnp.inf)
         branch = jnp.where(stuck, 2, (partial_step < full_step).astype(jnp.int32))
         return lax.switch(branch, [add, drop, stop])._replace(iterations=state.iterations + 1)
 
     last = lax.while_loop(
-        lambda state: (state.status == _RUNNING) & (state.iterations < most),
+        lambda state: (state.status < 0) & (state.iterations < most),
         iterate,
         look(_State(*start, zero, jnp.zeros((), rows.dtype), zero, zero)),
     )
     z = whitening.to_z(last.y)
     status = first_of(
         (~jnp.isfinite(jnp.sum(z)), Status.NOT_FINITE),
-        (last.status == _RUNNING, Status.ITERATION_LIMIT),
+        (last.status < 0, Status.ITERATION_LIMIT),
         otherwise=last.status,
     )
     active_scales = jnp.stack([pick(scales, last.active[slot]) for slot in range(size)])

@@ -2,7 +2,7 @@
 
 An interior point is only near the minimiser, and a derivative needs the active rows. So the rows
 that qpax finds active start a crossover: active-set steps, usually none, until the KKT conditions
-hold to rounding. qpax's answer must lie near the result, or the solve counts as failed.
+hold to rounding. If qpax neither converged nor came near the result, the solve counts as failed.
 """
 
 import equinox as eqx
@@ -105,7 +105,7 @@ def _no_equalities(size: int, dtype: jnp.dtype) -> tuple[Array, Array]:
 
 
 def _working_set(projection: Projection, priority: Array) -> WorkingSet:
-    """The rows of positive priority, less any that are dependent or whose multiplier is negative."""
+    """The rows of positive priority, less those that are dependent or pull the wrong way."""
 
     def solve_on(basis: Basis, active: Array) -> WorkingSet:
         levels = jnp.where(active >= 0, projection.levels[active], 0)

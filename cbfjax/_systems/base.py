@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Function, as_float, cast, shaped, whole_number
+from .._arrays import Function, Jittable, as_float, cast, shaped, whole_number
 from .._kernel import in_kernel_differentiable
 from .._linalg import matmul, matvec, spd_inverse, vecmat
 
 
-class System(eqx.Module):
+class System(Jittable):
     """v̇ = f₂(x) + G₂(x)u, with `n` positions and `m` inputs."""
 
     if TYPE_CHECKING:
