@@ -79,9 +79,11 @@ def single_calls():
 
 def single_calls_without_threads():
     """The same with JAX's asynchronous dispatch off for both, which must be set at start-up."""
-    program = "from benchmarks.speed import single_calls; single_calls()"
-    environment = os.environ | {"JAX_CPU_ENABLE_ASYNC_DISPATCH": "0"}
-    subprocess.run([sys.executable, "-c", program], env=environment, check=True)
+    program = (
+        "import jax; jax.config.update('jax_cpu_enable_async_dispatch', False);"
+        "from benchmarks.speed import single_calls; single_calls()"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)
     return []
 
 

@@ -27,6 +27,12 @@ def solver(request):
     return getattr(cj.solvers, request.param)()
 
 
+@pytest.fixture(params=["ActiveSet", pytest.param("Qpax", marks=pytest.mark.slow)])
+def either_solver(request):
+    """For tests whose Qpax twin takes long to compile, and whose path another test covers."""
+    return getattr(cj.solvers, request.param)()
+
+
 @pytest.fixture(scope="session")
 def batched():
     """`batched(filt, xs, u_noms)`, compiled once for each structure of filter."""

@@ -43,7 +43,7 @@ def assert_both_modes_match(function, point):
     return expected
 
 
-@pytest.mark.parametrize("dt", [None, 0.01])
+@pytest.mark.parametrize("dt", [None, pytest.param(0.01, marks=pytest.mark.slow)])
 def test_input(solver, dt):
     def answer(flat):
         filt, p = arm_from(flat, dt=dt, solver=solver)
@@ -53,9 +53,9 @@ def test_input(solver, dt):
     assert all(slope.max() > 1e-3 for slope in slopes.values())
 
 
-def test_rollout_of_200_steps(solver):
+def test_rollout_of_200_steps(either_solver):
     def end(flat):
-        filt, p = arm_from(flat, dt=0.005, solver=solver)
+        filt, p = arm_from(flat, dt=0.005, solver=either_solver)
         run = cj.simulate(filt, lambda t, x: paper_policy(t, x) + p["u_nom"] / 5, p["x"], t1=1.0)
         return run.xs[200]
 
@@ -63,6 +63,7 @@ def test_rollout_of_200_steps(solver):
     assert all(slope.max() > 1e-5 for slope in slopes.values())
 
 
+@pytest.mark.slow
 def test_adaptive_rollout():
     def end(gamma):
         filt = point_filter(cj.Region.box([-1], [1]), gamma[0])
@@ -75,9 +76,9 @@ def test_adaptive_rollout():
 @pytest.mark.parametrize(
     ("x", "union"),
     [
-        ([3.2, 0.9, -0.4, 0.05], "blend"),
+        pytest.param([3.2, 0.9, -0.4, 0.05], "blend", marks=pytest.mark.slow),
         ([2.0, 0.5, 1.19, 0.1], "switch"),
-        ([5.0, 2.0, 0.3, 1.0], "switch"),
+        pytest.param([5.0, 2.0, 0.3, 1.0], "switch", marks=pytest.mark.slow),
     ],
     ids=["wall and ball", "two balls", "fallback"],
 )
@@ -96,9 +97,9 @@ def test_balls_and_the_fallback_to_second_order(x, union):
     np.testing.assert_allclose(curvature, differences(slope, point), rtol=1e-4, atol=1e-5)
 
 
-def test_finite_at_kinks(solver):
+def test_finite_at_kinks(either_solver):
     """At rest, on a wall with no multiplier, in a corner, between tied cells, and on a limit."""
-    filt = point_filter(ell(), 2.0, 0.125, cj.Ball(9.0), inputs=cj.Box(-4, 4), solver=solver)
+    filt = point_filter(ell(), 2.0, 0.125, cj.Ball(9.0), inputs=cj.Box(-4, 4), solver=either_solver)
     edge = 0.0625
     xs = jnp.array(
         [[1, 0.5, 0, 0], [1, edge, 0, 0], [edge, edge, 0, 0], [3.5, edge, 0, 0], [1, 0.5, 0, 0]]

@@ -1,0 +1,69 @@
+"""The native loop against plain `vmap`, and lowering for a GPU."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import cbfjax as cj
+from benchmarks.cases import arm_filter, paper_policy, point_filter, ring
+from cbfjax._evaluate.job import run_chunk
+from cbfjax._kernel import in_kernel_differentiable
+from cbfjax._kernel.loop import _is_enabled
+from cbfjax._proposals import pieces_of
+from cbfjax._simulate.experiment import plan
+
+needs_native = pytest.mark.skipif(not _is_enabled(), reason="the native loop is off here")
+
+
+@needs_native
+def test_the_native_loop_agrees_with_plain_vmap(monkeypatch):
+    filt = point_filter(ring(), velocity=cj.Box(-2, 2), inputs=cj.Ball(6.0), dt=0.05)
+    xs = 1.02 * filt.safe_set.sample(jax.random.key(0), 20_000).reshape(4, -1, 4)
+    u_noms = 20 * jax.random.normal(jax.random.key(1), (4, 5000, 2))
+    outputs = []
+    for setting, calls in ("1", 1), ("0", 0):
+        monkeypatch.setenv("CBFJAX_NATIVE_LOOP", setting)
+        cj._filter.call.call_filter.clear_cache()
+        lowered = jax.jit(jax.vmap(jax.vmap(filt))).lower(xs, u_noms)
+        assert lowered.as_text().count("xla_cpu_small_call") == calls
+        outputs.append(lowered.compile()(xs, u_noms))
+    cj._filter.call.call_filter.clear_cache()
+    assert 0.5 < outputs[0].ok.mean() < 1
+    np.testing.assert_array_equal(outputs[0].status, outputs[1].status)
+    np.testing.assert_allclose(outputs[0].u, outputs[1].u, atol=1e-9)
+
+
+@needs_native
+def test_matrix_products_and_unused_or_constant_arguments_in_the_loop():
+    def function(a, b, unused):
+        return jnp.einsum("ijk,kil->lij", a, b) + (a[0] @ b[:, 0]).sum()
+
+    a, b = np.random.default_rng(0).normal(size=(5000, 2, 3, 4)), jnp.ones((4, 2, 5)).cumsum(2)
+    looped = jax.jit(jax.vmap(lambda a: in_kernel_differentiable(function, a, b, a[0])))
+    assert "xla_cpu_small_call" in looped.lower(a).as_text()
+    np.testing.assert_allclose(looped(a), jax.vmap(lambda a: function(a, b, 0))(a), atol=1e-12)
+
+
+def test_everything_lowers_for_cuda_without_a_callback():
+    filt = arm_filter(dt=0.01, inputs=cj.Ball(50.0))
+    pieces, x, key = pieces_of(filt.safe_set.region), jnp.zeros((8, 4)), jax.random.key(0)
+
+    def evaluation(indices):
+        return tuple(
+            run_chunk(plan(filt, paper_policy, 1.0), key, pieces, indices, None, indices[:1])[0]
+        )
+
+    def effort(gamma):
+        return jnp.sum(cj.simulate(arm_filter(gamma, dt=0.01), paper_policy, x[0], 1.0).us ** 2)
+
+    for function, *args in (
+        (lambda x, u: tuple(jax.vmap(filt)(x, u)), x, x[:, :2]),
+        (evaluation, jnp.arange(8)),
+        (jax.grad(effort), 2.0),
+    ):
+        text = jax.export.export(jax.jit(function), platforms=["cuda"])(*args).mlir_module()
+        assert "stablehlo.while" in text and "xla_cpu" not in text
+        assert set(re.findall(r"custom_call @(\w+)", text)) <= {"cu_threefry2x32_ffi", "Sharding"}
