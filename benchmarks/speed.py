@@ -189,7 +189,7 @@ def pillars(side):
 
 def map_size():
     sides = {}
-    for region in pillars(3), pillars(10):
+    for region in pillars(3), pillars(7):
         filt = point_filter(region, dt=0.05)
         sides[f"{len(region.cells)} cells"] = jax.jit(jax.vmap(filt)), *half_constrained(filt, 8192)
     small, large = medians(sides, 11, 8192).values()

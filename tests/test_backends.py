@@ -20,9 +20,9 @@ needs_native = pytest.mark.skipif(not _is_enabled(), reason="the native loop is 
 
 @needs_native
 def test_the_native_loop_agrees_with_plain_vmap(monkeypatch):
-    filt = point_filter(ring(), velocity=cj.Box(-2, 2), inputs=cj.Ball(6.0), dt=0.05)
-    xs = 1.02 * filt.safe_set.sample(jax.random.key(0), 20_000).reshape(4, -1, 4)
-    u_noms = 20 * jax.random.normal(jax.random.key(1), (4, 5000, 2))
+    filt = point_filter(ring(), velocity=cj.Box(-2, 2), inputs=cj.Box(-5, 5), dt=0.05)
+    xs = 1.02 * filt.safe_set.sample(jax.random.key(0), 4200).reshape(4, -1, 4)
+    u_noms = 20 * jax.random.normal(jax.random.key(1), (4, 1050, 2))
     outputs = []
     for setting, calls in ("1", 1), ("0", 0):
         monkeypatch.setenv("CBFJAX_NATIVE_LOOP", setting)

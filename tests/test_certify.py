@@ -103,7 +103,7 @@ def test_designed_gains_behave_alike_at_any_scale():
     def answer(length):
         region, limit = cj.Region.box([0], [length]), cj.Box(-length, length)
         filt = cj.design(cj.systems.DoubleIntegrator(1), region, inputs=limit)
-        out = filt(length * jnp.array([0.9, 0.07]), [30 * length])
+        out = filt(length * jnp.array([0.9, 0.07]), [length])
         return out.u[0] / length, out.alpha
 
     assert 0 < answer(1.0)[0] < 1

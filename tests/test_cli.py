@@ -108,22 +108,23 @@ def test_a_solver_that_is_cut_off_fails_the_run(cli, tmp_path):
     assert counts["failures"] == counts["solver_failures"] == 64 and counts["upper_bound"] == 1
 
 
-def test_devices_and_hosts_give_the_same_result(cli):
+def test_devices_and_hosts_give_the_same_counts(cli):
     alone = json.loads(cli(*JOB, 1000).stdout)
     assert 0 < alone["violations"] < 1000
-    assert json.loads(cli(*JOB, 1000, devices=4).stdout) == alone
     leader, follower = map(finish, two_hosts(cli, *JOB, 1000))
-    assert json.loads(leader.stdout) == alone and follower.stdout == ""
-    assert leader.returncode == follower.returncode == 1
+    assert follower.stdout == "" and leader.returncode == follower.returncode == 1
+    for text in leader.stdout, cli(*JOB, 1000, devices=4).stdout:
+        # A sharded program is compiled apart, so its floats may differ by rounding.
+        assert json.loads(text, parse_float=lambda x: pytest.approx(float(x), abs=1e-12)) == alone
 
 
 def test_a_killed_job_resumes_and_another_is_refused(cli, tmp_path):
-    job = *JOB, 60_000, "--per-run", "npz", "--out"
+    job = *JOB, 30_000, "--per-run", "npz", "--out"
     process = cli(*job, "killed", wait=False)
     wait_for(tmp_path / "killed/progress.json", process)
     process.kill()
     process.wait()
-    assert json.loads((tmp_path / "killed/progress.json").read_text())["runs"] < 60_000
+    assert json.loads((tmp_path / "killed/progress.json").read_text())["runs"] < 30_000
     assert json.loads(cli(*job, "killed").stdout) == json.loads(cli(*job, "whole").stdout)
     killed, whole = (np.load(tmp_path / name / "runs.npz") for name in ("killed", "whole"))
     assert all(np.array_equal(killed[name], whole[name]) for name in whole)

@@ -79,7 +79,7 @@ def test_a_sweep_compiles_nothing_more(caplog):
 
 def test_the_worst_runs_replay_to_the_bit_in_an_uncertain_world():
     world = cj.Uncertainty(
-        spread={"masses": 0.3}, disturbance=[9, 3], disturbance_period=0.1, noise=0.01, delay=0.02
+        spread={"masses": 0.3}, disturbance=[60, 20], disturbance_period=0.1, noise=0.01, delay=0.02
     )
     result = cj.evaluate(
         arm_filter(3.0, dt=0.01), paper_policy, runs=300, t1=2.0, uncertainty=world

@@ -83,6 +83,20 @@ def test_a_breach_between_samples_is_seen():
     assert run.min_margin == pytest.approx(0.1 - 0.25)
 
 
+@pytest.mark.parametrize(
+    ("velocity", "dt"), [(cj.Box(-1, 1), 0.05), (cj.Ball(1.0), 0.05), (cj.Ball(1.0), None)]
+)
+def test_a_speed_reserve_absorbs_a_force_up_to_its_size(velocity, dt):
+    world = cj.Uncertainty(disturbance=lambda t, x, key: 0.5)
+
+    def is_safe(reserve):
+        filt = point_filter(LINE, velocity=velocity, dt=dt, speed_reserve=reserve)
+        return cj.simulate(filt, lambda t, x: [3.0], [0, 0], 3.0, uncertainty=world, step=0.01).safe
+
+    enough = 0.5 * (1 / 2 + (dt or 0) / 2)
+    assert jax.vmap(is_safe)(enough * jnp.array([0, 0.9, 1.01])).tolist() == [False, False, True]
+
+
 def test_the_last_hold_is_cut_at_t1():
     run = cj.simulate(point_filter(LINE, dt=0.3), lambda t, x: [2.0], [0, 0], 1.0)
     np.testing.assert_allclose(run.ts, [0, 0.3, 0.6, 0.9, 1.0])

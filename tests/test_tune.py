@@ -23,7 +23,7 @@ def test_reaches_the_best_of_a_grid():
 
 def test_every_iterate_keeps_its_bounds_and_bad_gradients_are_skipped():
     """The loss wants γ and ε without end, and a fifth of its gradients are NaN."""
-    filt = point_filter(LINE, 0.5, 0.1, inputs=cj.Box(-2, 2), dt=0.1)
+    filt = point_filter(LINE, 0.5, 0.1, inputs=cj.Box(-2, 2), dt=0.1, gains=cj.Gains(2.0))
 
     def policy(t, x, key):
         return jnp.stack([9 + jax.random.uniform(key)])

@@ -50,7 +50,7 @@ def design(
         epsilon: keep this ε. By default ε/γ is 2% of the narrowest cell or passage, and more if a
             held input's drift needs it.
         rule: "brake" for the brake test, or "paper" for the paper's more cautious Theorem 4.2.
-        **options: `union`, `solver` and `cost`, as in `SafetyFilter`.
+        **options: `union`, `solver`, `cost` and `speed_reserve`, as in `SafetyFilter`.
 
     ```python
     import cbfjax as cj

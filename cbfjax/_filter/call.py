@@ -95,6 +95,7 @@ def observe(
         epsilon=safe_set.epsilon,
         gains=filt.gains,
         velocity=safe_set.velocity,
+        speed_reserve=filt.speed_reserve,
         inputs=filt.inputs,
         dt=filt.dt or 0.0,
         drifts=bool(filt.dt) and not filt.system._constant_acceleration,

@@ -5,8 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+from jaxtyping import Array, Float
 
-from .._arrays import Function, Jittable, duration, is_traced, shaped
+from .._arrays import Function, Jittable, duration, is_traced, non_negative, shaped
 from .._limits import Limits, check_limits
 from .._safe_set import SafeSet
 from .._solvers.active_set import ActiveSet
@@ -34,6 +35,8 @@ class SafetyFilter(Jittable):
         gains: the constants of the program.
         solver: `solvers.ActiveSet()` or `solvers.Qpax()`.
         cost: `cost(x, u_nom) -> (Q, q)`, to minimise uᵀQu + qᵀu in place of ‖u − u_nom‖².
+        speed_reserve: from 0 to below 1. At a speed limit the filter slows down by this share of
+            the brake, so that a disturbance up to that size cannot carry v over the limit.
 
     ```python
     import cbfjax as cj
@@ -53,6 +56,7 @@ class SafetyFilter(Jittable):
     gains: Gains
     solver: Solver
     cost: Function | None
+    speed_reserve: Float[Array, ""]
 
     def __init__(
         self,
@@ -65,6 +69,7 @@ class SafetyFilter(Jittable):
         solver: Solver | None = None,
         *,
         cost: Callable[..., tuple[Any, Any]] | None = None,
+        speed_reserve: Any = 0.0,
     ) -> None:
         self.system, self.safe_set, self.inputs = system, safe_set, inputs
         self.dt = None if dt is None else duration("dt", dt)
@@ -72,6 +77,9 @@ class SafetyFilter(Jittable):
         self.gains = Gains() if gains is None else gains
         self.solver = ActiveSet() if solver is None else solver
         self.cost = cost if cost is None or isinstance(cost, Function) else Function("cost", cost)
+        self.speed_reserve = shaped(
+            "speed_reserve", non_negative("speed_reserve", speed_reserve, 1), ()
+        )
 
     def __check_init__(self) -> None:
         for name, kind, example in (

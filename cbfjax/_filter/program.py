@@ -16,8 +16,8 @@ from .._safe_set import cell_levels, face_barriers
 from .._solvers.problem import NormBound, Problem
 from .situation import Situation, brake_rate
 
-# The share of the brake's deceleration that is kept at a speed limit to absorb drift in a hold.
-_SPEED_RESERVE = 0.25
+# The least speed reserve where the acceleration drifts during a hold.
+_DRIFT_RESERVE = 0.25
 
 
 class Rows(NamedTuple):
@@ -100,10 +100,10 @@ def _speed_rows(now: Situation, size: int) -> tuple[list[Rows], list[NormBound]]
     limits, (n, m) = now.velocity, now.gain.shape
     if limits is None:
         return [], []
-    # A rate, as a share of the limit, that keeps rounding and drift from carrying v over it.
-    reserve: Array | float = 8 * float(jnp.finfo(now.x.dtype).eps) / now.dt if now.dt else 0.0
-    if now.drifts:
-        reserve = reserve + _SPEED_RESERVE * brake_rate(now.gamma, now.dt)
+    # A rate, as a share of the limit, that keeps drift and rounding from carrying v over it.
+    share = jnp.maximum(now.speed_reserve, _DRIFT_RESERVE) if now.drifts else now.speed_reserve
+    rounding = 8 * float(jnp.finfo(now.x.dtype).eps) / now.dt if now.dt else 0.0
+    reserve = share * brake_rate(now.gamma, now.dt) + rounding
     if not isinstance(limits, Ball):
         c, d = halfspaces(limits, n)
         binds = jnp.isfinite(d)
@@ -117,7 +117,9 @@ def _speed_rows(now: Situation, size: int) -> tuple[list[Rows], list[NormBound]]
     # (r² − ‖v‖²)/2r has the zero set of r − ‖v‖, and is smooth at rest.
     outward = now.v / limits.radius
     level = (limits.radius - dot(now.v, outward)) / 2
-    return [Rows(-dot(outward, now.drift)[None], -vecmat(outward, now.gain), level)], []
+    return [
+        Rows(-dot(outward, now.drift + reserve * now.v)[None], -vecmat(outward, now.gain), level)
+    ], []
 
 
 def _assemble(now: Situation, walls: list[Rows], alpha_floor: Array, blend: bool) -> Problem:

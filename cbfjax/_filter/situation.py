@@ -22,6 +22,7 @@ class Situation(eqx.Module):
     epsilon: Float[Array, ""]
     gains: Gains
     velocity: Limits | None
+    speed_reserve: Float[Array, ""]
     inputs: Limits | None
     dt: float = eqx.field(static=True)  # 0 in continuous time
     drifts: bool = eqx.field(static=True)  # whether the acceleration changes during a hold

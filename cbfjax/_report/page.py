@@ -56,7 +56,7 @@ def report(
     body = [
         f"<h1>Safety report: {escape(name)}</h1>",
         f'<p class="verdict {"safe" if sound else "unsafe"}">{summary.verdict(result)}. '
-        f"The certificate is {certificate.verdict}.</p>",
+        f"The certificate is {certificate.verdict}, for the model.</p>",
         _table((), summary.findings(result, unfiltered)),
         "<h2>Certificate</h2>",
         f"<p>For the filter's own model, with γ = {certificate.gamma:.4g} and "

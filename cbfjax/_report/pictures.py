@@ -44,7 +44,8 @@ def margins_picture(result: Evaluation) -> bytes:
     margins, counts = histogram(result._tally.sketches["margin"])
     if len(margins):
         span = min(margins[0], 0), max(margins[-1], 0)
-        ax.hist(margins, bins=80, range=span, weights=counts, color=drawing.BLUE, log=True)
+        ax.hist(margins, bins=80, range=span, weights=counts, color=drawing.BLUE)
+        ax.set_yscale("symlog", linthresh=10)  # so that a single bad run shows among millions
     ax.axvline(0, color=drawing.ORANGE, linestyle="--", label="the wall")
     ax.set(xlabel="least margin of a run", ylabel="runs")
     ax.legend(frameon=False)

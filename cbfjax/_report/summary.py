@@ -17,7 +17,8 @@ def findings(result: Evaluation, unfiltered: Evaluation | None) -> list[tuple[st
     rows = [
         ("violations", parts(result.violations, "violations", "position", "speed", "input")),
         ("failures", parts(result.failures, "failures", "solver", "integrator", "start")),
-        ("least margin", f"{result.min_margin:.4g}, and the worst run is {result.worst[0].index}"),
+        ("least margin", f"{result.min_margin:.4g}"),
+        ("worst run", str(result.worst[0].index)),
         (
             "chance of an unsafe run",
             f"at most {result.upper_bound:.3g}, with {100 * result.confidence:g}% confidence",

@@ -51,7 +51,17 @@ def _call(reference: str, function: Any) -> System:
 
 def read_filter(top: Table, sources: Sources) -> SafetyFilter:
     table = top.table("filter", {})
-    table.allow("file", "gamma", "epsilon", "dt", "union", "solver", "max_iterations", *_GAINS)
+    table.allow(
+        "file",
+        "gamma",
+        "epsilon",
+        "dt",
+        "union",
+        "solver",
+        "max_iterations",
+        "speed_reserve",
+        *_GAINS,
+    )
     if "file" in table:
         if len(table.data) > 1 or "region" in top or "limits" in top:
             raise ValueError("filter.file holds the region, limits and settings. Leave those out.")
@@ -66,6 +76,7 @@ def read_filter(top: Table, sources: Sources) -> SafetyFilter:
         solver = SOLVERS[table.choice("solver", SOLVERS, "active_set")]
         options = {"dt": table.get("dt", float, None), "union": table.get("union", str, None)}
         options["solver"] = solver(**table.given(int, "max_iterations"))
+        options |= table.given(float, "speed_reserve")
         epsilon = table.get("epsilon", float, None)
         if "gamma" not in table:
             filt = design(

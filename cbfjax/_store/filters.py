@@ -39,6 +39,7 @@ def save_filter(filt: SafetyFilter, path: str | os.PathLike[str]) -> None:
         "union": filt.union,
         "gains": _data(filt.gains, {"gains": Gains}),
         "solver": _data(filt.solver, SOLVERS),
+        "speed_reserve": _plain(filt.speed_reserve),
         "cost": None if filt.cost is None else _leaves(filt.cost),
     }
     write_json(Path(path), "filter", data)
@@ -68,6 +69,7 @@ def load_filter(
             data["union"],
             _build(data["gains"], {"gains": Gains}),
             _build(data["solver"], SOLVERS),
+            speed_reserve=data["speed_reserve"],
             cost=None if data["cost"] is None else _with_leaves("cost", own_cost, data["cost"]),
         )
     except (AttributeError, KeyError, TypeError) as error:
