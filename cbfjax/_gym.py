@@ -47,8 +47,10 @@ class SafetyWrapper(gymnasium.ActionWrapper, gymnasium.utils.RecordConstructorAr
         self._observation: Any = None
         self._report: dict[str, Any] = {}
 
-    def reset(self, **options: Any) -> tuple[Any, dict[str, Any]]:
-        self._observation, info = self.env.reset(**options)
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        self._observation, info = self.env.reset(seed=seed, options=options)
         return self._observation, info
 
     def action(self, action: Any) -> np.ndarray:
