@@ -116,7 +116,7 @@ def room(limits: Limits | None, w: Float[Array, " k"]) -> Float[Array, ""]:
 
 
 def trim(limits: Limits | None, w: Float[Array, " k"]) -> Float[Array, " k"]:
-    """`w` without the rounding error that may have left it just outside a box or a ball."""
+    """The point of a box or a ball nearest `w`. A polytope leaves `w` as it is."""
     if isinstance(limits, Box):
         return jnp.minimum(jnp.maximum(w, limits.lower), limits.upper)
     if isinstance(limits, Ball):

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._limits import trim
 from .._linalg import matmul, vecmat
 from .._safe_set import face_barriers
 from .._solvers.problem import Problem
@@ -23,7 +24,9 @@ def fallback_program(now: Situation, normals: Float[Array, "faces n"], offsets: 
     distances = jnp.where(crossed, now.epsilon / 2 - look_ahead, 0) / now.gamma
     shift = vecmat(distances, normals) / jnp.maximum(jnp.sum(crossed.astype(dtype)), 1)
     rate = brake_rate(now.gamma, now.dt)
-    wanted = rate * (jnp.maximum(now.alpha_floor, rate) * shift - now.v)
+    # Coming back no faster than the speed limit keeps the robot from overshooting the region.
+    homeward = trim(now.velocity, jnp.maximum(now.alpha_floor, rate) * shift)
+    wanted = rate * (homeward - now.v)
 
     p, q = matmul(now.gain.T, now.gain), vecmat(now.drift - wanted, now.gain)
     usable = jnp.isfinite(jnp.sum(p) + jnp.sum(q * q))
