@@ -62,6 +62,13 @@ def test_an_infeasible_program_brakes_within_the_limits(solver):
     np.testing.assert_allclose(out.u, [-1, -0.1 / (1 / 5 + 0.01)], rtol=1e-9)
 
 
+def test_a_wall_that_a_ball_cannot_meet_is_called_infeasible(solver):
+    filt = point_filter(SQUARE, 5.0, inputs=cj.Ball(1.0), dt=0.02, solver=solver)
+    out = filt([0, 0, 4.89, 0], [1, 3])
+    assert out.status == cj.Status.INFEASIBLE
+    np.testing.assert_allclose(out.u, [-1, 0], atol=1e-9)
+
+
 def test_a_solver_that_is_cut_off_returns_the_brake(solver):
     out = arm_filter(solver=type(solver)(max_iterations=0))(
         x := jnp.array([1.5, 0, 0.5, 1]), [900, 0]

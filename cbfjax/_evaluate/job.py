@@ -93,7 +93,7 @@ def _launch(job: Job, indices: np.ndarray, watched: list[int]) -> tuple[Figures,
     given = None if drawn else job.starts[np.minimum(indices, len(job.starts) - 1)]
     shared = job.experiment, jax.random.key_data(job.key), job.starts if drawn else None
     figures, watched_runs, found = _sharded(mesh)(
-        _place(mesh, PartitionSpec(), (*shared, np.resize(np.int32(watched), _WATCHED))),
+        _place(mesh, PartitionSpec(), (*shared, np.resize(watched, _WATCHED).astype(np.int32))),
         _place(mesh, PartitionSpec("runs"), (indices.astype(np.int32), given)),
         str(jax.random.key_impl(job.key)),
     )

@@ -37,10 +37,21 @@ class ActiveSet(Solver):
             whole_number("max_iterations", self.max_iterations, least=0)
 
     def _minimise_polyhedral(self, problem: Problem) -> Answer:
-        projection = Projection.of(problem)
-        return minimise_from(
-            projection, _on_floors(projection, problem.floors), self.max_iterations
-        )
+        def iterated() -> Answer:
+            projection = Projection.of(problem)
+            return minimise_from(
+                projection, _on_floors(projection, problem.floors), self.max_iterations
+            )
+
+        if problem.p.ndim == 2:
+            return iterated()
+        # Often no row binds, and a diagonal cost shows that without scaling any.
+        free, active = len(problem.q) - problem.floors, _floor_slots(len(problem.q), problem.floors)
+        z = jnp.concatenate([-problem.q[:free] / problem.p[:free], -problem.h[: problem.floors]])
+        multipliers = jnp.where(active >= 0, problem.p * z + problem.q, 0)
+        direct = Answer(z, jnp.asarray(active), multipliers, jnp.int32(Status.SOLVED))
+        holds = jnp.all(matvec(problem.g, z) <= problem.h) & jnp.all(problem.p > 0)
+        return lax.cond(holds, lambda: direct, iterated)
 
 
 class WorkingSet(NamedTuple):
@@ -143,7 +154,10 @@ def minimise_from(projection: Projection, start: WorkingSet, max_iterations: int
     )
     z = whitening.to_z(last.y)
     status = first_of(
-        (~jnp.isfinite(jnp.sum(z)), Status.NOT_FINITE),
+        (
+            ~jnp.isfinite(jnp.sum(z)) | jnp.any(jnp.isnan(levels) | jnp.isnan(scales)),
+            Status.NOT_FINITE,
+        ),
         (last.status < 0, Status.ITERATION_LIMIT),
         otherwise=last.status,
     )
@@ -162,10 +176,14 @@ def _fill(
     )
 
 
+def _floor_slots(size: int, floors: int) -> np.ndarray:
+    return np.maximum(np.arange(size, dtype=np.int32) - (size - floors), -1)
+
+
 def _on_floors(projection: Projection, floors: int) -> WorkingSet:
     """The minimum with only the floors active, which saves an iteration for each."""
     size, dtype = len(projection.target), projection.target.dtype
-    active = np.maximum(np.arange(size, dtype=np.int32) - (size - floors), -1)
+    active = _floor_slots(size, floors)
     rows = jnp.asarray(-np.diag((active >= 0).astype(dtype)))
     levels = jnp.concatenate([jnp.zeros(size - floors, dtype), projection.levels[:floors]])
     y = jnp.where(active >= 0, -levels, projection.target)

@@ -1,10 +1,13 @@
 """Norm bounds, by Newton's method on a sequence of polyhedral problems.
 
 Each round replaces a ball by its tangent plane facing the last point, and adds the ball's
-curvature to the cost. A tangent plane only relaxes the problem, so infeasibility is real.
+curvature to the cost. A tangent plane only relaxes the problem, so infeasibility is real. But one
+plane rarely shows it. So if the rounds do not settle, a last one for each ball asks how near its
+centre the rows allow a point to be.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -17,48 +20,74 @@ from .problem import Answer, Problem, dense, no_answer
 _MOST_ROUNDS = 60
 
 
+class _State(NamedTuple):
+    answer: Answer
+    facing: list[Array]  # each tangent plane's normal, or zero for no plane
+    pulls: Array  # each ball's multiplier
+    done: Array
+    rounds: Array
+
+
 def minimise_with_balls(minimise: Callable[[Problem], Answer], problem: Problem) -> Answer:
-    dtype, first_ball = problem.q.dtype, problem.h.shape[0]
+    dtype, first_ball, count = problem.q.dtype, problem.h.shape[0], len(problem.balls)
     eps = float(jnp.finfo(dtype).eps)
     radii = jnp.stack([ball.radius for ball in problem.balls])
     # Aim just inside, so that a converged point is in the ball despite rounding.
     aims = radii * (1 - 32 * eps)
 
-    def one_round(carry: tuple) -> tuple:
-        _, facing, pulls, _, rounds = carry
-        p, q, g, h = dense(problem.p), problem.q, [problem.g], [problem.h]
-        for ball, normal, pull, aim in zip(problem.balls, facing, pulls, aims, strict=True):
-            p = p + pull / aim * matmul(ball.a.T, ball.a)
-            q = q + pull / aim * vecmat(ball.b - aim * normal, ball.a)
+    def linearised(state: _State) -> Problem:
+        given_up = state.rounds >= _MOST_ROUNDS
+        p, q, g, h = dense(problem.p), jnp.where(given_up, 0, problem.q), [problem.g], [problem.h]
+        for index, ball in enumerate(problem.balls):
+            probed = state.rounds == _MOST_ROUNDS + index
+            normal = jnp.where(probed, 0, state.facing[index])
+            overriding = jnp.max(problem.p) / jnp.sum(ball.a**2) / eps**0.5
+            weight = jnp.where(given_up, 0, state.pulls[index] / aims[index])
+            weight = jnp.where(probed, overriding, weight)
+            p = p + weight * matmul(ball.a.T, ball.a)
+            q = q + weight * vecmat(ball.b - aims[index] * normal, ball.a)
             g.append(vecmat(normal, ball.a)[None, :])
-            h.append((aim - dot(normal, ball.b))[None])
-        answer = minimise(
-            Problem(p, q, jnp.concatenate(g), jnp.concatenate(h), floors=problem.floors)
+            h.append((aims[index] - dot(normal, ball.b))[None])
+        return Problem(p, q, jnp.concatenate(g), jnp.concatenate(h), floors=problem.floors)
+
+    def one_round(state: _State) -> _State:
+        answer = minimise(linearised(state))
+        facing, pulls, settled, out_of_reach = (
+            [],
+            [],
+            state.rounds < _MOST_ROUNDS,
+            jnp.asarray(False),
         )
-        new_facing, new_pulls, settled = [], [], []
         for index, ball in enumerate(problem.balls):
             w = matvec(ball.a, answer.z) + ball.b
             length = norm(w)
             pull = jnp.sum(jnp.where(answer.active == first_ball + index, answer.multipliers, 0))
-            still = norm(w - aims[index] * facing[index]) <= 4 * eps**0.5 * radii[index]
-            idle = (pull <= 0) & (pulls[index] <= 0)
-            settled.append((length <= radii[index]) & (still | idle))
+            still = norm(w - aims[index] * state.facing[index]) <= 4 * eps**0.5 * radii[index]
+            idle = (pull <= 0) & (state.pulls[index] <= 0)
+            settled &= (length <= radii[index]) & (still | idle)
+            out_of_reach |= (state.rounds == _MOST_ROUNDS + index) & (length > aims[index])
             # A ball that held without its plane's help keeps that plane.
             turn = (length > aims[index]) | (pull > 0)
-            new_facing.append(jnp.where(turn, w / length, facing[index]))
-            new_pulls.append(jnp.maximum(pull, 0))
-        done = jnp.all(jnp.stack(settled)) | (answer.status != Status.SOLVED.value)
-        return answer, new_facing, jnp.stack(new_pulls), done, rounds + 1
+            facing.append(jnp.where(turn, w / length, state.facing[index]))
+            pulls.append(jnp.maximum(pull, 0))
+        failed = answer.status != Status.SOLVED.value
+        status = first_of(
+            (failed | settled, answer.status),
+            (out_of_reach, Status.INFEASIBLE),
+            otherwise=Status.ITERATION_LIMIT,
+        )
+        done = failed | settled | out_of_reach
+        return _State(
+            answer._replace(status=status), facing, jnp.stack(pulls), done, state.rounds + 1
+        )
 
-    def unfinished(carry: tuple) -> Array:
-        return ~carry[3] & (carry[4] < _MOST_ROUNDS)
-
-    start = (
+    start = _State(
         no_answer(len(problem.q), dtype, Status.ITERATION_LIMIT),
         [jnp.zeros_like(ball.b) for ball in problem.balls],
         jnp.zeros_like(radii),
         jnp.asarray(False),
         jnp.zeros((), jnp.int32),
     )
-    answer, _, _, done, _ = lax.while_loop(unfinished, one_round, start)
-    return answer._replace(status=first_of((done, answer.status), otherwise=Status.ITERATION_LIMIT))
+    return lax.while_loop(
+        lambda state: ~state.done & (state.rounds < _MOST_ROUNDS + count), one_round, start
+    ).answer

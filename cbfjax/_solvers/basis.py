@@ -9,6 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 from .._arrays import select
 from .._linalg import dot, matvec, outer, vecmat
 
+_MOST_UNROLLED = 8
+
 
 class Basis(NamedTuple):
     """`duals[i]·rows[j]` is 1 for i = j and 0 otherwise. Both are zero in a free slot."""
@@ -71,4 +73,11 @@ def pick(array: Array, index: Int[Array, ""]) -> Array:
 
 
 def argmax(values: Array) -> Int[Array, ""]:
-    return lax.argmax(values, 0, jnp.int32)
+    """The first largest. A NaN may be passed over: heeding it makes XLA's own reduction slow."""
+    if len(values) > _MOST_UNROLLED:
+        return lax.argmax(values, 0, jnp.int32)
+    best, place = values[0], jnp.zeros((), jnp.int32)
+    for index in range(1, len(values)):
+        value = lax.index_in_dim(values, index, keepdims=False)
+        best, place = lax.select(value > best, value, best), jnp.where(value > best, index, place)
+    return place
