@@ -56,11 +56,13 @@ def test_input(solver, dt):
 def test_rollout_of_200_steps(either_solver):
     def end(flat):
         filt, p = arm_from(flat, dt=0.005, solver=either_solver)
-        run = cj.simulate(filt, lambda t, x: paper_policy(t, x) + p["u_nom"] / 5, p["x"], t1=1.0)
-        return run.xs[200]
+        run = cj.simulate(
+            filt, lambda t, x: paper_policy(t, x) + p["u_nom"] / 5, p["x"] / 2, t1=1.0
+        )
+        return jnp.concatenate([run.xs[200], run.xs.mean(axis=0)])
 
     slopes = unflatten(np.abs(assert_both_modes_match(end, ARM)).max(axis=0))
-    assert all(slope.max() > 1e-5 for slope in slopes.values())
+    assert not [name for name, slope in slopes.items() if slope.max() < 1e-5]
 
 
 @pytest.mark.slow

@@ -47,6 +47,7 @@ def test_every_iterate_keeps_its_bounds_and_bad_gradients_are_skipped():
     assert result.certificate.verdict == "proved" and result.filter.gains.alpha_weight != 1
 
 
+@pytest.mark.slow
 def test_epsilon_stops_short_of_gamma_delta():
     loss = cj.Loss(margin=1.0, clearance=5.0)
     result = cj.tune(

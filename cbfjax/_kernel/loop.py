@@ -90,7 +90,9 @@ def _as_one_call(function: Flat) -> Flat:
     def anchored(*values: Array) -> list[Array]:
         # XLA aborts on a native call with an unused parameter, and fails on one whose only result
         # it splits among threads. A spare result that reads every parameter rules out both.
-        spare = sum((value[(0,) * value.ndim] < 1).astype(jnp.int32) for value in values)
+        spare = sum(
+            (value[(0,) * value.ndim].astype(jnp.float32) < 1).astype(jnp.int32) for value in values
+        )
         return [*function(*values), jnp.asarray(spare)]
 
     def tagged(*values: Array) -> list[Array]:

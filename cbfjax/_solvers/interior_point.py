@@ -6,6 +6,7 @@ hold to rounding. If qpax neither converged nor came near the result, the solve 
 """
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -53,16 +54,17 @@ class Qpax(Solver):
         # A row of zeros that holds has no interior, so it is moved away too.
         relative = jnp.where((norm(rows) == 0) & (gaps >= 0), _FAR, jnp.minimum(gaps / unit, _FAR))
         tolerance = max(1e-7, 2e3 * float(jnp.finfo(dtype).eps))
-        shift, slacks, duals, _, converged, _ = qpax.solve_qp(
-            jnp.eye(size, dtype=dtype),
-            jnp.zeros(size, dtype),
-            *_no_equalities(size, dtype),
-            rows,
-            relative + tolerance,  # gives an interior to opposed rows that leave none
-            backend="i",
-            solver_tol=tolerance,
-            max_iter=self.max_iterations,
-        )
+        with jax.numpy_dtype_promotion("standard"):  # qpax mixes booleans and numbers
+            shift, slacks, duals, _, converged, _ = qpax.solve_qp(
+                jnp.eye(size, dtype=dtype),
+                jnp.zeros(size, dtype),
+                *_no_equalities(size, dtype),
+                rows,
+                relative + tolerance,  # gives an interior to opposed rows that leave none
+                backend="i",
+                solver_tol=tolerance,
+                max_iter=self.max_iterations,
+            )
         start = _working_set(projection, jnp.where(violated & (duals > slacks), duals, 0))
         answer = minimise_from(projection, start, None)
         # Rounding can keep qpax's own test from passing at a point that is already right.
@@ -87,16 +89,17 @@ class Qpax(Solver):
         # An unsolved problem would put NaN in the gradient of its whole batch.
         kept = jnp.isfinite(h) & (answer.status == Status.SOLVED.value)
         g, h = jnp.where(kept[:, None], g, 0), jnp.where(kept, h, 1)
-        relaxed = qpax.solve_qp_primal(
-            dense(problem.p),
-            problem.q,
-            *_no_equalities(len(problem.q), h.dtype),
-            g,
-            h,
-            backend="i",  # The default back end's gradient with respect to G is wrong in 0.1.4.
-            target_kappa=self.target_kappa,
-            max_iter=self.max_iterations,
-        )
+        with jax.numpy_dtype_promotion("standard"):
+            relaxed = qpax.solve_qp_primal(
+                dense(problem.p),
+                problem.q,
+                *_no_equalities(len(problem.q), h.dtype),
+                g,
+                h,
+                backend="i",  # The default back end's gradient by G is wrong in 0.1.4.
+                target_kappa=self.target_kappa,
+                max_iter=self.max_iterations,
+            )
         return with_derivative_of(answer.z, relaxed)
 
 
