@@ -136,7 +136,7 @@ def _solve_all(filt: SafetyFilter, programs: list[tuple], cap: float) -> np.ndar
     for _ in range(_MOST_CUTS):
         result = linprog(
             np.tile(-np.eye(m + 1)[m], len(blocks)),
-            A_ub=sparse.block_diag(blocks, format="csr"),
+            A_ub=sparse.block_diag(list(map(sparse.coo_array, blocks)), format="csr"),
             b_ub=np.concatenate(levels),
             bounds=([(None, None)] * m + [(None, cap)]) * len(blocks),
         )

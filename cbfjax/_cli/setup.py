@@ -20,9 +20,12 @@ def configure_jax(args: argparse.Namespace) -> None:
     if sharded and not counted and "JAX_NUM_CPU_DEVICES" not in os.environ:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         jax.config.update("jax_num_cpu_devices", min(cores or 1, _MOST_CPU_DEVICES))
-    _cache_compilations()
     if args.command == "run":
         _join_hosts(args)
+    # Only process 0 fills the cache, so it saves a cluster no time. With JAX 0.12 on a CPU, a
+    # cached program can also wait for ever on a peer that has compiled its own.
+    if not jax.distributed.is_initialized():
+        _cache_compilations()
 
 
 def _cache_compilations() -> None:
