@@ -167,3 +167,11 @@ def test_traced_parameters_out_of_range_are_flagged():
 def test_bad_arguments_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("union", ["switch", "blend"])
+def test_a_tolerated_dip_beside_an_inner_face_is_no_alarm(union):
+    # Both cells share the floor, and the first misses q by less than the floor's barrier dips.
+    region = cj.Region.box([3, 0], [4, 4]) | cj.Region.box([0, 0], [4, 1])
+    out = point_filter(region, dt=0.05, union=union)([2.9999, 0.05, 0.5, -0.0005], [0.0, 0.0])
+    assert out.ok and out.u[1] > 0

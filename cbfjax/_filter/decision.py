@@ -80,7 +80,10 @@ def _solved(answer: Answer) -> Bool[Array, ""]:
 
 
 def _level(now: Situation, cell: Int[Array, ""]) -> Float[Array, ""]:
-    return jnp.min(jnp.minimum(*face_barriers(*faces_of(now, cell), now, now.x)))
+    """Bˡ, lowered for a cell that misses q. Cells tie on a dip at a wall that they share."""
+    heights, look_ahead = face_barriers(*faces_of(now, cell), now, now.x)
+    heights = jnp.where(heights < -_rounding(now)[0], heights - now.epsilon, heights)
+    return jnp.min(jnp.minimum(heights, look_ahead))
 
 
 def _rounding(now: Situation) -> tuple[Array, Array]:
