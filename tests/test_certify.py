@@ -144,6 +144,23 @@ def test_a_hold_that_is_too_long_for_the_arm_is_refuted():
     assert certificate.verdict == certificate["hold"].status == "refuted"
 
 
+def test_the_input_claim_names_the_limit_with_the_least_share_to_spare():
+    system = cj.systems.from_functions(lambda x: np.array([-90.0, 0]), lambda x: np.eye(2), 2, 2)
+    safe_set = cj.SafeSet(cj.Region.box([-5, -5], [5, 5]), 1.0, 0.1, cj.Box(-1, 1))
+    claim = cj.certify(cj.SafetyFilter(system, safe_set, cj.Box([-100, -3], [100, 3])))["input"]
+    assert "needs 91 of the 100" in claim.text
+
+
+def test_drift_at_a_speed_limit_is_named_and_design_reserves_for_it():
+    # Over a hold at full speed this force drifts by 1 on average: the least reserve is about 0.5.
+    system = cj.systems.from_functions(lambda x: 200 * x[:1], lambda x: np.eye(1), 1, 1)
+    line, limits = cj.Region.box([-5], [5]), {"inputs": cj.Box(-1100, 1100), "dt": 0.01}
+    hold = cj.certify(cj.SafetyFilter(system, cj.SafeSet(line, 2, 0.1, cj.Box(-1, 1)), **limits))
+    assert hold["hold"].status == "refuted" and "raise speed_reserve" in hold["hold"].text
+    designed = cj.design(system, line, velocity=cj.Box(-1, 1), **limits)
+    assert designed.speed_reserve == 0.9 and cj.certify(designed).verdict == "estimated"
+
+
 @pytest.mark.parametrize(
     ("kind", "union"),
     [*invariance.KINDS[:3], pytest.param(*invariance.KINDS[3], marks=pytest.mark.slow)],

@@ -69,14 +69,21 @@ def _available(filt: SafetyFilter) -> Array:
     return halfspaces(filt.inputs, filt.system.m)[1]
 
 
+def _units(filt: SafetyFilter) -> Array:
+    """The size of each limit, so that a wrist's strain compares with a shoulder's."""
+    sizes = jnp.abs(_available(filt))
+    return jnp.where(jnp.isfinite(sizes) & (sizes > 0), sizes, 1)
+
+
 def _braking_excess(filt: SafetyFilter, x: Array) -> Array:
-    """How far the brake is past each input limit."""
+    """How far the brake is past each input limit, as a share of it."""
     u = brake(filt, x)
     if filt.inputs is None:
         return norm(u)[None]
-    if isinstance(filt.inputs, Ball):
-        return norm(u) - _available(filt)
-    return matvec(halfspaces(filt.inputs, len(u))[0], u) - _available(filt)
+    used = (
+        norm(u) if isinstance(filt.inputs, Ball) else matvec(halfspaces(filt.inputs, len(u))[0], u)
+    )
+    return (used - _available(filt)) / _units(filt)
 
 
 def _holding_excess(filt: SafetyFilter, x: Array) -> Array:
@@ -92,6 +99,7 @@ def _worst(filt: SafetyFilter, found: list[Peak]) -> Demand:
     (excess, state), available = found[row], float(_available(filt)[row])
     if excess == -math.inf:
         return Demand(0.0, available, state)
+    excess *= float(_units(filt)[row])
     return Demand(excess + (0 if filt.inputs is None else available), available, state)
 
 

@@ -28,6 +28,7 @@ _SHRINK = 0.02  # ε/γ, as a share of the narrowest cell or passage
 _ALPHA = 20.0  # alpha_min, in units of γ
 _GAMMA_SHARE = 0.99  # of the largest γ that passes, so that rounding cannot matter
 _INPUT_SPARE = 0.04  # of each input limit, kept back where a search may have missed the peak
+_SPEED_RESERVE = 0.9  # against drift in a hold; it costs at most 0.9/_ALPHA of the speed limit
 _HOLD_ATTEMPTS = 10
 
 Family = Callable[[float], SafetyFilter]
@@ -50,7 +51,8 @@ def design(
         epsilon: keep this ε. By default ε/γ is 2% of the narrowest cell or passage, and more if a
             held input's drift needs it.
         rule: "brake" for the brake test, or "paper" for the paper's more cautious Theorem 4.2.
-        **options: `union`, `solver`, `cost` and `speed_reserve`, as in `SafetyFilter`.
+        **options: `union`, `solver`, `cost` and `speed_reserve`, as in `SafetyFilter`. The
+            reserve is 0.9 by default if the acceleration drifts during a hold.
 
     ```python
     import cbfjax as cj
@@ -66,6 +68,9 @@ def design(
     if epsilon is not None:
         epsilon = float(positive("epsilon", epsilon))
     base = SafetyFilter(system, SafeSet(region, 1e-9, 1e-9, velocity), inputs, dt, **options)
+    drifts = dt is not None and not system._constant_acceleration
+    if drifts and velocity is not None and "speed_reserve" not in options:
+        base = dataclasses.replace(base, speed_reserve=_SPEED_RESERVE)
     if not np.isfinite(region.bounds).all():
         raise ValueError("The region is unbounded. Intersect it with a box.")
     deepest = shape.deepest_shrink(base.safe_set)
@@ -89,7 +94,8 @@ def design(
         hold = hold_claim(filt, jax.random.key(0))
         if hold.status != REFUTED and not hold.figures.get("excursions"):
             return filt
-        if epsilon is None and 2 * shrink <= min(deepest / 2, widest / 5):
+        at_walls = not hold.figures.get("too_fast")
+        if at_walls and epsilon is None and 2 * shrink <= min(deepest / 2, widest / 5):
             shrink *= 2
         elif gamma / 2 >= least:
             gamma = largest_gamma(family, least, gamma / 2, rule)

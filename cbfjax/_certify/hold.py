@@ -7,6 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from .._filter import SafetyFilter
 from .._filter.situation import is_too_coarse
+from .._limits import room
 from .._simulate.experiment import plan
 from .._simulate.run import record
 from .._simulate.stock import Hostile
@@ -44,12 +45,16 @@ def _hostile_trial(filt: SafetyFilter, dt: float, key: PRNGKeyArray) -> Claim:
     trial = f"{_RUNS} runs of {_HOLDS} holds, pushed at random as hard as the hardest brake"
     unsafe = np.flatnonzero(~np.asarray(runs.safe))
     strayed = int(np.sum(np.any(np.asarray(runs.statuses) == Status.OUTSIDE, axis=1)))
-    figures = {"runs": _RUNS, "unsafe": len(unsafe), "excursions": strayed}
+    velocities = runs.xs[..., filt.system.n :]
+    spare_speed = jax.vmap(jax.vmap(lambda v: room(filt.safe_set.velocity, v)))(velocities)
+    too_fast = int(np.sum(np.any(np.asarray(spare_speed) < 0, axis=1)))
+    figures = {"runs": _RUNS, "unsafe": len(unsafe), "excursions": strayed, "too_fast": too_fast}
     if len(unsafe):
         state = starts[unsafe[0]]
+        fix = "dt, or raise speed_reserve" if too_fast else "dt or gamma, or raise epsilon"
         text = (
             f"dt = {dt:g} is not covered: {len(unsafe)} of {trial}, broke a limit or failed, one "
-            f"from x = {show(state)}. Lower dt or gamma, or raise epsilon."
+            f"from x = {show(state)}. Lower {fix}."
         )
         return Claim("hold", REFUTED, text, state=listed(state), figures=figures)
     text = f"The acceleration drifts during dt = {dt:g}, but no limit was broken in {trial}."
