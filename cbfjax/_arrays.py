@@ -91,6 +91,15 @@ def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def recomputed(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """`function`, with a gradient that redoes its arithmetic: that is quicker than storing it."""
+    return jax.checkpoint(function, prevent_cse=False, policy=_is_costly)
+
+
+def _is_costly(primitive: Any, *_args: Any, **_params: Any) -> bool:
+    return primitive.name in ("sin", "cos", "exp", "tanh", "dot_general")
+
+
 class Jittable(eqx.Module):
     """A module that `jax.jit` takes as a function, methods included. Arrays have no hash for it."""
 

@@ -6,6 +6,9 @@ At this size a BLAS or LAPACK call costs more than its arithmetic, and stops XLA
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+# In a batch, XLA hands even a sum this short to a library, which is slow at it.
+_MOST_UNROLLED = 3
+
 
 def dot(a: Float[Array, " k"], b: Float[Array, " k"]) -> Float[Array, ""]:
     return jnp.sum(a * b)
@@ -20,6 +23,9 @@ def vecmat(x: Float[Array, " r"], a: Float[Array, "r k"]) -> Float[Array, " k"]:
 
 
 def matmul(a: Float[Array, "r k"], b: Float[Array, "k c"]) -> Float[Array, "r c"]:
+    if 0 < len(b) <= _MOST_UNROLLED:
+        first, *rest = map(outer, a.T, b)
+        return sum(rest, first)
     return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
 
 

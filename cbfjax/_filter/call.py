@@ -1,5 +1,6 @@
 """One filter call: its value from the native loop, and its derivative from the same program."""
 
+import functools
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox.internal as eqxi
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import cast, select, shaped
+from .._arrays import cast, recomputed, select, shaped
 from .._geometry import cell_faces, nearby_cells
 from .._kernel import fits_in_kernel, in_kernel, with_derivative_of
 from .._limits import trim
@@ -44,9 +45,9 @@ def call_filter(filt: "SafetyFilter", x: Array, u_nom: Array) -> FilterOutput:
     filt = cast(filt, x.dtype)
     m, region = filt.system.m, filt.safe_set.region
     blend, faces = filt.union == "blend" and len(region.cells) > 1, cell_faces(region)
-    observed = observe(filt, faces, x, u_nom)
-    # Dynamics that the loop can hold are evaluated in it, and XLA then drops the copy outside.
-    inside = fits_in_kernel(lambda: observe(filt, faces, x, u_nom))
+    look = functools.partial(observe, filt, faces, x, u_nom)
+    # Dynamics that the loop cannot hold are evaluated before it.
+    observed = None if fits_in_kernel(look) else look()
 
     def output_of(z: Array, decision: Decision) -> tuple[Array, Array, Array]:
         return (
@@ -56,14 +57,15 @@ def call_filter(filt: "SafetyFilter", x: Array, u_nom: Array) -> FilterOutput:
         )
 
     def compute() -> tuple[FilterOutput, Decision]:
-        now, valid = observe(filt, faces, x, u_nom) if inside else observed
+        now, valid = observed or look()
         decision = decide(now, nearby_cells(region, now.x[: region.dim]), valid, filt.solver, blend)
         u, alpha, relaxation = output_of(decision.answer.z, decision)
         ok = decision.status == Status.SOLVED.value
         return FilterOutput(trim(filt.inputs, u), ok, decision.status, alpha, relaxation), decision
 
     out, decision = in_kernel(compute)
-    moving = output_of(_retrace(observed[0], decision, filt.solver, blend), decision)
+    retraced = recomputed(lambda: _retrace((observed or look())[0], decision, filt.solver, blend))
+    moving = output_of(retraced(), decision)
     u, alpha, relaxation = map(with_derivative_of, (out.u, out.alpha, out.m), moving)
     return out._replace(u=u, alpha=alpha, m=relaxation)
 

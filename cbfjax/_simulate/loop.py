@@ -17,7 +17,7 @@ from .._arrays import cast, shaped
 from .._kernel import in_kernel_differentiable
 from .._limits import room, trim
 from .._status import Status
-from .._systems.base import System
+from .._systems.base import System, acceleration
 from .experiment import Experiment
 from .integrator import RungeKutta4, positions_between
 from .uncertainty import draw_plant, force_at, measure
@@ -117,7 +117,7 @@ def _term(
         if u is None:
             u, status = _control(experiment, t, x, memory, setting.step_key)[1:3]
             unsolved = (status > Status.OUTSIDE.value).astype(x.dtype)
-        return jnp.concatenate([x[plant.n :], plant.acceleration(x, u + force(t, x))]), unsolved
+        return jnp.concatenate([x[plant.n :], acceleration(plant, x, u + force(t, x))]), unsolved
 
     return diffrax.ODETerm(rates)
 

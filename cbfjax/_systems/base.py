@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Function, Jittable, as_float, cast, shaped, whole_number
+from .._arrays import Function, Jittable, as_float, cast, recomputed, shaped, whole_number
 from .._kernel import in_kernel_differentiable
 from .._linalg import matmul, matvec, spd_inverse, vecmat
 
@@ -39,8 +39,17 @@ class System(Jittable):
 
     def acceleration(self, x: Any, u: Any) -> Float[Array, " n"]:
         """v̇ at the state `x` under the input `u`."""
-        drift, gain = self.affine(x)
-        return drift + matvec(gain, shaped("u", u, (self.m,)).astype(drift.dtype))
+        x = as_state(x, self.n)
+        return _compiled_acceleration(self, x, shaped("u", u, (self.m,)).astype(x.dtype))
+
+
+def acceleration(system: System, x: Array, u: Array) -> Float[Array, " n"]:
+    """For the simulator, which has its own checkpoints and runs faster without a second kind."""
+    drift, gain = system.affine(x)
+    return drift + matvec(gain, u)
+
+
+_compiled_acceleration = jax.jit(recomputed(acceleration))
 
 
 def as_state(x: Any, n: int, name: str = "x") -> Float[Array, " 2n"]:
