@@ -69,6 +69,16 @@ def test_a_wall_that_a_ball_cannot_meet_is_called_infeasible(solver):
     np.testing.assert_allclose(out.u, [-1, 0], atol=1e-9)
 
 
+def test_a_ball_out_of_reach_is_infeasible_for_any_nominal_input():
+    # On the slanted wall's boundary the brake is 1.2 to 2 times the ball.
+    filt = point_filter(hexagon(), 1.0, inputs=cj.Ball(1.0), dt=0.1)
+    rng, normal = np.random.default_rng(0), np.full((1, 2), 0.5**0.5)
+    speeds = 1.05 * rng.uniform(1.2, 2, (2000, 1))
+    positions = (np.pi / 2**0.5 - 0.1001 - speeds) * normal + [-0.7, 0.7]
+    out = jax.vmap(filt)(np.c_[positions, speeds * normal], 3 * rng.normal(size=(2000, 2)))
+    assert np.all(out.status == cj.Status.INFEASIBLE)
+
+
 def test_a_solver_that_is_cut_off_returns_the_brake(solver):
     out = arm_filter(solver=type(solver)(max_iterations=0))(
         x := jnp.array([1.5, 0, 0.5, 1]), [900, 0]

@@ -52,12 +52,8 @@ def minimise_with_balls(minimise: Callable[[Problem], Answer], problem: Problem)
 
     def one_round(state: _State) -> _State:
         answer = minimise(linearised(state))
-        facing, pulls, settled, out_of_reach = (
-            [],
-            [],
-            state.rounds < _MOST_ROUNDS,
-            jnp.asarray(False),
-        )
+        facing, pulls = [], []
+        settled, out_of_reach = state.rounds < _MOST_ROUNDS, jnp.asarray(False)
         for index, ball in enumerate(problem.balls):
             w = matvec(ball.a, answer.z) + ball.b
             length = norm(w)
@@ -76,10 +72,12 @@ def minimise_with_balls(minimise: Callable[[Problem], Answer], problem: Problem)
             (out_of_reach, Status.INFEASIBLE),
             otherwise=Status.ITERATION_LIMIT,
         )
-        done = failed | settled | out_of_reach
-        return _State(
-            answer._replace(status=status), facing, jnp.stack(pulls), done, state.rounds + 1
-        )
+        # A ball out of reach pulls ever harder, until rounding defeats the solver: ask at once.
+        swamped = (answer.status > Status.INFEASIBLE.value) & (state.rounds < _MOST_ROUNDS)
+        swamped &= jnp.any(state.pulls > 0)
+        done = (failed | settled | out_of_reach) & ~swamped
+        rounds = jnp.where(swamped, _MOST_ROUNDS, state.rounds + 1)
+        return _State(answer._replace(status=status), facing, jnp.stack(pulls), done, rounds)
 
     start = _State(
         no_answer(len(problem.q), dtype, Status.ITERATION_LIMIT),
