@@ -80,9 +80,10 @@ def _braking_excess(filt: SafetyFilter, x: Array) -> Array:
     u = brake(filt, x)
     if filt.inputs is None:
         return norm(u)[None]
-    used = (
-        norm(u) if isinstance(filt.inputs, Ball) else matvec(halfspaces(filt.inputs, len(u))[0], u)
-    )
+    if isinstance(filt.inputs, Ball):
+        used = norm(u)
+    else:
+        used = matvec(halfspaces(filt.inputs, len(u))[0], u)
     return (used - _available(filt)) / _units(filt)
 
 

@@ -68,8 +68,7 @@ def design(
     if epsilon is not None:
         epsilon = float(positive("epsilon", epsilon))
     base = SafetyFilter(system, SafeSet(region, 1e-9, 1e-9, velocity), inputs, dt, **options)
-    drifts = dt is not None and not system._constant_acceleration
-    if drifts and velocity is not None and "speed_reserve" not in options:
+    if base._drifts and velocity is not None and "speed_reserve" not in options:
         base = dataclasses.replace(base, speed_reserve=jnp.asarray(_SPEED_RESERVE))
     if not np.isfinite(region.bounds).all():
         raise ValueError("The region is unbounded. Intersect it with a box.")

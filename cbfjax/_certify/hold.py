@@ -26,7 +26,7 @@ def hold_claim(filt: SafetyFilter, key: PRNGKeyArray) -> Claim:
     product = float(filt.safe_set.gamma) * filt.dt
     if is_too_coarse(float(filt.safe_set.gamma), filt.dt):
         return Claim("hold", REFUTED, f"gamma*dt = {product:.4g} is above 2. Lower gamma or dt.")
-    if filt.system._constant_acceleration:
+    if not filt._drifts:
         text = (
             f"dt = {filt.dt:g} is covered, between samples too: the acceleration is constant "
             f"during a hold, and gamma*dt = {product:.4g} <= 2."

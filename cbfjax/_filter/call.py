@@ -100,7 +100,7 @@ def observe(
         speed_reserve=filt.speed_reserve,
         inputs=filt.inputs,
         dt=filt.dt or 0.0,
-        drifts=bool(filt.dt) and not filt.system._constant_acceleration,
+        drifts=filt._drifts,
     )
     # Traced values of γ and ε escape the constructors' checks.
     sound = (now.gamma > 0) & (now.epsilon > 0) & ~is_too_coarse(now.gamma, now.dt)

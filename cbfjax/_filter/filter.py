@@ -105,6 +105,11 @@ class SafetyFilter(Jittable):
                 f"{2 / self.dt:g} or dt to {2 / float(gamma):g}."
             )
 
+    @property
+    def _drifts(self) -> bool:
+        """Whether the acceleration changes during a hold."""
+        return self.dt is not None and not self.system._constant_acceleration
+
     def __call__(self, x: Any, u_nom: Any) -> FilterOutput:
         """Filter `u_nom` at the state `x`, in the precision of `x`."""
         x = as_state(x, self.system.n)
