@@ -3,8 +3,9 @@
 import argparse
 import importlib
 import os
+from pathlib import Path
 
-STUDIES = ["invariance", "maps", "panda", "tuning", "learning", "falsifier", "memory"]
+STUDIES = sorted(path.stem for path in Path(__file__).parent.glob("studies/[!_]*.py"))
 
 
 def main():
