@@ -1,0 +1,104 @@
+"""A robot's body, as spheres that move with its position."""
+
+import itertools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._arrays import Function, Jittable, non_negative
+
+
+def _at_the_position(q: Array) -> Array:
+    return q[None, :]
+
+
+class Body(Jittable):
+    """Spheres that enclose a robot. A robot from a file has one as `robot.body`.
+
+    Args:
+        centres: `centres(q) -> (k, d)`, a smooth function that places the k spheres in a workspace
+            of d dimensions.
+        radii: one radius, or one for each sphere.
+        curvature: how fast a centre's path can bend. A number K promises ‖c″‖ ≤ K along every
+            line of unit speed in q. An array H of shape (k, n, n) promises
+            ‖cᵢ″‖ ≤ Σ Hᵢⱼₗ|Δⱼ||Δₗ| along q + sΔ. Without it, it is estimated from samples.
+        names: the link of each sphere.
+        pairs: the pairs of spheres that `SelfCollision` keeps apart. By default these are all
+            that do not always touch.
+        fixed: the spheres that cannot move. Walls and obstacles ignore them.
+        overshoot: how far the spheres stand out from the true shape, if that is known.
+
+    ```python
+    import jax.numpy as jnp
+    import cbfjax as cj
+
+    def elbow_and_hand(q):
+        angles = jnp.cumsum(q)
+        return jnp.cumsum(jnp.stack([jnp.cos(angles), jnp.sin(angles)], axis=1), axis=0)
+
+    body = cj.Body(elbow_and_hand, 0.1, names=["elbow", "hand"])
+    assert body.centres(jnp.zeros(2)).tolist() == [[1, 0], [2, 0]]
+    ```
+    """
+
+    centres: Function
+    radii: Float[Array, "..."]
+    curvature: Float[Array, "..."] | None
+    names: tuple[str, ...] | None = eqx.field(static=True)
+    pairs: tuple[tuple[int, int], ...] | None = eqx.field(static=True, repr=False)
+    fixed: tuple[int, ...] | None = eqx.field(static=True)
+    overshoot: float | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        centres: Callable[..., Any],
+        radii: Any,
+        *,
+        curvature: Any = None,
+        names: Iterable[str] | None = None,
+        pairs: Iterable[Iterable[int]] | None = None,
+        fixed: Iterable[int] | None = None,
+        overshoot: float | None = None,
+    ) -> None:
+        self.centres = centres if isinstance(centres, Function) else Function("centres", centres)
+        self.radii = non_negative("radii", radii)
+        if self.radii.ndim > 1:
+            raise ValueError(f"radii must be one number or a flat list, got {self.radii.shape}.")
+        self.curvature = None if curvature is None else non_negative("curvature", curvature)
+        self.names = None if names is None else tuple(map(str, names))
+        self.pairs = None if pairs is None else tuple((int(i), int(j)) for i, j in pairs)
+        self.fixed = None if fixed is None else tuple(map(int, fixed))
+        self.overshoot = None if overshoot is None else float(overshoot)
+
+    @staticmethod
+    def ball(radius: Any) -> "Body":
+        """One ball around the position itself, for a drone or a mobile robot."""
+        if non_negative("radius", radius).shape:
+            raise ValueError(f"radius must be a single number, got {radius!r}.")
+        return Body(_at_the_position, radius, curvature=0.0, names=["ball"], fixed=())
+
+    @property
+    def _is_ball(self) -> bool:
+        return self.centres.rest[0] == (_at_the_position,)
+
+    def _shape(self, n: int) -> tuple[int, int]:
+        """(k, d), once the other fields are checked against it."""
+        shape = jax.eval_shape(lambda: jnp.asarray(self.centres(jnp.zeros(n)))).shape
+        if len(shape) != 2 or 0 in shape:
+            raise ValueError(f"centres(q) must return shape (spheres, dimension), got {shape}.")
+        k = shape[0]
+        if self.radii.shape not in ((), (k,)) or len(self.names or range(k)) != k:
+            raise ValueError(f"centres(q) gives {k} spheres, so give {k} radii and {k} names.")
+        listed = [*(self.fixed or ()), *itertools.chain.from_iterable(self.pairs or ())]
+        if any(not 0 <= index < k for index in listed):
+            raise ValueError(f"pairs and fixed must hold sphere numbers from 0 to {k - 1}.")
+        return k, shape[1]
+
+    def __repr__(self) -> str:
+        count = len(self.radii) if self.radii.ndim else len(self.names or ())
+        overshoot = "" if self.overshoot is None else f", overshoot {self.overshoot:.3g}"
+        return f"Body({count or 'some'} sphere{'s' * (count != 1)}{overshoot})"
