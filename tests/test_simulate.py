@@ -7,6 +7,7 @@ import shapely
 
 import cbfjax as cj
 from benchmarks.cases import arm_filter, ell, hostile, paper_policy, point_filter, ring
+from cbfjax._report.summary import findings
 
 LINE = cj.Region.box([-100], [100])
 # The least h, the largest ‖v‖, the mean ‖u‖ and q(10), from SciPy and DAQP.
@@ -125,6 +126,67 @@ def test_noise_reaches_the_policy_and_a_random_policy_gets_fresh_keys():
     np.testing.assert_allclose(np.cov(draws), [[0.09, 0], [0, 1]], rtol=0.1, atol=0.02)
 
 
+@pytest.mark.parametrize("source", ["disturbance", "policy"])
+def test_adaptive_steps_see_every_pulse_of_a_sample_or_more(source):
+    def end(begin, length):
+        def pulse(t, x):
+            return jnp.where((t > begin) & (t < begin + length), 20.0, 0.0)[None]
+
+        policy, world = pulse, None
+        if source == "disturbance":
+            policy = lambda t, x: [0.0]  # noqa: E731
+            world = cj.Uncertainty(disturbance=lambda t, x, key: pulse(t, x))
+        filt = point_filter(cj.Region.box([-0.1], [0.1]))
+        run = cj.simulate(filt, policy, [0, 0], 10.0, uncertainty=world, filtered=False)
+        return run.xs[-1], run.safe
+
+    begins, lengths = np.linspace(2.0, 7.1234, 8), np.geomspace(0.5, 0.0051, 8)
+    ends, safe = jax.vmap(end)(begins, lengths)
+    coasted = 20 * lengths * np.array([10 - begins - lengths / 2, np.ones(8)])
+    np.testing.assert_allclose(ends, coasted.T, rtol=1e-3)
+    assert not safe.any()
+
+
+def test_adaptive_steps_land_on_each_draw_of_the_disturbance():
+    # Fixed steps of one draw each are exact, and these draws are shorter than a sample.
+    world = cj.Uncertainty(disturbance=5.0, disturbance_period=0.001)
+    adaptive, exact = (
+        cj.simulate(
+            point_filter(LINE), lambda t, x: [0.0], [0, 0], 1.0, uncertainty=world, **options
+        ).xs
+        for options in ({"filtered": False}, {"filtered": False, "step": 0.001})
+    )
+    assert np.abs(exact[:, 1]).max() > 0.01
+    np.testing.assert_allclose(adaptive, exact[::5], atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("dt", "integrator"),
+    [
+        (0.1, diffrax.Kvaerno3()),
+        pytest.param(0.1, diffrax.HalfSolver(diffrax.ImplicitEuler()), marks=pytest.mark.slow),
+        pytest.param(None, diffrax.Kvaerno3(), marks=pytest.mark.slow),
+    ],
+)
+def test_implicit_integrators_need_no_tolerances(dt, integrator):
+    filt = point_filter(LINE, dt=dt)
+    run = cj.simulate(filt, lambda t, x: [2.0], [0, 0], 1.0, integrator=integrator)
+    assert run.safe
+    np.testing.assert_allclose(run.xs[-1], [1, 2], atol=1e-2)
+
+
+@pytest.mark.slow
+def test_the_arm_strays_only_by_coarse_steps_and_the_report_says_so():
+    arm = cj.load_scenario("arm")
+    own, coarse = (
+        cj.evaluate(arm.filter, arm.policy, runs=128, t1=0.4, step=step)
+        for step in (arm.options["step"], 0.01)
+    )
+    assert own.excursions == own.unsafe == coarse.unsafe == 0 < coarse.excursions
+    assert "none broke a limit" in dict(findings(coarse, None))["excursions"]
+    assert "steps of 0.01 s" in dict(findings(coarse, None))["excursions"]
+
+
 def test_an_integrator_that_gives_up_is_not_safe():
     filt = point_filter(LINE)
     run = cj.simulate(filt, lambda t, x: 1 + x[1:] ** 2, [0, 0], 2.0, filtered=False)
@@ -136,6 +198,8 @@ def test_an_integrator_that_gives_up_is_not_safe():
     [
         (0.1, {"policy": lambda t, x: x}, r"policy's output must have shape \(1,\)"),
         (0.1, {"policy": lambda x: x}, r"must take \(t, x\)"),
+        (0.1, {"integrator": "rk4"}, "like diffrax.Tsit5"),
+        (None, {"uncertainty": cj.Uncertainty(disturbance=1, disturbance_period=1e-7)}, "draws"),
         (0.1, {"t1": -1.0}, "t1 must be positive"),
         (0.1, {"t1": 1e12}, "steps at most"),
         (0.1, {"uncertainty": cj.Uncertainty(delay=0.15)}, "whole multiple"),

@@ -25,8 +25,7 @@ def findings(result: Evaluation, unfiltered: Evaluation | None) -> list[tuple[st
         ),
     ]
     if result.excursions:
-        text = f"{result.excursions:,} runs strayed from the safe set and were steered back"
-        rows.insert(2, ("excursions", text))
+        rows.insert(2, ("excursions", _excursions(result)))
     if unfiltered is not None:
         text = f"{unfiltered.position_violations:,} of {unfiltered.runs:,} runs leave the region"
         diverged = unfiltered.integrator_failures
@@ -34,6 +33,18 @@ def findings(result: Evaluation, unfiltered: Evaluation | None) -> list[tuple[st
             ("without the filter", text + (f", and {diverged:,} diverge" if diverged else ""))
         )
     return rows
+
+
+def _excursions(result: Evaluation) -> str:
+    experiment = result._job.experiment
+    text = f"{result.excursions:,} runs strayed from the safe set and were steered back"
+    if not result.violations:
+        text += "; none broke a limit"
+    world = experiment.world
+    exact = world.plant is None and world.disturbance is None and not world.spread
+    if exact and experiment.filt.dt is None and experiment.substeps and not result.failures:
+        text += f". The model is exact, so suspect the steps of {experiment.period:g} s: lower step"
+    return text
 
 
 def aligned(rows: list[tuple[str, str]]) -> str:

@@ -16,6 +16,7 @@ from .uncertainty import Uncertainty, check_uncertainty
 _SAMPLE_PERIOD = 0.005
 _LONGEST_DEFAULT_STEP = 0.01
 _MOST_STEPS = 10**8
+_MOST_REDRAWS = 10**7
 
 
 class Experiment(eqx.Module):
@@ -33,6 +34,16 @@ class Experiment(eqx.Module):
     def samples(self) -> int:
         """From t = 0 to t1, both included."""
         return pieces(self.t1, self.period) + 1
+
+    @property
+    def redraws(self) -> int:
+        """How often a bounded disturbance is drawn anew before t1."""
+        period = self.world.disturbance_period
+        is_bound = eqx.is_array(self.world.disturbance)
+        return pieces(self.t1, period) - 1 if period and is_bound else 0
+
+    def tolerance_in(self, dtype: Any) -> float:
+        return self.tolerance or max(1e-8, 100 * float(jnp.finfo(dtype).eps))
 
     def time(self, sample: Array, dtype: Any) -> Array:
         regular = sample.astype(dtype) * self.period
@@ -74,4 +85,12 @@ def plan(
         period, substeps = filt.dt, pieces(filt.dt, step or _LONGEST_DEFAULT_STEP)
     if t1 / period * max(substeps, 1) > _MOST_STEPS:
         raise ValueError(f"A run may have {_MOST_STEPS:,} steps at most: lower t1 = {t1:g}.")
-    return Experiment(filt, policy, world, t1, period, substeps, filtered, integrator, tolerance)
+    if not isinstance(integrator, diffrax.AbstractSolver | None):
+        raise ValueError(f"integrator must be like diffrax.Tsit5(), got {integrator!r}.")
+    made = Experiment(filt, policy, world, t1, period, substeps, filtered, integrator, tolerance)
+    if not substeps and made.redraws > _MOST_REDRAWS:
+        raise ValueError(
+            f"Adaptive steps can land on {_MOST_REDRAWS:,} draws of the disturbance at most: raise "
+            "disturbance_period, or pass step= for fixed steps."
+        )
+    return made

@@ -1,4 +1,4 @@
-"""The default fixed-step integrator, and the path between its steps."""
+"""The default fixed-step integrator, tolerances for implicit ones, and the path between steps."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -54,6 +54,22 @@ class RungeKutta4(diffrax.AbstractSolver):
         else:
             carry = lax.scan(stage, carry, jnp.asarray(tableau, span.dtype))[0]
         return carry[1], None, {"y0": y0, "y1": carry[1]}, None, diffrax.RESULTS.successful
+
+
+def with_tolerance(solver: diffrax.AbstractSolver, tolerance: float) -> diffrax.AbstractSolver:
+    """`solver`, with the tolerances that its root finder would take from a step controller."""
+    unset = diffrax.Kvaerno3().root_finder.rtol
+
+    def fill(path: tuple, leaf: Any) -> Any:
+        if leaf is not unset:
+            return leaf
+        return _largest if path[-1].name == "norm" else tolerance
+
+    return jax.tree.map_with_path(fill, solver)
+
+
+def _largest(tree: Any) -> Array:
+    return jnp.max(jnp.stack([jnp.max(jnp.abs(leaf)) for leaf in jax.tree.leaves(tree)]))
 
 
 def positions_between(start: Array, end: Array, span: Array) -> Float[Array, "4 n"]:

@@ -3,7 +3,6 @@
 Callers own the loop, so that they can keep every sample, fold them, or checkpoint them.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,7 +18,7 @@ from .._limits import room, trim
 from .._status import Status
 from .._systems.base import System, acceleration
 from .experiment import Experiment
-from .integrator import RungeKutta4, positions_between
+from .integrator import RungeKutta4, positions_between, with_tolerance
 from .uncertainty import draw_plant, force_at, measure
 
 
@@ -138,6 +137,7 @@ def _integrate(
     """Fixed steps over one period: the state, the time unsolved, and the least margins."""
     held = None if experiment.filt.dt is None else u
     solver = experiment.integrator or RungeKutta4(unroll=held is not None)
+    solver = with_tolerance(solver, experiment.tolerance_in(x.dtype))
     step = span / experiment.substeps
 
     def one_step(carry: tuple, number: Array | int) -> tuple:
@@ -173,19 +173,35 @@ def _solve_adaptively(
     experiment: Experiment, setting: Setting, x0: Array, memory: Any
 ) -> tuple[Array, Array]:
     times = experiment.time(jnp.arange(experiment.samples), x0.dtype)
-    tolerance = experiment.tolerance or max(1e-8, 100 * float(jnp.finfo(x0.dtype).eps))
+    tolerance = experiment.tolerance_in(x0.dtype)
+    # At rest the error is zero, and an unbounded step would pass over whatever happens next.
+    controller: diffrax.AbstractStepSizeController = diffrax.PIDController(
+        rtol=tolerance,
+        atol=tolerance,
+        dtmax=experiment.period,
+        norm=lambda error: jnp.max(jnp.abs(error[0])),
+    )
+    period, redraws = experiment.world.disturbance_period, experiment.redraws
+    if period and redraws:
+        jumps = jnp.arange(1, redraws + 1, dtype=x0.dtype) * period
+        controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps)
+
+    def force(t: Array, x: Array) -> Array:
+        if period and redraws:
+            # The middle of the draw, since t / period can round to the other side of a jump.
+            t = (jnp.searchsorted(jumps, t, side="right").astype(x.dtype) + 0.5) * period
+        return _force(experiment, setting, t, x)
+
     solution = diffrax.diffeqsolve(
-        _term(experiment, setting, memory, None, functools.partial(_force, experiment, setting)),
-        experiment.integrator or diffrax.Tsit5(),
+        _term(experiment, setting, memory, None, force),
+        with_tolerance(experiment.integrator or diffrax.Tsit5(), tolerance),
         times[0],
         times[-1],
         times[1] / 4,
         (x0, jnp.zeros((), x0.dtype)),
         saveat=diffrax.SaveAt(ts=times),
-        stepsize_controller=diffrax.PIDController(
-            rtol=tolerance, atol=tolerance, norm=lambda error: jnp.max(jnp.abs(error[0]))
-        ),
-        max_steps=4096 + 20 * experiment.samples,
+        stepsize_controller=controller,
+        max_steps=4096 + 20 * (experiment.samples + redraws),
         throw=False,
     )
     # diffrax fills the samples that it never reached with inf.

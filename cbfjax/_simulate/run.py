@@ -56,7 +56,8 @@ def simulate(
     """Run `policy` through the filter from `x0` until the time `t1`.
 
     A filter with `dt` holds each input, and is sampled every `dt`. Without `dt` the filter acts
-    continuously, the steps are adaptive, and the run is sampled every 5 ms.
+    continuously, the steps are adaptive and at most 5 ms long, and the run is sampled every 5 ms.
+    A pulse that is shorter than a step can be missed.
 
     Args:
         policy: `policy(t, x) -> u_nom`, `policy(t, x, key)`, or a `StatefulPolicy`.
@@ -66,7 +67,8 @@ def simulate(
         step: the integrator's longest step within a hold, 10 ms by default. In continuous time it
             selects fixed steps, and sets the sampling.
         integrator: a diffrax solver. The default is RK4 for fixed steps, and Tsit5 for adaptive.
-        tolerance: the relative and absolute tolerance of adaptive steps.
+        tolerance: the relative and absolute tolerance of adaptive steps, and of an implicit
+            integrator's root finder.
 
     ```python
     import cbfjax as cj
