@@ -47,6 +47,31 @@ def test_matrix_products_and_unused_or_constant_arguments_in_the_loop():
     np.testing.assert_allclose(looped(a), jax.vmap(lambda a: function(a, b, 0))(a), atol=1e-12)
 
 
+@needs_native
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_each_vetted_operation_works_in_the_loop(dtype):
+    names = """acos asin atan cbrt ceil cos cosh erf erfc exp exp2 expm1 floor log log1p logistic
+        round rsqrt sign sin sinh sqrt square tan tanh"""
+
+    def function(x):
+        places = (10 * x[:2]).astype(int) % 2
+        return [
+            *(getattr(jax.lax, name)(x) for name in names.split()),
+            *(jnp.arctan2(x, 1 - x), x ** (1 - x), x % 0.3, (x > 0.3) ^ (x > 0.6), x[::-1]),
+            *(*jnp.split(x, 2), jnp.tile(x, 2), jnp.cumsum(x), jnp.prod(x), x[places]),
+            jax.vmap(lambda row, place: row[place])(x.reshape(2, -1), places),
+            jax.grad(lambda y: jnp.sum(y * jax.nn.softplus(y)))(x),
+            jax.jacfwd(lambda y: jnp.max(jax.nn.relu(y[places] - 0.5)))(x),
+            jax.checkpoint(jnp.sin)(x),
+        ]
+
+    xs = np.random.default_rng(0).uniform(0.1, 0.9, (5, 6)).astype(dtype)
+    lowered = jax.jit(jax.vmap(lambda x: in_kernel_differentiable(function, x))).lower(xs)
+    assert "xla_cpu_small_call" in lowered.as_text()
+    for got, expected in zip(lowered.compile()(xs), jax.jit(jax.vmap(function))(xs), strict=True):
+        np.testing.assert_allclose(got, expected, rtol=20 * np.finfo(dtype).eps)
+
+
 def test_everything_lowers_for_cuda_without_a_callback():
     filt = arm_filter(dt=0.01, inputs=cj.Ball(50.0))
     pieces, x, key = pieces_of(filt.safe_set.region), jnp.zeros((8, 4)), jax.random.key(0)

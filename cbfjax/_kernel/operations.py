@@ -12,14 +12,19 @@ _MOST_ELEMENTS = 4000
 _MOVES = {
     *("broadcast_in_dim", "convert_element_type", "copy", "dynamic_slice", "gather", "reshape"),
     *("reshard", "slice", "squeeze", "stop_gradient"),
-    *("cond", "custom_jvp_call", "jit", "scan", "while"),
+    *("cond", "custom_jvp_call", "custom_vjp_call", "jit", "remat2", "scan", "while"),
 }
+# Sorting and scattering are missing: XLA has no native form of them.
 _ARITHMETIC = {
-    *("abs", "add", "clamp", "cos", "div", "integer_pow", "max", "min", "mul", "neg", "sin"),
-    *("sqrt", "sub", "and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or"),
-    *("argmax", "argmin", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"),
-    *("concatenate", "dynamic_update_slice", "iota", "pad", "select_n", "stack", "transpose"),
-    *("unstack", "unvmap_any"),
+    *("abs", "add", "add_any", "clamp", "div", "max", "min", "mul", "neg", "rem", "sign", "sub"),
+    *("cbrt", "integer_pow", "pow", "rsqrt", "sqrt", "square", "ceil", "floor", "round"),
+    *("acos", "asin", "atan", "atan2", "cos", "sin", "tan", "cosh", "sinh", "tanh"),
+    *("erf", "erfc", "exp", "exp2", "expm1", "log", "log1p", "logistic"),
+    *("and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "xor"),
+    *("argmax", "argmin", "cumsum", "reduce_and", "reduce_max", "reduce_min", "reduce_or"),
+    *("reduce_prod", "reduce_sum", "unvmap_any"),
+    *("concatenate", "dynamic_update_slice", "iota", "pad", "rev", "select_n", "split", "stack"),
+    *("tile", "transpose", "unstack"),
 }
 
 
