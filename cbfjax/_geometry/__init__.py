@@ -1,12 +1,12 @@
-"""Regions of allowed positions, and what the rest of the package needs to know about them."""
+"""Regions. Data moves from `files` to `outline`, `cover`, `cells`, and `grid` with `lookup`."""
 
-from .cells import cell_boxes, cell_simplices, cell_vertices
-from .faces import cell_faces, nearby_cells
+from .cells.measures import cell_boxes, cell_simplices, cell_vertices
+from .cells.passages import losses, overlap, widest_margin
+from .cells.saving import region_to_data
 from .frame import Frame
-from .passages import losses, overlap, widest_margin
-from .plain import region_from_data, region_to_data
+from .lookup import cell_faces, nearby_cells
 from .polytope import inscribed_ball
-from .region import Region
+from .region import Region, region_from_data
 
 __all__ = [
     "Frame",

@@ -18,7 +18,11 @@ class Grid:
     It is a static field of a region, so it is hashed and compared on every jitted call.
     """
 
-    def __init__(self, cells: Sequence[Polytope], lower: np.ndarray, upper: np.ndarray) -> None:
+    def __init__(
+        self, walls: Polytope, cells: Sequence, lower: np.ndarray, upper: np.ndarray
+    ) -> None:
+        # What the lists are true of. A smaller change is within the padding below.
+        self.walls = [part.astype(np.float32) for part in walls]
         self.origin = lower.min(axis=0)
         extent = upper.max(axis=0) - self.origin
         budget = min(_TILES_PER_CELL * len(cells), _MAX_TILES)
@@ -27,11 +31,11 @@ class Grid:
         # A float32 position may be rounded into the next tile.
         pad = 1e-6 * np.abs([lower, upper]).max()
         members = [
-            self._reached(c, low - pad, high + pad, pad)
+            self._reached(walls.take(c), low - pad, high + pad, pad)
             for c, low, high in zip(cells, lower, upper, strict=True)
         ]
         self.tiles, self.lists = _tabulated(members, int(self.shape.prod()))
-        parts = (self.origin, self.step, self.shape, self.tiles, self.lists)
+        parts = (self.origin, self.step, self.shape, self.tiles, self.lists, *self.walls)
         self._digest = hashlib.blake2b(b"".join(part.tobytes() for part in parts)).digest()
 
     def _reached(self, cell: Polytope, low: np.ndarray, high: np.ndarray, pad: float) -> np.ndarray:

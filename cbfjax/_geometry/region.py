@@ -3,23 +3,27 @@
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from .._arrays import Jittable, is_traced
-from . import assembly, faces, halfspaces, operations, polytope
-from .cells import Cells, cell_boxes, content, require_bounded
-from .frame import Frame, as_frame
-from .grid import Grid
-from .source import Source
+from .._arrays import is_traced
+from . import arguments, files, lookup, polytope
+from .cells import building, combining
+from .cells.measures import cell_boxes, require_bounded
+from .cells.saving import table_from_data
+from .cells.table import Table, boxes, by_content, is_bounded, solid_cells, table_of
+from .fields import Fields
+from .frame import Frame, as_frame, shared_frame
+from .grid import FEW_CELLS, Grid
+from .outline import as_vertices, with_holes
 
 
-class Region(Jittable):
+class Region(Fields):
     """A union of convex cells, each an intersection of half-spaces a·q + b >= 0.
 
     Build one with `box`, `from_halfspaces`, `from_polygon` or `load`, and combine them with `|`,
@@ -27,13 +31,6 @@ class Region(Jittable):
     each cell. `frame` converts to and from longitude and latitude, and is None for a region that
     was not loaded from them.
     """
-
-    normals: Float[Array, "rows n"]
-    offsets: Float[Array, "rows"]
-    cells: Cells = eqx.field(static=True)
-    frame: Frame | None = eqx.field(static=True, default=None)
-    _grid: Grid | None = eqx.field(static=True, default=None, repr=False)
-    _source: Source | None = eqx.field(static=True, default=None, repr=False)
 
     @classmethod
     def from_halfspaces(
@@ -50,27 +47,24 @@ class Region(Jittable):
         their order, and may be traced. Concrete rows are checked: empty cells are dropped, and an
         unbounded region is refused unless `allow_unbounded` says it is meant for `&` or `-`.
         """
-        a, b = halfspaces.as_floats("normals", normals), halfspaces.as_floats("offsets", offsets)
-        halfspaces.check_shapes(a, b)
-        rows = halfspaces.checked_cells(cells, len(b))
+        a, b = arguments.as_floats("normals", normals), arguments.as_floats("offsets", offsets)
+        rows = arguments.checked_cells(a, b, cells)
         if is_traced(a, b):
-            return cls(*faces.unit_rows(jnp.asarray(a), jnp.asarray(b)), rows)
-        walls = halfspaces.unit_walls(a, b)
-        rows = halfspaces.solid_cells(walls, rows)
-        if not rows:
-            raise ValueError(
-                "the region is empty: no position lies strictly inside all walls of a cell. "
-                "Check the signs: normals point inward, and a·q + b >= 0 is allowed"
-            )
-        region = cls(*assembly.fields(walls, rows))
+            return cls(*lookup.unit_rows(jnp.asarray(a), jnp.asarray(b)), rows)
+        walls = arguments.unit_walls(a, b)
+        cause = (
+            "no position lies strictly inside all walls of a cell. "
+            "Check the signs: normals point inward, and a·q + b >= 0 is allowed"
+        )
+        region = _region(Table(walls, solid_cells(walls, rows, cause)))
         if not allow_unbounded:
-            require_bounded(content(region))
+            require_bounded(table_of(region))
         return region
 
     @classmethod
     def box(cls, lower: ArrayLike, upper: ArrayLike) -> "Region":
         """The box `lower <= q <= upper`. Its rows are the lower walls, then the upper ones."""
-        low, high = halfspaces.as_floats("lower", lower), halfspaces.as_floats("upper", upper)
+        low, high = arguments.as_floats("lower", lower), arguments.as_floats("upper", upper)
         if low.ndim > 1 or low.shape != high.shape or low.size == 0:
             raise ValueError(
                 f"lower and upper must both have shape (n,); got {low.shape} and {high.shape}"
@@ -87,7 +81,7 @@ class Region(Jittable):
                 raise ValueError(f"the box is empty: {limits}; lower must be below upper")
             if np.isinf(high[axis] - low[axis]):
                 raise ValueError(f"the box is unbounded: {limits}; give finite limits")
-        return cls(*assembly.fields(polytope.box(low, high), cells))
+        return _region(Table(polytope.box(low, high), cells))
 
     @classmethod
     def from_polygon(
@@ -99,12 +93,10 @@ class Region(Jittable):
         and the passages for any epsilon / gamma up to 1.5% of the polygon's diagonal, or up to
         `margin` if that is more.
         """
-        from . import shapes, solids
-
-        rings = [shapes.as_vertices("outline", outline)]
-        rings += [shapes.as_vertices(f"holes[{i}]", hole) for i, hole in enumerate(holes)]
-        depth = float(halfspaces.as_distance("margin", margin))
-        return cls(*operations.built(solids.covered(shapes.with_holes(rings), depth), None))
+        rings = [as_vertices("outline", outline)]
+        rings += [as_vertices(f"holes[{i}]", hole) for i, hole in enumerate(holes)]
+        depth = float(arguments.as_distance("margin", margin))
+        return _region(building.built(*building.covered(with_holes(rings), depth)))
 
     @classmethod
     def load(
@@ -121,13 +113,11 @@ class Region(Jittable):
         metres east and north of the map's middle, or of `frame`: pass another region's frame to
         combine the two. `margin` is as in `from_polygon`.
         """
-        from . import formats, solids
-
-        depth = float(halfspaces.as_distance("margin", margin))
-        (shape, _, pixels), origin = formats.read(Path(path), units, as_frame(frame))
+        depth = float(arguments.as_distance("margin", margin))
+        (shape, _, pixels), origin = files.read(Path(path), units, as_frame(frame))
         # A metre suits vehicles outdoors, but on a tight indoor map it would treble the cells.
         depth = max(depth, min(1.0, shape.area / shape.length / 4))
-        return cls(*operations.built(solids.covered(shape, depth, pixels), origin))
+        return _region(building.built(*building.covered(shape, depth, pixels)), origin)
 
     @property
     def dim(self) -> int:
@@ -150,7 +140,7 @@ class Region(Jittable):
             )
         if not jnp.issubdtype(position.dtype, jnp.floating):
             position = position.astype(self.offsets.dtype)
-        return faces.margin(self, position)
+        return lookup.margin(self, position)
 
     def contains(self, q: ArrayLike) -> Bool[Array, ""]:
         """Whether q is in the region, walls included. NaN is never contained."""
@@ -158,32 +148,87 @@ class Region(Jittable):
 
     def extrude(self, floor: ArrayLike, ceiling: ArrayLike) -> "Region":
         """The region with one more coordinate, which runs from `floor` to `ceiling`."""
-        low, high = halfspaces.as_number("floor", floor), halfspaces.as_number("ceiling", ceiling)
+        low, high = arguments.as_number("floor", floor), arguments.as_number("ceiling", ceiling)
         if not is_traced(low, high) and low >= high:
             raise ValueError(f"the floor must be below the ceiling; got {low:g} and {high:g}")
-        return Region(*operations.extruded(self, low, high))
+        count = len(self.offsets)
+        cells = tuple((*cell, count, count + 1) for cell in self.cells)
+        if not is_traced(self, low, high):
+            return _region(
+                combining.extruded(table_of(self), cells, float(low), float(high)), self.frame
+            )
+        vertical = np.outer([1.0, -1.0], np.eye(self.dim + 1)[-1]) + 0.0
+        normals = jnp.concatenate([jnp.pad(self.normals, ((0, 0), (0, 1))), vertical])
+        return Region(
+            normals, jnp.concatenate([self.offsets, jnp.stack([-low, high])]), cells, self.frame
+        )
 
     def shrink(self, radius: ArrayLike) -> "Region":
         """The positions at which a ball of this radius fits in the region."""
-        distance = halfspaces.as_distance("radius", radius)
+        distance = arguments.as_distance("radius", radius)
         if not is_traced(distance) and distance == 0:
             return self
-        return Region(*operations.shrunk(self, distance))
+        if len(self.cells) == 1 and is_traced(self, distance):
+            normals, offsets = lookup.unit_rows(self.normals, self.offsets)
+            return Region(normals, offsets - distance, self.cells, self.frame)
+        if is_traced(distance):
+            raise ValueError(
+                "shrinking a union needs the radius as a number; do it outside the trace"
+            )
+        return _region(building.shrunk(table_of(self), float(distance)), self.frame)
 
     def __or__(self, other: "Region") -> "Region":
         """The union, with the cells of both as they are."""
-        if not isinstance(other, Region):
-            return NotImplemented
-        return Region(*operations.union(self, other))
+        return _joined(self, other, union=True) if isinstance(other, Region) else NotImplemented
 
     def __and__(self, other: "Region") -> "Region":
         """The intersection."""
-        if not isinstance(other, Region):
-            return NotImplemented
-        return Region(*operations.intersection(self, other))
+        return _joined(self, other, union=False) if isinstance(other, Region) else NotImplemented
 
     def __sub__(self, obstacle: "Region") -> "Region":
         """The region outside the obstacle, as overlapping cells. Not available under a trace."""
         if not isinstance(obstacle, Region):
             return NotImplemented
-        return Region(*operations.difference(self, obstacle))
+        frame = _common_frame(self, obstacle)
+        return _region(building.difference(table_of(self), table_of(obstacle)), frame)
+
+    def __repr__(self) -> str:
+        shape, place = getattr(self.normals, "shape", None), f", {self.frame}" if self.frame else ""
+        return f"Region(cells={len(self.cells)}, normals={shape}{place})"
+
+
+def region_from_data(data: dict[str, Any]) -> Region:
+    return _region(table_from_data(data), as_frame(data["frame"]))
+
+
+def _region(table: Table, frame: Frame | None = None) -> Region:
+    # Concrete walls stay concrete inside jit, so that host checks and `bounds` still work there.
+    with jax.ensure_compile_time_eval():
+        normals, offsets = map(jnp.asarray, table.walls)
+    held = table_of(Fields(normals, offsets, table.cells))
+    source = table.source and table.source._replace(digest=held.digest)
+    return Region(normals, offsets, table.cells, frame, _grid(held), source)
+
+
+@by_content
+def _grid(table: Table) -> Grid | None:
+    wanted = len(table.cells) > FEW_CELLS and is_bounded(table)
+    return Grid(table.walls, table.cells, *boxes(table)) if wanted else None
+
+
+def _common_frame(a: Region, b: Region) -> Frame | None:
+    if a.dim != b.dim:
+        raise ValueError(
+            f"cannot combine regions of dimension {a.dim} and {b.dim}; "
+            "extrude the lower one with a floor and a ceiling"
+        )
+    return shared_frame(a.frame, b.frame)
+
+
+def _joined(a: Region, b: Region, union: bool) -> Region:
+    frame = _common_frame(a, b)
+    if not is_traced(a, b):
+        return _region(combining.joined(table_of(a), table_of(b), union), frame)
+    cells = combining.joined_cells(a.cells, b.cells, len(a.offsets), union)
+    normals = jnp.concatenate([a.normals, b.normals])
+    return Region(normals, jnp.concatenate([a.offsets, b.offsets]), cells, frame)

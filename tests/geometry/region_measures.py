@@ -63,13 +63,13 @@ def contains_all(region, points):
 def table_row(path):
     from pathlib import Path
 
-    from cbfjax._geometry import formats, nearby_cells, overlap, widest_margin
+    from cbfjax._geometry import files, nearby_cells, overlap, widest_margin
 
     units = "degrees" if path.endswith(".wkt") else None
     start = time.perf_counter()
     region = Region.load(path, units=units)
     seconds = time.perf_counter() - start
-    truth = formats.read(Path(path), units, None)[0].shape
+    truth = files.read(Path(path), units, None)[0].shape
     shrinks = list(np.geomspace(1e-5, 0.01, 20) * diagonal(truth))
     shrinks += list(np.linspace(0.051, min(1, truth.area / truth.length / 4), 20))
     shares, parts, true_parts = np.transpose([resting(region, truth, s) for s in shrinks])

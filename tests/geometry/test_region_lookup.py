@@ -1,8 +1,10 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import cbfjax as cj
 from cbfjax._geometry import Region, nearby_cells
 
 
@@ -58,3 +60,57 @@ def test_equal_maps_share_a_compilation_and_different_maps_do_not():
 
 def test_small_regions_have_no_grid():
     assert nearby_cells(scattered(2, count=12)[0], jnp.zeros(2)) is None
+
+
+def moved(region, shift):
+    return eqx.tree_at(lambda r: r.offsets, region, region.offsets - region.normals @ shift)
+
+
+def test_replaced_walls_are_looked_up_where_they_are_now():
+    region, depths_of = scattered(2)
+    shift, points = jnp.array([1.5, -2.0]), np.random.default_rng(2).uniform(1, 4, (500, 2))
+    depths = depths_of(points - np.asarray(shift))
+
+    def look(region):
+        return jax.vmap(lambda q: (region.margin(q), nearby_cells(region, q)))(points)
+
+    concrete = moved(region, shift)
+    for margins, listed in [jax.jit(lambda: look(concrete))(), jax.jit(look)(concrete)]:
+        np.testing.assert_allclose(margins, depths.max(axis=1), atol=1e-12)
+        assert all(cell in listed[k] for k, cell in np.argwhere(depths >= 0)[::10].tolist())
+    slope = jax.jit(jax.grad(lambda shift: moved(region, shift).margin(points[0])))(shift)
+    np.testing.assert_allclose(slope, -jax.grad(concrete.margin)(points[0]))
+
+
+def test_a_filter_with_replaced_walls_acts_as_one_built_on_them(batched):
+    region, shift = scattered(2)[0], np.array([1.5, -2.0])
+    safe_set = cj.SafeSet(region, 2.0, 0.1)
+    filt = cj.SafetyFilter(cj.systems.DoubleIntegrator(2), safe_set, dt=0.05)
+    random = np.random.default_rng(3)
+    xs = np.c_[random.uniform(0, 6, (400, 2)), random.normal(size=(400, 2)) / 2]
+    u_noms = 30 * random.normal(size=(400, 2))
+    replaced = eqx.tree_at(lambda f: f.safe_set.region, filt, moved(region, shift))
+    there, here = batched(replaced, xs + np.r_[shift, 0, 0], u_noms), batched(filt, xs, u_noms)
+    assert 200 < here.ok.sum() == there.ok.sum()
+    np.testing.assert_allclose(there.u[here.ok], here.u[here.ok], atol=1e-7)
+
+
+def test_replaced_normals_of_any_length_shrink_by_the_radius():
+    longer = jax.tree.map(lambda leaf: 4 * leaf, Region.box([0, 0], [4, 4]))
+    for shrunk in (longer.shrink(1), jax.jit(lambda region: region.shrink(1))(longer)):
+        np.testing.assert_allclose(shrunk.bounds, [[1, 1], [3, 3]])
+
+
+def test_arrays_with_too_few_rows_are_refused():
+    with pytest.raises(ValueError, match="rows that its arrays lack"):
+        jax.tree.map(lambda leaf: leaf[:-1], scattered(2)[0]).margin([1.0, 1.0])
+
+
+def test_repr_is_one_line():
+    assert repr(scattered(2)[0]) == "Region(cells=40, normals=(160, 2))"
+
+
+def test_a_cell_whose_walls_were_moved_past_each_other_has_no_bounds():
+    box = Region.box([0, 0], [1, 1])
+    with pytest.raises(ValueError, match="cell is empty"):
+        _ = eqx.tree_at(lambda region: region.offsets, box, box.offsets - 1).bounds

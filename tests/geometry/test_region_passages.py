@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from region_measures import area_of, part_count
 
-from cbfjax._geometry import Region, losses, overlap, passages, widest_margin
+from cbfjax._geometry import Region, losses, overlap, widest_margin
+from cbfjax._geometry.cells import passages
 
 
 def boxes(*corners):

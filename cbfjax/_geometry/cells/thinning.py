@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from . import polytope
-from .polytope import Polytope
+from .. import polytope
+from ..polytope import Polytope
 
 # Up to this many cells, a subtraction stays exact.
 _FEW = 32

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import shapely
 
-from ..shapes import check_vertex_count
+from ..outline import check_vertex_count
 from .drawing import Drawing, in_stated_system, merged
 
 _SRID = re.compile(r"SRID\s*=\s*(\d+)\s*;", re.IGNORECASE)

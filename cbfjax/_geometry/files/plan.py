@@ -6,7 +6,7 @@ import numpy as np
 import pyproj
 import shapely
 
-from ..shapes import as_vertices, check_vertex_count, enclosed
+from ..outline import as_vertices, check_vertex_count, enclosed
 from .drawing import Drawing
 from .text import member
 

@@ -8,7 +8,7 @@ import shapely
 import yaml
 from PIL import Image
 
-from ..shapes import check_vertex_count, tidy
+from ..outline import check_vertex_count, tidy
 from .drawing import Drawing
 
 MAX_PIXELS = 8192**2

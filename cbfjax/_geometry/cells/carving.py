@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from . import polytope
-from .polytope import Polytope, intersect
+from .. import polytope
+from ..polytope import Polytope, intersect
 from .thinning import thinned
 
 _MAX_PIECES = 20_000

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ..frame import Frame
-from ..shapes import tidy
+from ..outline import tidy
 from .drawing import Drawing, could_be_degrees, projected
 from .geojson import read_geojson
 from .table import read_table

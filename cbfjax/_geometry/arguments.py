@@ -1,4 +1,4 @@
-"""Checks on the half-spaces that a user gives."""
+"""Checks on the numbers and half-spaces that a user gives."""
 
 import operator
 from collections.abc import Iterable
@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import is_traced
-from . import polytope
-from .cells import Cells
-from .faces import FAR
+from .fields import FAR, Cells
 from .polytope import Polytope
 
 
@@ -40,7 +38,7 @@ def as_distance(name: str, value: Any) -> Any:
     return distance
 
 
-def check_shapes(normals: Any, offsets: Any) -> None:
+def checked_cells(normals: Any, offsets: Any, cells: Iterable[Iterable[int]] | None) -> Cells:
     if normals.ndim != 2 or 0 in normals.shape:
         raise ValueError(f"normals must have shape (rows, n), one row a wall; got {normals.shape}")
     if offsets.shape != normals.shape[:1]:
@@ -48,9 +46,7 @@ def check_shapes(normals: Any, offsets: Any) -> None:
             f"offsets must have shape {normals.shape[:1]}, one for each row of normals; "
             f"got {offsets.shape}"
         )
-
-
-def checked_cells(cells: Iterable[Iterable[int]] | None, rows: int) -> Cells:
+    rows = len(offsets)
     if cells is None:
         return (tuple(range(rows)),)
     try:
@@ -84,15 +80,3 @@ def unit_walls(normals: np.ndarray, offsets: np.ndarray) -> Polytope:
         np.where(void[:, None], 0.0, normals / lengths[:, None]),
         np.where(void, np.where(offsets >= 0, FAR, -FAR), offsets / lengths),
     )
-
-
-def solid_cells(walls: Polytope, cells: Cells) -> Cells:
-    """The cells that have an interior, less their rows that always hold."""
-    real = [normal.any() for normal in walls.normals]
-    possible = [
-        tuple(row for row in cell if real[row]) or cell
-        for cell in cells
-        if all(real[row] or walls.offsets[row] >= 0 for row in cell)
-    ]
-    solid = polytope.has_interior(*polytope.inscribed_balls([walls.take(c) for c in possible]))
-    return tuple(cell for cell, kept in zip(possible, solid, strict=True) if kept)

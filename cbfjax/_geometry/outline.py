@@ -1,13 +1,13 @@
 """Shapely polygons: checked rings in, and conversions to and from convex cells."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import shapely
 
 from . import polytope
-from .halfspaces import as_floats
+from .arguments import as_floats
 from .polytope import Polytope
 
 MAX_VERTICES, MAX_RINGS = 100_000, 2_000
@@ -101,9 +101,8 @@ def boundary_edges(shape: shapely.Geometry) -> np.ndarray:
     return np.stack([points[:-1], points[1:]], axis=1)[real]
 
 
-def union_of(cells: Iterable[Polytope]) -> shapely.Geometry:
+def union_of(cells: list[Polytope]) -> shapely.Geometry:
     """The area of bounded planar cells."""
-    cells = list(cells)
     centres, radii = polytope.inscribed_balls(cells)
     solid = np.flatnonzero(polytope.has_interior(centres, radii))
     corners = [polytope.vertices(cells[index], centres[index]) for index in solid]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
-from .. import shapes
+from .. import outline
 from ..frame import Frame
 
 # The projection stretches distances by 0.1% this far from its origin.
@@ -26,12 +26,12 @@ def merged(polygons: Sequence[Sequence[Any]]) -> shapely.Geometry:
     """The union of polygons, each a list of rings with the outline first."""
     if not polygons:
         raise ValueError("it holds no polygon; a region needs an area, not points or lines")
-    shapes.check_vertex_count(sum(len(ring) for rings in polygons for ring in rings))
+    outline.check_vertex_count(sum(len(ring) for rings in polygons for ring in rings))
     parts = []
     for index, rings in enumerate(polygons):
         where = f" of polygon {index}" if len(polygons) > 1 else ""
-        points = [shapes.as_vertices(f"a ring{where}", ring) for ring in rings]
-        parts.append(shapes.with_holes(points, where))
+        points = [outline.as_vertices(f"a ring{where}", ring) for ring in rings]
+        parts.append(outline.with_holes(points, where))
     for outer, inner in shapely.STRtree(parts).query(parts, predicate="contains_properly").T[:1]:
         raise ValueError(
             f"polygon {inner} lies inside polygon {outer}; "
@@ -51,7 +51,7 @@ def in_stated_system(shape: shapely.Geometry, system: str) -> Drawing:
             f"its coordinate system {system!r} is unknown; export it in WGS84 (EPSG:4326)"
         ) from None
     if pyproj.CRS(system).is_projected:
-        shape = shapely.segmentize(shapes.tidy(shape), max(1000.0, shapes.size_of(shape) / 1000))
+        shape = shapely.segmentize(outline.tidy(shape), max(1000.0, outline.size_of(shape) / 1000))
     return Drawing(shapely.transform(shape, convert, interleaved=False), "degrees")
 
 
@@ -81,10 +81,10 @@ def projected(shape: shapely.Geometry, frame: Frame | None) -> tuple[shapely.Geo
             f"read as degrees it reaches {reach / 1e3:,.0f} km from the origin {tuple(frame)}, and "
             f'the limit is {_MAX_REACH / 1e3:.0f} km; check the frame, or pass units="metres"'
         )
-    shape = shapely.segmentize(shapes.tidy(shape), _LONGEST_EDGE_DEGREES)
+    shape = shapely.segmentize(outline.tidy(shape), _LONGEST_EDGE_DEGREES)
     # An edge that is straight in degrees bows in metres. Moving in by the largest bow keeps the
     # result inside on either reading of the edge.
-    edges = shapes.boundary_edges(shape)
+    edges = outline.boundary_edges(shape)
     chords = shapely.linestrings(frame.to_local(edges[..., 0], edges[..., 1]))
     bow = shapely.distance(chords, shapely.points(frame.to_local(*edges.mean(axis=1).T))).max()
     local = shapely.transform(shape, lambda points: frame.to_local(*points.T))

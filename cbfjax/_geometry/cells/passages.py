@@ -1,16 +1,14 @@
 """How widely a region's cells overlap, and what shrinking them loses."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from . import polytope
-from .cells import Content, balls, by_content, content
-from .polytope import Pairs, Polytope, intersect
-
-if TYPE_CHECKING:
-    from .region import Region
+from .. import polytope
+from ..fields import Fields
+from ..polytope import Pairs, Polytope, intersect
+from .table import Table, balls, by_content, table_of
 
 # Where the search for delta stops: a few seconds of work, and the same on every machine.
 _MAX_PROGRAMS, _MAX_GROUPS = 8_000, 400_000
@@ -37,30 +35,30 @@ class Losses(NamedTuple):
     closed: list[tuple[int, int, np.ndarray, float]]
 
 
-def _noise(key: Content) -> float:
+def _noise(table: Table) -> float:
     """The radius below which cells count as touching: the rounding error of their walls."""
-    centres, radii = balls(key)
-    return max(1e-11, 2 * key.rounding) * float((np.abs(centres).max(axis=1) + radii).max())
+    centres, radii = balls(table)
+    return max(1e-11, 2 * table.rounding) * float((np.abs(centres).max(axis=1) + radii).max())
 
 
 @by_content
-def _pairs(key: Content) -> Pairs:
-    pairs = polytope.meeting_pairs(key.polytopes(), _noise(key))
-    return pairs._replace(radii=np.where(pairs.radii > _noise(key), pairs.radii, 0.0))
+def _pairs(table: Table) -> Pairs:
+    pairs = polytope.meeting_pairs(table.polytopes(), _noise(table))
+    return pairs._replace(radii=np.where(pairs.radii > _noise(table), pairs.radii, 0.0))
 
 
-def overlap(region: "Region") -> Overlap:
+def overlap(region: Fields) -> Overlap:
     """The smallest inscribed radius among single cells and groups of up to n + 1 that meet."""
-    found = _overlap(content(region))
+    found = _overlap(table_of(region))
     return found._replace(witness=found.witness.copy())
 
 
 @by_content
-def _overlap(key: Content) -> Overlap:
-    cells, (centres, radii), noise = key.polytopes(), balls(key), _noise(key)
+def _overlap(table: Table) -> Overlap:
+    cells, (centres, radii), noise = table.polytopes(), balls(table), _noise(table)
     best = _narrowest({(c,): (centres[c], radii[c]) for c in range(len(cells))}, None)
     groups: Groups = {
-        (i, j): (point, radius) for (i, j), point, radius in zip(*_pairs(key), strict=True)
+        (i, j): (point, radius) for (i, j), point, radius in zip(*_pairs(table), strict=True)
     }
     best = _narrowest(groups, best)
     later: list[set[int]] = [set() for _ in cells]
@@ -120,13 +118,13 @@ def _extended(
 
 
 @by_content
-def _bottlenecks(key: Content) -> list[tuple[int, int, np.ndarray, float, float]]:
+def _bottlenecks(table: Table) -> list[tuple[int, int, np.ndarray, float, float]]:
     """The passages of a widest spanning forest, each with the size of its lesser side.
 
     Any other passage has a way round that is at least as wide. A side's size is the largest
     radius among its cells, which is the shrink at which that side vanishes.
     """
-    pairs, sizes = _pairs(key), balls(key)[1].copy()
+    pairs, sizes = _pairs(table), balls(table)[1].copy()
     sides = DisjointSet(range(len(sizes)))
     found = []
     for index in np.argsort(-pairs.radii, kind="stable"):
@@ -138,23 +136,23 @@ def _bottlenecks(key: Content) -> list[tuple[int, int, np.ndarray, float, float]
     return found
 
 
-def losses(region: "Region", shrink: float) -> Losses:
+def losses(region: Fields, shrink: float) -> Losses:
     """The cells that vanish, and the passages whose closing parts what is left, narrowest first."""
-    key = content(region)
-    centres, radii = balls(key)
+    table = table_of(region)
+    centres, radii = balls(table)
     thin = [int(c) for c in np.argsort(radii, kind="stable") if radii[c] <= shrink]
     return Losses(
         [(cell, centres[cell].copy(), float(radii[cell])) for cell in thin],
         [
             (a, b, point.copy(), radius)
-            for a, b, point, radius, lesser in reversed(_bottlenecks(key))
+            for a, b, point, radius, lesser in reversed(_bottlenecks(table))
             if radius <= shrink < lesser
         ],
     )
 
 
-def widest_margin(region: "Region") -> float:
+def widest_margin(region: Fields) -> float:
     """Below this shrink no cell vanishes, and no passage of positive width parts the region."""
-    key = content(region)
-    widths = [radius for _, _, _, radius, _ in _bottlenecks(key) if radius > 0]
-    return float(min([balls(key)[1].min(), *widths]))
+    table = table_of(region)
+    widths = [radius for _, _, _, radius, _ in _bottlenecks(table) if radius > 0]
+    return float(min([balls(table)[1].min(), *widths]))

@@ -1,0 +1,1 @@
+"""Convex cells on the host: their table, their measures, and how they are combined."""

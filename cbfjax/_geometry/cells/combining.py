@@ -1,0 +1,63 @@
+"""Operations that keep the rows of their regions, in order, and list new cells over them."""
+
+import numpy as np
+
+from .. import outline
+from ..fields import Cells, Source
+from ..polytope import Polytope, intersect
+from . import carving
+from .building import built, covered, is_planar, settings, shape_of, untraceable
+from .table import Table, rounded_inward, solid_cells
+
+_MANY_PAIRS = 200
+
+
+def joined_cells(first: Cells, second: Cells, rows: int, union: bool) -> Cells:
+    """The cells of `first | second` or `first & second`, when the first has so many rows."""
+    later = tuple(tuple(row + rows for row in cell) for cell in second)
+    if union:
+        return first + later
+    carving.check_piece_count(len(first) * len(second))
+    return tuple(mine + theirs for mine in first for theirs in later)
+
+
+def joined(a: Table, b: Table, union: bool) -> Table:
+    cause = "the two regions do not overlap"
+    if not union and _worth_a_fresh_cover(a, b):
+        return built(*covered(shape_of(a).intersection(shape_of(b)), **settings(a, b)), cause)
+    walls = intersect(a.walls, b.walls)
+    cells = joined_cells(a.cells, b.cells, len(a.walls.offsets), union)
+    if not union:
+        cells = solid_cells(walls, cells, cause)
+        cells = _pruned(walls, cells) if len(a.cells) * len(b.cells) > 1 else cells
+    return Table(walls, cells, _joined_source(a, b, union) if a.source or b.source else None)
+
+
+def _worth_a_fresh_cover(a: Table, b: Table) -> bool:
+    """Intersecting two covers cell by cell multiplies their cells and adds up their losses."""
+    costly = bool(untraceable(a, b)) or len(a.cells) * len(b.cells) > _MANY_PAIRS
+    return costly and min(len(a.cells), len(b.cells)) > 1 and is_planar(a) and is_planar(b)
+
+
+def _pruned(walls: Polytope, cells: Cells) -> Cells:
+    kept = [cells[index] for index in carving.maximal([walls.take(cell) for cell in cells])]
+    needed = carving.needed_rows([walls.take(cell) for cell in kept])
+    return tuple(tuple(cell[row] for row in rows) for cell, rows in zip(kept, needed, strict=True))
+
+
+def _joined_source(a: Table, b: Table, union: bool) -> Source | None:
+    if not is_planar(a):
+        a, b = b, a
+    if not is_planar(a) or (union and not is_planar(b)):
+        return untraceable(a, b)
+    first = shape_of(a)
+    shape = first.union(shape_of(b)) if union else first.intersection(shape_of(b, first))
+    return Source(outline.tidy(shape).wkb, (), bool(untraceable(a, b)), **settings(a, b))
+
+
+def extruded(table: Table, cells: Cells, floor: float, ceiling: float) -> Table:
+    slab = Polytope(np.outer([1.0, -1.0], np.eye(table.dim + 1)[-1]) + 0.0, np.r_[-floor, ceiling])
+    source = table.source and table.source._replace(
+        heights=(*table.source.heights, (floor, ceiling))
+    )
+    return rounded_inward(Table(intersect(table.walls.lifted(table.dim + 1), slab), cells, source))
