@@ -2,6 +2,7 @@
 
 from ._systems.base import from_functions, from_mass_matrix
 from ._systems.builtin import DoubleIntegrator, TwoLinkArm
+from ._systems.mjcf import from_mjcf
 from ._systems.underactuated import CartPole, SprungLoad
 from ._systems.urdf import from_urdf
 
@@ -12,5 +13,6 @@ __all__ = [
     "TwoLinkArm",
     "from_functions",
     "from_mass_matrix",
+    "from_mjcf",
     "from_urdf",
 ]

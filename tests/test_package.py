@@ -24,7 +24,7 @@ PUBLIC = {
         Uncertainty certify design evaluate falsify load_filter load_scenario plot save_filter
         save_runs simulate solvers sweep systems tune""",
     "systems": """CartPole DoubleIntegrator SprungLoad TwoLinkArm from_functions from_mass_matrix
-        from_urdf""",
+        from_mjcf from_urdf""",
     "solvers": "ActiveSet Qpax",
     "plot": "paths region safe_slice series tuning",
     "gym": "SafetyWrapper",

@@ -1,5 +1,3 @@
-import sys
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -98,27 +96,5 @@ def test_urdf_limits(slider):
     assert panda.inputs.upper.tolist() == [87] * 4 + [12] * 3
     assert panda.velocity.lower[6] == -2.61 and panda.region.bounds[1][3] == pytest.approx(-0.0698)
     assert robot.joint_names == ("rail", "pivot") and robot.inputs.upper.tolist() == [30, np.inf]
-    with pytest.raises(ValueError, match=r"position limits for \['pivot'\]"):
-        _ = robot.region
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "message"),
-    [
-        ("</robot>", "", "not valid XML"),
-        ('"continuous"', '"floating"', "'pivot' must be revolute"),
-        ('<axis xyz="0 1 0"/>', '<mimic joint="rail"/>', "mimic"),
-        ('<child link="rod"/>', '<child link="nothing"/>', "one tree"),
-    ],
-)
-def test_bad_urdf(slider, old, new, message):
-    slider.write_text(SLIDER.replace(old, new))
-    with pytest.raises(ValueError, match=message):
-        cj.systems.from_urdf(slider)
-
-
-def test_a_missing_extra_is_named(slider, monkeypatch):
-    monkeypatch.setitem(sys.modules, "frax", None)
-    slider.write_text(SLIDER.replace("slider", "unseen"))
-    with pytest.raises(ImportError, match=r'pip install "\.\[urdf\]"'):
-        cj.systems.from_urdf(slider)
+    assert robot.joint_units == ("m", "rad")
+    np.testing.assert_allclose(robot.region.bounds, [[-1, -1e4], [2, 1e4]])

@@ -13,8 +13,8 @@ from .._safe_set import SafeSet
 from .._store import load_filter
 from .._store.kinds import SOLVERS, SYSTEMS, arguments
 from .._systems.base import System
-from .._systems.urdf import from_urdf
 from .regions import read_region, robot_of
+from .robots import ROBOT_KEYS, ROBOT_KINDS, read_robot
 from .sources import Sources
 from .table import Table
 
@@ -23,12 +23,12 @@ _GAINS = arguments(Gains)
 
 def read_system(table: Table, sources: Sources) -> System:
     table.allow(
-        "kind", "file", "function", *{a for kind in SYSTEMS.values() for a in arguments(kind)}
+        "kind", "function", *ROBOT_KEYS, *{a for kind in SYSTEMS.values() for a in arguments(kind)}
     )
-    kind = table.choice("kind", [*SYSTEMS, "urdf", "python"])
+    kind = table.choice("kind", [*SYSTEMS, *ROBOT_KINDS, "python"])
     with table.blamed():
-        if kind == "urdf":
-            return from_urdf(sources.file(table.allow("kind", "file").get("file", str)))
+        if kind in ROBOT_KINDS:
+            return read_robot(kind, table, sources)
         if kind == "python":
             reference = table.allow("kind", "function").get("function", str)
             return _call(reference, sources.function(reference))

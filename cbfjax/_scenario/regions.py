@@ -6,7 +6,7 @@ from typing import Any
 
 from .._geometry import Region
 from .._systems.base import System
-from .._systems.urdf import Robot
+from .._systems.robots.robot import Robot
 from .sources import Sources
 from .table import Table, advice
 
@@ -41,9 +41,9 @@ def read_region(
 
 
 def robot_of(table: Table, key: str, system: System) -> Robot:
-    table.choice(key, ["urdf"])
+    word = table.choice(key, ["urdf", "mjcf"])
     if not isinstance(system, Robot):
-        raise ValueError(f'{table.path(key)} = "urdf" needs a system of kind "urdf".')
+        raise ValueError(f'{table.path(key)} = "{word}" needs a system of kind "urdf" or "mjcf".')
     return system
 
 

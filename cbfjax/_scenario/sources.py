@@ -4,10 +4,27 @@ import contextlib
 import importlib
 import importlib.util
 import sys
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from .._systems.urdf_file import frax
+# A prefix names the robot files that an installed package holds: its name, and their folder in it.
+_PREFIXES = {
+    "frax": "frax/assets",
+    "example-robot-data": "cmeel.prefix/share/example-robot-data/robots",
+    "gymnasium": "gymnasium/envs/mujoco/assets",
+}
+
+
+def installed_file(name: str) -> Path | None:
+    """The file that a name such as "frax:iiwa/iiwa14.urdf" means, if it has such a prefix."""
+    package, colon, rest = name.partition(":")
+    if not colon or package not in _PREFIXES:
+        return None
+    try:
+        return Path(str(metadata.distribution(package).locate_file(_PREFIXES[package])), rest)
+    except metadata.PackageNotFoundError:
+        raise ImportError(f"{name} is a file of {package}. Run: pip install {package}") from None
 
 
 class Sources:
@@ -18,10 +35,7 @@ class Sources:
         self.files: list[Path] = []
 
     def file(self, name: str) -> Path:
-        if name.startswith("frax:"):
-            path = Path(frax().__file__).parent / "assets" / name.removeprefix("frax:")
-        else:
-            path = self.folder / name
+        path = installed_file(name) or self.folder / name
         if not path.is_file():
             raise ValueError(f"There is no file {path}. Paths are relative to the scenario.")
         self.files.append(path)

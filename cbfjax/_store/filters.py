@@ -15,9 +15,10 @@ from .._filter import Gains, SafetyFilter
 from .._geometry import Region, region_from_data, region_to_data
 from .._safe_set import SafeSet
 from .._systems.base import System
-from .._systems.urdf import Robot
+from .._systems.robots.robot import Robot
 from .files import read_json, write_json
 from .kinds import LIMITS, SOLVERS, SYSTEMS, arguments
+from .robots import ROBOT_KINDS, robot_from_data, robot_to_data
 
 
 def save_filter(filt: SafetyFilter, path: str | os.PathLike[str]) -> None:
@@ -109,14 +110,13 @@ def _system_data(system: System) -> dict[str, Any] | None:
     if type(system) in SYSTEMS.values():
         return _data(system, SYSTEMS)
     if isinstance(system, Robot):
-        arrays = {name: _plain(getattr(system, name)) for name in ("masses", "damping")}
-        return {"kind": "urdf", "urdf": system._urdf, **arrays}
+        return robot_to_data(system)
     return {"kind": "own", "n": system.n, "m": system.m, "leaves": _leaves(system)}
 
 
 def _build_system(data: dict[str, Any], own: System | None) -> System:
-    if data["kind"] == "urdf":
-        return _with_leaves("urdf", Robot(data["urdf"]), [data["masses"], data["damping"]])
+    if data["kind"] in ROBOT_KINDS:
+        return robot_from_data(data)
     if data["kind"] != "own":
         return _build(data, SYSTEMS)
     if own is not None and (own.n, own.m) != (data["n"], data["m"]):

@@ -1,93 +1,84 @@
-"""Rigid-body robots from URDF files, with frax's dynamics."""
+"""Robots from URDF and xacro files."""
 
-import copy
+import dataclasses
 import os
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
-
-from .._arrays import as_float
-from .._geometry import Region
-from .._kernel import in_kernel_differentiable
-from .._limits import Box
-from .base import System, invert_mass
-from .urdf_file import describe, read_urdf
+from .robots.loading import Locks, blamed, build, lock_positions, with_locks
+from .robots.robot import Robot
+from .robots.urdf_reader import describe_urdf, read_srdf
+from .robots.xml_files import (
+    Packages,
+    expand_xacro,
+    read_xml,
+    uses_xacro,
+    without_default_namespace,
+)
 
 
-class Robot(System):
-    """M(q) v̇ + C(q, v) v + g(q) + damping·v = u, with a fixed base and gravity along −z.
+def from_urdf(
+    path: str | os.PathLike[str],
+    *,
+    lock: Locks = (),
+    gravity: Any = None,
+    payload: Any = None,
+    payload_link: str | None = None,
+    payload_position: Any = None,
+    dynamics: bool = True,
+    srdf: str | os.PathLike[str] | None = None,
+    packages: Packages | None = None,
+    arguments: Mapping[str, Any] | None = None,
+) -> Robot:
+    """A fixed-base robot with a torque or force at each joint.
 
-    `masses` has one entry for each moving link, and a link's inertia scales with its mass.
+    The file's limits are its `region`, `velocity` and `inputs`, and its collision geometry is its
+    `body`. Meshes and xacro need the `urdf` extra.
+
+    Args:
+        path: a URDF or xacro file.
+        lock: joints to hold still, as `{name: position}`, or as names to hold at 0.
+        gravity: in the base's frame. The default is (0, 0, −9.81).
+        payload: a point mass that the robot carries, in kg.
+        payload_link: the link that carries it. By default, where the arm ends or forks.
+        payload_position: where it is in that link's frame. By default, at the origin.
+        dynamics: False gives v̇ = u, for a robot that takes set-points. It needs no inertias.
+        srdf: a file that names the links that need not be kept apart, and the home pose.
+        packages: `{name: folder}` for `package://` and `$(find)`, if they are not near the file.
+        arguments: the values of xacro's `$(arg)`.
+
+    ```python
+    from pathlib import Path
+    import cbfjax as cj
+
+    Path("lift.urdf").write_text('''<robot name="lift"><link name="floor"/>
+      <link name="cabin"><inertial><mass value="3"/>
+        <inertia ixx="1" iyy="1" izz="1" ixy="0" ixz="0" iyz="0"/></inertial></link>
+      <joint name="height" type="prismatic"><parent link="floor"/><child link="cabin"/>
+        <axis xyz="0 0 1"/><limit lower="0" upper="2" effort="90" velocity="1"/></joint>
+    </robot>''')
+    lift = cj.systems.from_urdf("lift.urdf", payload=1.0, gravity=[0, 0, -10])
+    assert lift.acceleration([1.0, 0.0], [60.0]) == 5
+    ```
     """
-
-    masses: Float[Array, " n"]
-    damping: Float[Array, " n"]
-    _urdf: str = eqx.field(static=True, repr=False)
-    n: int = eqx.field(static=True)
-    m: int = eqx.field(static=True)
-
-    def __init__(self, urdf: str) -> None:
-        description = describe(urdf)
-        self.masses = as_float("masses", description.robot.link_masses)
-        self.damping = as_float("damping", description.damping)
-        self._urdf = urdf
-        self.n = self.m = len(self.masses)
-
-    @property
-    def joint_names(self) -> tuple[str, ...]:
-        """The joints, in the order of q."""
-        return tuple(describe(self._urdf).robot.joint_names)
-
-    @property
-    def region(self) -> Region:
-        """The file's position limits."""
-        description = describe(self._urdf)
-        span = description.upper - description.lower
-        self._require("position limits", np.isfinite(span) & (span > 0))
-        return Region.box(description.lower, description.upper)
-
-    @property
-    def velocity(self) -> Box:
-        """The file's velocity limits."""
-        return self._symmetric("velocity limit", describe(self._urdf).speed)
-
-    @property
-    def inputs(self) -> Box:
-        """The file's effort limits."""
-        return self._symmetric("effort limit", describe(self._urdf).effort)
-
-    def _symmetric(self, what: str, bounds: np.ndarray) -> Box:
-        self._require(what, bounds > 0)
-        return Box(-bounds, bounds)
-
-    def _require(self, what: str, usable: np.ndarray) -> None:
-        if not usable.all():
-            names = [name for name, ok in zip(self.joint_names, usable, strict=True) if not ok]
-            raise ValueError(f"The URDF gives no usable {what} for {names}; state your own.")
-
-    def _affine(self, x: Array) -> tuple[Array, Array]:
-        return invert_mass(*in_kernel_differentiable(Robot._mass_and_bias, self, x))
-
-    def _mass_and_bias(self, x: Array) -> tuple[Array, Array]:
-        q, v = x[: self.n], x[self.n :]
-        robot = copy.copy(describe(self._urdf).robot)
-        massless = robot.link_masses == 0
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            scale = jnp.where(massless, 1, self.masses / np.where(massless, 1, robot.link_masses))
-            robot.link_local_inertias = robot.link_local_inertias * scale[:, None, None]
-            robot.link_masses = self.masses
-            mass, bias = robot.mass_matrix(q), robot.nonlinear_bias(q, v)
-        return mass.astype(x.dtype), bias.astype(x.dtype) + self.damping * v
-
-
-def from_urdf(path: str | os.PathLike[str]) -> Robot:
-    """A fixed-base robot with a torque or force at each joint. It needs the `urdf` extra.
-
-    The file's limits are its `region`, `velocity` and `inputs`. Viscous damping is modelled, and
-    dry friction is not.
-    """
-    return Robot(read_urdf(Path(path)))
+    path, packages = Path(path), packages or {}
+    root, included = without_default_namespace(read_xml(path)), list[Path]()
+    if path.suffix == ".xacro" or uses_xacro(root):
+        root, included = expand_xacro(root, path, arguments or {}, packages)
+    elif arguments:
+        raise ValueError(f"arguments are for xacro, and {path} has no macros.")
+    with blamed(path):
+        description = with_locks(
+            describe_urdf(root, path, packages, dynamics), lock_positions(lock)
+        )
+    description = dataclasses.replace(description, includes=tuple(map(str, included)))
+    if srdf is not None:
+        semantics = without_default_namespace(read_xml(Path(srdf)))
+        if uses_xacro(semantics):
+            semantics, _ = expand_xacro(semantics, Path(srdf), arguments or {}, packages)
+        with blamed(Path(srdf)):
+            description = dataclasses.replace(description, **read_srdf(semantics, description))
+    load = {"payload": payload, "payload_link": payload_link, "payload_position": payload_position}
+    with blamed(path):
+        return build(description, dynamics, (0.0, 0.0, -9.81), gravity=gravity, **load)

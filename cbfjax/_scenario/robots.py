@@ -1,0 +1,45 @@
+"""A [system] table of kind "urdf" or "mjcf"."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._systems.mjcf import from_mjcf
+from .._systems.robots.robot import Robot
+from .._systems.urdf import from_urdf
+from .sources import Sources
+from .table import Table
+
+_SHARED = ("file", "lock", "gravity", "payload", "payload_link", "payload_position", "dynamics")
+_OWN = {"urdf": ("srdf", "packages", "arguments"), "mjcf": ("root",)}
+ROBOT_KINDS = tuple(_OWN)
+ROBOT_KEYS = (*_SHARED, *_OWN["urdf"], *_OWN["mjcf"])
+
+
+def read_robot(kind: str, table: Table, sources: Sources) -> Robot:
+    table.allow("kind", *_SHARED, *_OWN[kind])
+    path = sources.file(table.get("file", str))
+    options: dict[str, Any] = table.given(np.ndarray, "gravity", "payload_position")
+    options |= table.given(float, "payload") | table.given(str, "payload_link", "root")
+    options["dynamics"] = table.data.get("dynamics", True)
+    if not isinstance(options["dynamics"], bool):
+        raise ValueError(f"{table.path('dynamics')} must be true or false.")
+    if isinstance(table.data.get("lock"), dict):
+        options["lock"] = table.table("lock").given(float, *table.data["lock"])
+    else:
+        options |= table.given(list, "lock")
+    if "srdf" in table:
+        options["srdf"] = sources.file(table.get("srdf", str))
+    if "packages" in table:
+        folders = table.table("packages")
+        options["packages"] = {
+            name: sources.folder / folders.get(name, str) for name in folders.data
+        }
+    if "arguments" in table:
+        options["arguments"] = table.table("arguments").data
+    robot = (from_urdf if kind == "urdf" else from_mjcf)(path, **options)
+    description = robot._description
+    meshes = [shape.mesh[0] for link in description.links for shape in link.shapes if shape.mesh]
+    sources.files += filter(Path.is_file, map(Path, (*description.includes, *meshes)))
+    return robot

@@ -1,0 +1,90 @@
+"""A robot from a file, and its body, as plain data that needs no other file."""
+
+import dataclasses
+import math
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import equinox as eqx
+import numpy as np
+
+from .._arrays import shaped
+from .._systems.robots.description import Actuator, Description, Joint, Link, Shape, frozen
+from .._systems.robots.robot import DynamicRobot, KinematicRobot, Robot
+from .._systems.robots.shapes import with_meshes_read
+from .._systems.robots.urdf_reader import describe_urdf
+
+ROBOT_KINDS = ("robot", "urdf")
+_LEAVES = ("masses", "damping", "armature", "gravity", "payload", "payload_position")
+_LIMITS = ("travel", "soft", "speed", "effort", "limits")  # the fields that may be infinite
+
+
+def robot_to_data(robot: Robot) -> dict[str, Any]:
+    """Meshes are saved as their convex hulls, so the body can be fitted again."""
+    description = with_meshes_read(robot._description)
+    names = [field.name for field in dataclasses.fields(description) if field.compare]
+    data = {"kind": "robot", **{name: _plain(getattr(description, name)) for name in names}}
+    if not isinstance(robot, DynamicRobot):
+        return data | {"dynamics": None}
+    leaves = {name: np.asarray(getattr(robot, name)).tolist() for name in _LEAVES}
+    return data | {"dynamics": leaves | {"payload_link": robot.payload_link}}
+
+
+def robot_from_data(data: dict[str, Any]) -> Robot:
+    try:
+        if data["kind"] == "urdf":
+            return _with_leaves(DynamicRobot(_from_version_1(data["urdf"])), data, _LEAVES[:2])
+        description, dynamics = _description(data), data["dynamics"]
+        if dynamics is None:
+            return KinematicRobot(description)
+        robot = DynamicRobot(description, payload_link=dynamics["payload_link"])
+        return _with_leaves(robot, dynamics, _LEAVES)
+    except (IndexError, ElementTree.ParseError) as error:
+        raise ValueError(f"Its robot is damaged ({error}).") from None
+
+
+def _from_version_1(urdf: str) -> Description:
+    """Version 1 held the URDF's text, without its shapes."""
+    root = ElementTree.fromstring(urdf)
+    for origin in root.iter("origin"):
+        # Its reader let one number stand for all three.
+        if len(words := origin.get("xyz", "").split()) == 1:
+            origin.set("xyz", " ".join(words * 3))
+    return describe_urdf(root, Path(), {}, inertias=True)
+
+
+def _with_leaves(robot: Robot, data: dict[str, Any], names: tuple[str, ...]) -> Robot:
+    leaves = [shaped(name, data[name], getattr(robot, name).shape) for name in names]
+    return eqx.tree_at(lambda robot: [getattr(robot, name) for name in names], robot, leaves)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Link | Joint | Shape | Actuator):
+        defaults = value._field_defaults
+        stated = (
+            (k, v) for k, v in value._asdict().items() if k not in defaults or v != defaults[k]
+        )
+        return {name: _plain(item) for name, item in stated}
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    return str(value) if isinstance(value, float) and math.isinf(value) else value
+
+
+def _record(kind: Any, data: dict[str, Any]) -> Any:
+    numbers = {name: np.array(data[name], float) for name in _LIMITS if name in data}
+    return kind(**{name: frozen(value) for name, value in (data | numbers).items()})
+
+
+def _description(data: dict[str, Any]) -> Description:
+    links: list[Link] = []
+    for entry in data["links"]:
+        joint = _record(Joint, entry["joint"]) if "joint" in entry else None
+        shapes = tuple(_record(Shape, shape) for shape in entry.get("shapes", ()))
+        link = _record(Link, entry)._replace(joint=joint, shapes=shapes)
+        if not -1 <= link.parent < len(links) or any(shape.mesh for shape in shapes):
+            raise ValueError(f"Its robot is damaged at link {link.name!r}.")
+        links.append(link)
+    actuators = data["actuators"] and tuple(_record(Actuator, a) for a in data["actuators"])
+    rest = [field.name for field in dataclasses.fields(Description)[2:] if field.compare]
+    return Description(tuple(links), actuators, **{name: frozen(data[name]) for name in rest})

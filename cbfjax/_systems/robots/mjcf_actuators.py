@@ -1,0 +1,140 @@
+"""MuJoCo's actuators as a constant map from inputs to joint forces, with a limit on each input."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .description import Actuator, Joint
+
+_ENUMS = {
+    "jnt_type": "mjtJoint",
+    "geom_type": "mjtGeom",
+    "eq_type": "mjtEq",
+    "eq_objtype": "mjtObj",
+    "wrap_type": "mjtWrap",
+    "actuator_trntype": "mjtTrn",
+    "actuator_dyntype": "mjtDyn",
+    "actuator_gaintype": "mjtGain",
+    "actuator_biastype": "mjtBias",
+}
+_WAY_OUT = "Lock its joints, remove it, or pass dynamics=False."
+
+
+def kind_of(model: Any, field: str, index: Any) -> str:
+    """The word for an entry of one of the model's arrays of types, such as "hinge"."""
+    import mujoco
+
+    member = getattr(mujoco, _ENUMS[field])(int(getattr(model, field)[index]))
+    return member.name.partition("_")[2].lower()
+
+
+def joint_name(model: Any, joint: int) -> str:
+    return model.joint(joint).name or f"joint {joint}"
+
+
+def _tendon_joints(model: Any, tendon: int) -> dict[int, float]:
+    """The coefficients of a fixed tendon. A spatial one has none."""
+    wraps = range(model.tendon_adr[tendon], model.tendon_adr[tendon] + model.tendon_num[tendon])
+    fixed = (wrap for wrap in wraps if kind_of(model, "wrap_type", wrap) == "joint")
+    return {int(model.wrap_objid[wrap]): float(model.wrap_prm[wrap]) for wrap in fixed}
+
+
+def driven_joints(model: Any, actuator: int) -> dict[int, float]:
+    """Each joint's force for a unit force of the actuator. Empty if that is not a constant."""
+    kind, target = kind_of(model, "actuator_trntype", actuator), model.actuator_trnid[actuator, 0]
+    gear = float(_entry(model, "gear", actuator, "outadr")[0])
+    if kind == "tendon":
+        return {joint: gear * share for joint, share in _tendon_joints(model, target).items()}
+    return {int(target): gear} if kind in ("joint", "jointinparent") else {}
+
+
+def _entry(model: Any, field: str, actuator: int, address: str) -> Any:
+    """Since an actuator may have several controls, some arrays are reached through an address."""
+    addresses = getattr(model, f"actuator_{address}", None)
+    values = getattr(model, f"actuator_{field}")
+    return values[actuator if addresses is None else addresses[actuator]]
+
+
+def check_tendons(model: Any, moving: set[int]) -> None:
+    fields = (
+        "limited actfrclimited stiffness damping frictionloss armature stiffnesspoly dampingpoly"
+    )
+    for tendon in range(model.ntendon):
+        joints = _tendon_joints(model, tendon)
+        for field in fields.split() if not joints or moving & {*joints} else ():
+            if (
+                hasattr(model, f"tendon_{field}")
+                and getattr(model, f"tendon_{field}")[tendon].any()
+            ):
+                name = model.tendon(tendon).name or tendon
+                raise ValueError(f"Tendon {name!r} sets {field}, which is not modelled. {_WAY_OUT}")
+
+
+def read_actuators(
+    model: Any, joints: dict[int, Joint], moving: set[int]
+) -> tuple[Actuator, ...] | None:
+    """The robot's actuators. Their own damping and armature are added to `joints`."""
+    actuators, servos, clamped = [], [], set[int]()
+    for a in range(len(model.actuator_trnid)):
+        name, driven = model.actuator(a).name or f"actuator {a}", driven_joints(model, a)
+        if not driven:
+            raise ValueError(f"Actuator {name!r} must drive a joint or a fixed tendon. {_WAY_OUT}")
+        if model.opt.disableactuator >> int(model.actuator_group[a]) & 1 or not moving & {*driven}:
+            continue
+        _add_rotor(model, a, name, driven, joints)
+        gain, ranges = _motor_gain(model, a), [(-math.inf, math.inf)]
+        if gain is None:
+            # A servo's input becomes the joint's own force, where it drives one joint.
+            gain = 1 / (next(iter(driven.values())) or 1) if len(driven) == 1 else 1.0
+            servos.append(name)
+        elif _entry(model, "ctrllimited", a, "ctrladr"):
+            ranges.append(_entry(model, "ctrlrange", a, "ctrladr"))
+        gears = {j: gain * gear for j, gear in driven.items() if j in moving and gain * gear}
+        if gears and model.actuator_forcelimited[a]:
+            ranges.append(np.sort(model.actuator_forcerange[a] / gain))
+        for j in (j for j in gears if np.isfinite(joints[j].effort).any()):
+            if j in clamped:
+                raise ValueError(
+                    f"Several actuators share the actuatorfrcrange of {joints[j].name!r}. Give "
+                    "each a forcerange instead."
+                )
+            clamped.add(j)
+            ranges.append(np.sort(np.array(joints[j].effort) / gears[j]))
+        limits = float(np.max(ranges, axis=0)[0]), float(np.min(ranges, axis=0)[1])
+        actuators.append(Actuator(name, tuple((joints[j].name, gears[j]) for j in gears), limits))
+    if servos:
+        warnings.warn(
+            f"The actuators {servos} are not plain motors, so their inputs are their forces and "
+            "not their ctrl. To command a servo, pass dynamics=False and use a SetpointFilter.",
+            stacklevel=2,
+        )
+    return tuple(actuators) or None
+
+
+def _motor_gain(model: Any, a: int) -> float | None:
+    """The force for a ctrl of 1, if the force is that multiple of ctrl and nothing else."""
+    kinds = [kind_of(model, f"actuator_{part}type", a) for part in ("dyn", "gain", "bias")]
+    unbiased = kinds[2] == "none" or (kinds[2] == "affine" and not model.actuator_biasprm[a].any())
+    delayed = hasattr(model, "actuator_delay") and model.actuator_delay[a]
+    plain = kinds[:2] == ["none", "fixed"] and model.actuator_plugin[a] < 0
+    return float(model.actuator_gainprm[a, 0]) if plain and unbiased and not delayed else None
+
+
+def _add_rotor(
+    model: Any, a: int, name: str, driven: dict[int, float], joints: dict[int, Joint]
+) -> None:
+    damping, armature, nonlinear = (
+        getattr(model, f"actuator_{field}")[a] if hasattr(model, f"actuator_{field}") else 0.0
+        for field in ("damping", "armature", "dampingpoly")
+    )
+    if np.any(nonlinear) or (len(driven) > 1 and (damping or armature)):
+        raise ValueError(
+            f"The damping or armature of actuator {name!r} is not modelled. {_WAY_OUT}"
+        )
+    for j in driven.keys() & joints.keys():
+        joints[j] = joints[j]._replace(
+            damping=joints[j].damping + float(damping) * driven[j] ** 2,
+            armature=joints[j].armature + float(armature) * driven[j] ** 2,
+        )

@@ -1,0 +1,208 @@
+"""A robot out of a model that MuJoCo has compiled. What is not modelled is refused."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from . import shapes
+from .description import MOST_LINKS, Description, Joint, Link, Shape, frozen, moments_of, pose
+from .mjcf_actuators import check_tendons, driven_joints, joint_name, kind_of, read_actuators
+
+_UNMODELLED = {
+    "dof_dampingpoly": "nonlinear damping",
+    "jnt_stiffnesspoly": "a nonlinear spring",
+    "jnt_springyield": "a spring that yields",
+    "jnt_actgravcomp": "actuatorgravcomp",
+}
+
+
+def describe_mjcf(model: Any, root: str | None, locked: set[str], dynamics: bool) -> Description:
+    bodies = _robot_bodies(model, root)
+    if len(bodies) > MOST_LINKS:
+        raise ValueError(f"It has more than the limit of {MOST_LINKS} bodies.")
+    numbers = [j for j in range(model.njnt) if model.jnt_bodyid[j] in bodies]
+    joints = {j: _joint(model, j) for j in numbers}
+    moving = {j for j in numbers if joints[j].name not in locked}
+    _apply_equalities(model, joints, moving)
+    actuators = None
+    if dynamics:
+        _check_modelled(model, moving)
+        actuators = read_actuators(model, joints, moving)
+    links: list[Link] = []
+    ends = {0: -1}
+    for body in bodies:
+        # Each joint gets a nameless link at its anchor, and the body is fixed to the last.
+        parent = ends[model.body_parentid[body]]
+        origin = _pose(model.body_quat[body], model.body_pos[body])
+        for j in (j for j in numbers if model.jnt_bodyid[j] == body):
+            anchor = frozen(origin @ pose(position=model.jnt_pos[j]))
+            links.append(Link("", parent, anchor, joints[j]))
+            parent, origin = len(links) - 1, pose(position=-model.jnt_pos[j])
+        ends[body] = len(links)
+        links.append(_link(model, body, parent, origin))
+    return Description(
+        tuple(links), actuators, **_contacts(model, bodies), home=_home(model, joints)
+    )
+
+
+def _name(model: Any, body: int) -> str:
+    return model.body(body).name or f"body {body}"
+
+
+def _pose(quaternion: np.ndarray, position: np.ndarray) -> np.ndarray:
+    return pose(Rotation.from_quat(quaternion, scalar_first=True).as_matrix(), position)
+
+
+def _robot_bodies(model: Any, root: str | None) -> list[int]:
+    """The trees that are the robot. The rest of the model is its scene."""
+    tops = {_name(model, b): b for b in range(1, model.nbody) if model.body_parentid[b] == 0}
+    tree_of = model.body_rootid[model.jnt_bodyid]
+    if root is None:
+        driven = [j for i in range(len(model.actuator_trnid)) for j in driven_joints(model, i)]
+        chosen = set(tree_of[driven] if driven else tree_of)
+        if scene := [name for name, body in tops.items() if body not in chosen]:
+            warnings.warn(
+                f"The bodies {scene} have no actuator, so they are taken for the scene and left "
+                "out. Name the robot's first body as root= to say so.",
+                stacklevel=2,
+            )
+    elif root in tops:
+        chosen = {tops[root]}
+    else:
+        raise ValueError(f"root must be a child of <worldbody>, one of {[*tops]}; got {root!r}.")
+    return [body for body in range(1, model.nbody) if model.body_rootid[body] in chosen]
+
+
+def _joint(model: Any, j: int) -> Joint:
+    kind, dof, position = kind_of(model, "jnt_type", j), model.jnt_dofadr[j], model.jnt_qposadr[j]
+    if kind not in ("hinge", "slide"):
+        return Joint(joint_name(model, j), kind)
+    unlimited = (-math.inf, math.inf)
+    return Joint(
+        joint_name(model, j),
+        kind,
+        frozen(model.jnt_axis[j]),
+        zero=float(model.qpos0[position]),
+        free=kind == "hinge" and not model.jnt_limited[j],
+        travel=frozen(model.jnt_range[j]) if model.jnt_limited[j] else unlimited,
+        effort=frozen(model.jnt_actfrcrange[j]) if model.jnt_actfrclimited[j] else unlimited,
+        damping=float(model.dof_damping[dof]) * _is_on(model, "DAMPER"),
+        friction=float(model.dof_frictionloss[dof]) * _is_on(model, "FRICTIONLOSS"),
+        armature=float(model.dof_armature[dof]),
+        spring=(
+            float(model.jnt_stiffness[j]) * _is_on(model, "SPRING"),
+            float(model.qpos_spring[position]),
+        ),
+    )
+
+
+def _is_on(model: Any, flag: str) -> bool:
+    import mujoco
+
+    return not model.opt.disableflags & int(getattr(mujoco.mjtDisableBit, f"mjDSBL_{flag}", 0))
+
+
+def gravity_of(model: Any) -> np.ndarray:
+    return model.opt.gravity * _is_on(model, "GRAVITY")
+
+
+def _apply_equalities(model: Any, joints: dict[int, Joint], moving: set[int]) -> None:
+    """A linear equality of two joints is a mimic joint. Any other that can move closes a loop."""
+    for e in np.flatnonzero(model.eq_active0):
+        kind, first, second = kind_of(model, "eq_type", e), model.eq_obj1id[e], model.eq_obj2id[e]
+        label = f"The {kind} equality {model.equality(e).name or int(e)!r}"
+        if kind == "joint" and first not in moving and second not in moving:
+            continue
+        if kind == "joint":
+            offset, slope, *higher = map(float, model.eq_data[e, :5])
+            if first not in moving or second not in joints or any(higher) or joints[first].mimic:
+                raise ValueError(
+                    f"{label} must make {joint_name(model, first)!r} a linear function of one "
+                    "other joint of the robot. Lock its joints, or remove it."
+                )
+            offset += joints[first].zero - slope * joints[second].zero
+            joints[first] = joints[first]._replace(mimic=(joints[second].name, slope, offset))
+        elif kind in ("connect", "weld"):
+            if kind_of(model, "eq_objtype", e) == "site":
+                first, second = model.site_bodyid[[first, second]]
+            if loop := (_joints_above(model, first) ^ _joints_above(model, second)) & moving:
+                names = [joints[j].name for j in sorted(loop)]
+                raise ValueError(
+                    f"{label} closes a loop between {_name(model, first)!r} and "
+                    f"{_name(model, second)!r}. Pass lock={names}, "
+                    "or replace it with joint equalities."
+                )
+        elif kind == "tendon":
+            raise ValueError(f"{label} is not modelled. Replace it with joint equalities.")
+
+
+def _joints_above(model: Any, body: int) -> set[int]:
+    own = set(np.flatnonzero(model.jnt_bodyid == body).tolist())
+    return own | _joints_above(model, model.body_parentid[body]) if body else own
+
+
+def _check_modelled(model: Any, moving: set[int]) -> None:
+    way_out = "is not modelled. Remove it, or pass dynamics=False."
+    if model.opt.density or model.opt.viscosity:
+        raise ValueError(f"The fluid of <option density viscosity> {way_out}")
+    for field, feature in _UNMODELLED.items():
+        for j in sorted(moving) if hasattr(model, field) else ():
+            value = getattr(model, field)[model.jnt_dofadr[j] if field[:3] == "dof" else j]
+            if np.any(value[np.isfinite(value)]):
+                raise ValueError(f"Joint {joint_name(model, j)!r} has {feature}, which {way_out}")
+    check_tendons(model, moving)
+
+
+def _link(model: Any, body: int, parent: int, origin: np.ndarray) -> Link:
+    centre = _pose(model.body_iquat[body], model.body_ipos[body])
+    moments = moments_of(model.body_mass[body], np.diag(model.body_inertia[body]), centre)
+    geoms, paired = (
+        np.flatnonzero(model.geom_bodyid == body),
+        {*model.pair_geom1, *model.pair_geom2},
+    )
+    solid = [g for g in geoms if model.geom_contype[g] or model.geom_conaffinity[g] or g in paired]
+    # A model that turns contact off everywhere still has a shape.
+    if not (model.geom_contype | model.geom_conaffinity)[model.geom_bodyid > 0].any():
+        solid = list(geoms)
+    masks = [(int(model.geom_contype[g]), int(model.geom_conaffinity[g])) for g in solid]
+    found = tuple(
+        _shape(model, g)._replace(mask=mask) for g, mask in zip(solid, masks, strict=True)
+    )
+    lift, name = float(model.body_gravcomp[body]), _name(model, body)
+    return Link(name, parent, frozen(origin), None, frozen(moments), lift, found, len(geoms) > 0)
+
+
+def _shape(model: Any, geom: int) -> Shape:
+    kind, size = kind_of(model, "geom_type", geom), model.geom_size[geom]
+    frame = _pose(model.geom_quat[geom], model.geom_pos[geom])
+    if kind in ("box", "ellipsoid"):
+        return (shapes.box if kind == "box" else shapes.ellipsoid)(frame, size)
+    if kind in ("sphere", "capsule"):
+        return shapes.capsule(frame, size[0], size[1] * (kind == "capsule"))
+    if kind == "cylinder":
+        return shapes.cylinder(frame, size[0], size[1])
+    if kind != "mesh":
+        return Shape(problem=f"spheres cannot be fitted to its geom of type {kind}")
+    start, count = (a[model.geom_dataid[geom]] for a in (model.mesh_vertadr, model.mesh_vertnum))
+    return shapes.hull(frame, model.mesh_vert[start : start + count])
+
+
+def _contacts(model: Any, bodies: list[int]) -> dict[str, Any]:
+    def named(pairs: Any) -> tuple:
+        return tuple((_name(model, a), _name(model, b)) for a, b in pairs if {a, b} <= {*bodies})
+
+    excluded = (divmod(int(signature), 1 << 16) for signature in model.exclude_signature)
+    included = model.geom_bodyid[np.c_[model.pair_geom1, model.pair_geom2]].tolist()
+    return {"excluded": named(excluded), "included": named(included)}
+
+
+def _home(model: Any, joints: dict[int, Joint]) -> tuple[tuple[str, float], ...]:
+    keys = [model.key(k) for k in range(model.nkey) if model.key(k).name == "home"]
+    return tuple(
+        (joint.name, float(key.qpos[model.jnt_qposadr[j]]))
+        for key in keys
+        for j, joint in joints.items()
+    )

@@ -1,0 +1,209 @@
+"""A robot from a file, as a system."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._arrays import as_float, cast, is_traced, non_negative, shaped
+from ..._geometry import Region
+from ..._kernel import in_kernel_differentiable
+from ..._limits import Box
+from ..._linalg import matmul, matvec, outer, spd_inverse
+from ..base import System
+from .chain import Chain
+from .description import Description
+from .dynamics import mass_and_bias
+from .joints import home_of, joints_of, last_link
+from .tree import tree_of
+
+
+class Robot(System):
+    """A fixed-base robot, with the limits and the shape that its file states."""
+
+    _description: Description = eqx.field(static=True, repr=False)
+    n: int = eqx.field(static=True)
+    m: int = eqx.field(static=True)
+
+    @property
+    def joint_names(self) -> tuple[str, ...]:
+        """The joints, in the order of q. Locked and mimic joints are not among them."""
+        return tree_of(self._description).names
+
+    @property
+    def joint_units(self) -> tuple[str, ...]:
+        """For each joint, "rad" or "m"."""
+        joints = map(self._description.joints.__getitem__, self.joint_names)
+        return tuple("m" if joint.kind == "slide" else "rad" for joint in joints)
+
+    @property
+    def home(self) -> np.ndarray:
+        """The file's home pose, or else the middle of each joint's range."""
+        return home_of(self._description)
+
+    @property
+    def region(self) -> Region:
+        """The file's position limits. A continuous joint's are ±10,000 rad."""
+        lower, upper = joints_of(self._description).walls
+        usable = np.isfinite(lower) & np.isfinite(upper) & (lower < upper)
+        _require("position limits", self.joint_names, usable, "a Region")
+        return Region.box(lower, upper)
+
+    @property
+    def velocity(self) -> Box:
+        """The file's velocity limits. They are infinite where it has none."""
+        speed = joints_of(self._description).speed
+        _require("velocity limit", self.joint_names, speed > 0, "a Box")
+        return Box(-speed, speed)
+
+
+def _require(what: str, names: tuple[str, ...], usable: np.ndarray, own: str) -> None:
+    if lacking := [name for name, ok in zip(names, usable, strict=True) if not ok]:
+        raise ValueError(
+            f"The file gives no usable {what} for {lacking}; state your own as {own}, or lock them."
+        )
+
+
+class KinematicRobot(Robot):
+    """v̇ = u, for a robot whose own servos follow set-points."""
+
+    _constant_acceleration: ClassVar[bool] = True
+
+    def __init__(self, description: Description) -> None:
+        self._description = description
+        self.n = self.m = len(tree_of(description).names)
+
+    @property
+    def inputs(self) -> Box:
+        """Refused: the inputs are accelerations, and the file limits forces."""
+        raise ValueError(
+            "With dynamics=False the inputs are accelerations, which the file does not limit. "
+            "State your own as a Box."
+        )
+
+    def _affine(self, x: Array) -> tuple[Array, Array]:
+        return jnp.zeros(self.n, x.dtype), jnp.eye(self.n, dtype=x.dtype)
+
+
+class DynamicRobot(Robot):
+    """M(q) v̇ + C(q, v) v + g(q) + damping·v + springs = gears·u.
+
+    `masses` has one entry for each moving link, and a link's inertia scales with its mass.
+    `payload` is a point mass at `payload_position`, in the frame of `payload_link`.
+    """
+
+    masses: Float[Array, " parts"]
+    damping: Float[Array, " n"]
+    armature: Float[Array, " n"]
+    gravity: Float[Array, " 3"]
+    payload: Float[Array, ""]
+    payload_position: Float[Array, " 3"]
+    payload_link: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        description: Description,
+        gravity: Any = (0.0, 0.0, -9.81),
+        payload: Any = 0.0,
+        payload_link: str | None = None,
+        payload_position: Any = (0.0, 0.0, 0.0),
+    ) -> None:
+        tree, joints = tree_of(description), joints_of(description)
+        self._description, self.n, self.m = description, len(tree.names), len(joints.input_names)
+        self.masses = as_float("masses", tree.moments[:, 3, 3])
+        self.damping = as_float("damping", joints.damping)
+        self.armature = as_float("armature", joints.armature)
+        self.gravity = _vector("gravity", gravity)
+        self.payload = shaped("payload", non_negative("payload", payload), ())
+        self.payload_position = _vector("payload_position", payload_position)
+        loaded = is_traced(payload) or payload != 0
+        if payload_link is None:
+            number, forks = last_link(description)
+            if forks and loaded:
+                raise ValueError(
+                    "This robot has several ends. Name the loaded one as payload_link."
+                )
+            payload_link = description.links[number].name
+        if tree.carriers[description.link_number(payload_link)] < 0 and loaded:
+            raise ValueError(f"payload_link {payload_link!r} cannot move. Name a link that does.")
+        self.payload_link = payload_link
+
+    @property
+    def inputs(self) -> Box:
+        """The file's effort limits, or the ranges of its actuators."""
+        joints = joints_of(self._description)
+        _require("effort limit", joints.input_names, np.less(*joints.effort), "a Box")
+        return Box(*joints.effort)
+
+    @property
+    def friction(self) -> np.ndarray:
+        """For each input, the most that dry friction adds to it. The dynamics leave it out."""
+        joints = joints_of(self._description)
+        if joints.gears is None:
+            return joints.friction.copy()
+        inverse = np.linalg.pinv(joints.gears)
+        reached = np.isclose(np.diag(joints.gears @ inverse), 1) | (joints.friction == 0)
+        if idle := [name for name, ok in zip(self.joint_names, reached, strict=True) if not ok]:
+            raise ValueError(
+                f"Joints {idle} have dry friction and no actuator of their own, so it is no "
+                "disturbance of the inputs. Lock them, or simulate it in a plant of your own."
+            )
+        return np.abs(inverse) @ joints.friction
+
+    def mass_matrix(self, q: Any) -> Float[Array, "n n"]:
+        """M(q), with the armature and the payload."""
+        q = shaped("q", q, (self.n,))
+        return _compiled_mass_and_bias(self, q, jnp.zeros_like(q))[0]
+
+    def bias(self, q: Any, v: Any) -> Float[Array, " n"]:
+        """The joint forces that give no acceleration: C(q, v) v + g(q), damping and springs."""
+        q = shaped("q", q, (self.n,))
+        return _compiled_mass_and_bias(self, q, shaped("v", v, (self.n,)).astype(q.dtype))[1]
+
+    def _affine(self, x: Array) -> tuple[Array, Array]:
+        return in_kernel_differentiable(DynamicRobot._plain_affine, self, x)
+
+    def _plain_affine(self, x: Array) -> tuple[Array, Array]:
+        mass, bias = self._mass_and_bias(x[: self.n], x[self.n :])
+        inverse, gears = spd_inverse(mass), joints_of(self._description).gears
+        gain = inverse if gears is None else matmul(inverse, jnp.asarray(gears, x.dtype))
+        return -matvec(inverse, bias), gain
+
+    def _mass_and_bias(self, q: Array, v: Array) -> tuple[Array, Array]:
+        tree, joints, dtype = tree_of(self._description), joints_of(self._description), q.dtype
+        # About the first joint, so that a base far from the origin costs no digits.
+        placements = tree.placements.copy()
+        placements[np.array(tree.parents) < 0, :3, 3] -= tree.placements[0, :3, 3]
+        near = dataclasses.replace(tree, placements=placements)
+        chain = Chain.of(near, lambda array: array.astype(dtype))
+        mass, bias = mass_and_bias(chain, self._moments(), tree.lifts, self.gravity, q, v)
+        bias += self.damping * v
+        if joints.stiffness.any():
+            bias += joints.stiffness.astype(dtype) * q - joints.preload.astype(dtype)
+        return mass + np.eye(self.n, dtype=dtype) * self.armature[None, :], bias
+
+    def _moments(self) -> Array:
+        tree, dtype = tree_of(self._description), self.masses.dtype
+        link, stated = self._description.link_number(self.payload_link), tree.moments[:, 3:, 3:]
+        per_mass = (tree.moments / np.where(stated > 0, stated, 1)).astype(dtype)
+        frame = tree.frames[link].astype(dtype)
+        point = matvec(jnp.asarray(frame[:, :3]), self.payload_position) + frame[:, 3]
+        carries = (np.arange(len(stated)) == tree.carriers[link]).astype(dtype)[:, None, None]
+        load = carries * (self.payload * outer(point, point))[None]
+        return per_mass * self.masses[:, None, None] + load
+
+
+@jax.jit
+def _compiled_mass_and_bias(robot: DynamicRobot, q: Array, v: Array) -> tuple[Array, Array]:
+    return cast(robot, q.dtype)._mass_and_bias(q, v)
+
+
+def _vector(name: str, value: Any) -> Array:
+    vector = shaped(name, value, (3,))
+    if not is_traced(value) and not np.isfinite(np.asarray(value, float)).all():
+        raise ValueError(f"{name} must be three finite numbers, got {value!r}.")
+    return vector

@@ -1,0 +1,82 @@
+"""Collision geometry as convex shapes that contain it."""
+
+import dataclasses
+import functools
+import itertools
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import ConvexHull, QhullError
+
+from ..._extras import import_extra
+from .description import Description, Shape, frozen
+
+_SIDES = 48
+_MOST_MESH_BYTES = 256 * 2**20
+
+
+def _placed(points: np.ndarray, frame: np.ndarray, radius: float = 0, slack: float = 0) -> Shape:
+    return Shape(frozen(points @ frame[:3, :3].T + frame[:3, 3]), float(radius), float(slack))
+
+
+def box(frame: np.ndarray, half_sizes: np.ndarray) -> Shape:
+    return _placed(np.array([*itertools.product((-1, 1), repeat=3)]) * half_sizes, frame)
+
+
+def capsule(frame: np.ndarray, radius: float, half_length: float = 0.0) -> Shape:
+    return _placed(np.array([[0, 0, -half_length], [0, 0, half_length]]), frame, radius)
+
+
+def cylinder(frame: np.ndarray, radius: float, half_length: float) -> Shape:
+    outer, angles = radius / np.cos(np.pi / _SIDES), np.arange(_SIDES) * 2 * np.pi / _SIDES
+    ends = (-half_length, half_length)
+    points = [(outer * np.cos(a), outer * np.sin(a), z) for a in angles for z in ends]
+    return _placed(np.array(points), frame, slack=outer - radius)
+
+
+def ellipsoid(frame: np.ndarray, radii: np.ndarray) -> Shape:
+    points = _around_unit_ball()
+    return _placed(points * radii, frame, slack=(np.linalg.norm(points[0]) - 1) * max(radii))
+
+
+@functools.cache
+def _around_unit_ball() -> np.ndarray:
+    z, angles = np.linspace(-0.996, 0.996, 250), np.arange(250) * np.pi * (3 - 5**0.5)
+    points = np.c_[np.sqrt(1 - z**2) * np.cos(angles), np.sqrt(1 - z**2) * np.sin(angles), z]
+    return points / -ConvexHull(points).equations[:, 3].max()
+
+
+def hull(frame: np.ndarray, points: np.ndarray) -> Shape:
+    points = np.unique(np.asarray(points, float), axis=0)
+    try:
+        return _placed(points[ConvexHull(points).vertices], frame)
+    except QhullError:  # it is flat
+        return _placed(points, frame)
+
+
+def with_meshes_read(description: Description) -> Description:
+    """The same robot, with no need of any file. A mesh that cannot be read keeps the reason."""
+    links = tuple(
+        link._replace(shapes=tuple(map(_read, link.shapes))) for link in description.links
+    )
+    return dataclasses.replace(description, links=links)
+
+
+def _read(shape: Shape) -> Shape:
+    if shape.mesh is None:
+        return shape
+    path = Path(shape.mesh[0])
+    if not path.is_file():
+        return Shape(problem=f"its mesh {path} is missing")
+    if path.stat().st_size > _MOST_MESH_BYTES:
+        return Shape(problem=f"its mesh {path} is over the limit of {_MOST_MESH_BYTES >> 20} MB")
+    try:
+        mesh = import_extra("trimesh", "urdf").load(path, force="mesh", skip_materials=True)
+        if path.suffix.lower() == ".dae" and mesh.units:
+            mesh.convert_units("meters")
+        points = np.asarray(mesh.vertices)
+    except Exception as error:  # each of trimesh's readers fails in its own way
+        return Shape(problem=f"its mesh {path} could not be read ({type(error).__name__}: {error})")
+    if not len(points) or not np.isfinite(points).all():
+        return Shape(problem=f"its mesh {path} is empty or damaged")
+    return hull(np.array(shape.mesh[1]), points)
