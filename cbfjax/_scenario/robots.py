@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._systems.mjcf import from_mjcf
+from .._systems.robots.description import Mesh
 from .._systems.robots.robot import Robot
 from .._systems.urdf import from_urdf
 from .sources import Sources
@@ -40,6 +41,6 @@ def read_robot(kind: str, table: Table, sources: Sources) -> Robot:
         options["arguments"] = table.table("arguments").data
     robot = (from_urdf if kind == "urdf" else from_mjcf)(path, **options)
     description = robot._description
-    meshes = [shape.mesh[0] for link in description.links for shape in link.shapes if shape.mesh]
+    meshes = [s.path for link in description.links for s in link.shapes if isinstance(s, Mesh)]
     sources.files += filter(Path.is_file, map(Path, (*description.includes, *meshes)))
     return robot

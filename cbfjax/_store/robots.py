@@ -10,9 +10,8 @@ import equinox as eqx
 import numpy as np
 
 from .._arrays import shaped
-from .._systems.robots.description import Actuator, Description, Joint, Link, Shape, frozen
+from .._systems.robots.description import Actuator, Description, Joint, Link, Mesh, Shape, frozen
 from .._systems.robots.robot import DynamicRobot, KinematicRobot, Robot
-from .._systems.robots.shapes import with_meshes_read
 from .._systems.robots.urdf_reader import describe_urdf
 
 ROBOT_KINDS = ("robot", "urdf")
@@ -22,7 +21,7 @@ _LIMITS = ("travel", "soft", "speed", "effort", "limits")  # the fields that may
 
 def robot_to_data(robot: Robot) -> dict[str, Any]:
     """Meshes are saved as their convex hulls, so the body can be fitted again."""
-    description = with_meshes_read(robot._description)
+    description = robot._description
     names = [field.name for field in dataclasses.fields(description) if field.compare]
     data = {"kind": "robot", **{name: _plain(getattr(description, name)) for name in names}}
     if not isinstance(robot, DynamicRobot):
@@ -60,6 +59,7 @@ def _with_leaves(robot: Robot, data: dict[str, Any], names: tuple[str, ...]) -> 
 
 
 def _plain(value: Any) -> Any:
+    value = value.shape if isinstance(value, Mesh) else value
     if isinstance(value, Link | Joint | Shape | Actuator):
         defaults = value._field_defaults
         stated = (
@@ -82,7 +82,7 @@ def _description(data: dict[str, Any]) -> Description:
         joint = _record(Joint, entry["joint"]) if "joint" in entry else None
         shapes = tuple(_record(Shape, shape) for shape in entry.get("shapes", ()))
         link = _record(Link, entry)._replace(joint=joint, shapes=shapes)
-        if not -1 <= link.parent < len(links) or any(shape.mesh for shape in shapes):
+        if not -1 <= link.parent < len(links):
             raise ValueError(f"Its robot is damaged at link {link.name!r}.")
         links.append(link)
     actuators = data["actuators"] and tuple(_record(Actuator, a) for a in data["actuators"])

@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,8 +59,25 @@ class Shape(NamedTuple):
     radius: float = 0.0
     slack: float = 0.0  # how far this may stand out from a curved shape
     mask: tuple[int, int] = (1, 1)  # MuJoCo's contype and conaffinity
-    mesh: tuple[str, Matrix] | None = None  # a file not yet read, and its scaled pose
     problem: str | None = None  # why it cannot be used: an error only once the body is wanted
+
+
+@dataclasses.dataclass(frozen=True)
+class Mesh:
+    """A shape whose file is read when it is first needed. It equals what is read from it."""
+
+    path: Path
+    frame: Matrix  # with its scale
+    read: Callable[[Path, np.ndarray], Shape]
+
+    @functools.cached_property
+    def shape(self) -> Shape:
+        return self.read(self.path, np.array(self.frame))
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, Mesh):
+            return (self.path, self.frame) == (other.path, other.frame)
+        return self.shape == other
 
 
 class Link(NamedTuple):
@@ -68,8 +87,11 @@ class Link(NamedTuple):
     joint: Joint | None = None
     moments: Matrix = frozen(np.zeros((4, 4)))
     lift: float = 0.0  # the share of its weight that is compensated
-    shapes: tuple[Shape, ...] = ()
+    shapes: tuple[Shape | Mesh, ...] = ()
     visible: bool = False
+
+    def read_shapes(self) -> tuple[Shape, ...]:
+        return tuple(shape.shape if isinstance(shape, Mesh) else shape for shape in self.shapes)
 
 
 class Actuator(NamedTuple):

@@ -1,6 +1,5 @@
 """Collision geometry as convex shapes that contain it."""
 
-import dataclasses
 import functools
 import itertools
 from pathlib import Path
@@ -9,7 +8,7 @@ import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
 from ..._extras import import_extra
-from .description import Description, Shape, frozen
+from .description import Shape, frozen
 
 _SIDES = 48
 _MOST_MESH_BYTES = 256 * 2**20
@@ -54,18 +53,8 @@ def hull(frame: np.ndarray, points: np.ndarray) -> Shape:
         return _placed(points, frame)
 
 
-def with_meshes_read(description: Description) -> Description:
-    """The same robot, with no need of any file. A mesh that cannot be read keeps the reason."""
-    links = tuple(
-        link._replace(shapes=tuple(map(_read, link.shapes))) for link in description.links
-    )
-    return dataclasses.replace(description, links=links)
-
-
-def _read(shape: Shape) -> Shape:
-    if shape.mesh is None:
-        return shape
-    path = Path(shape.mesh[0])
+def read_mesh(path: Path, frame: np.ndarray) -> Shape:
+    """The convex hull, which is what MuJoCo collides with, or the reason that there is none."""
     if not path.is_file():
         return Shape(problem=f"its mesh {path} is missing")
     if path.stat().st_size > _MOST_MESH_BYTES:
@@ -79,4 +68,4 @@ def _read(shape: Shape) -> Shape:
         return Shape(problem=f"its mesh {path} could not be read ({type(error).__name__}: {error})")
     if not len(points) or not np.isfinite(points).all():
         return Shape(problem=f"its mesh {path} is empty or damaged")
-    return hull(np.array(shape.mesh[1]), points)
+    return hull(frame, points)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from . import shapes
-from .description import MOST_LINKS, Description, Joint, Link, Shape, frozen, moments_of, pose
+from .description import MOST_LINKS, Description, Joint, Link, Mesh, Shape, frozen, moments_of, pose
 from .xml_files import Packages, find_package
 
 _KINDS = {"revolute": "hinge", "continuous": "hinge", "prismatic": "slide"}
@@ -199,7 +199,7 @@ def _moments(link: Element) -> np.ndarray:
     return moments_of(_size(mass, "value"), inertia, _origin(inertial))
 
 
-def _shape(collision: Element, path: Path, packages: Packages) -> Shape:
+def _shape(collision: Element, path: Path, packages: Packages) -> Shape | Mesh:
     try:
         frame, found = _origin(collision), collision.findall("geometry/*")
         if len(found) != 1:
@@ -216,7 +216,7 @@ def _shape(collision: Element, path: Path, packages: Packages) -> Shape:
             raise ValueError(f"<{element.tag}> is no shape of URDF.")
         scale = np.diag([*_numbers(element, "scale", (1, 1, 1), 3), 1])
         file = _mesh_file(element.get("filename", ""), path, packages)
-        return Shape(mesh=(str(file), frozen(frame @ scale)))
+        return Mesh(file, frozen(frame @ scale), shapes.read_mesh)
     except ValueError as error:
         return Shape(problem=str(error).removesuffix("."))
 
