@@ -14,6 +14,7 @@ from cbfjax._scenario.sources import installed_file
 PANDA = "example-robot-data:panda_description/urdf/panda.urdf"
 PANDA_SRDF = "example-robot-data:panda_description/srdf/panda.srdf"
 PANDA_LOCK = {"panda_finger_joint1": 0.0}
+_NO_CONSTRAINTS = int(mujoco.mjtDisableBit.mjDSBL_CONSTRAINT)
 
 
 def panda(srdf=True, **options):
@@ -40,8 +41,8 @@ def urdf_in_mujoco(path, world=(), lock=(), srdf=None, shapes=True):
     """The URDF with its own collision geometry, among the geoms of `world`.
 
     Each of those is the arguments of MuJoCo's `add_geom`, with `type` as a word. The joints in
-    `lock` are fixed at 0. Joint limits and dry friction are off, and contacts are found but push
-    on nothing, so the plant never helps the filter. Drive it through `qfrc_applied`.
+    `lock` are fixed at 0. Joint limits, dry friction and contact forces are off, so the plant
+    never helps the filter. Drive it through `qfrc_applied`, and judge it with `contacts`.
     """
     root = ElementTree.parse(path).getroot()
     root[:] = [*root.findall("link"), *root.findall("joint")]
@@ -64,14 +65,17 @@ def urdf_in_mujoco(path, world=(), lock=(), srdf=None, shapes=True):
         spec.add_exclude(bodyname1=pair.get("link1"), bodyname2=pair.get("link2"))
     model = spec.compile()
     model.jnt_limited[:] = model.jnt_actfrclimited[:] = model.dof_frictionloss[:] = 0
-    # Of two geoms, the one of higher priority sets how they push: here, with next to no force.
-    model.geom_condim[:], model.geom_solref[:] = 1, (-1e-12, -1e-12)
-    model.geom_solimp[:, :2] = mujoco.mjMINIMP
+    model.opt.disableflags |= _NO_CONSTRAINTS
     return model
 
 
 def contacts(model, data):
-    """(name, name, depth) of each overlap, as of MuJoCo's last step or `mj_forward`."""
+    """(name, name, depth) of each overlap, at `data.qpos`."""
+    flags = model.opt.disableflags
+    model.opt.disableflags &= ~_NO_CONSTRAINTS
+    mujoco.mj_kinematics(model, data)
+    mujoco.mj_collision(model, data)
+    model.opt.disableflags = flags
 
     def name(geom):
         body = model.geom_bodyid[geom]

@@ -12,7 +12,16 @@ from .._systems.urdf import from_urdf
 from .sources import Sources
 from .table import Table
 
-_SHARED = ("file", "lock", "gravity", "payload", "payload_link", "payload_position", "dynamics")
+_SHARED = (
+    "file",
+    "lock",
+    "gravity",
+    "payload",
+    "payload_link",
+    "payload_position",
+    "dynamics",
+    "body",
+)
 _OWN = {"urdf": ("srdf", "packages", "arguments"), "mjcf": ("root",)}
 ROBOT_KINDS = tuple(_OWN)
 ROBOT_KEYS = (*_SHARED, *_OWN["urdf"], *_OWN["mjcf"])
@@ -43,4 +52,7 @@ def read_robot(kind: str, table: Table, sources: Sources) -> Robot:
     description = robot._description
     meshes = [s.path for link in description.links for s in link.shapes if isinstance(s, Mesh)]
     sources.files += filter(Path.is_file, map(Path, (*description.includes, *meshes)))
-    return robot
+    body = table.table("body", {}).allow("count", "spheres", "attach", "home")
+    options = body.given(int, "count") | body.given(np.ndarray, "home")
+    options |= {key: body.table(key).data for key in ("spheres", "attach") if key in body}
+    return robot.with_body(**options)

@@ -10,6 +10,8 @@ import equinox as eqx
 import numpy as np
 
 from .._arrays import shaped
+from .._systems.body import Body
+from .._systems.robots.chain import Centres, Chain
 from .._systems.robots.description import Actuator, Description, Joint, Link, Mesh, Shape, frozen
 from .._systems.robots.robot import DynamicRobot, KinematicRobot, Robot
 from .._systems.robots.urdf_reader import describe_urdf
@@ -17,6 +19,11 @@ from .._systems.robots.urdf_reader import describe_urdf
 ROBOT_KINDS = ("robot", "urdf")
 _LEAVES = ("masses", "damping", "armature", "gravity", "payload", "payload_position")
 _LIMITS = ("travel", "soft", "speed", "effort", "limits")  # the fields that may be infinite
+_BODY = {
+    "chain": ("bases", "multipliers", "parents", "drivers", "slides"),
+    "centres": ("points", "carriers"),
+    "body": ("radii", "curvature", "names", "pairs", "fixed", "overshoot"),
+}
 
 
 def robot_to_data(robot: Robot) -> dict[str, Any]:
@@ -41,6 +48,40 @@ def robot_from_data(data: dict[str, Any]) -> Robot:
         return _with_leaves(robot, dynamics, _LEAVES)
     except (IndexError, ElementTree.ParseError) as error:
         raise ValueError(f"Its robot is damaged ({error}).") from None
+
+
+def body_to_data(body: Body) -> dict[str, Any] | None:
+    """A robot's body as plain data, or None if its centres are some other function."""
+    centres = body.centres.unwrap()
+    if not isinstance(centres, Centres):
+        return None
+    parts = {"chain": centres.chain, "centres": centres, "body": body}
+    return {
+        name: None if (value := getattr(parts[part], name)) is None else np.asarray(value).tolist()
+        for part, names in _BODY.items()
+        for name in names
+    }
+
+
+def body_from_data(data: dict[str, Any]) -> Body:
+    parents, drivers, slides, carriers = (
+        tuple(data[name]) for name in ("parents", "drivers", "slides", "carriers")
+    )
+    count = len(parents)
+    if not (
+        len(drivers) == len(slides) == count > 0
+        and all(type(number) is int for number in (*parents, *drivers, *carriers))
+        and all(-1 <= parent < part for part, parent in enumerate(parents))
+        and all(0 <= driver < count for driver in drivers)
+        and all(-1 <= carrier < count for carrier in carriers)
+    ):
+        raise ValueError("Its body is damaged: the joints do not form a tree.")
+    bases = shaped("bases", data["bases"], (3, count, 4, 4))
+    chain = Chain(
+        bases, shaped("multipliers", data["multipliers"], (count,)), parents, drivers, slides
+    )
+    centres = Centres(chain, shaped("points", data["points"], (len(carriers), 3)), carriers)
+    return Body(centres, **{name: data[name] for name in _BODY["body"]})
 
 
 def _from_version_1(urdf: str) -> Description:

@@ -1,7 +1,8 @@
 """A robot from a file, as a system."""
 
+import copy
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -15,9 +16,11 @@ from ..._kernel import in_kernel_differentiable
 from ..._limits import Box
 from ..._linalg import matmul, matvec, outer, spd_inverse
 from ..base import System
+from ..body import Body
 from .chain import Chain
 from .description import Description
 from .dynamics import mass_and_bias
+from .fitting import body_of, fit_of, with_spheres
 from .joints import home_of, joints_of, last_link
 from .tree import tree_of
 
@@ -59,6 +62,38 @@ class Robot(System):
         speed = joints_of(self._description).speed
         _require("velocity limit", self.joint_names, speed > 0, "a Box")
         return Box(-speed, speed)
+
+    @property
+    def body(self) -> Body:
+        """Spheres that enclose the file's collision geometry. They are fitted at the first use."""
+        return body_of(self._description)
+
+    @property
+    def left_out(self) -> dict[tuple[str, str], str]:
+        """The pairs of links that self-collision does not wholly test, each with the reason."""
+        return dict(fit_of(self._description).left_out)
+
+    def with_body(
+        self, count: int | None = None, *, spheres: Any = None, attach: Any = None, home: Any = None
+    ) -> Self:
+        """The same robot with another `body`. What is not given stays as it is.
+
+        Args:
+            count: the most spheres to fit. By default 20, or two for each link if that is more.
+            spheres: `{link: [[x, y, z, radius], ...]}` in the links' frames, in place of the fit
+                on those links. They are taken on trust.
+            attach: more spheres in that form, for a tool or a held part. They add no mass.
+            home: a pose that self-collision must leave free.
+        """
+        description = with_spheres(self._description, count, spheres, attach)
+        if home is not None:
+            if not np.isfinite(shaped("home", home, (self.n,))).all():
+                raise ValueError(f"home must be finite, got {home!r}.")
+            pose = tuple(zip(self.joint_names, np.asarray(home, float).tolist(), strict=True))
+            description = dataclasses.replace(description, home=pose)
+        changed = copy.copy(self)
+        object.__setattr__(changed, "_description", description)
+        return changed
 
 
 def _require(what: str, names: tuple[str, ...], usable: np.ndarray, own: str) -> None:
