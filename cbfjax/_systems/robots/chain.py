@@ -64,7 +64,7 @@ class Chain(eqx.Module):
             jnp.where(lax.broadcast(drives, values.shape[:-1]), values[..., None, :], 0), -1
         )
 
-    def poses(self, q: Float[Array, " n"]) -> Float[Array, "parts+1 4 4"]:
+    def poses(self, q: Float[Array, " n"], multiply: Any = products) -> Float[Array, "parts+1 4 4"]:
         """Each part's pose, and then the base's."""
         amounts, (still, even, odd) = self.amounts(q), self.bases.astype(q.dtype)
         along = jnp.sin(amounts)
@@ -76,7 +76,7 @@ class Chain(eqx.Module):
         base = len(self.parents)
         spans = np.array([*self.parents, -1]) % (base + 1)
         while (spans != base).any():
-            poses, spans = products(rows(poses, spans), poses), spans[spans]
+            poses, spans = multiply(rows(poses, spans), poses), spans[spans]
         return poses
 
     def twists(self, poses: Float[Array, "parts 4 4"]) -> Float[Array, "parts 3 4"]:

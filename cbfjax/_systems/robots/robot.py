@@ -14,12 +14,12 @@ from ..._arrays import as_float, cast, is_traced, non_negative, shaped
 from ..._geometry import Region
 from ..._kernel import in_kernel_differentiable
 from ..._limits import Box
-from ..._linalg import matmul, matvec, outer, spd_inverse
+from ..._linalg import matmul, matvec, outer
 from ..base import System
 from ..body import Body
 from .chain import Chain
 from .description import Description
-from .dynamics import mass_and_bias
+from .dynamics import inverse_of, mass_and_bias
 from .fitting import body_of, fit_of, with_spheres
 from .joints import home_of, joints_of, last_link
 from .tree import tree_of
@@ -204,7 +204,7 @@ class DynamicRobot(Robot):
 
     def _plain_affine(self, x: Array) -> tuple[Array, Array]:
         mass, bias = self._mass_and_bias(x[: self.n], x[self.n :])
-        inverse, gears = spd_inverse(mass), joints_of(self._description).gears
+        inverse, gears = inverse_of(mass), joints_of(self._description).gears
         gain = inverse if gears is None else matmul(inverse, jnp.asarray(gears, x.dtype))
         return -matvec(inverse, bias), gain
 
