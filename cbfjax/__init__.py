@@ -4,10 +4,12 @@ import importlib as _importlib
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
-    from . import plot, solvers, systems
+    from . import constraints, plot, solvers, systems
     from ._certify import certify, design
+    from ._constraints.obstacles import Obstacles
     from ._evaluate import evaluate, falsify, sweep
     from ._filter import Gains, SafetyFilter
+    from ._fleet import Fleet
     from ._geometry import Region
     from ._limits import Ball, Box, Polytope
     from ._safe_set import SafeSet
@@ -15,14 +17,18 @@ if _typing.TYPE_CHECKING:
     from ._simulate import StatefulPolicy, Uncertainty, simulate
     from ._status import Status
     from ._store import load_filter, save_filter, save_runs
+    from ._systems.body import Body
     from ._tune import Loss, tune
 
 __version__ = "0.1.0"
 __all__ = [
     "Ball",
+    "Body",
     "Box",
+    "Fleet",
     "Gains",
     "Loss",
+    "Obstacles",
     "Polytope",
     "Region",
     "SafeSet",
@@ -31,6 +37,7 @@ __all__ = [
     "Status",
     "Uncertainty",
     "certify",
+    "constraints",
     "design",
     "evaluate",
     "falsify",
@@ -49,8 +56,11 @@ __all__ = [
 # Names load on first use, so that the command line can answer --help without importing JAX.
 _HOMES = {
     "_certify": ("certify", "design"),
+    "_constraints.obstacles": ("Obstacles",),
+    "_systems.body": ("Body",),
     "_evaluate": ("evaluate", "falsify", "sweep"),
     "_filter": ("Gains", "SafetyFilter"),
+    "_fleet": ("Fleet",),
     "_geometry": ("Region",),
     "_limits": ("Ball", "Box", "Polytope"),
     "_safe_set": ("SafeSet",),
@@ -64,7 +74,7 @@ _HOMES = {
 if not _typing.TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name in ("gym", "plot", "solvers", "systems"):
+        if name in ("constraints", "gym", "plot", "solvers", "systems"):
             return _importlib.import_module(f".{name}", __name__)
         for home, names in _HOMES.items():
             if name in names:

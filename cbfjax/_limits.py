@@ -1,17 +1,27 @@
 """Convex limits on an input or a velocity."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ._arrays import as_float, is_traced, positive, shaped
-from ._linalg import matvec, norm
+from ._linalg import dot, matvec, norm, vecmat
 
 
-class Box(eqx.Module):
+class _Convex(eqx.Module):
+    def __and__(self, other: "Limits") -> "Intersection":
+        """Both limits at once."""
+        if not isinstance(other, _Convex):
+            return NotImplemented
+        return Intersection((*parts_of(self), *parts_of(other)))
+
+
+class Box(_Convex):
     """lower ≤ w ≤ upper. A bound may be infinite or None, and one number serves every axis."""
 
     lower: Float[Array, "..."]
@@ -36,16 +46,31 @@ class Box(eqx.Module):
                 )
 
 
-class Ball(eqx.Module):
-    """‖w‖ ≤ radius. The filter enforces the ball itself, not a polytope near it."""
+class Ball(_Convex):
+    """‖w/radius‖ ≤ 1. The filter enforces the ball itself, not a polytope near it.
 
-    radius: Float[Array, ""]
+    A radius for each axis makes an ellipsoid, and an infinite one leaves that axis free.
+
+    ```python
+    import cbfjax as cj
+
+    speeds = cj.Box(-1, 1) & cj.Ball([1.2, 2.0])
+    ```
+    """
+
+    radius: Float[Array, "..."]
 
     def __init__(self, radius: Any) -> None:
-        self.radius = positive("radius", radius)
+        self.radius = as_float("radius", radius)
+        if self.radius.ndim != 1:
+            positive("radius", radius)
+        elif not is_traced(radius):
+            radii = np.asarray(radius, float)
+            if not (np.all(radii > 0) and np.isfinite(radii).any()):
+                raise ValueError(f"radius must be positive, and finite on some axis; got {radius}.")
 
 
-class Polytope(eqx.Module):
+class Polytope(_Convex):
     """normals·w + offsets ≥ 0, the convention of `Region.from_halfspaces`. It may be unbounded."""
 
     normals: Float[Array, "rows k"]
@@ -60,7 +85,19 @@ class Polytope(eqx.Module):
             _check_has_a_point(np.asarray(normals, float), np.asarray(offsets, float))
 
 
-Limits = Box | Ball | Polytope
+class Intersection(_Convex):
+    """Several limits at once, as `&` makes them."""
+
+    parts: tuple[Box | Ball | Polytope, ...]
+
+
+Limits = Box | Ball | Polytope | Intersection
+
+
+def parts_of(limits: Any) -> tuple[Box | Ball | Polytope, ...]:
+    if isinstance(limits, Intersection):
+        return limits.parts
+    return () if limits is None else (limits,)
 
 
 def _check_has_a_point(normals: np.ndarray, offsets: np.ndarray) -> None:
@@ -77,20 +114,39 @@ def _check_has_a_point(normals: np.ndarray, offsets: np.ndarray) -> None:
 
 
 def check_limits(name: str, limits: Limits | None, size: int) -> None:
-    if limits is None or isinstance(limits, Ball):
-        return
-    if isinstance(limits, Box):
-        sizes = {*limits.lower.shape, *limits.upper.shape}
-    elif isinstance(limits, Polytope):
-        sizes = {limits.normals.shape[1]}
-    else:
+    if not isinstance(limits, _Convex | None):
         raise ValueError(f"{name} must be a Box, a Ball, a Polytope or None, got {limits!r}.")
-    if sizes - {size}:
-        raise ValueError(f"{name} must limit {size} components, got limits for {sizes.pop()}.")
+    for part in parts_of(limits):
+        if isinstance(part, Polytope):
+            sizes = {part.normals.shape[1]}
+        else:
+            sizes = {length for bound in jax.tree.leaves(part) for length in bound.shape}
+        if sizes - {size}:
+            raise ValueError(f"{name} must limit {size} components, got limits for {sizes.pop()}.")
 
 
-def halfspaces(limits: Box | Polytope, size: int) -> tuple[Array, Array]:
-    """(c, d) with c·w ≤ d, the rows of c of unit or zero length. d may be +inf."""
+def surrounds_zero(limits: Limits | None, size: int) -> bool:
+    """Whether 0 is strictly inside. Traced limits cannot be read, and pass."""
+    if is_traced(limits):
+        return True
+    with jax.ensure_compile_time_eval():
+        return bool(room(limits, jnp.zeros(size, _dtype(limits))) > 0)
+
+
+def _dtype(limits: Limits | None) -> Any:
+    return float if limits is None else jax.tree.leaves(limits)[0].dtype
+
+
+def halfspaces(limits: Limits | None, size: int) -> tuple[Array, Array]:
+    """The flat sides, as (c, d) with c·w ≤ d. Rows have unit or zero length, and d may be +inf."""
+    sides = [_sides(part, size) for part in parts_of(limits) if not isinstance(part, Ball)]
+    if not sides:
+        return jnp.zeros((0, size), _dtype(limits)), jnp.zeros(0, _dtype(limits))
+    c, d = zip(*sides, strict=True)
+    return jnp.concatenate(c), jnp.concatenate(d)
+
+
+def _sides(limits: Box | Polytope, size: int) -> tuple[Array, Array]:
     if isinstance(limits, Box):
         axes = np.eye(size, dtype=limits.upper.dtype)
         bounds = [jnp.broadcast_to(bound, (size,)) for bound in (limits.upper, -limits.lower)]
@@ -102,24 +158,89 @@ def halfspaces(limits: Box | Polytope, size: int) -> tuple[Array, Array]:
     return -limits.normals / scale[:, None], jnp.where(binds, offsets, jnp.inf)
 
 
+def balls(limits: Limits | None, size: int) -> list[tuple[Array, Array]]:
+    """The round sides, as (weights, radius) with ‖weights·w‖ ≤ radius. No weight is above 1."""
+    found = []
+    for radii in (part.radius for part in parts_of(limits) if isinstance(part, Ball)):
+        if not radii.ndim:
+            found.append((jnp.ones(size, radii.dtype), radii))
+        else:
+            least, bound = jnp.min(radii), jnp.isfinite(radii)
+            found.append((jnp.where(bound, least / jnp.where(bound, radii, 1), 0), least))
+    return found
+
+
 def room(limits: Limits | None, w: Float[Array, " k"]) -> Float[Array, ""]:
-    """How far `w` is inside the limits: negative outside, +inf without limits."""
-    if limits is None:
-        return jnp.asarray(jnp.inf, w.dtype)
-    if isinstance(limits, Ball):
-        return limits.radius - norm(w)
-    if isinstance(limits, Box):
-        lower, upper = (jnp.broadcast_to(bound, w.shape) for bound in (limits.lower, limits.upper))
-        return jnp.min(jnp.minimum(w - lower, upper - w))
-    c, d = halfspaces(limits, w.shape[0])
-    return jnp.min(d - matvec(c, w))
+    """At least how far `w` is inside the limits: negative outside, +inf without limits."""
+    rooms = [radius - norm(weights * w) for weights, radius in balls(limits, len(w))]
+    for part in parts_of(limits):
+        if isinstance(part, Box):
+            lower, upper = (jnp.broadcast_to(bound, w.shape) for bound in (part.lower, part.upper))
+            rooms.append(jnp.min(jnp.minimum(w - lower, upper - w)))
+        elif isinstance(part, Polytope):
+            c, d = _sides(part, len(w))
+            rooms.append(jnp.min(d - matvec(c, w)))
+    return functools.reduce(jnp.minimum, rooms) if rooms else jnp.asarray(jnp.inf, w.dtype)
 
 
 def trim(limits: Limits | None, w: Float[Array, " k"]) -> Float[Array, " k"]:
-    """The point of a box or a ball nearest `w`. A polytope leaves `w` as it is."""
-    if isinstance(limits, Box):
-        return jnp.minimum(jnp.maximum(w, limits.lower), limits.upper)
-    if isinstance(limits, Ball):
-        inner = limits.radius * (1 - 4 * jnp.finfo(w.dtype).eps)
-        return w * (inner / jnp.maximum(norm(w), inner))
+    """`w` clipped to each box, and shortened to each ball. A polytope leaves it as it is."""
+    for part in parts_of(limits):
+        if isinstance(part, Box):
+            w = jnp.minimum(jnp.maximum(w, part.lower), part.upper)
+    for weights, radius in balls(limits, len(w)):
+        inner = radius * (1 - 4 * jnp.finfo(w.dtype).eps)
+        w = w * jnp.where(weights > 0, inner / jnp.maximum(norm(weights * w), inner), 1)
     return w
+
+
+def gauge(limits: Limits | None, w: Float[Array, " k"]) -> tuple[Array, Float[Array, " k"]]:
+    """The least t with w in t times the limits, which hold 0 inside; and its slope by w."""
+    value, slope = jnp.zeros((), w.dtype), jnp.zeros_like(w)
+    c, d = halfspaces(limits, len(w))
+    if len(d):
+        slopes = c * jnp.where(jnp.isfinite(d), 1 / jnp.where(jnp.isfinite(d), d, 1), 0)[:, None]
+        shares = matvec(slopes, w)
+        value = jnp.maximum(jnp.max(shares), 0)
+        tied = (shares >= value).astype(w.dtype)
+        slope = vecmat(tied, slopes) / jnp.maximum(jnp.sum(tied), 1)
+    for weights, radius in balls(limits, len(w)):
+        length = norm(weights * w)
+        outward = weights * weights * w / (radius * jnp.where(length > 0, length, 1))
+        slope = jnp.where(length / radius > value, outward, slope)
+        value = jnp.maximum(value, length / radius)
+    return value, slope
+
+
+def share_within(limits: Limits | None, start: Array, step: Array) -> Float[Array, ""]:
+    """The largest s with start + s·step within the limits, for a start that is; or +inf."""
+    c, d = halfspaces(limits, len(start))
+    shares = [jnp.full((), jnp.inf, start.dtype)]
+    if len(d):
+        rises = matvec(c, step)
+        meets = (rises > 0) & jnp.isfinite(d)
+        gaps = jnp.where(meets, d, 0) - matvec(c, start)
+        shares.append(jnp.min(jnp.where(meets, gaps / jnp.where(meets, rises, 1), jnp.inf)))
+    for weights, radius in balls(limits, len(start)):
+        p, along = weights * start, weights * step
+        square, half = dot(along, along), dot(p, along)
+        inside = half * half + square * (radius * radius - dot(p, p))
+        meets = (square > 0) & (inside > 0)
+        root = jnp.sqrt(jnp.where(meets, inside, 1))
+        missed = jnp.where(square > 0, 0, jnp.inf).astype(start.dtype)
+        shares.append(jnp.where(meets, (root - half) / jnp.where(meets, square, 1), missed))
+    return functools.reduce(jnp.minimum, shares)
+
+
+def scaled(limits: Limits, factor: Any) -> Limits:
+    """The limits times a positive factor."""
+
+    def times(bound: Array) -> Array:
+        finite = jnp.isfinite(bound)
+        return jnp.where(finite, jnp.where(finite, bound, 0) * factor, bound)
+
+    if isinstance(limits, Intersection):
+        return Intersection(tuple(scaled(part, factor) for part in limits.parts))  # type: ignore[misc]
+    if isinstance(limits, Polytope):
+        return eqx.tree_at(lambda polytope: polytope.offsets, limits, times(limits.offsets))
+    return jax.tree.map(times, limits)

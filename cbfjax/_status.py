@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 2
     ITERATION_LIMIT = 3
     NOT_FINITE = 4
+    OBSTRUCTED = 5
 
     @property
     def message(self) -> str:
@@ -43,9 +44,14 @@ _MESSAGES = {
         "Raise the solver's max_iterations, or use float64."
     ),
     Status.NOT_FINITE: (
-        "The state, the nominal input, the dynamics or the cost holds a NaN or an infinity, the "
-        "cost is not positive definite, or a traced gamma or epsilon is out of range; the input "
+        "The state, an input, an obstacle, the dynamics or the cost holds a NaN or an infinity, "
+        "the cost is not positive definite, or a traced parameter is out of range; the input "
         "brakes if it can. Check what was passed in."
+    ),
+    Status.OBSTRUCTED: (
+        "An obstacle or another robot lies across the way to a stop, or comes on too fast, so "
+        "contact may follow; the input avoids it or brakes as hard as it can. Walls and limits "
+        "still hold. See obstacles earlier, or lower the speed limit."
     ),
 }
 
@@ -56,3 +62,8 @@ def first_of(*cases: tuple[Bool[Array, ""], int | Array], otherwise: int | Array
     for holds, code in reversed(cases):
         status = jnp.where(holds, jnp.asarray(code, jnp.int32), status)
     return status
+
+
+def is_failure(status: Array) -> Bool[Array, ""]:
+    """Whether the filter itself failed, as opposed to finding the state in trouble."""
+    return (status > Status.OUTSIDE.value) & (status != Status.OBSTRUCTED.value)

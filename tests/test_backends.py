@@ -12,7 +12,7 @@ from benchmarks.cases import arm_filter, paper_policy, point_filter, ring
 from cbfjax._evaluate.job import run_chunk
 from cbfjax._kernel import in_kernel_differentiable
 from cbfjax._kernel.loop import _is_enabled
-from cbfjax._proposals import pieces_of
+from cbfjax._safe_set.proposals import pieces_of
 from cbfjax._simulate.experiment import plan
 
 needs_native = pytest.mark.skipif(not _is_enabled(), reason="the native loop is off here")

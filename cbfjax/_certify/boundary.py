@@ -12,12 +12,12 @@ from scipy.optimize import linprog
 
 from .._filter import SafetyFilter
 from .._geometry import cell_faces
-from .._limits import Ball
-from .._projection import throw_within
 from .._safe_set import SafeSet
+from .._safe_set.projection import throw_within
 from .actuation import affine_at
 from .certificate import ESTIMATED, REFUTED, Claim, listed, show
-from .shape import fastest, host_halfspaces
+from .shape import fastest
+from .sides import Sides
 
 _MOST_SAMPLES = 1024
 _THROWS = (2.0, 2.0, 1.0, 0.2, 0.03)  # in cell widths: first from everywhere, then near the worst
@@ -81,14 +81,13 @@ def _best_rates(filt: SafetyFilter, states: np.ndarray) -> tuple[np.ndarray, lis
     scale = speed + float(safe_set.gamma) * np.abs(states[:, :n]).max()
     near = max(1e-9, 1e3 * float(np.finfo(states.dtype).eps)) * scale
     faces = tuple(np.asarray(part, float) for part in cell_faces(safe_set.region))
-    limits = safe_set.velocity
-    flat = None if limits is None or isinstance(limits, Ball) else host_halfspaces(limits, n)
+    limits = Sides.of(safe_set.velocity, n)
     rates, names, programs = np.full(len(states), np.inf), [], {}
     for i, x in enumerate(states.astype(float)):
         walls = _zero_walls(safe_set, faces, x, near)
-        speeds = np.zeros((0, n)) if flat is None else -flat[0][flat[1] - flat[0] @ x[n:] <= near]
-        if isinstance(limits, Ball) and float(limits.radius) - np.linalg.norm(x[n:]) <= near:
-            speeds = -x[None, n:] / np.linalg.norm(x[n:])
+        outward = limits.weights**2 * x[n:]
+        outward /= np.maximum(np.linalg.norm(outward, axis=1, keepdims=True), 1e-300)
+        speeds = -np.vstack([limits.c, outward])[limits.available - limits.used(x[n:]) <= near]
         names.append(
             " and ".join(
                 [f"the wall with normal {show(a)}" for a in walls] + ["a speed limit"] * len(speeds)
@@ -123,11 +122,9 @@ def _solve_all(filt: SafetyFilter, programs: list[tuple], cap: float) -> np.ndar
 
     A ball is closed in from outside by tangent planes, so a refutation is never an artefact.
     """
-    limits, m = filt.inputs, filt.system.m
-    if isinstance(limits, Ball):
-        c, d = np.vstack([np.eye(m), -np.eye(m)]), np.full(2 * m, float(limits.radius))
-    else:
-        c, d = (np.zeros((0, m)), np.zeros(0)) if limits is None else host_halfspaces(limits, m)
+    limits, m = Sides.of(filt.inputs, filt.system.m), filt.system.m
+    around = [np.vstack([np.diag(weights), -np.diag(weights)]) for weights in limits.weights]
+    c, d = np.vstack([limits.c, *around]), np.append(limits.d, np.repeat(limits.radii, 2 * m))
     blocks = [
         np.block([[-slope, np.ones((len(slope), 1))], [c, np.zeros((len(c), 1))]])
         for slope, _ in programs
@@ -143,12 +140,12 @@ def _solve_all(filt: SafetyFilter, programs: list[tuple], cap: float) -> np.ndar
         if not result.success:
             raise RuntimeError(f"The boundary's linear programs were not solved: {result.message}")
         solution = result.x.reshape(-1, m + 1)
-        lengths = np.linalg.norm(solution[:, :m], axis=1)
-        radius = float(limits.radius) if isinstance(limits, Ball) else np.inf
-        outside = np.flatnonzero(lengths > radius * (1 + 1e-4))
+        lengths = limits.used(solution[:, :m])[:, len(limits.d) :]
+        outside = np.argwhere(lengths > limits.radii * (1 + 1e-4))
         if not len(outside):
             break
-        for i in outside:
-            blocks[i] = np.vstack([blocks[i], np.append(solution[i, :m] / lengths[i], 0)])
-            levels[i] = np.append(levels[i], radius)
+        for i, ball in outside:
+            tangent = limits.weights[ball] ** 2 * solution[i, :m] / lengths[i, ball]
+            blocks[i] = np.vstack([blocks[i], np.append(tangent, 0)])
+            levels[i] = np.append(levels[i], limits.radii[ball])
     return solution[:, m]

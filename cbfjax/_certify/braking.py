@@ -9,14 +9,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._constraints.brake import brake_rate
 from .._filter import SafetyFilter
-from .._filter.situation import brake_rate
-from .._limits import Ball, halfspaces
+from .._limits import balls, halfspaces
 from .._linalg import matvec, norm
 from .._systems.base import input_for
 from .._systems.builtin import DoubleIntegrator
 from .search import Peak, peaks
-from .shape import fastest, fastest_along, host_halfspaces
+from .shape import fastest, fastest_along
+from .sides import Sides
 
 
 class Demand(NamedTuple):
@@ -42,10 +43,13 @@ def proved_demand(filt: SafetyFilter) -> Demand | None:
     if not isinstance(filt.system, DoubleIntegrator):
         return None
     force = float(filt.system.mass) * float(brake_rate(filt.safe_set.gamma, filt.dt or 0.0))
-    if filt.inputs is None or isinstance(filt.inputs, Ball):
-        return Demand(force * fastest(filt.safe_set), float(_available(filt)[0]))
-    c, d = host_halfspaces(filt.inputs, filt.system.m)
-    demands = map(Demand, (force * fastest_along(filt.safe_set, -c)).tolist(), d.tolist())
+    if filt.inputs is None:
+        return Demand(force * fastest(filt.safe_set), math.inf)
+    inputs = Sides.of(filt.inputs, filt.system.m)
+    speeds = np.append(
+        fastest_along(filt.safe_set, -inputs.c), [fastest(filt.safe_set)] * len(inputs.radii)
+    )
+    demands = map(Demand, (force * speeds).tolist(), inputs.available.tolist())
     return max(demands, key=lambda one: one.needed - one.available, default=Demand(0.0, math.inf))
 
 
@@ -64,9 +68,10 @@ def dynamics_constants(filt: SafetyFilter, key: PRNGKeyArray, samples: int) -> l
 
 
 def _available(filt: SafetyFilter) -> Array:
-    if filt.inputs is None or isinstance(filt.inputs, Ball):
-        return jnp.atleast_1d(jnp.inf if filt.inputs is None else filt.inputs.radius)
-    return halfspaces(filt.inputs, filt.system.m)[1]
+    if filt.inputs is None:
+        return jnp.full(1, jnp.inf)
+    radii = [radius[None] for _, radius in balls(filt.inputs, filt.system.m)]
+    return jnp.concatenate([halfspaces(filt.inputs, filt.system.m)[1], *radii])
 
 
 def _units(filt: SafetyFilter) -> Array:
@@ -80,10 +85,8 @@ def _braking_excess(filt: SafetyFilter, x: Array) -> Array:
     u = brake(filt, x)
     if filt.inputs is None:
         return norm(u)[None]
-    if isinstance(filt.inputs, Ball):
-        used = norm(u)
-    else:
-        used = matvec(halfspaces(filt.inputs, len(u))[0], u)
+    rounded = [norm(weights * u)[None] for weights, _ in balls(filt.inputs, len(u))]
+    used = jnp.concatenate([matvec(halfspaces(filt.inputs, len(u))[0], u), *rounded])
     return (used - _available(filt)) / _units(filt)
 
 

@@ -7,19 +7,28 @@ from jaxtyping import PRNGKeyArray
 
 from .._arrays import is_traced, whole_number
 from .._filter import SafetyFilter
+from .._filter.filter import with_safe_set
+from .._systems.uncertainty import Uncertainty
 from . import actuation, boundary, shape
-from .certificate import REFUTED, Certificate
+from .certificate import REFUTED, Certificate, Claim
+from .doubts import check_bounded
+from .guarantee import braking_claim, constraints_claim
 from .hold import hold_claim
-
-SAMPLES = 4096
+from .robustness import uncertainty_claims
+from .search import SAMPLES
 
 
 def certify(
-    filt: SafetyFilter, *, samples: int = SAMPLES, key: PRNGKeyArray | None = None
+    filt: SafetyFilter,
+    uncertainty: Uncertainty | None = None,
+    *,
+    samples: int = SAMPLES,
+    key: PRNGKeyArray | None = None,
 ) -> Certificate:
     """Check each assumption that the filter's guarantee rests on.
 
     Args:
+        uncertainty: the world to check it in; by default, the one that it was designed for.
         samples: the states to try where a claim can only be estimated.
         key: the source of those states; key 0 by default.
 
@@ -34,16 +43,35 @@ def certify(
     if not isinstance(filt, SafetyFilter) or is_traced(filt):
         raise ValueError("certify needs a SafetyFilter, outside of jit, vmap and grad.")
     samples, key = whole_number("samples", samples), jax.random.key(0) if key is None else key
-    safe_set = filt.safe_set
+    safe_set, world = filt.safe_set, uncertainty or filt.uncertainty
+    if world is not None:
+        check_bounded(world, filt)
     parameters = float(safe_set.gamma), float(safe_set.epsilon)
     region = shape.region_claim(safe_set)
     if region.status == REFUTED:
         return Certificate(*parameters, math.nan, math.nan, (region,))
-    if actuation.is_fully_actuated(filt, key, samples):
-        checks = [actuation.input_claim] + [actuation.theorem_claim] * (filt.inputs is not None)
-    else:
+    shared = [constraints_claim(filt, key)] if safe_set.constraints else []
+    if any(claim.status == REFUTED for claim in shared):
+        return Certificate(*parameters, math.nan, math.nan, (region, *shared))
+    # The brake is tested over the region and the speed limits, which hold the safe set.
+    plain = with_safe_set(filt, constraints=(), _doubt=None)
+    if not actuation.is_fully_actuated(plain, key, samples):
+        if safe_set._is_guarded or world is not None:
+            text = (
+                "G2 loses rank in the region, so there is no brake for this guarantee to rest on."
+            )
+            return Certificate(
+                *parameters, math.nan, math.nan, (region, Claim("input", REFUTED, text))
+            )
         checks = [boundary.boundary_claim, boundary.authority_claim]
-    inputs = [check(filt, key, samples) for check in checks]
+        inputs = [check(filt, key, samples) for check in checks]
+    elif safe_set.braking is not None:
+        inputs = [braking_claim(filt, key, samples)]
+    else:
+        checks = [actuation.input_claim] + [actuation.theorem_claim] * (filt.inputs is not None)
+        inputs = [check(plain, key, samples) for check in checks]
     delta, speed = shape.delta_claim(safe_set), shape.speed_claim(safe_set)
-    claims = region, delta, *shape.loss_claims(safe_set), speed, *inputs, hold_claim(filt, key)
+    losses, hold = shape.loss_claims(safe_set), hold_claim(filt, key)
+    doubts = [] if world is None else uncertainty_claims(filt, world, key)
+    claims = region, delta, *losses, speed, *inputs, hold, *shared, *doubts
     return Certificate(*parameters, delta.figures["delta"], speed.figures["max_speed"], claims)

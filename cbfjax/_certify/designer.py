@@ -1,37 +1,32 @@
-"""Choose γ, ε and the gains from a system's limits."""
+"""Build a filter from a system's limits."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import brentq
 
 from .._arrays import positive
-from .._filter import Gains, SafetyFilter
-from .._filter.filter import with_safe_set
-from .._geometry import Region
-from .._limits import Limits, room
+from .._constraints.base import Constraint
+from .._filter import SafetyFilter
+from .._filter.filter import check_guardable, with_safe_set
+from .._geometry import Region, widest_margin
+from .._limits import Limits
 from .._safe_set import SafeSet
 from .._systems.base import System
-from . import actuation, braking, shape
-from .boundary import boundary_claim
-from .certificate import REFUTED
-from .certification import SAMPLES
-from .hold import hold_claim
+from .._systems.uncertainty import Uncertainty
+from . import actuation
+from .bounded import Plan, Unmet, fitting_stand_off, plan_for, top_speeds, with_fixed_gains
+from .doubts import check_bounded, errors_of
+from .paper_rule import design_for_paper_brake
+from .shape import corners, resting_margin
+from .sides import Sides
+from .survey import BATCH
 
-_SHRINK = 0.02  # ε/γ, as a share of the narrowest cell or passage
-_ALPHA = 20.0  # alpha_min, in units of γ
-_GAMMA_SHARE = 0.99  # of the largest γ that passes, so that rounding cannot matter
-_INPUT_SPARE = 0.04  # of each input limit, kept back where a search may have missed the peak
-_SPEED_RESERVE = 0.9  # against drift in a hold; it costs at most 0.9/_ALPHA of the speed limit
-_HOLD_ATTEMPTS = 10
-
-Family = Callable[[float], SafetyFilter]
+_SPEED_RESERVE = 0.9  # against drift in a hold; it costs at most 5% of the speed limit
 
 
 def design(
@@ -42,15 +37,29 @@ def design(
     velocity: Limits | None = None,
     dt: float | None = None,
     epsilon: float | None = None,
-    rule: str = "brake",
+    rule: str | None = None,
+    stand_off: float | None = None,
+    constraints: Iterable[Constraint] = (),
+    uncertainty: Uncertainty | None = None,
     **options: Any,
 ) -> SafetyFilter:
-    """A filter with nearly the largest γ that certifies, a fitting ε, and gains to scale.
+    """A filter that gives up as little as the limits allow.
 
     Args:
-        epsilon: keep this ε. By default ε/γ is 2% of the narrowest cell or passage, and more if a
-            held input's drift needs it.
-        rule: "brake" for the brake test, or "paper" for the paper's more cautious Theorem 4.2.
+        inputs: limits on u.
+        velocity: limits on v. Where speed itself takes input, as in an arm, the bounded rule may
+            cut their corners; it lowers them only if the inputs leave no choice.
+        dt: how long each input is held.
+        rule: "bounded" brakes as hard as the inputs allow, and needs `dt`. "brake" takes the
+            paper's gentler brake with the largest γ that passes, and "paper" the γ of its Theorem
+            4.2. The default is "brake", or "bounded" with `constraints` or `uncertainty`.
+        stand_off: ε/γ, how near a wall or an obstacle the robot may rest. The bounded rule takes
+            1% of the stopping distance, and at most 1% of the narrowest cell or passage. The
+            others take 2% of that cell, and more if a held input's drift needs it.
+        epsilon: keep this ε, in place of `stand_off`.
+        constraints: more conditions, from `cbfjax.constraints`.
+        uncertainty: a world to be safe in. One that is too rough is refused, with the largest
+            that can be met.
         **options: `union`, `solver`, `cost` and `speed_reserve`, as in `SafetyFilter`. The
             reserve is 0.9 by default if the acceleration drifts during a hold.
 
@@ -58,135 +67,124 @@ def design(
     import cbfjax as cj
 
     field = cj.Region.box([0, 0], [1000, 1000])
-    drone = cj.systems.DoubleIntegrator(2)
-    filt = cj.design(drone, field, inputs=cj.Ball(5.0), velocity=cj.Ball(15.0), dt=0.05)
-    assert 0.32 < filt.safe_set.gamma < 0.34
+    drone, limits = cj.systems.DoubleIntegrator(2), dict(inputs=cj.Ball(5), velocity=cj.Ball(15))
+    filt = cj.design(drone, field, **limits, dt=0.05, rule="bounded")
+    assert filt.safe_set.barrier([975, 500, 15, 0]) >= 0  # at top speed, 25 m from the wall
     ```
     """
-    if rule not in ("brake", "paper"):
-        raise ValueError(f'rule must be "brake" or "paper", got {rule!r}.')
-    if epsilon is not None:
-        epsilon = float(positive("epsilon", epsilon))
+    constraints = tuple(constraints) if isinstance(constraints, Iterable) else (constraints,)
+    extended = bool(constraints) or uncertainty is not None
+    rule = ("bounded" if extended else "brake") if rule is None else rule
+    if rule not in ("bounded", "brake", "paper"):
+        raise ValueError(f'rule must be "bounded", "brake" or "paper", got {rule!r}.')
+    if epsilon is not None and stand_off is not None:
+        raise ValueError("stand_off is epsilon/gamma, so give only one of the two.")
+    epsilon = None if epsilon is None else float(positive("epsilon", epsilon))
+    stand_off = None if stand_off is None else float(positive("stand_off", stand_off))
     base = SafetyFilter(system, SafeSet(region, 1e-9, 1e-9, velocity), inputs, dt, **options)
-    if base._drifts and velocity is not None and "speed_reserve" not in options:
+    limited = velocity is not None or rule == "bounded"
+    if base._drifts and limited and "speed_reserve" not in options:
         base = dataclasses.replace(base, speed_reserve=jnp.asarray(_SPEED_RESERVE))
     if not np.isfinite(region.bounds).all():
         raise ValueError("The region is unbounded. Intersect it with a box.")
-    deepest = shape.deepest_shrink(base.safe_set)
-    widest = shape.widest_margin(region)
-    shrink = fitting_shrink(base.safe_set)
-    # With a fixed ε, a lower γ than this would close a passage.
-    least = 1e-6 if epsilon is None else 1.01 * epsilon / widest
+    if stand_off is not None and not corners(
+        with_safe_set(base, gamma=1, epsilon=stand_off).safe_set
+    ):
+        raise ValueError(f"No cell is deeper than stand_off = {stand_off:g}. Lower it.")
+    if rule != "bounded" and not extended:
+        return design_for_paper_brake(base, rule, epsilon, stand_off)
+    check_guardable(base, "The bounded brake, constraints and uncertainty")
+    if uncertainty is not None:
+        check_bounded(uncertainty, base)
 
-    def family(gamma: float) -> SafetyFilter:
-        fitting = gamma * shrink
-        if velocity is not None:
-            # At a wall the robot must be allowed to move inward at the speed ε.
-            fitting = min(fitting, float(room(velocity, jnp.zeros(system.n))) / 4)
-        return with_safe_set(base, gamma=gamma, epsilon=epsilon or fitting)
+    def build(share: float) -> SafetyFilter:
+        if rule == "bounded":
+            plan = plan_for(base, uncertainty, share)
+            own = epsilon or plan.gamma * (stand_off or fitting_stand_off(base, plan))
+        else:
+            plan, own = _plan_for_paper_brake(base, rule, epsilon, stand_off, uncertainty, share)
+        doubt = None if plan.errors is None else plan.errors.as_doubt(uncertainty, dt)  # type: ignore[arg-type]
+        safe_set = SafeSet(region, plan.gamma, own, plan.velocity, plan.braking, _doubt=doubt)
+        _check_room(safe_set)
+        return dataclasses.replace(base, safe_set=safe_set)
 
-    gamma = largest_gamma(family, least, math.inf, rule)
-    if math.isinf(gamma):
-        raise ValueError("Nothing bounds gamma: give inputs or dt, or choose gamma in SafeSet.")
-    for _ in range(_HOLD_ATTEMPTS):
-        filt = _with_gains(family(gamma))
-        hold = hold_claim(filt, jax.random.key(0))
-        if hold.status != REFUTED and not hold.figures.get("excursions"):
-            return filt
-        at_walls = not hold.figures.get("too_fast")
-        if at_walls and epsilon is None and 2 * shrink <= min(deepest / 2, widest / 5):
-            shrink *= 2
-        elif gamma / 2 >= least:
-            gamma = largest_gamma(family, least, gamma / 2, rule)
-    raise ValueError(f"No gamma and epsilon cover this dt; lower it. {hold.text}")
-
-
-def fitting_shrink(safe_set: SafeSet) -> float:
-    """An ε/γ that gives up little of the region."""
-    return min(_SHRINK * shape.widest_margin(safe_set.region), shape.deepest_shrink(safe_set) / 2)
+    try:
+        filt = build(1.0)
+    except Unmet as error:
+        raise ValueError(_why_not(base, build, uncertainty, error)) from None
+    return with_fixed_gains(with_safe_set(filt, constraints=constraints))
 
 
-def largest_gamma(family: Family, least: float, most: float, rule: str = "brake") -> float:
-    """Nearly the largest γ in a range at which the input limits suffice."""
-    key, dt = jax.random.key(0), family(least).dt
-    most = min(most, 2 / dt if dt else math.inf)
-    if least > most:
-        raise ValueError(f"epsilon needs gamma above {least:.4g}, and dt forbids it. Lower one.")
-    middle = min(max(1.0, least), most)
-    filt = family(middle)
-    if not actuation.is_fully_actuated(filt, key, SAMPLES):
-        return _largest_by_boundary(family, least, most)
-    if filt.inputs is None:
-        return most
-    spare = 0.0 if braking.proved_demand(filt) or rule == "paper" else _INPUT_SPARE
-
-    @functools.cache
-    def excess(gamma: float) -> float:
-        needed, available, _ = _demand(family(gamma), rule)
-        usable = min(available * (1 - spare), available * (1 + spare))
-        return needed - usable if math.isfinite(needed) else math.inf
-
-    low = high = middle
-    while excess(low) > 0:
-        if low <= least:
-            raise ValueError(_why_not(family(least), rule))
-        high, low = low, max(low / 4 if low > middle / 50 else low / 100, least)
-    while excess(high) <= 0:
-        if high >= min(most, 1e9):
-            return most if math.isinf(most) else max(least, most * _GAMMA_SHARE)
-        low, high = high, min(high * 4, most)
-    if math.isinf(excess(high)):
-        return max(least, _GAMMA_SHARE * _bisect(lambda gamma: excess(gamma) <= 0, low, high))
-    return max(least, _GAMMA_SHARE * brentq(excess, low, high, xtol=1e-12, rtol=0.003))
+def _plan_for_paper_brake(
+    base: SafetyFilter,
+    rule: str,
+    epsilon: float | None,
+    stand_off: float | None,
+    world: Uncertainty | None,
+    share: float,
+) -> tuple[Plan, float]:
+    """Design for the inputs that the uncertainty leaves."""
+    assert base.dt is not None
+    safe_set, errors = design_for_paper_brake(base, rule, epsilon, stand_off).safe_set, None
+    if world is not None:
+        gamma, inputs = float(safe_set.gamma), Sides.of(base.inputs, base.system.m)
+        widths = top_speeds(base, None, gamma)
+        errors = errors_of(world, base, widths, gamma * widths).times(share)
+        most = min(gamma, 0.5 / (base.dt * (errors.steps + 1)))
+        taken = inputs.taken_by(errors.reserve(most, base.dt)) + 0.05 * np.abs(inputs.available)
+        try:
+            left = None if base.inputs is None else inputs.less(taken).as_limits()
+            weaker = dataclasses.replace(base, inputs=left)
+            safe_set = design_for_paper_brake(weaker, rule, epsilon, stand_off, most).safe_set
+        except ValueError:
+            raise Unmet(
+                "What the uncertainty leaves of the inputs cannot stop the system."
+            ) from None
+    return Plan(None, safe_set.velocity, float(safe_set.gamma), errors), float(safe_set.epsilon)
 
 
-def _demand(filt: SafetyFilter, rule: str) -> braking.Demand:
-    key = jax.random.key(0)
-    if rule == "paper":
-        figures = actuation.theorem_figures(filt, key, SAMPLES)
-        return braking.Demand(figures["needed"], figures["available"])
-    return braking.proved_demand(filt) or braking.searched_demand(filt, key, SAMPLES)
+def _check_room(safe_set: SafeSet) -> None:
+    """Refuse margins that leave no place to rest, or no speed to move at."""
+    doubt, margin = safe_set._doubt, resting_margin(safe_set)
+    if doubt is None:
+        return
+    roomy = dataclasses.replace(safe_set, gamma=1.0, epsilon=margin)
+    if margin > widest_margin(safe_set.region) and not corners(roomy):
+        raise Unmet(f"The uncertainty needs a margin of {margin:.3g}, and no cell is that deep.")
+    speeds = Sides.of(safe_set.velocity, safe_set.region.dim)
+    if np.any(speeds.taken_by(np.asarray(doubt.in_speed)) > 0.75 * speeds.available):
+        raise Unmet("The uncertainty takes over three quarters of the speed limit.")
 
 
-def _bisect(passes: Callable[[float], bool], low: float, high: float) -> float:
-    while high > low * 1.002:
-        middle = math.sqrt(low * high)
-        low, high = (middle, high) if passes(middle) else (low, middle)
-    return low
+def _why_not(
+    base: SafetyFilter, build: Callable[[float], Any], world: Uncertainty | None, error: Unmet
+) -> str:
+    def is_met(share: float) -> bool:
+        try:
+            build(share)
+        except Unmet:
+            return False
+        return True
 
-
-def _largest_by_boundary(family: Family, least: float, most: float) -> float:
-    """Without a brake a lower γ is not always easier, so a range is scanned from the top."""
-    key = jax.random.key(0)
-
-    def passes(gamma: float) -> bool:
-        return boundary_claim(family(gamma), key, 256).status != REFUTED
-
-    scanned = np.geomspace(min(most, max(100.0, least)), min(most, max(0.01, least)), 28)
-    for above, gamma in zip([scanned[0], *scanned], scanned, strict=False):
-        if passes(gamma):
-            best = max(gamma, _bisect(passes, gamma, above) * (1 - _INPUT_SPARE))
-            return float(best)
-    claim = boundary_claim(family(float(np.median(scanned))), key, 256)
-    raise ValueError(f"No gamma from {scanned[-1]:g} to {scanned[0]:g} certifies. {claim.text}")
-
-
-def _why_not(filt: SafetyFilter, rule: str) -> str:
-    if problem := actuation.holding_problem(filt, jax.random.key(0), SAMPLES):
-        return f"No gamma certifies. {problem}"
-    demand, gamma = _demand(filt, rule), float(filt.safe_set.gamma)
-    fix = 'Use rule="brake"' if rule == "paper" else "Lower epsilon"
+    low, high = 0.0, 1.0
+    if world is None or not is_met(low):
+        slow = with_safe_set(base, gamma=1e-3, epsilon=1e-12)
+        problem = actuation.holding_problem(slow, jax.random.key(0), BATCH)
+        return f"{error} {problem or 'Raise the limits: 5% of each is kept spare.'}"
+    while high - low > (0.01 if base.system._constant_acceleration else 0.1) * high and high > 1e-6:
+        middle = (low + high) / 2
+        low, high = (middle, high) if is_met(middle) else (low, middle)
+    stated = {"disturbance": world.disturbance, "noise": world.noise, **world.spread}
+    largest = [
+        f"{name} = {_floored(low * np.max(v))}" for name, v in stated.items() if v is not None
+    ]
     return (
-        f"Even at gamma = {gamma:.4g} the {rule} rule needs {demand.needed:.4g} of the "
-        f"{demand.available:.4g} available, with too little to spare. {fix}, or raise the limits."
+        f"{error} The largest uncertainty that can be met is {_floored(100 * low)}% of this one"
+        f"{': ' * bool(largest)}{', '.join(largest)}. Lower it, or raise the limits."
     )
 
 
-def _with_gains(filt: SafetyFilter) -> SafetyFilter:
-    """Gains free of units: doubling α costs about as much as the hardest brake does."""
-    gamma, states = float(filt.safe_set.gamma), filt.safe_set.sample(jax.random.key(0), SAMPLES)
-    gains = np.asarray(actuation.affine_at(filt.system, states)[1], float)
-    force = gamma * shape.fastest(filt.safe_set) / np.linalg.norm(gains, axis=(1, 2)).mean()
-    alpha = _ALPHA * gamma
-    weight = (force / alpha) ** 2
-    return dataclasses.replace(filt, gains=Gains(alpha, weight, alpha, weight))
+def _floored(value: Any) -> str:
+    """Three digits that do not round up, so that the number shown can itself be met."""
+    step = 10.0 ** (math.floor(math.log10(max(float(value), 1e-300))) - 2)
+    return f"{math.floor(float(value) / step) * step:.3g}"

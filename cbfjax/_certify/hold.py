@@ -1,19 +1,23 @@
 """Whether the guarantee survives holding each input for dt."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._constraints.brake import is_too_coarse
 from .._filter import SafetyFilter
-from .._filter.situation import is_too_coarse
 from .._limits import room
 from .._simulate.experiment import plan
 from .._simulate.run import record
 from .._simulate.stock import Hostile
 from .._status import Status
+from .._systems.uncertainty import Uncertainty
 from .certificate import ESTIMATED, PROVED, REFUTED, Claim, listed, show
 from .shape import fastest
+from .sides import Sides
 
 _RUNS, _HOLDS = 128, 400
 _record_all = jax.jit(jax.vmap(record, (None, 0, 0)))
@@ -32,32 +36,58 @@ def hold_claim(filt: SafetyFilter, key: PRNGKeyArray) -> Claim:
             f"during a hold, and gamma*dt = {product:.4g} <= 2."
         )
         return Claim("hold", PROVED, text)
-    return _hostile_trial(filt, filt.dt, key)
+    return _drift_claim(filt, filt.dt, key)
 
 
-def _hostile_trial(filt: SafetyFilter, dt: float, key: PRNGKeyArray) -> Claim:
+def _drift_claim(filt: SafetyFilter, dt: float, key: PRNGKeyArray) -> Claim:
     """The acceleration drifts in a hold, and only simulation can say whether ε absorbs that."""
-    gamma, state_key, run_key = filt.safe_set.gamma, *jax.random.split(key)
-    push = gamma * fastest(filt.safe_set)
-    policy = Hostile(filt.system, push, jnp.minimum(2 / gamma, _HOLDS * dt / 2))
-    starts = filt.safe_set.sample(state_key, _RUNS)
-    runs = _record_all(plan(filt, policy, _HOLDS * dt), starts, jax.random.split(run_key, _RUNS))
-    trial = f"{_RUNS} runs of {_HOLDS} holds, pushed at random as hard as the hardest brake"
+    trial = hostile_trial(filt, key)
+    figures = {"runs": _RUNS, "unsafe": trial.unsafe}
+    figures |= {"excursions": trial.excursions, "too_fast": trial.too_fast}
+    if trial.unsafe:
+        fix = "dt, or raise speed_reserve" if trial.too_fast else "dt or gamma, or raise epsilon"
+        text = f"dt = {dt:g} is not covered. {trial.text} Lower {fix}."
+        return Claim("hold", REFUTED, text, state=trial.state, figures=figures)
+    text = f"The acceleration drifts during dt = {dt:g}. {trial.text}"
+    return Claim("hold", ESTIMATED, text, figures=figures)
+
+
+class Trial(NamedTuple):
+    """Counts of runs."""
+
+    unsafe: int
+    excursions: int
+    too_fast: int
+    state: list[float] | None  # the start of an unsafe run
+
+    @property
+    def text(self) -> str:
+        runs = f"{_RUNS} runs of {_HOLDS} holds, pushed at random as hard as the hardest brake"
+        if self.unsafe:
+            start = show(self.state)
+            return f"{self.unsafe} of {runs}, broke a limit or failed, one from x = {start}."
+        strayed = f" In {self.excursions} the state strayed, and the filter steered back."
+        return f"No limit was broken in {runs}." + strayed * bool(self.excursions)
+
+
+def hostile_trial(filt: SafetyFilter, key: PRNGKeyArray, world: Uncertainty | None = None) -> Trial:
+    assert filt.dt is not None
+    safe_set, span, (state_key, run_key) = filt.safe_set, _HOLDS * filt.dt, jax.random.split(key)
+    push, time = safe_set.gamma * fastest(safe_set), 1 / safe_set.gamma
+    if safe_set.braking is not None:
+        time = jnp.maximum(
+            time, fastest(safe_set) / room(safe_set.braking, jnp.zeros(filt.system.n))
+        )
+    policy = Hostile(filt.system, push, jnp.minimum(2 * time, span / 2))
+    starts, experiment = (
+        safe_set.sample(state_key, _RUNS),
+        plan(filt, policy, span, uncertainty=world),
+    )
+    runs = _record_all(experiment, starts, jax.random.split(run_key, _RUNS))
     unsafe = np.flatnonzero(~np.asarray(runs.safe))
     strayed = int(np.sum(np.any(np.asarray(runs.statuses) == Status.OUTSIDE, axis=1)))
-    velocities = runs.xs[..., filt.system.n :]
-    spare_speed = jax.vmap(jax.vmap(lambda v: room(filt.safe_set.velocity, v)))(velocities)
-    too_fast = int(np.sum(np.any(np.asarray(spare_speed) < 0, axis=1)))
-    figures = {"runs": _RUNS, "unsafe": len(unsafe), "excursions": strayed, "too_fast": too_fast}
-    if len(unsafe):
-        state = starts[unsafe[0]]
-        fix = "dt, or raise speed_reserve" if too_fast else "dt or gamma, or raise epsilon"
-        text = (
-            f"dt = {dt:g} is not covered: {len(unsafe)} of {trial}, broke a limit or failed, one "
-            f"from x = {show(state)}. Lower {fix}."
-        )
-        return Claim("hold", REFUTED, text, state=listed(state), figures=figures)
-    text = f"The acceleration drifts during dt = {dt:g}, but no limit was broken in {trial}."
-    if strayed:
-        text += f" In {strayed} the drift exceeded epsilon, and the filter steered back."
-    return Claim("hold", ESTIMATED, text, figures=figures)
+    velocities = np.asarray(runs.xs[..., filt.system.n :])
+    too_fast = int(
+        np.sum(np.any(Sides.of(safe_set.velocity, filt.system.n).gauge(velocities) > 1, 1))
+    )
+    return Trial(len(unsafe), strayed, too_fast, listed(starts[unsafe[0]]) if len(unsafe) else None)

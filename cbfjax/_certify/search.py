@@ -11,8 +11,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import select
 from .._filter import SafetyFilter
-from .._projection import step_within
+from .._safe_set.projection import step_within
 
+SAMPLES = 4096
 _CLIMBS = 40
 Figures = Callable[[SafetyFilter, Float[Array, " 2n"]], Float[Array, " figures"]]
 

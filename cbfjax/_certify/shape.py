@@ -4,15 +4,24 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from .._geometry import cell_vertices, losses, overlap, widest_margin
-from .._limits import Ball, Box, Limits, halfspaces
 from .._safe_set import SafeSet
 from .certificate import ESTIMATED, PROVED, REFUTED, Claim, listed, show
+from .sides import Sides, longest, support
 
 _MOST_NAMED = 5
 
 
 def shrink_of(safe_set: SafeSet) -> float:
     return float(safe_set.epsilon) / float(safe_set.gamma)
+
+
+def resting_margin(safe_set: SafeSet) -> float:
+    """How far from a wall the robot can rest, at most: ε/γ, and what uncertainty adds."""
+    if safe_set._doubt is None:
+        return shrink_of(safe_set)
+    brake = safe_set._states().rules.brake
+    doubt = np.asarray(safe_set._doubt.at_end(brake, 0 * safe_set.gamma))
+    return shrink_of(safe_set) + float(np.max(np.abs(np.asarray(safe_set.region.normals)) @ doubt))
 
 
 def deepest_shrink(safe_set: SafeSet) -> float:
@@ -34,8 +43,9 @@ def corners(safe_set: SafeSet) -> list[tuple[np.ndarray, np.ndarray]]:
 def fastest(safe_set: SafeSet) -> float:
     """A bound on ‖v‖: γ times the farthest that a look-ahead point can be, or the speed limit."""
     farthest = max(cdist(outer, inner).max() for outer, inner in corners(safe_set))
-    limit = _longest(safe_set.velocity, safe_set.region.dim)
-    return min(float(safe_set.gamma) * float(farthest), limit)
+    ones = np.ones(safe_set.region.dim)
+    stoppable = float(np.sqrt(2 * longest(safe_set.braking, ones) * farthest))
+    return min(float(safe_set.gamma) * float(farthest), longest(safe_set.velocity, ones), stoppable)
 
 
 def fastest_along(safe_set: SafeSet, directions: np.ndarray) -> np.ndarray:
@@ -46,35 +56,6 @@ def fastest_along(safe_set: SafeSet, directions: np.ndarray) -> np.ndarray:
     ]
     limits = [support(safe_set.velocity, direction) for direction in directions]
     return np.minimum(float(safe_set.gamma) * np.max(spans, axis=0), limits)
-
-
-def host_halfspaces(limits: Limits, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The finite rows c·w ≤ d of a box or a polytope."""
-    assert not isinstance(limits, Ball)
-    c, d = (np.asarray(part, float) for part in halfspaces(limits, size))
-    return c[np.isfinite(d)], d[np.isfinite(d)]
-
-
-def support(limits: Limits | None, direction: np.ndarray) -> float:
-    """The largest direction·w within the limits, for a unit direction."""
-    from scipy.optimize import linprog
-
-    if limits is None or isinstance(limits, Ball):
-        return np.inf if limits is None else float(limits.radius)
-    if isinstance(limits, Box):
-        ends = np.where(direction > 0, limits.upper, np.where(direction < 0, limits.lower, 0))
-        return float(direction @ ends)
-    c, d = host_halfspaces(limits, len(direction))
-    result = linprog(-direction, A_ub=c, b_ub=d, bounds=(None, None))
-    return -result.fun if result.success else np.inf
-
-
-def _longest(limits: Limits | None, size: int) -> float:
-    """An upper bound on ‖w‖ within the limits, exact for a ball or a box."""
-    if isinstance(limits, Ball):
-        return float(limits.radius)
-    widths = [max(support(limits, axis), support(limits, -axis)) for axis in np.eye(size)]
-    return float(np.linalg.norm(widths))
 
 
 def region_claim(safe_set: SafeSet) -> Claim:
@@ -112,9 +93,9 @@ def delta_claim(safe_set: SafeSet) -> Claim:
 
 
 def loss_claims(safe_set: SafeSet) -> list[Claim]:
-    shrink = shrink_of(safe_set)
+    shrink = resting_margin(safe_set)
     vanished, closed = losses(safe_set.region, shrink)
-    limit = f"epsilon/gamma = {shrink:.4g}"
+    limit = f"epsilon/gamma{' with uncertainty' * (safe_set._doubt is not None)} = {shrink:.4g}"
     if vanished:
         places = [f"{cell} at {show(centre)}" for cell, centre, _ in vanished]
         text = f"Cells vanish at {limit}: {_some(places)}. Lower it below {vanished[0][2]:.4g}."
@@ -140,16 +121,14 @@ def _can_turn_inward(safe_set: SafeSet) -> bool:
     """Whether each vertex of each cell has an allowed velocity that puts z in the shrunk cell."""
     from scipy.optimize import nnls
 
-    gamma, limits = float(safe_set.gamma), safe_set.velocity
+    gamma, limits = float(safe_set.gamma), Sides.of(safe_set.velocity, safe_set.region.dim)
     normals = np.asarray(safe_set.region.normals, float)
     offsets = np.asarray(safe_set.region.offsets, float)
     for rows, vertices in zip(safe_set.region.cells, cell_vertices(safe_set.region), strict=True):
         a, b = normals[list(rows)], offsets[list(rows)]
         for q in vertices:
             g, h = a, float(safe_set.epsilon) - gamma * (a @ q + b)
-            if limits is not None and not isinstance(limits, Ball):
-                c, d = host_halfspaces(limits, len(q))
-                g, h = np.vstack([g, -c]), np.concatenate([h, -d])
+            g, h = np.vstack([g, -limits.c]), np.concatenate([h, -limits.d])
             # Lawson and Hanson's least-distance form of: the shortest v with g·v >= h.
             system = np.vstack([g.T, h / float(safe_set.epsilon)])
             target = np.eye(len(q) + 1)[-1]
@@ -157,7 +136,7 @@ def _can_turn_inward(safe_set: SafeSet) -> bool:
             if np.linalg.norm(residual) < 1e-9:
                 return False
             speed = float(safe_set.epsilon) * np.linalg.norm(residual[:-1] / residual[-1])
-            if isinstance(limits, Ball) and speed > float(limits.radius):
+            if np.any(speed > limits.radii):
                 return False
     return True
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import Function, whole_number
 from .._filter import SafetyFilter
-from .._projection import step_within
+from .._safe_set.projection import step_within
 from .._simulate import Run, Uncertainty
 from .._simulate.experiment import Experiment, pieces, plan
 from .._simulate.run import record

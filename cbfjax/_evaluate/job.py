@@ -12,8 +12,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import as_float, cast, whole_number
-from .._proposals import Pieces, pieces_of
-from .._sampling import EMPTY_MESSAGE, draw_state
+from .._safe_set.proposals import Pieces, pieces_of
+from .._safe_set.sampling import EMPTY_MESSAGE, draw_state
 from .._simulate.experiment import Experiment
 from .._simulate.figures import Figures, before_start, gather
 from .._simulate.loop import Sample, advance, start
@@ -142,7 +142,9 @@ def run_chunk(
     keys = jax.vmap(lambda index: jax.random.split(jax.random.fold_in(key, index)))(indices)
     if x0 is None:
         assert pieces is not None
-        x0 = jax.vmap(lambda own: draw_state(experiment.filt.safe_set, pieces, own))(keys[:, 0])
+        x0 = jax.vmap(lambda own: draw_state(experiment.filt.safe_set._states(), pieces, own))(
+            keys[:, 0]
+        )
     experiment = cast(experiment, x0.dtype)
     settings, progress = jax.vmap(functools.partial(start, experiment))(x0, keys[:, 1])
 

@@ -1,7 +1,7 @@
-"""The safety filter: its program, the choice of a cell, and the fallback."""
+"""The safety filter: its program, the choice of a cell, the guard and the fallback."""
 
-from .call import FilterOutput
 from .filter import SafetyFilter
 from .gains import Gains
+from .outputs import FilterOutput, GuardedOutput
 
-__all__ = ["FilterOutput", "Gains", "SafetyFilter"]
+__all__ = ["FilterOutput", "Gains", "GuardedOutput", "SafetyFilter"]

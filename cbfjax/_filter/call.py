@@ -1,132 +1,67 @@
-"""One filter call: its value from the native loop, and its derivative from the same program."""
+"""One filter call, from its arguments to the path that suits its rows."""
 
 import functools
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from .._arrays import cast, recomputed, select, shaped
-from .._geometry import cell_faces, nearby_cells
-from .._kernel import fits_in_kernel, in_kernel, with_derivative_of
-from .._limits import trim
-from .._solvers.base import Solver
-from .._solvers.derivative import differentiable_minimiser
-from .._solvers.problem import Answer, no_answer
+from .._arrays import cast
+from .._constraints.base import Constraint
 from .._status import Status
-from .decision import Decision, decide, faces_of
-from .fallback import fallback_program
-from .program import blend_program, cell_program
-from .situation import Situation, is_too_coarse
-
-if TYPE_CHECKING:
-    from .filter import SafetyFilter
-
-
-class FilterOutput(NamedTuple):
-    """`u` is always finite and within the limits, and carries the guarantee only where `ok`.
-
-    `status` is a `Status` code. `alpha` and `m` are the program's α and M, or 0 where the
-    fallback acted.
-    """
-
-    u: Float[Array, " m"]
-    ok: Bool[Array, ""]
-    status: Int[Array, ""]
-    alpha: Float[Array, ""]
-    m: Float[Array, ""]
+from .._systems.base import acceleration
+from .exact import exact_call
+from .guarded import guarded_call
+from .outputs import FilterOutput, GuardedOutput
+from .settings import Settings
+from .task import observe
 
 
 @jax.jit
-def call_filter(filt: "SafetyFilter", x: Array, u_nom: Array) -> FilterOutput:
-    filt = cast(filt, x.dtype)
-    m, region = filt.system.m, filt.safe_set.region
-    blend, faces = filt.union == "blend" and len(region.cells) > 1, cell_faces(region)
-    look = functools.partial(observe, filt, faces, x, u_nom)
-    # Dynamics that the loop cannot hold are evaluated before it.
-    observed = None if fits_in_kernel(look) else look()
-
-    def output_of(z: Array, decision: Decision) -> tuple[Array, Array, Array]:
-        return (
-            z[:m],
-            z[m],
-            z[m + 1] if blend else jnp.where(decision.fell_back, 0, filt.gains.m_min),
-        )
-
-    def compute() -> tuple[FilterOutput, Decision]:
-        now, valid = observed or look()
-        decision = decide(now, nearby_cells(region, now.x[: region.dim]), valid, filt.solver, blend)
-        u, alpha, relaxation = output_of(decision.answer.z, decision)
-        ok = decision.status == Status.SOLVED.value
-        return FilterOutput(trim(filt.inputs, u), ok, decision.status, alpha, relaxation), decision
-
-    out, decision = in_kernel(compute)
-    retraced = recomputed(lambda: _retrace((observed or look())[0], decision, filt.solver, blend))
-    moving = output_of(retraced(), decision)
-    u, alpha, relaxation = map(with_derivative_of, (out.u, out.alpha, out.m), moving)
-    return out._replace(u=u, alpha=alpha, m=relaxation)
+def call_filter(
+    filt: Settings,
+    x: Array,
+    u_nom: Array,
+    obstacles: Any = None,
+    pending: Array | None = None,
+    added: tuple[Constraint, ...] = (),
+) -> FilterOutput | GuardedOutput:
+    """`added` are constraints for this call alone, as of the time at which its input acts."""
+    filt, obstacles, added = cast((filt, obstacles, added), x.dtype)
+    states, here, delayed = filt.safe_set._states(), x, pending is not None and len(pending) > 0
+    if delayed:
+        x = predict(filt, x, pending)
+        obstacles = None if obstacles is None else obstacles._later(len(pending) * filt.dt)  # type: ignore[arg-type,operator]
+    states = states.seeing(obstacles)
+    states = states._replace(shared=(*states.shared, *added))
+    look = functools.partial(observe, filt, states, x, u_nom)
+    guarded = filt.safe_set._is_guarded or added
+    out = guarded_call(filt, look) if guarded else exact_call(filt, look)
+    return _outside_now(filt, here, out) if delayed else out
 
 
-def observe(
-    filt: "SafetyFilter", faces: tuple[Array, Array], x: Array, u_nom: Array
-) -> tuple[Situation, Bool[Array, ""]]:
-    """The situation, with zeros for what is not finite so that no gradient is poisoned."""
-    safe_set, m = filt.safe_set, filt.system.m
-    known, wanted = _all_finite(x), _all_finite(u_nom)
-    x, u_nom = jnp.where(known, x, 0), jnp.where(wanted, u_nom, 0)
-    drift, gain = filt.system.affine(x)
-    known &= _all_finite(drift) & _all_finite(gain)
-    cost_p, cost_q = jnp.ones_like(u_nom), -u_nom
-    if filt.cost is not None:
-        matrix, vector = filt.cost(x, u_nom)
-        matrix = shaped("The cost's Q", matrix, (m, m)).astype(x.dtype)
-        cost_p = (matrix + matrix.T) / 2
-        cost_q = shaped("The cost's q", vector, (m,)).astype(x.dtype) / 2
-    now = Situation(
-        x=x,
-        drift=jnp.where(known, drift, 0),
-        gain=jnp.where(known, gain, 0),
-        cost_p=cost_p,
-        cost_q=cost_q,
-        normals=faces[0],
-        offsets=faces[1],
-        gamma=safe_set.gamma,
-        epsilon=safe_set.epsilon,
-        gains=filt.gains,
-        velocity=safe_set.velocity,
-        speed_reserve=filt.speed_reserve,
-        inputs=filt.inputs,
-        dt=filt.dt or 0.0,
-        drifts=filt._drifts,
-    )
-    # Traced values of γ and ε escape the constructors' checks.
-    sound = (now.gamma > 0) & (now.epsilon > 0) & ~is_too_coarse(now.gamma, now.dt)
-    return now, known & wanted & sound
+def predict(filt: Settings, x: Array, pending: Float[Array, "holds m"]) -> Float[Array, " 2n"]:
+    """The state once the inputs on their way have acted, by the midpoint rule."""
+    system, dt, n = filt.system, filt.dt or 0.0, filt.system.n
+
+    def after(x: Array, a: Array, span: float, mean: float = 1 / 2) -> Array:
+        return jnp.concatenate([x[:n] + span * (x[n:] + mean * span * a), x[n:] + span * a])
+
+    def hold(x: Array, u: Array) -> tuple[Array, None]:
+        a = acceleration(system, x, u)
+        if filt._drifts:
+            a = acceleration(system, after(x, a, dt / 2, 2 / 3), u)
+        return after(x, a, dt), None
+
+    return lax.scan(hold, x, pending, unroll=not filt._drifts and len(pending) <= 4)[0]
 
 
-def _all_finite(array: Array) -> Bool[Array, ""]:
-    return jnp.all(jnp.isfinite(array))
-
-
-def _retrace(now: Situation, decision: Decision, solver: Solver, blend: bool) -> Array:
-    """The decided z as a differentiable function of the situation. Only its derivative is used."""
-    answer, m = decision.answer, now.gain.shape[1]
-    size, dtype, faces = len(answer.z), now.x.dtype, faces_of(now, decision.cell)
-    unused = no_answer(size, dtype, Status.INFEASIBLE)
-    program = blend_program(now) if blend else cell_program(now, *faces)
-    solved = solver._differentiate(program, select(decision.fell_back, unused, answer))
-
-    @jax.checkpoint
-    def rescued(now: Situation, faces: tuple[Array, Array]) -> Array:
-        rescue = select(decision.fell_back, answer, unused)
-        rescue = Answer(rescue.z[:m], rescue.active[:m], rescue.multipliers[:m], rescue.status)
-        return lax.cond(
-            eqxi.unvmap_any(decision.fell_back),
-            lambda: differentiable_minimiser(fallback_program(now, *faces), rescue),
-            lambda: jnp.zeros(m, dtype),
-        )
-
-    return jnp.where(decision.fell_back, jnp.pad(rescued(now, faces), (0, size - m)), solved)
+def _outside_now(filt: Settings, x: Array, out: Any) -> Any:
+    """A robot that is outside is not `ok`, even if it will be back when the input acts."""
+    q = lax.stop_gradient(x[: filt.system.n])
+    rounding = 8 * float(jnp.finfo(q.dtype).eps) * jnp.sum(jnp.abs(q))
+    outside = out.ok & (filt.safe_set.region.margin(q) < -rounding)
+    status = jnp.where(outside, jnp.int32(Status.OUTSIDE), out.status)
+    return out._replace(ok=out.ok & ~outside, status=status)

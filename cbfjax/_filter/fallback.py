@@ -1,31 +1,64 @@
-"""What to do without an answer: brake, and steer the look-ahead point back into a cell."""
+"""What to do without an answer from the paper's program.
+
+The fallback brakes, and steers the look-ahead point back into a cell. Outside the safe set, the
+recovery then finds the cheapest input that comes back at least as fast.
+"""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._limits import trim
-from .._linalg import matmul, vecmat
-from .._safe_set import face_barriers
-from .._solvers.problem import Problem
-from .program import Rows, input_rows, stack_rows
-from .situation import Situation, brake_rate
+from .._constraints.situation import Demand, Rows
+from .._constraints.walls import Walls
+from .._linalg import matmul, matvec, norm, vecmat
+from .._solvers.problem import NormBound, Problem, dense
+from .program import assemble, input_demands
+from .task import Task
 
 
-def fallback_program(now: Situation, normals: Float[Array, "faces n"], offsets: Array) -> Problem:
-    """Find the input within the limits whose acceleration is nearest the wanted one.
+def rescue_program(task: Task, walls: Walls, fallback: Array, recovers: Bool[Array, ""]) -> Problem:
+    """The fallback's program; or, where it `recovers`, the one that follows the `fallback` input.
 
-    Its only constraints are the limits, so it always has an answer. In the safe set the wanted
-    acceleration is the brake itself.
+    They share one shape, so that one solver serves both.
     """
-    m, dtype = now.gain.shape[1], now.x.dtype
-    look_ahead = face_barriers(normals, offsets, now, now.x)[1]
-    crossed = look_ahead < 0
+    now, none = task.now, jnp.zeros(0, fallback.dtype)
+    look_ahead = walls.exact_rows(now)[1]
+    assert look_ahead.on_alpha is not None
+    demands = [_no_worse(look_ahead, now.alpha, fallback, recovers, look_ahead.on_alpha < 0)]
+    for kind in task.shared:
+        demands += [_no_worse(one, now.alpha, fallback, recovers, False) for one in kind.rows(now)]
+    p, q = _fallback_cost(task, walls)
+    p, q = jnp.where(recovers, dense(task.cost_p), p), jnp.where(recovers, task.cost_q, q)
+    return assemble(p, q, [*input_demands(task.inputs, len(q)), *demands], none, none)
+
+
+def _no_worse(demand: Demand, alpha: Array, u: Array, used: Array, matched: Array | bool) -> Demand:
+    """The demand, eased until `u` meets it. Where `matched`, it asks for all that `u` gives."""
+    # Without some slack, an input on the edge of a ball would be the only one.
+    slack = float(jnp.finfo(u.dtype).eps) ** 0.5
+    if isinstance(demand, NormBound):
+        radius = jnp.maximum(demand.radius, (1 + slack) * norm(matvec(demand.a, u) + demand.b))
+        a, b = jnp.where(used, demand.a, 0), jnp.where(used, demand.b, 0)
+        return NormBound(a, b, jnp.where(used, radius, 1))
+    assert isinstance(demand, Rows) and demand.on_input is not None
+    on_input = demand.on_input.reshape(-1, len(u))
+    given = slack * matvec(jnp.abs(on_input), jnp.abs(u)) - matvec(on_input, u)
+    eased = jnp.maximum(demand.constant + alpha * demand.on_alpha, given)
+    constant = jnp.where(used, jnp.where(matched, given, eased), jnp.inf)
+    return Rows(constant, jnp.where(used, on_input, 0))
+
+
+def _fallback_cost(task: Task, walls: Walls) -> tuple[Float[Array, "m m"], Float[Array, " m"]]:
+    """The distance from the wanted acceleration, which in the safe set is the brake itself."""
+    now, m, dtype = task.now, len(task.cost_q), task.cost_q.dtype
+    look_ahead = walls.barriers(now.segment, now.rules)[1]
+    crossed, rate = look_ahead < 0, now.brake_rate
     # Aim past the boundary, to be back inside in finite time. The mean cannot overshoot a corner.
-    distances = jnp.where(crossed, now.epsilon / 2 - look_ahead, 0) / now.gamma
-    shift = vecmat(distances, normals) / jnp.maximum(jnp.sum(crossed.astype(dtype)), 1)
-    rate = brake_rate(now.gamma, now.dt)
+    distances = jnp.where(crossed, now.rules.epsilon / 2 - look_ahead, 0) / now.rules.brake.gamma
+    shift = vecmat(distances, walls.normals) / jnp.maximum(jnp.sum(crossed.astype(dtype)), 1)
     # Coming back no faster than the speed limit keeps the robot from overshooting the region.
-    homeward = trim(now.velocity, jnp.maximum(now.alpha_floor, rate) * shift)
+    homeward = jnp.maximum(now.alpha, rate) * shift
+    for kind in task.shared:
+        homeward = kind._trimmed(homeward)
     wanted = rate * (homeward - now.v)
 
     p, q = matmul(now.gain.T, now.gain), vecmat(now.drift - wanted, now.gain)
@@ -33,6 +66,4 @@ def fallback_program(now: Situation, normals: Float[Array, "faces n"], offsets: 
     p, q = jnp.where(usable, p, 0), jnp.where(usable, q, 0)
     # A little damping makes the answer unique when inputs are redundant or have no effect.
     damping = jnp.where(p > 0, 16 * m * float(jnp.finfo(dtype).eps) * p, 1)
-    rows, balls = input_rows(now.inputs, m, m)
-    g, h = stack_rows(rows or [Rows(jnp.ones(1, dtype))], [m])
-    return Problem(p + jnp.eye(m, dtype=dtype) * damping, q, g, h, tuple(balls))
+    return p + jnp.eye(m, dtype=dtype) * damping, q

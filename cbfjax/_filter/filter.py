@@ -4,25 +4,30 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Function, Jittable, duration, is_traced, non_negative, shaped
+from .._arrays import Function, as_float, cast, duration, is_traced, non_negative, shaped
+from .._constraints.brake import is_too_coarse
+from .._constraints.obstacles import Obstacles
 from .._limits import Limits, check_limits
 from .._safe_set import SafeSet
 from .._solvers.active_set import ActiveSet
 from .._solvers.base import Solver
-from .._systems.base import System, as_state
-from .call import FilterOutput, call_filter
+from .._systems.base import System, as_state, input_for
+from .._systems.uncertainty import Uncertainty
+from .call import call_filter
 from .gains import Gains
-from .situation import is_too_coarse
+from .settings import Settings
+from .task import midway
 
 
-class SafetyFilter(Jittable):
+class SafetyFilter(Settings):
     """Changes an input as little as needed to keep a system in a safe set.
 
     It minimises ‖u − u_nom‖² + alpha_weight·α² + m_weight·M² subject to the input limits and to
-    Ḃᵢ + αBᵢ + M(B − Bˡ) ≥ 0 for each barrier i of each cell l.
+    Ḃᵢ + αBᵢ + M(B − Bˡ) ≥ 0 for each barrier i of each cell l. If the safe set has a braking set or
+    constraints, α and M stay at their least, and a guard tests each answer exactly.
 
     Args:
         system: the dynamics, from `cbfjax.systems`.
@@ -47,16 +52,6 @@ class SafetyFilter(Jittable):
     assert out.ok and out.u[0] < 0
     ```
     """
-
-    system: System
-    safe_set: SafeSet
-    inputs: Limits | None
-    dt: float | None = eqx.field(static=True)
-    union: str = eqx.field(static=True)
-    gains: Gains
-    solver: Solver
-    cost: Function | None
-    speed_reserve: Float[Array, ""]
 
     def __init__(
         self,
@@ -104,16 +99,87 @@ class SafetyFilter(Jittable):
                 f"gamma * dt must be at most 2, got {float(gamma) * self.dt:g}. Lower gamma to "
                 f"{2 / self.dt:g} or dt to {2 / float(gamma):g}."
             )
+        if self.safe_set._is_guarded:
+            check_guardable(self, "A braking set, constraints and uncertainty")
+
+    def __call__(
+        self, x: Any, u_nom: Any, obstacles: Obstacles | None = None, pending: Any = None
+    ) -> Any:
+        """Filter `u_nom` at the state `x`, in the precision of `x`.
+
+        Args:
+            obstacles: those seen now, for the safe set's `Avoid`.
+            pending: the inputs that were sent and have not yet acted, oldest first. The state is
+                predicted across them. A filter designed for a delay needs one for each hold of it.
+
+        Returns:
+            `.u`, `.ok`, `.status`, `.alpha` and `.m`. With a braking set, constraints or an
+            uncertainty, also `.guard`, `.clearance` and `.nearest`.
+        """
+        x = as_state(x, self.system.n)
+        u_nom = shaped("u_nom", u_nom, (self.system.m,)).astype(x.dtype)
+        check_obstacles(self, obstacles)
+        return call_filter(self, x, u_nom, obstacles, checked_pending(self, pending, x.dtype))
+
+    def brake(self, x: Any) -> Float[Array, " m"]:
+        """The input that keeps the stopping point where it is. It is not cut to the limits."""
+        x, dt = as_state(x, self.system.n), self.dt or 0.0
+        own = cast(self, x.dtype)
+        states = own.safe_set._states()
+        q, _, v, time = states.segment(x)
+        slowing = -states.rules.brake.rate(time, dt) * v
+        held = own.safe_set._is_guarded
+        model = midway(own.system, q, v, slowing, dt) if held else own.system.affine(x)
+        return input_for(*model, slowing)
 
     @property
-    def _drifts(self) -> bool:
-        """Whether the acceleration changes during a hold."""
-        return self.dt is not None and not self.system._constant_acceleration
+    def uncertainty(self) -> Uncertainty | None:
+        """The one that it was designed for."""
+        return None if self.safe_set._doubt is None else self.safe_set._doubt.source
 
-    def __call__(self, x: Any, u_nom: Any) -> FilterOutput:
-        """Filter `u_nom` at the state `x`, in the precision of `x`."""
-        x = as_state(x, self.system.n)
-        return call_filter(self, x, shaped("u_nom", u_nom, (self.system.m,)).astype(x.dtype))
+    def __repr__(self) -> str:
+        parts = [type(self.system).__name__.lstrip("_"), repr(self.safe_set)]
+        parts += [] if self.inputs is None else [f"inputs={type(self.inputs).__name__}"]
+        return f"SafetyFilter({', '.join(parts)}, dt={self.dt})"
+
+
+def check_guardable(filt: SafetyFilter, what: str) -> None:
+    if filt.dt is None:
+        raise ValueError(f"{what} are tested at the next sample: give the filter a dt.")
+    if filt.system.m < filt.system.n:
+        raise ValueError(f"{what} rest on a brake, which an underactuated system does not have.")
+    doubt = filt.safe_set._doubt
+    if doubt is not None and doubt.dt != filt.dt:
+        raise ValueError(f"The safe set's margins are for dt = {doubt.dt:g}. Design it again.")
+
+
+def check_obstacles(filt: SafetyFilter, obstacles: Any) -> None:
+    if obstacles is None:
+        return
+    if not isinstance(obstacles, Obstacles):
+        raise ValueError(f"obstacles must be cbfjax.Obstacles(centres, radii), got {obstacles!r}.")
+    if filt.safe_set.braking is None and not is_traced(obstacles) and np.any(obstacles.speed):
+        raise ValueError(
+            "Stopping before an obstacle with a speed bound arrives needs a brake that comes to "
+            'rest: use design(rule="bounded") with input limits, or give SafeSet(braking=...).'
+        )
+
+
+def checked_pending(filt: SafetyFilter, pending: Any, dtype: Any) -> Array | None:
+    m, holds = filt.system.m, filt._delay
+    if pending is None and not holds:
+        return None
+    inputs = as_float("pending", () if pending is None else pending)
+    if inputs.size and filt.dt is None:
+        raise ValueError("pending inputs are held for dt each: give the filter a dt.")
+    if holds and inputs.shape != (holds, m):
+        raise ValueError(
+            f"The filter was designed for {holds} holds of delay, so pass the inputs on their way "
+            f"as pending, of shape ({holds}, {m}). At the start, send and pass filt.brake(x)."
+        )
+    if inputs.size and (inputs.ndim != 2 or inputs.shape[1] != m):
+        raise ValueError(f"pending must have shape (holds, {m}), got {inputs.shape}.")
+    return inputs.astype(dtype) if inputs.size else None
 
 
 def with_safe_set(filt: SafetyFilter, **changes: Any) -> SafetyFilter:

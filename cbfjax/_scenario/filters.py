@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._certify import design
-from .._certify.designer import fitting_shrink
+from .._certify.paper_rule import fitting_shrink
 from .._filter import Gains, SafetyFilter
 from .._limits import Ball, Box, Limits, Polytope
 from .._safe_set import SafeSet

@@ -10,8 +10,8 @@ from jaxtyping import Array
 
 from .._arrays import duration
 from .._filter import SafetyFilter
+from .._systems.uncertainty import Uncertainty, check_uncertainty
 from .policy import Policy, as_policy
-from .uncertainty import Uncertainty, check_uncertainty
 
 _SAMPLE_PERIOD = 0.005
 _LONGEST_DEFAULT_STEP = 0.01

@@ -17,9 +17,9 @@ from .._kernel import in_kernel_differentiable
 from .._limits import room, trim
 from .._status import Status
 from .._systems.base import System, acceleration
+from .._systems.uncertainty import draw_plant, force_at, measure
 from .experiment import Experiment
 from .integrator import RungeKutta4, positions_between, with_tolerance
-from .uncertainty import draw_plant, force_at, measure
 
 
 class Sample(NamedTuple):

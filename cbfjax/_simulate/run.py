@@ -12,10 +12,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from .._arrays import cast
 from .._filter import SafetyFilter
 from .._systems.base import as_state
+from .._systems.uncertainty import Uncertainty
 from .experiment import Experiment, plan
 from .figures import Figures, before_start, gather, is_safe
 from .loop import Sample, advance, start
-from .uncertainty import Uncertainty
 
 
 class Run(NamedTuple):

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._limits import Ball, Box, Limits, halfspaces, parts_of
 from .._linalg import dot, norm, vecmat
 from .._status import Status
 from .active_set import ActiveSet
@@ -31,3 +32,21 @@ def extents(c: Float[Array, "rows n"], d: Float[Array, " rows"]) -> Float[Array,
     axes = jnp.eye(n, dtype=c.dtype)
     bounds = jax.vmap(reach)(jnp.concatenate([axes, -axes]))
     return bounds + 0.01 * jnp.max(bounds)
+
+
+def bounding_box(limits: Limits, n: int) -> tuple[Array, Array]:
+    """(lower, upper) of a box around the limits."""
+    boxes = []
+    for part in parts_of(limits):
+        if isinstance(part, Ball):
+            boxes.append((-part.radius, part.radius))
+        elif isinstance(part, Box):
+            boxes.append((part.lower, part.upper))
+        else:
+            extent = extents(*halfspaces(part, n))
+            boxes.append((-extent[n:], extent[:n]))
+    lower, upper = (
+        jnp.stack([jnp.broadcast_to(bound, (n,)) for bound in side])
+        for side in zip(*boxes, strict=True)
+    )
+    return jnp.max(lower, axis=0), jnp.min(upper, axis=0)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._certify.actuation import is_fully_actuated
-from .._certify.designer import largest_gamma
+from .._certify.paper_rule import largest_gamma
 from .._certify.shape import deepest_shrink
 from .._filter import SafetyFilter
 from .._filter.filter import with_safe_set

@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import as_float
 from .._geometry import cell_faces, inscribed_ball
-from .._safe_set import SafeSet, cell_levels
+from .._safe_set import SafeSet
 
 
 class Starts(NamedTuple):
@@ -48,7 +48,7 @@ def split_starts(
         whole = SafeSet(safe_set.region, 1.0, 1e-9)
         drawn = whole.sample(key, training + held_out).at[:, n:].set(0)
         faces = cell_faces(whole.region)
-        cells = jax.vmap(lambda x: jnp.argmax(cell_levels(*faces, whole, x)))(drawn)
+        cells = jax.vmap(lambda x: jnp.argmax(whole._states().cell_levels(x)))(drawn)
         balls = [
             inscribed_ball(*np_faces) for np_faces in zip(*map(np.asarray, faces), strict=True)
         ]

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import Function, duration, non_negative
-from .._systems.base import System
+from .._arrays import Function, duration, non_negative, positive
+from .base import System
 
 
 class Uncertainty(eqx.Module):
@@ -26,7 +26,8 @@ class Uncertainty(eqx.Module):
         noise: the standard deviation of Gaussian noise on the state that the policy and the filter
             see: one number, or one for each component of x. It needs a filter with `dt`.
         delay: the seconds before an input takes effect, a whole number of holds. Until then the
-            first input acts.
+            first input acts, or the brake, if the filter was designed for a delay.
+        sigmas: the standard deviations of noise that `design` and `certify` cover.
     """
 
     plant: System | Function | None
@@ -35,6 +36,7 @@ class Uncertainty(eqx.Module):
     disturbance_period: float | None = eqx.field(static=True)
     noise: Array | None
     delay: float = eqx.field(static=True)
+    sigmas: float = eqx.field(static=True)
 
     def __init__(
         self,
@@ -45,6 +47,7 @@ class Uncertainty(eqx.Module):
         disturbance_period: float | None = None,
         noise: Any = None,
         delay: float = 0.0,
+        sigmas: float = 6.0,
     ) -> None:
         self.plant = plant if isinstance(plant, System | None) else Function("plant", plant)
         self.spread = {
@@ -61,6 +64,7 @@ class Uncertainty(eqx.Module):
         self.disturbance_period = None if period is None else duration("disturbance_period", period)
         self.noise = None if noise is None else non_negative("noise", noise)
         self.delay = 0.0 if delay == 0 else duration("delay", delay)
+        self.sigmas = float(positive("sigmas", sigmas))
 
 
 def check_uncertainty(world: Uncertainty, model: System, dt: float | None) -> None:
@@ -81,16 +85,19 @@ def check_uncertainty(world: Uncertainty, model: System, dt: float | None) -> No
         raise ValueError(f"plant must be a system with n = {model.n} and m = {model.m}.")
 
 
-def draw_plant(world: Uncertainty, model: System, key: PRNGKeyArray) -> System:
+def draw_plant(
+    world: Uncertainty, model: System, key: PRNGKeyArray, extreme: bool = False
+) -> System:
+    """A true system; with `extreme`, one whose spread parameters are at their bounds."""
     plant = model if world.plant is None else world.plant
     if isinstance(plant, Function):
         plant = plant(key)
     for number, (name, share) in enumerate(sorted(world.spread.items()), start=1):
-        plant = _scale(plant, name, share, jax.random.fold_in(key, number))
+        plant = _scale(plant, name, share, jax.random.fold_in(key, number), extreme)
     return plant
 
 
-def _scale(plant: Any, name: str, share: Array, key: PRNGKeyArray) -> System:
+def _scale(plant: Any, name: str, share: Array, key: PRNGKeyArray, extreme: bool) -> System:
     parameters = [field for field, value in vars(plant).items() if eqx.is_inexact_array(value)]
     if name not in parameters:
         raise ValueError(f"spread names {name!r}, but the plant's parameters are {parameters}.")
@@ -98,6 +105,7 @@ def _scale(plant: Any, name: str, share: Array, key: PRNGKeyArray) -> System:
     if share.shape not in ((), value.shape):
         raise ValueError(f"The spread of {name} must be one number or have shape {value.shape}.")
     draw = jax.random.uniform(key, value.shape, value.dtype, -1, 1)
+    draw = jnp.sign(draw) if extreme else draw
     return eqx.tree_at(lambda system: getattr(system, name), plant, value * (1 + share * draw))
 
 

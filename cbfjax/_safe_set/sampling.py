@@ -3,6 +3,7 @@
 The map (q, z) → (q, γ(z − q)) has a constant Jacobian, so a uniform q and a uniform look-ahead
 point z in one cell give a uniform state. Where speed limits leave fewer velocities than the cell
 leaves points z, v is drawn from the limits instead. A state in several cells counts for the first.
+A bounded brake stops beyond q + v/γ, so the same draws cover its states too.
 """
 
 import jax
@@ -11,31 +12,31 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ._arrays import cast, is_traced
-from ._geometry import cell_faces
-from ._limits import Ball, Box, Limits, halfspaces, room
-from ._linalg import vecmat
-from ._proposals import Pieces, pieces_of
-from ._safe_set import SafeSet, cell_levels
-from ._solvers.extent import extents
+from .._arrays import cast, is_traced
+from .._linalg import vecmat
+from .._solvers.extent import bounding_box
+from .proposals import Pieces
+from .states import States
 
 _MOST_TRIES = 100_000
 _BATCH = 64  # states that wait for one another's last try
 EMPTY_MESSAGE = (
     "Could not draw a state from the safe set: it is empty or nearly so. No cell may be deeper "
-    "than epsilon/gamma; lower epsilon or raise gamma."
+    "than epsilon/gamma, or the constraints may leave no room; lower epsilon or raise gamma."
 )
 
 
-def sample_states(safe_set: SafeSet, key: PRNGKeyArray, count: int) -> Float[Array, "count 2n"]:
-    states = _draw_many(safe_set, pieces_of(safe_set.region), key, jnp.arange(count))
+def sample_states(
+    safe_set: States, pieces: Pieces, key: PRNGKeyArray, count: int
+) -> Float[Array, "count 2n"]:
+    states = _draw_many(safe_set, pieces, key, jnp.arange(count))
     if not is_traced(states) and np.isnan(states).any():
         raise ValueError(EMPTY_MESSAGE)
     return states
 
 
 @jax.jit
-def _draw_many(safe_set: SafeSet, pieces: Pieces, key: PRNGKeyArray, indices: Array) -> Array:
+def _draw_many(safe_set: States, pieces: Pieces, key: PRNGKeyArray, indices: Array) -> Array:
     def one(index: Array) -> Array:
         return draw_state(safe_set, pieces, jax.random.fold_in(key, index))
 
@@ -46,14 +47,12 @@ def _draw_many(safe_set: SafeSet, pieces: Pieces, key: PRNGKeyArray, indices: Ar
     return lax.map(one, jnp.pad(indices, (0, -count % _BATCH)), batch_size=_BATCH)[:count]
 
 
-def draw_state(safe_set: SafeSet, pieces: Pieces, key: PRNGKeyArray) -> Float[Array, " 2n"]:
+def draw_state(safe_set: States, pieces: Pieces, key: PRNGKeyArray) -> Float[Array, " 2n"]:
     """One uniform state, or NaN if none was found."""
-    n, dtype = safe_set.region.dim, safe_set.region.offsets.dtype
+    n, dtype = pieces.lower.shape[1], safe_set.cells.offsets.dtype
     safe_set, pieces = lax.stop_gradient(cast((safe_set, pieces), dtype))
-    gamma, (normals, offsets) = safe_set.gamma, cell_faces(safe_set.region)
-    reach = gamma * (pieces.upper - pieces.lower)
-    slowest, fastest = _velocity_box(safe_set.velocity, n, dtype)
-    slowest, fastest = jnp.maximum(slowest[None], -reach), jnp.minimum(fastest[None], reach)
+    gamma = safe_set.rules.brake.gamma
+    slowest, fastest = _velocity_boxes(safe_set, pieces.upper - pieces.lower)
     by_velocity = jnp.sum(jnp.log(fastest - slowest), axis=1)
     by_look_ahead = pieces.log_volumes + n * jnp.log(gamma)
     weights = pieces.log_volumes + jnp.minimum(by_velocity, by_look_ahead)
@@ -75,11 +74,11 @@ def draw_state(safe_set: SafeSet, pieces: Pieces, key: PRNGKeyArray) -> Float[Ar
             gamma * (point_in(cell, draws[n + 2 :]) - q),
         )
         state = jnp.concatenate([q, v])
-        holds = cell_levels(normals, offsets, safe_set, state) >= 0
+        holds = safe_set.cell_levels(state) >= 0
         found = (
             holds[cell]
             & (jnp.argmax(holds).astype(cell.dtype) == cell)
-            & (room(safe_set.velocity, v) >= 0)
+            & (safe_set.shared_level(state) >= 0)
         )
         return state, found, carry[2] + 1
 
@@ -91,14 +90,15 @@ def draw_state(safe_set: SafeSet, pieces: Pieces, key: PRNGKeyArray) -> Float[Ar
     return jnp.where(found, state, jnp.nan)
 
 
-def _velocity_box(limits: Limits | None, n: int, dtype: jnp.dtype) -> tuple[Array, Array]:
-    """A box around the velocity limits."""
-    ones = jnp.ones(n, dtype)
-    if limits is None:
-        return -jnp.inf * ones, jnp.inf * ones
-    if isinstance(limits, Ball):
-        return -limits.radius * ones, limits.radius * ones
-    if isinstance(limits, Box):
-        return limits.lower * ones, limits.upper * ones
-    extent = extents(*halfspaces(limits, n))
-    return -extent[n:], extent[:n]
+def _velocity_boxes(safe_set: States, widths: Float[Array, "cells n"]) -> tuple[Array, Array]:
+    """For each cell, a box around the velocities that can stop in it."""
+    brake, n = safe_set.rules.brake, widths.shape[1]
+    slowest, fastest = -brake.gamma * widths, brake.gamma * widths
+    boxes = [one._velocity_box(n) for one in safe_set.shared]
+    boxes = [tuple(jnp.broadcast_to(bound, (1, n)) for bound in box) for box in boxes]
+    if brake.limits is not None:
+        lower, upper = bounding_box(brake.limits, n)
+        boxes.append((-jnp.sqrt(2 * upper[None] * widths), jnp.sqrt(-2 * lower[None] * widths)))
+    for lower, upper in boxes:
+        slowest, fastest = jnp.maximum(slowest, lower), jnp.minimum(fastest, upper)
+    return slowest, fastest

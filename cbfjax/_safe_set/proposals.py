@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ._arrays import is_traced
-from ._geometry import Region, cell_boxes, cell_simplices
+from .._arrays import is_traced
+from .._geometry import Region, cell_boxes, cell_simplices
 
 # Above this, a triangulation has too many simplices, and boxes serve instead.
 _MOST_TRIANGULATED = 4

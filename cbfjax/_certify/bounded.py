@@ -1,0 +1,201 @@
+"""Choose a braking set, and the γ and stand-off that suit it."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._constraints.doubt import NOISE_DRIFT
+from .._filter import Gains, SafetyFilter
+from .._filter.guarded import SHORT_HOLD
+from .._geometry import cell_boxes, widest_margin
+from .._limits import Ball, Limits, scaled
+from .._systems.builtin import DoubleIntegrator
+from .._systems.uncertainty import Uncertainty
+from .doubts import Errors, errors_of, has_wrong_model
+from .ellipsoid import Braking, Fitter
+from .shape import deepest_shrink
+from .sides import Sides, extents
+from .survey import Survey
+
+_BRAKING_SHARE = 0.95  # of the inputs; the rest leaves the program room around the brake
+_SHARPNESS = 20.0  # γ, times the time to stop from top speed
+_MOST_GAMMA_DT = 0.5
+_STAND_OFF = 0.01  # of the stopping distance, and at most of the narrowest cell or passage
+_DRIFTING_ALPHA = 4.0  # in units of γ; it bounds the change of speed in one hold
+# Under uncertainty γ is lowered until winning back a push, or the noise, takes no more than these.
+_MOST_LEAD, _LEAD_SHARE, _NOISE_SHARE = 0.4, 0.17, 0.12
+_CAUTIONS = (0.7, 0.45, 0.25, 0.12)  # shares of the braking, tried under a wrong model
+
+
+class Unmet(ValueError):
+    """The inputs cannot stop the system."""
+
+
+class Plan(NamedTuple):
+    braking: Limits | None
+    velocity: Limits | None
+    gamma: float
+    errors: Errors | None = None
+
+
+def plan_for(base: SafetyFilter, world: Uncertainty | None, share: float = 1.0) -> Plan:
+    """The brake for `base`, in a world whose uncertainty is `share` of the stated one."""
+    is_point = isinstance(base.system, DoubleIntegrator)
+    if base.inputs is None:
+        return _unlimited(base, world, share)
+    if is_point and (world is None or not has_wrong_model(world)):
+        return _for_point(base, world, share)
+    return _by_search(base, world, share)
+
+
+def _sizes(base: SafetyFilter) -> np.ndarray:
+    lower, upper = cell_boxes(base.safe_set.region)
+    return np.max(upper - lower, axis=0)
+
+
+def top_speeds(base: SafetyFilter, braking: Limits | None, gamma: float = math.inf) -> np.ndarray:
+    n, sizes = base.system.n, _sizes(base)
+    stoppable = np.minimum(np.sqrt(2 * extents(braking, n) * sizes), gamma * sizes)
+    return np.minimum(extents(base.safe_set.velocity, n), stoppable)
+
+
+def _gamma(base: SafetyFilter, widths: np.ndarray, radii: np.ndarray) -> float:
+    assert base.dt is not None
+    times = widths[np.isfinite(radii)] / radii[np.isfinite(radii)]
+    return float(min(_SHARPNESS / times.max(initial=1e-12), _MOST_GAMMA_DT / base.dt))
+
+
+def _calmer(gamma: float, dt: float, errors: Errors, pushed: float, noisy: float) -> float:
+    """γ for a push that takes the share `pushed` of the inputs, and noise that takes `noisy`·κ."""
+    rates = [math.inf]
+    if pushed > 0:
+        rates.append(min(_MOST_LEAD, _LEAD_SHARE / pushed) / (dt * (errors.steps + 1)))
+    if noisy > 0:
+        rates.append(_NOISE_SHARE / (NOISE_DRIFT * noisy))
+    return min(gamma, 1 / max(1 / min(rates) - dt / 2, 1e-12))
+
+
+def _unlimited(base: SafetyFilter, world: Uncertainty | None, share: float) -> Plan:
+    assert base.dt is not None
+    gamma = _MOST_GAMMA_DT / base.dt
+    if world is None:
+        return Plan(None, base.safe_set.velocity, gamma)
+    gamma /= 1 + round(world.delay / base.dt)
+    widths = top_speeds(base, None, gamma)
+    errors = errors_of(world, base, widths, gamma * widths).times(share)
+    return Plan(None, base.safe_set.velocity, gamma, errors)
+
+
+def _for_point(base: SafetyFilter, world: Uncertainty | None, share: float) -> Plan:
+    assert base.inputs is not None and base.dt is not None
+    n, mass, dt = base.system.n, float(base.system.mass), base.dt  # type: ignore[attr-defined]
+    inputs, velocity = Sides.of(base.inputs, n), base.safe_set.velocity
+    if np.any(inputs.available <= 0):
+        raise Unmet("The inputs must have 0 strictly inside them, or the robot cannot stop.")
+    if not len(inputs.available):
+        return _unlimited(base, world, share)
+    if world is None:
+        braking = scaled(base.inputs, _BRAKING_SHARE / mass)
+        radii = _inscribed(inputs, finite=False) * _BRAKING_SHARE / mass
+        return Plan(braking, velocity, _gamma(base, top_speeds(base, braking), radii))
+
+    def left(reserve: np.ndarray) -> np.ndarray:
+        sides = inputs.less((1 - _BRAKING_SHARE) * inputs.available + inputs.taken_by(reserve))
+        if np.any(sides.available <= 0):
+            raise Unmet("The uncertainty takes all of the input.")
+        return _inscribed(sides) / mass
+
+    errors = errors_of(world, base, np.ones(n), np.ones(n)).times(share)
+    radii = left(errors.force)
+    shares = (float(np.linalg.norm(b / radii)) for b in (errors.push, errors.noise[n:]))
+    gamma = _calmer(_gamma(base, top_speeds(base, Ball(radii)), radii), dt, errors, *shares)
+    radii = left(errors.reserve(gamma, dt, lead=False))
+    radii = radii * (1 - errors.lead(gamma, dt) * np.linalg.norm(errors.push / radii))
+    if radii.min() <= 0:
+        raise Unmet("The uncertainty takes all of the input.")
+    # The margins must not grow while a push is undone near rest.
+    gamma = min(
+        gamma, 0.99 / max(np.linalg.norm(errors.push / radii) * dt * (errors.steps + 2), 1e-12)
+    )
+    return Plan(Ball(radii[0] if np.ptp(radii) == 0 else radii), velocity, float(gamma), errors)
+
+
+def _inscribed(sides: Sides, finite: bool = True) -> np.ndarray:
+    """The radii of a large ellipsoid within the sides."""
+    axes = np.eye(sides.c.shape[1])
+    radii = np.minimum(*(sides.share_within(0 * axes, sign * axes) for sign in (1, -1)))
+    if not finite:
+        return radii
+    radii = np.minimum(radii, _SHARPNESS * radii.min())
+    taken = [np.linalg.norm(sides.c * radii, axis=1), np.max(sides.weights * radii, axis=1)]
+    return radii / np.max(np.concatenate(taken) / sides.available)
+
+
+def _by_search(base: SafetyFilter, world: Uncertainty | None, share: float) -> Plan:
+    assert base.dt is not None
+    dt, inputs = base.dt, Sides.of(base.inputs, base.system.m)
+    usable = inputs.less((1 - _BRAKING_SHARE) * np.abs(inputs.available))
+    fitter = Fitter(base.system, Survey(base.safe_set.region, 0), usable)
+    nominal = fitter.best(base.safe_set.velocity, quick=world is not None)
+    if nominal is None:
+        raise Unmet("The inputs cannot hold the system still everywhere in the region.")
+    gamma = _gamma(base, nominal.widths, nominal.radii)
+    if world is None:
+        return Plan(Ball(nominal.radii), nominal.velocity, gamma)
+
+    def under(caution: float) -> tuple[Braking | None, Errors, float]:
+        most = caution * nominal.radii
+        errors = errors_of(world, base, nominal.widths, most).times(share)
+        sizes = np.maximum(np.abs(inputs.available), 1e-12)
+        shares = (
+            float(np.max(inputs.taken_by(b) / sizes)) for b in (errors.force, errors.noise_force)
+        )
+        calm = _calmer(gamma, dt, errors, *(4 * one for one in shares))
+        left = usable.less(inputs.taken_by(errors.reserve(calm, dt)))
+        found = fitter._replace(inputs=left).best(base.safe_set.velocity)
+        if found is not None and errors.acceleration is not None:
+            found = found._replace(radii=np.minimum(found.radii, most))
+        return found, errors, calm
+
+    best: tuple[Braking, Errors, float] | None = None
+    for caution in _CAUTIONS if has_wrong_model(world) else (1.0,):
+        if best is not None and best[0].time <= nominal.time / caution:
+            break
+        found, errors, calm = under(caution)
+        if found is not None and (best is None or found.time < best[0].time):
+            best = found, errors, calm
+    if best is None:
+        raise Unmet("What the uncertainty leaves of the inputs cannot stop the system.")
+    found, errors, calm = best
+    gamma = min(calm, _gamma(base, found.widths, found.radii))
+    return Plan(Ball(found.radii), found.velocity, gamma, errors)
+
+
+def fitting_stand_off(base: SafetyFilter, plan: Plan) -> float:
+    """Small beside the stopping distance, so that it suits a room and a field alike."""
+    assert base.dt is not None
+    region, n = base.safe_set.region, base.system.n
+    most = min(_STAND_OFF * widest_margin(region), deepest_shrink(base.safe_set) / 2)
+    radii = extents(plan.braking, n)
+    if not np.isfinite(radii).any():
+        return most
+    widths, radii = (side[np.isfinite(radii)] for side in (top_speeds(base, plan.braking), radii))
+    if base._drifts and base.dt > SHORT_HOLD:
+        return most
+    # The guard may use half of it, which must cover what a linearisation misses in one hold.
+    return float(
+        min(most, max(_STAND_OFF * np.max(widths**2 / radii) / 2, radii.max() * base.dt**2))
+    )
+
+
+def with_fixed_gains(filt: SafetyFilter) -> SafetyFilter:
+    """α for a guarded call. Where nothing drifts, a barrier may be used up in one hold."""
+    assert filt.dt is not None
+    alpha = 1 / filt.dt
+    if filt._drifts:
+        slowest = _SHARPNESS if filt.safe_set.braking is None else _DRIFTING_ALPHA
+        alpha = min(alpha, slowest * float(filt.safe_set.gamma))
+    return dataclasses.replace(filt, gains=Gains(jnp.asarray(alpha), 1.0, alpha, 1.0))

@@ -1,0 +1,110 @@
+"""From an `Uncertainty` to bounds along each axis, and to what they take of the inputs."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._arrays import Function
+from .._constraints.brake import brake_rate
+from .._constraints.doubt import NOISE_DRIFT, Doubt
+from .._filter import SafetyFilter
+from .._systems.uncertainty import Uncertainty, check_uncertainty, draw_plant
+from .sides import Sides
+from .survey import BATCH, Survey, dynamics, inputs_for
+
+_PLANTS = 16
+_SPARE = 1.1  # on top of the largest sample
+# The most acceleration under a wrong model: this many times the brake's, and the error in it.
+_AGILITY = 2.0
+
+
+class Errors(NamedTuple):
+    """Bounds on what the world adds to the acceleration, and on the same as an input."""
+
+    disturbance: np.ndarray
+    model: np.ndarray
+    force: np.ndarray
+    noise: np.ndarray  # on x
+    noise_force: np.ndarray  # for a velocity's noise, per second
+    acceleration: np.ndarray | None  # up to which `model` holds
+    steps: int
+
+    @property
+    def push(self) -> np.ndarray:
+        return self.disturbance + self.model
+
+    def times(self, share: float) -> "Errors":
+        return Errors(*(share * bound for bound in self[:5]), self.acceleration, self.steps)  # type: ignore[call-arg]
+
+    def lead(self, gamma: float, dt: float) -> float:
+        """Undoing a push takes this share of it again, to win back the position that it cost."""
+        return float(brake_rate(gamma, dt) * dt * (self.steps + 1))
+
+    def reserve(self, gamma: float, dt: float, lead: bool = True) -> np.ndarray:
+        """What the brake must leave of each input."""
+        noise = NOISE_DRIFT * brake_rate(gamma, dt) * self.noise_force
+        return self.force * (1 + lead * self.lead(gamma, dt)) + noise
+
+    def as_doubt(self, world: Uncertainty, dt: float) -> Doubt:
+        bounds = self.push, *np.split(self.noise, 2), np.zeros_like(self.push)
+        most = None if self.acceleration is None else jnp.asarray(self.acceleration)
+        return Doubt(*map(jnp.asarray, bounds), most, world, self.steps, dt)  # type: ignore[call-arg]
+
+
+def has_wrong_model(world: Uncertainty) -> bool:
+    return world.plant is not None or bool(world.spread)
+
+
+def check_bounded(world: Uncertainty, filt: SafetyFilter) -> None:
+    check_uncertainty(world, filt.system, filt.dt)
+    if isinstance(world.disturbance, Function):
+        raise ValueError("A guarantee needs a bound as the disturbance, not a function.")
+
+
+def errors_of(
+    world: Uncertainty,
+    filt: SafetyFilter,
+    widths: np.ndarray,
+    brake: np.ndarray,
+    acceleration: np.ndarray | None = None,
+) -> Errors:
+    """At speeds up to `widths`, for a brake within ±`brake` or for a given most `acceleration`."""
+    system, n, m = filt.system, filt.system.n, filt.system.m
+    survey = Survey(filt.safe_set.region, 0)
+    points = survey.draw(Sides.of(filt.safe_set.velocity, n), widths, 4 * BATCH)
+    drifts, gains = dynamics(system, points.q, points.v)
+    spare = 1.0 if system._constant_acceleration else _SPARE
+    force = np.broadcast_to(np.asarray(0.0 if world.disturbance is None else world.disturbance), m)
+    disturbance = spare * np.max(np.abs(gains) @ force, axis=0)
+    noise = world.sigmas * np.broadcast_to(
+        np.asarray(0.0 if world.noise is None else world.noise), 2 * n
+    )
+    each = np.abs(
+        inputs_for(gains, *np.broadcast_to(np.diag(noise[n:])[:, None], (n, *drifts.shape)))
+    )
+    steps = round(world.delay / filt.dt) if filt.dt else 0
+    errors = Errors(
+        disturbance, np.zeros(n), force, noise, each.sum(axis=0).max(axis=0), None, steps
+    )
+    if not has_wrong_model(world):
+        return errors
+
+    keys, inputs = jax.random.split(jax.random.key(0), _PLANTS), Sides.of(filt.inputs, m)
+    alike = not world.spread and not isinstance(world.plant, Function)
+    plants = [draw_plant(world, system, key, extreme=True) for key in keys[: 1 if alike else None]]
+    truths = [dynamics(plant, points.q, points.v) for plant in plants]
+
+    def largest(wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        holding, step = inputs_for(gains, -drifts, wanted)
+        u = holding + np.minimum(inputs.share_within(holding, step), 1)[:, None] * step
+        found = [f - drifts + np.einsum("snm,sm->sn", g - gains, u) for f, g in truths]
+        as_input = np.abs(inputs_for(gains, *found)).max(axis=(0, 1))
+        return _SPARE * np.abs(found).max(axis=(0, 1)), _SPARE * as_input
+
+    if acceleration is None:
+        braking = -points.v / np.maximum(np.linalg.norm(points.v / brake, axis=1), 1e-12)[:, None]
+        acceleration = _AGILITY * (brake + disturbance + largest(braking)[0])
+    model, residual = largest(acceleration * survey.rng.choice([-1.0, 1.0], drifts.shape))
+    return errors._replace(model=model, force=force + residual, acceleration=acceleration)

@@ -1,0 +1,108 @@
+"""A union of convex cells: one of them must hold the whole segment."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._geometry import Region, cell_faces, nearby_cells
+from .._kernel import if_any
+from .._solvers.basis import argmax, pick
+from .base import Constraint
+from .brake import Segment
+from .situation import Demand, Rules, Situation
+from .walls import Walls
+
+
+class Cells(Constraint):
+    """The filter either picks among the `choices`, or takes the paper's blend of them all."""
+
+    region: Region
+    normals: Float[Array, "cells faces n"]
+    offsets: Float[Array, "cells faces"]
+    _breach: ClassVar[str] = "position"
+
+    @staticmethod
+    def of(region: Region) -> "Cells":
+        return Cells(region, *cell_faces(region))
+
+    def __len__(self) -> int:
+        return len(self.offsets)
+
+    def choice(self, cell: Int[Array, ""]) -> Walls:
+        if len(self) == 1:
+            return Walls(self.normals[0], self.offsets[0])
+        return Walls(pick(self.normals, cell), pick(self.offsets, cell))
+
+    def _all(self) -> Walls:
+        return Walls(self.normals.reshape(-1, self.normals.shape[-1]), self.offsets.reshape(-1))
+
+    def margins(self, segment: Segment) -> Array:
+        margins = self._all().margins(segment).reshape(self.offsets.shape)
+        return jnp.max(jnp.min(margins, axis=1))[None]
+
+    def levels(self, segment: Segment, rules: Rules) -> Float[Array, " cells"]:
+        """Bˡ of every cell, without the constraints that all cells share."""
+        barriers = jnp.minimum(*self._all().barriers(segment, rules))
+        return jnp.min(barriers.reshape(self.offsets.shape), axis=1)
+
+    def _gaps(self, now: Situation) -> Array:
+        """B − Bˡ, for each face of each cell."""
+        levels = self.levels(now.segment, now.rules)
+        return jnp.broadcast_to((jnp.max(levels) - levels)[:, None], self.offsets.shape).reshape(-1)
+
+    def rows(self, now: Situation) -> list[Demand]:
+        return list(self._all().exact_rows(now, self._gaps(now)))
+
+    def blended(self, now: Situation, m: Array) -> Walls:
+        """The blend for a fixed M ≥ α: the walls of every cell, each moved out by its gap."""
+        walls, scale = self._all(), m / now.alpha / now.rules.brake.gamma
+        return Walls(walls.normals, walls.offsets + scale * self._gaps(now))
+
+    def _level(self, segment: Segment, rules: Rules) -> Array:
+        return jnp.max(self.levels(segment, rules))
+
+    def _clearance(self, q: Array, v: Array) -> Array:
+        return self.region.margin(q)
+
+    def _rank_level(self, now: Situation, cell: Int[Array, ""]) -> Float[Array, ""]:
+        """Bˡ, lowered for a cell that misses q. Cells tie on a dip at a wall that they share."""
+        walls, rules = self.choice(cell), now.rules
+        heights, look_ahead = walls.barriers(now.segment, rules)
+        missed = heights - rules.epsilon
+        if rules.doubt is not None:
+            blur = walls._sensitivity(rules.doubt.blur_of_start)
+            dip = rules.doubt.drop(rules.brake, now.segment)
+            dip += 2 * rules.doubt.blur_of_end(rules.brake, now.segment.time)
+            heights, missed = heights + blur, missed - rules.brake.gamma * jnp.sum(dip)
+        heights = jnp.where(heights < -now.rounding[0], missed, heights)
+        return jnp.min(jnp.minimum(heights, look_ahead))
+
+    def rank(self, now: Situation) -> tuple[Array, Array]:
+        """Cells and their levels Bˡ, with -inf for repeats. The best cell is always among them."""
+        nearby, dtype = nearby_cells(self.region, now.q), now.q.dtype
+        everywhere = jnp.arange(len(self), dtype=jnp.int32)
+        listed = everywhere if nearby is None else nearby
+
+        def is_new(carry: tuple) -> Array:
+            # A list is padded with its first cell.
+            place = carry[0]
+            return (place == 0) | ((place < len(listed)) & (pick(listed, place) != listed[0]))
+
+        def measure(carry: tuple) -> tuple:
+            place, levels = carry
+            level = self._rank_level(now, pick(listed, place))
+            return place + 1, lax.dynamic_update_index_in_dim(levels, level, place, 0)
+
+        unmeasured = jnp.full(len(listed), -jnp.inf, dtype)
+        levels = lax.while_loop(is_new, measure, (jnp.zeros((), jnp.int32), unmeasured))[1]
+        if nearby is None:
+            return listed, levels
+
+        def best_of_all() -> tuple[Array, Array]:
+            found = lax.map(lambda cell: self._rank_level(now, cell), everywhere)
+            first = jnp.arange(len(listed)) == 0
+            return jnp.full_like(listed, argmax(found)), jnp.where(first, jnp.max(found), -jnp.inf)
+
+        return if_any(~(jnp.max(levels) >= -now.rules.epsilon), best_of_all, (listed, levels))

@@ -1,0 +1,68 @@
+"""Keep a body inside a region of its workspace."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._geometry import Region, cell_faces
+from .._systems.body import Body
+from .culling import take
+from .fit import Fit
+from .nearest import Plane, Vector, coordinates, inner
+from .spheres import OnSpheres, checked_body
+from .swept import Pairs
+
+
+class Inside(OnSpheres):
+    """Keep every sphere of `body` that can move inside `region`, such as above a table.
+
+    The region may be unbounded. In a union, each sphere must fit whole in one cell.
+
+    ```python
+    import cbfjax as cj
+
+    above = cj.Region.from_halfspaces([[0, 1]], [0], allow_unbounded=True)
+    inside = cj.constraints.Inside(cj.Body.ball(0.5), above)
+    safe_set = cj.SafeSet(cj.Region.box([-2, -2], [2, 2]), constraints=[inside])
+    assert safe_set.barrier([0, 0.6, 0, 0]) > 0 > safe_set.barrier([0, 0.4, 0, 0])
+    ```
+    """
+
+    body: Body
+    region: Region
+    _fit: Fit | None
+
+    def __init__(self, body: Body, region: Region) -> None:
+        if not isinstance(region, Region):
+            raise ValueError(f"region must be a Region, got {type(region).__name__}.")
+        self.body, self.region, self._fit = checked_body(body), region, None
+
+    def _fitted(self, region: Region, doubted: bool) -> OnSpheres:
+        fitted = super()._fitted(region, doubted)
+        if self.region.dim != fitted.fit.shape[1]:
+            raise ValueError(
+                f"The body moves in {fitted.fit.shape[1]} dimensions, but the region of Inside has "
+                f"{self.region.dim}. Give a region of the workspace, not of the joints."
+            )
+        return fitted
+
+    def _pairs(self) -> Pairs:
+        return Pairs(np.repeat(self.free, max(map(len, self.region.cells))))
+
+    def _planes(self, starts: Vector, steps: Vector) -> Plane:
+        normals, offsets = cell_faces(self.region)
+        starts, steps = ([part[:, self.free, None] for part in side] for side in (starts, steps))
+        if len(offsets) == 1:
+            normals, offsets = normals[None], offsets[None]
+        else:
+            every = coordinates(normals[None, None])
+            start, rise = (inner(every, [p[..., None] for p in side]) for side in (starts, steps))
+            depths = jnp.min(start + offsets[None, None] + jnp.minimum(rise, 0), axis=-1)
+            best = jnp.argmax(depths, axis=-1)
+            normals, offsets = take(normals, best), take(offsets, best)
+        normal = coordinates(normals)
+        start = inner(normal, starts) + offsets - self.radii[None, self.free, None]
+        flat = [
+            jnp.broadcast_to(part, start.shape).reshape(len(start), -1)
+            for part in (start, start + inner(normal, steps), *normal)
+        ]
+        return Plane(flat[2:], *flat[:2])

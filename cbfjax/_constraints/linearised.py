@@ -1,0 +1,120 @@
+"""The rule that every height obeys in a guarded call: as rows, and as the guard's exact test."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._limits import room
+from .._linalg import matmul, matvec
+from .brake import Segment
+from .situation import Demand, Heights, Rows, Rules, Situation, Trial
+
+Sensitivity = Callable[[Array], Array]
+
+# Shares of the stand-off: what the guard accepts, and what the rows insist on.
+_GUARDED, _INSISTED = 0.5, 0.75
+_DROP_SPARE = 1.1  # rows outrun the world by this much, which leaves the guard some slack
+_PUSH_SHARE = 0.1  # of the braking set, for pushing back out of the stand-off
+_RETURN_RATE = 0.05  # in units of γ, for coming back from afar
+
+
+def doubted(rules: Rules, sensitivity: Sensitivity, time: Array, lever: Any = 1.0) -> Any:
+    """What uncertainty takes from a height."""
+    if rules.doubt is None:
+        return 0.0
+    at_start = sensitivity(rules.doubt.at_start)
+    return at_start + lever * (sensitivity(rules.doubt.at_end(rules.brake, time)) - at_start)
+
+
+def excused(rules: Rules, sensitivity: Sensitivity, segment: Segment, lever: Any = 1.0) -> Any:
+    """The least height that a world within its bounds can lead to."""
+    if (doubt := rules.doubt) is None:
+        return 0.0
+    blur = sensitivity(doubt.blur_of_start)
+    dip = doubt.drop(rules.brake, segment) + 2 * doubt.blur_of_end(rules.brake, segment.time)
+    level = doubted(rules, sensitivity, segment.time, lever)
+    return level - blur - lever * (sensitivity(dip) - blur)
+
+
+def _certain(now: Situation, sensitivity: Sensitivity, heights: Heights) -> tuple[Any, Any, Any]:
+    """The heights before and after, less their doubt, and the most that a hold can drop them."""
+    rules, lever = now.rules, heights.lever
+    if rules.doubt is None:
+        return heights.before, heights.after, 0.0
+    assert now.trial is not None
+    return (
+        heights.before - doubted(rules, sensitivity, now.segment.time, lever),
+        heights.after - doubted(rules, sensitivity, now.trial.segment.time, lever),
+        lever * sensitivity(rules.doubt.drop(rules.brake, now.segment)),
+    )
+
+
+def are_kept(now: Situation, sensitivity: Sensitivity, heights: Heights) -> Bool[Array, "..."]:
+    """Whether each keeps half the stand-off, or is no worse than now and has not crossed 0."""
+    before, after, drop = _certain(now, sensitivity, heights)
+    rounding = now.rounding[0] + 8 * float(jnp.finfo(after.dtype).eps) * jnp.sum(
+        jnp.abs(now.segment.reach)
+    )
+    least = jnp.minimum(_GUARDED * now.rules.stand_off, before + drop)
+    return after >= jnp.where(least >= 0, jnp.maximum(least - rounding, 0), least - rounding)
+
+
+def rows_of(
+    now: Situation, sensitivity: Sensitivity, heights: Heights, slopes: Float[Array, "rows n"]
+) -> Rows:
+    """Rows that keep heights at the stand-off. `slopes` are by the next velocity."""
+    rules, trial, stand_off = now.rules, now.trial, now.rules.stand_off
+    assert trial is not None
+    before, after, drop = _certain(now, sensitivity, heights)
+    if rules.doubt is not None:
+        time = trial.segment.time
+        growth = jax.jvp(
+            lambda t: doubted(rules, sensitivity, t, heights.lever), (time,), (jnp.ones_like(time),)
+        )[1]
+        slopes -= jnp.broadcast_to(growth, after.shape)[:, None] * trial.time_slope[None, :]
+    outrun = before + _DROP_SPARE * drop
+    deficit = jnp.maximum(stand_off - before, 0)
+    approached = stand_off + (1 - now.alpha * now.dt) * (before - stand_off)
+    pushed = jnp.minimum(stand_off, outrun + heights.lever * _push_back(now, deficit))
+    target = jnp.where(before >= stand_off, approached, pushed)
+    on_input = now.dt * matmul(slopes, now.gain)
+    constant = after - target - matvec(on_input, trial.u)
+    if not rules.is_uncertain and heights.owed is False:
+        return Rows(constant, on_input)
+    insisted = jnp.minimum(outrun, _INSISTED * stand_off)
+    soft = jnp.where(heights.owed | rules.is_uncertain, target - insisted, jnp.inf)
+    return Rows(constant, on_input, soft=soft, yields=heights.yields)
+
+
+def with_rivals(now: Situation, rows: Callable[[Situation], Rows]) -> list[Demand]:
+    """The `rows`, and the same for each rival side of the braking set where that asks for less."""
+    trial, own = now.trial, rows(now)
+    assert trial is not None
+
+    def spare(block: Rows) -> Array:
+        assert block.on_input is not None
+        return block.constant + matvec(block.on_input, trial.u)
+
+    demands: list[Demand] = [own]
+    start, v = trial.segment.start, trial.segment.velocity
+    for rival in now.rules.brake.rivals(start, v, now.dt / 2):
+        other = rows(dataclasses.replace(now, trial=Trial(trial.u, trial.acceleration, *rival)))
+        milder = spare(other) >= spare(own) - now.rounding[0]
+        demands.append(other._replace(constant=jnp.where(milder, other.constant, jnp.inf)))
+    return demands
+
+
+def _push_back(now: Situation, deficit: Array) -> Array:
+    """How far to raise a height in one hold: briskly for a small dip, but never with a jerk."""
+    brake = now.rules.brake
+    if brake.limits is None:
+        most = now.rules.epsilon / 4
+    else:
+        weakest = room(brake.limits, jnp.zeros_like(now.v))
+        most = _PUSH_SHARE * weakest * brake.look_ahead(now.segment.time)
+    speed = brake.gamma * deficit
+    return now.dt * (jnp.minimum(speed, most) + _RETURN_RATE * speed)

@@ -1,0 +1,67 @@
+"""Keep a body's spheres off one another."""
+
+import numpy as np
+
+from .._arrays import is_traced
+from .._geometry import Region
+from .._systems.body import Body
+from .fit import Fit, places, positions_in
+from .nearest import Plane, Vector, from_origin
+from .spheres import OnSpheres, checked_body
+from .swept import Pairs
+
+
+class SelfCollision(OnSpheres):
+    """Keep apart the `pairs` of `body`: by default, all of different links that can be apart.
+
+    ```python
+    import jax.numpy as jnp
+    import cbfjax as cj
+
+    beads = cj.Body(lambda q: jnp.stack([q, jnp.zeros(2)], axis=1), 0.1, curvature=0.0)
+    apart = cj.constraints.SelfCollision(beads)
+    safe_set = cj.SafeSet(cj.Region.box([0, 0], [1, 1]), constraints=[apart])
+    assert safe_set.barrier([0.2, 0.8, 0, 0]) > 0 > safe_set.barrier([0.4, 0.5, 0, 0])
+    ```
+    """
+
+    body: Body
+    _fit: Fit | None
+
+    def __init__(self, body: Body) -> None:
+        self.body, self._fit = checked_body(body), None
+
+    def _listed_pairs(self, region: Region) -> tuple[tuple[int, int], ...]:
+        pairs = _can_part(self.body, region) if self.body.pairs is None else self.body.pairs
+        if not pairs:
+            raise ValueError("The body has no two spheres to keep apart. Leave SelfCollision out.")
+        return pairs
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return tuple(f"SelfCollision: {self.link(i)} and {self.link(j)}" for i, j in self.fit.pairs)
+
+    def _pairs(self) -> Pairs:
+        return Pairs(*np.array(self.fit.pairs, np.int32).T)
+
+    def _planes(self, starts: Vector, steps: Vector) -> Plane:
+        first, second = pairs = self._pairs()
+        apart = ([part[:, first] - part[:, second] for part in side] for side in (starts, steps))
+        plane, radii = from_origin(*apart), pairs.total(self.radii)[None]
+        return Plane(plane.normal, plane.start - radii, plane.end - radii)
+
+
+def _can_part(body: Body, region: Region) -> tuple[tuple[int, int], ...]:
+    """The pairs on different links whose distance varies, and is somewhere enough."""
+    centres = places(body.centres, positions_in(region, "Which spheres always touch").positions)
+    if is_traced(centres, body.radii):
+        raise ValueError("A traced body cannot be searched for its pairs: give Body(pairs=...).")
+    points, count = np.asarray(centres), centres.shape[1]
+    radii, names = np.broadcast_to(body.radii, count), body.names or range(count)
+    pairs = []
+    for i, j in zip(*np.triu_indices(count, 1), strict=True):
+        gaps = np.linalg.norm(points[:, i] - points[:, j], axis=1)
+        rigid = np.ptp(gaps) <= 100 * np.finfo(points.dtype).eps * np.abs(points).max()
+        if names[i] != names[j] and not rigid and gaps.max() > radii[i] + radii[j]:
+            pairs.append((int(i), int(j)))
+    return tuple(pairs)

@@ -1,0 +1,94 @@
+"""What the constraints on a body's spheres share."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arrays import is_traced
+from .._geometry import Region
+from .._linalg import matvec, norm
+from .._systems.body import Body
+from .fit import Fit, as_bends, places, positions_in, steepest
+from .swept import Swept
+
+
+def checked_body(body: Body) -> Body:
+    if not isinstance(body, Body):
+        raise ValueError(f"body must be a cbfjax.Body, such as robot.body; got {body!r}.")
+    return body
+
+
+class OnSpheres(Swept):
+    body: eqx.AbstractVar[Body]
+    _fit: eqx.AbstractVar[Fit | None]
+
+    @property
+    def fit(self) -> Fit:
+        if self._fit is None:
+            raise ValueError("Put the constraint in a SafeSet, and use safe_set.constraints.")
+        return self._fit
+
+    @property
+    def radii(self) -> Float[Array, " k"]:
+        return jnp.broadcast_to(self.body.radii, self.fit.shape[:1])
+
+    @property
+    def free(self) -> np.ndarray:
+        """The spheres that can move."""
+        return np.setdiff1d(np.arange(self.fit.shape[0]), self.fit.fixed).astype(np.int32)
+
+    def link(self, sphere: int) -> str:
+        return f"sphere {sphere}" if self.body.names is None else self.body.names[sphere]
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return tuple(f"{type(self).__name__}: {self.link(sphere)}" for sphere in self.free)
+
+    @property
+    def _estimated(self) -> str | None:
+        return "the curvature of the body's motion" if self.body.curvature is None else None
+
+    def _points(self, q: Array) -> Array:
+        return jnp.asarray(self.body.centres(q), q.dtype)
+
+    def _jacobian(self, q: Array) -> Array:
+        analytic = getattr(self.body.centres.unwrap(), "with_jacobian", None)
+        return super()._jacobian(q) if analytic is None else analytic(q)[1]
+
+    def _bends(self, n: int) -> Array:
+        if self.body.curvature is None:
+            assert self.fit.bends is not None
+            return self.fit.bends
+        return as_bends(self.body.curvature, self.fit.shape[0], n)
+
+    def _sensitivity(self, box: Array) -> Array:
+        if self.fit.slopes is None:
+            return norm(box)
+        return jnp.max(self._pairs().total(matvec(self.fit.slopes, box)))
+
+    def _fitted(self, region: Region, doubted: bool) -> "OnSpheres":
+        body, what = self.body, "How the body moves"
+        shape, sloped = body._shape(region.dim), doubted and not body._is_ball
+        if self._fit is not None and is_traced(region):
+            return self
+        bends, slopes, fixed = None, None, body.fixed
+        with jax.ensure_compile_time_eval():
+            if body.curvature is None:
+                bends = steepest(body.centres, positions_in(region, what).positions, 2)
+            else:
+                as_bends(body.curvature, shape[0], region.dim)
+            if sloped:
+                slopes = steepest(body.centres, positions_in(region, what).positions, 1)
+            if fixed is None and not is_traced(region):
+                centres = places(body.centres, positions_in(region, what).positions)
+                if not is_traced(centres):
+                    fixed = tuple(np.flatnonzero(np.ptp(centres, axis=0).max(axis=1) == 0).tolist())
+            fit = Fit(bends, slopes, shape, fixed or (), self._listed_pairs(region))
+        if len(fit.fixed) == shape[0]:
+            raise ValueError("No sphere of the body moves with q. Check centres(q).")
+        return eqx.tree_at(lambda one: one._fit, self, fit, is_leaf=lambda v: v is None)
+
+    def _listed_pairs(self, region: Region) -> tuple[tuple[int, int], ...]:
+        return ()

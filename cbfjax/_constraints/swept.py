@@ -1,0 +1,244 @@
+"""Constraints on points that move along curves as q runs along the segment.
+
+Knots cut the segment into pieces. Over one piece a point stays within `sag` of its chord, with
+sag = |Δ|ᵀH|Δ|/8, and the height over a plane stays above the parabola that this allows.
+"""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._linalg import matmul, norm, outer
+from .._status import Status
+from .base import Constraint
+from .brake import Segment
+from .culling import lowest, take
+from .linearised import are_kept, doubted, excused, rows_of
+from .nearest import Plane, Vector, coordinates, ratio
+from .people import is_at_rest, travel
+from .situation import Demand, Heights, Rules, Situation, Standing, Verdict
+
+_MOST_PAIRS = 8  # that get rows; each gets one where it is lowest, and one at the stopping point
+
+
+class Pairs(NamedTuple):
+    """What is kept apart: point `first`, from point `second` or from something that stays put."""
+
+    first: np.ndarray
+    second: np.ndarray | None = None
+
+    def total(self, values: Array) -> Array:
+        """For each pair, the sum of `values` over its points."""
+        own = take(values, jnp.asarray(self.first))
+        return own if self.second is None else own + take(values, jnp.asarray(self.second))
+
+
+class Chain(NamedTuple):
+    """Arrays of shape (pieces, pairs)."""
+
+    plane: Plane
+    low: Array  # a bound on the least height
+    place: Array  # where in the piece that is
+
+    def lowest_piece(self, *fields: Array) -> list[Array]:
+        """The least bound, its share of the way along the chain, and `fields` at its piece."""
+        count = len(self.low)
+        pieces = [
+            [self.low[j], (j + self.place[j]) / count, *(field[j] for field in fields)]
+            for j in range(count)
+        ]
+        best = pieces[0]
+        for piece in pieces[1:]:
+            best = [jnp.where(piece[0] < best[0], a, b) for a, b in zip(piece, best, strict=True)]
+        return best
+
+
+class Swept(Constraint):
+    _pieces: ClassVar[int] = 3
+
+    @abc.abstractmethod
+    def _points(self, q: Array) -> Float[Array, "k d"]: ...
+
+    @abc.abstractmethod
+    def _bends(self, n: int) -> Float[Array, "k n n"]: ...
+
+    @abc.abstractmethod
+    def _pairs(self) -> Pairs:
+        """In groups of equal size, one for each of `_names`."""
+
+    @abc.abstractmethod
+    def _planes(self, starts: Vector, steps: Vector) -> Plane:
+        """From the chords, of shape (pieces, k), the plane of each pair: shape (pieces, pairs)."""
+
+    def _jacobian(self, q: Array) -> Float[Array, "k d n"]:
+        return jax.jacfwd(self._points)(q)
+
+    def _speeds(self) -> Array | None:
+        """How fast the other side of each pair may move."""
+        return None
+
+    def _report(self) -> tuple[Any, Status]:
+        """Whether its data are finite, and the status of a breach."""
+        return True, Status.OUTSIDE
+
+    def knots(self, segment: Segment) -> Float[Array, "knots n"]:
+        shares = np.linspace(0, 1, self._pieces + 1, dtype=segment.start.dtype)
+        return segment.start[None] + outer(jnp.asarray(shares), segment.reach)
+
+    def bend(self, first: Array, second: Array) -> Float[Array, " k"]:
+        return jnp.sum(self._bends(len(first)) * outer(first, second)[None], axis=(1, 2))
+
+    def chain(self, points: Float[Array, "knots k d"], sag: Float[Array, "pieces k"]) -> Chain:
+        plane = self._planes(coordinates(points[:-1]), coordinates(points[1:] - points[:-1]))
+        rise, sag = plane.end - plane.start, 4 * self._pairs().total(sag.T).T
+        place = jnp.where(rise >= sag, 0, jnp.where(rise <= -sag, 1, (1 - ratio(rise, sag)) / 2))
+        return Chain(plane, plane.start + place * (rise - sag * (1 - place)), place)
+
+    def sag(self, reach: Array, pieces: int) -> Float[Array, "pieces k"]:
+        each = self.bend(jnp.abs(reach), jnp.abs(reach)) / (8 * pieces**2)
+        return jnp.broadcast_to(each, (pieces, len(each)))
+
+    def _lows(self, segment: Segment) -> Array:
+        points = jax.vmap(self._points)(self.knots(segment))
+        low = self.chain(points, self.sag(segment.reach, self._pieces)).low
+        return jnp.where(_all_finite(points), jnp.min(low, axis=0), jnp.nan)
+
+    def by_name(self, values: Float[Array, " pairs"]) -> Array:
+        return jnp.min(values.reshape(len(self._names), -1), axis=1)
+
+    def margins(self, segment: Segment) -> Array:
+        return self.by_name(self._lows(segment))
+
+    def _clearance(self, q: Array, v: Array) -> Array:
+        points = self._points(q)[None]
+        heights = self._planes(coordinates(points), coordinates(jnp.zeros_like(points))).start
+        return jnp.where(_all_finite(points) & self._report()[0], jnp.min(heights), jnp.nan)
+
+    def _level(self, segment: Segment, rules: Rules) -> Array:
+        lows = self._lows(segment) - doubted(rules, self._sensitivity, segment.time)
+        if (speeds := self._speeds()) is not None:
+            lows -= travel(rules, speeds, segment.time, 2 / rules.brake.gamma)
+        return rules.brake.gamma * jnp.min(lows) - rules.epsilon
+
+    def _at(self, now: Situation) -> Constraint:
+        # The first half of the hold is a piece of its own, so the rest is the brake's very chain.
+        braked = now.braked
+        points = jax.vmap(self._points)(jnp.concatenate([now.q[None], self.knots(braked)]))
+        sags = self.sag(braked.start - now.q, 1), self.sag(braked.reach, self._pieces)
+        whole = self.chain(points, jnp.concatenate(sags))
+        rest = jax.tree.map(lambda field: field[1:], whole)
+        low, lever = rest.lowest_piece()
+        return _Call(self, whole.low[0], low, lever, rest.plane.end[-1], _all_finite(points))
+
+
+def _all_finite(points: Array) -> Array:
+    return jnp.all(jnp.isfinite(points))
+
+
+class _Call(Constraint):
+    """A swept constraint in one call, with each pair's heights under the brake."""
+
+    swept: Swept
+    first: Array  # over the first half of the hold
+    low: Array
+    lever: Array
+    end: Array
+    finite: Array
+
+    def margins(self, segment: Segment) -> Array:
+        return self.swept.margins(segment)
+
+    def _sensitivity(self, box: Array) -> Array:
+        return self.swept._sensitivity(box)
+
+    def _tried(self, now: Situation) -> tuple[Array, Chain, Heights, Heights]:
+        """The points at the knots and at the arc's corner, the chain, and both sets of heights."""
+        swept, trial = self.swept, now.trial
+        assert trial is not None
+        corner = trial.segment.start + trial.acceleration * now.dt**2 / 8
+        points = jax.vmap(swept._points)(
+            jnp.concatenate([swept.knots(trial.segment), corner[None]])
+        )
+        chain = swept.chain(points[:-1], swept.sag(trial.segment.reach, swept._pieces))
+        (low, lever), before, after = chain.lowest_piece(), 0.0, 0.0
+        if (speeds := swept._speeds()) is not None:
+            before = travel(now.rules, speeds, now.segment.time, now.dt)
+            after = travel(now.rules, speeds, trial.segment.time, 2 * now.dt)
+        ends = Heights(self.end - before, chain.plane.end[-1] - after, jnp.ones_like(lever))
+        return points, chain, Heights(self.low - before, low - after, lever), ends
+
+    def rows(self, now: Situation) -> list[Demand]:
+        swept, trial, count = self.swept, now.trial, self.swept._pieces
+        assert trial is not None
+        _, chain, lows, ends = self._tried(now)
+        places, pairs = lowest(lows.after, _MOST_PAIRS), swept._pairs()
+        chain = jax.tree.map(lambda field: take(field.T, places).T, chain)
+        _, lever, place, *normal = chain.lowest_piece(chain.place, *chain.plane.normal)
+
+        jacobians = jnp.moveaxis(jax.vmap(swept._jacobian)(swept.knots(trial.segment)[1:]), 0, 1)
+        own = take(jnp.asarray(pairs.first), places)
+        motion, bends = take(jacobians, own), take(swept._bends(len(now.q)), own)
+        if pairs.second is not None:
+            other = take(jnp.asarray(pairs.second), places)
+            motion -= take(jacobians, other)
+            bends += take(swept._bends(len(now.q)), other)
+
+        def rise(normal: Vector, knot: int) -> Float[Array, "rows n"]:
+            parts = [part[:, None] * motion[:, knot - 1, axis] for axis, part in enumerate(normal)]
+            return knot / count * sum(parts[1:], parts[0])
+
+        reach = trial.segment.reach
+        sagging = (
+            jnp.sum(bends * jnp.abs(reach)[None, None], axis=2)
+            * jnp.where(reach < 0, -1, 1).astype(reach.dtype)[None]
+        )
+        by_low = -(place * (1 - place))[:, None] * sagging / count**2
+        for knot in range(1, count + 1):
+            by_low += jnp.maximum(1 - jnp.abs(count * lever - knot), 0)[:, None] * rise(
+                normal, knot
+            )
+        by_end = rise([part[-1] for part in chain.plane.normal], count)
+        slopes = matmul(jnp.concatenate([by_low, by_end]), trial.end_slope)
+        if (speeds := swept._speeds()) is not None:
+            slopes -= outer(jnp.concatenate([take(speeds, places)] * 2), trial.time_slope)
+        both = zip(lows[:3], ends[:3], strict=True)
+        heights = Heights(*(jnp.concatenate([take(a, places), take(b, places)]) for a, b in both))
+        return [rows_of(now, self._sensitivity, heights, slopes)]
+
+    def _guard(self, now: Situation) -> Verdict:
+        swept, trial = self.swept, now.trial
+        assert trial is not None
+        points, _, lows, ends = self._tried(now)
+        kept = are_kept(now, self._sensitivity, lows)
+        if now.rules.doubt is not None:
+            kept &= are_kept(now, self._sensitivity, ends)
+        # The hold's arc leaves the two segments along the acceleration, by at most `corner`.
+        corner = jnp.abs(trial.acceleration) * now.dt**2 / 8
+        span = jnp.maximum(jnp.abs(now.v), jnp.abs(trial.segment.velocity)) * now.dt / 2 + corner
+        mixed = swept.bend(span, span) * swept.bend(corner, corner)
+        cut = norm(points[-1] - points[0]) + jnp.sqrt(mixed) + swept.bend(span, corner)
+        clear = jnp.minimum(self.first, lows.after) >= swept._pairs().total(cut)
+        outside = jnp.minimum(self.first, lows.before) < 0
+        return Verdict(jnp.all(kept & (clear | outside)) & _all_finite(points))
+
+    def _standing(self, now: Situation) -> Standing:
+        rules, (sound, trouble) = now.rules, self.swept._report()
+        low, speeds = jnp.minimum(self.first, self.low), self.swept._speeds()
+        coming = 0.0 if speeds is None else travel(rules, speeds, now.segment.time, now.dt)
+        least = coming - now.rounding[0]
+        blocked = low < least + excused(rules, self._sensitivity, now.segment, 0.0)
+        blocked |= self.end < least + excused(rules, self._sensitivity, now.segment)
+        people = jnp.zeros_like(blocked) if speeds is None else speeds > 0
+        return Standing(
+            ~jnp.any(blocked & ~(people & is_at_rest(now))),
+            # From inside an obstacle, the robot may move out.
+            halts=jnp.any(blocked & ((self.lever > 0) | people)),
+            hurried=jnp.any(people),
+            clearances=self.swept.by_name(low),
+            sound=self.finite & sound,
+            trouble=trouble,
+        )

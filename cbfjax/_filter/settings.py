@@ -1,0 +1,37 @@
+"""What a filter is made of."""
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from .._arrays import Function, Jittable
+from .._limits import Limits
+from .._safe_set import SafeSet
+from .._solvers.base import Solver
+from .._systems.base import System
+from .gains import Gains
+
+
+class Settings(Jittable):
+    system: System
+    safe_set: SafeSet
+    inputs: Limits | None
+    dt: float | None = eqx.field(static=True)
+    union: str = eqx.field(static=True)
+    gains: Gains
+    solver: Solver
+    cost: Function | None
+    speed_reserve: Float[Array, ""]
+
+    @property
+    def _drifts(self) -> bool:
+        """Whether the acceleration changes during a hold."""
+        return self.dt is not None and not self.system._constant_acceleration
+
+    @property
+    def _blends(self) -> bool:
+        return self.union == "blend" and len(self.safe_set.region.cells) > 1
+
+    @property
+    def _delay(self) -> int:
+        """The holds of delay that it was designed for."""
+        return 0 if self.safe_set._doubt is None else self.safe_set._doubt.steps

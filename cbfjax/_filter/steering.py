@@ -1,0 +1,151 @@
+"""One cell's guarded answer: solve, linearise again, test exactly, and give way if need be."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._arrays import select
+from .._constraints.base import Constraint
+from .._constraints.situation import Situation, Trial
+from .._linalg import matvec
+from .._solvers.basis import is_slot
+from .._solvers.problem import Answer, Problem, no_answer
+from .._status import Status
+from .anchor import Inputs
+from .rungs import ANCHOR, ESCAPE, RESIST, acceleration_rows, guarded_program, still_solves
+from .task import Task
+
+_MOST_SOLVES = 4  # beyond two only while the guard refuses
+_LEAST_SHARE = 0.25
+
+# (f₂, G₂) in the middle of a hold with this acceleration; None to keep those of the brake's hold.
+Dynamics = Callable[[Array], tuple[Array, Array]] | None
+
+
+class Setup(NamedTuple):
+    task: Task
+    kinds: tuple[Constraint, ...]  # the cell's walls come first
+    inputs: Inputs
+    dynamics: Dynamics
+    clearance: Float[Array, ""]  # the least among the kinds
+
+    @property
+    def can_be_cornered(self) -> bool:
+        return self.task.now.rules.is_uncertain or any(kind._can_corner for kind in self.kinds)
+
+
+class Steering(NamedTuple):
+    u: Float[Array, " m"]
+    rung: Int[Array, ""]
+    solves: Int[Array, ""]
+    share: Float[Array, ""]  # of the way from the anchor to the last answer
+    answers: Answer  # one for each solve of this rung
+    firm: Bool[Array, ""]  # the guard's verdict on u
+    yielding: Bool[Array, ""]
+    status: Int[Array, ""]  # of the first solve that found no answer at all
+
+
+def unsteered(u: Array, rung: Array) -> Steering:
+    zero, no = jnp.zeros((), jnp.int32), jnp.asarray(False)
+    blank = no_answer(len(u) + 1, u.dtype, Status.INFEASIBLE)
+    answers = jax.tree.map(lambda field: jnp.stack([field] * _MOST_SOLVES), blank)
+    return Steering(u, rung.astype(jnp.int32), zero, jnp.ones((), u.dtype), answers, no, no, zero)
+
+
+def tried(now: Situation, u: Array) -> Situation:
+    """The situation with `u` on trial."""
+    a, brake = now.drift + matvec(now.gain, u), now.rules.brake
+    v, lead = now.v + now.dt * a, now.dt / 2
+    trial = Trial(u, a, brake.segment(now.braked.start, v, lead), *brake.slopes(v, lead))
+    return dataclasses.replace(now, trial=trial)
+
+
+def _refined(setup: Setup, model: tuple, u: Array, fresh: Array) -> tuple[tuple, Situation]:
+    """`model` is (f₂, G₂) of the last trial, and tells where this one's hold leads."""
+    now = setup.task.now
+    if setup.dynamics is not None:
+        refine = functools.partial(setup.dynamics, model[0] + matvec(model[1], u))
+        model = lax.cond(fresh, lambda: (now.drift, now.gain), refine)
+        now = dataclasses.replace(now, drift=model[0], gain=model[1])
+    return model, tried(now, u)
+
+
+def _program(setup: Setup, now: Situation, rung: Array, again: Array) -> Problem:
+    demands = [demand for kind in setup.kinds for demand in kind.rows(now)]
+    demands += acceleration_rows(setup.task, now, setup.clearance)
+    return guarded_program(setup.task, now, demands, setup.inputs, rung, again)
+
+
+def steer(setup: Setup, rung: Array, minimise: Callable[[Problem], Answer]) -> Steering:
+    (brake, anchor, _), uncertain = setup.inputs, setup.task.now.rules.is_uncertain
+    m, start = len(brake), unsteered(brake, rung)
+
+    def next_rung(rung: Array) -> Array:
+        if uncertain:
+            return rung + 1
+        return jnp.where((rung < ESCAPE) & setup.can_be_cornered, ESCAPE, ANCHOR).astype(jnp.int32)
+
+    def step(carry: tuple) -> tuple:
+        state, last, model, _ = carry
+        model, now = _refined(setup, model, state.u, state.solves == 0)
+        verdicts = zip(*(kind._guard(now) for kind in setup.kinds), strict=True)
+        firm, yielding = (jnp.asarray(functools.reduce(operator.and_, one)) for one in verdicts)
+        state = state._replace(firm=firm, yielding=yielding)
+        answered = state.solves > 0
+        problem = _program(setup, now, state.rung, answered)
+        passes = answered & ((firm & (yielding | (state.rung >= ESCAPE))) | (state.rung >= RESIST))
+        settled = answered & still_solves(problem, last, now.rounding[0])
+        wanted = (state.solves < 2) | (~passes & (state.solves < _MOST_SOLVES))
+        solves = wanted & ~settled & (state.share == 1) & ~(answered & (state.rung == ANCHOR))
+
+        answer = lax.cond(solves, lambda: minimise(problem), lambda: last)
+        solved = solves & (answer.status == Status.SOLVED.value)
+        slot = is_slot(state.solves, _MOST_SOLVES)
+        answers = jax.tree.map(
+            lambda new, old: jnp.where(slot.reshape(-1, *[1] * new.ndim), new[None], old),
+            answer,
+            state.answers,
+        )
+        onward = state._replace(u=answer.z[:m], solves=state.solves + 1, answers=answers)
+        share = state.share / 2
+        gentler = state._replace(u=anchor + share * (last.z[:m] - anchor), share=share)
+        failed = jnp.where(~answered & (state.status == 0), answer.status, state.status)
+        lower = start._replace(rung=next_rung(state.rung), status=failed)
+        done = ~solved & (passes | (state.rung == ANCHOR))
+        refused = select(answered & (share >= _LEAST_SHARE), gentler, lower)
+        state = select(solved, onward, select(done, state, refused))
+        return state, select(solved, answer, last), model, done
+
+    first = start, no_answer(m + 1, brake.dtype, Status.INFEASIBLE), _model(setup), False
+    return lax.while_loop(lambda carry: ~carry[3], step, first)[0]
+
+
+def _model(setup: Setup) -> tuple:
+    return () if setup.dynamics is None else (setup.task.now.drift, setup.task.now.gain)
+
+
+def retrace(setup: Setup, steering: Steering, differentiate: Callable[..., Array]) -> Array:
+    """The steered input as a differentiable function of the setup. Only its derivative is used."""
+    brake, anchor, _ = setup.inputs
+
+    def follow(carry: tuple, solve: tuple[Array, Answer]) -> tuple:
+        (number, answer), used = solve, solve[0] < steering.solves
+
+        def solved() -> tuple:
+            model, now = _refined(setup, carry[1], carry[0], number == 0)
+            z = differentiate(_program(setup, now, steering.rung, number > 0), answer)
+            return select(used, (z[: len(brake)], model), carry)
+
+        return lax.cond(eqxi.unvmap_any(used), solved, lambda: carry), None
+
+    solves = jnp.arange(_MOST_SOLVES, dtype=jnp.int32), steering.answers
+    answer = lax.scan(follow, (brake, _model(setup)), solves)[0][0]
+    return anchor + steering.share * (answer - anchor)

@@ -1,0 +1,134 @@
+"""The public fleet."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._arrays import Jittable, as_float, cast, non_negative, shaped
+from .._constraints.nearest import FAR, coordinates, inner, minus, noise_in, to_the_right, unit
+from .._constraints.neighbours import Neighbours
+from .._constraints.obstacles import Obstacles
+from .._constraints.walls import Walls
+from .._filter import GuardedOutput, SafetyFilter
+from .._filter.call import call_filter, predict
+from .._filter.filter import check_guardable, check_obstacles, checked_pending
+from .._limits import gauge
+from .._linalg import norm
+from .search import nearest, offsets
+
+
+class Fleet(Jittable):
+    """Robots that each run `filt`, and never touch one another.
+
+    Each pair puts one plane midway between its two stopping segments, and each robot keeps to its
+    own side. So a robot needs only the others' states, and none needs to know their inputs.
+
+    Args:
+        filt: the filter of one robot, with a `dt`. Its position is the centre of a ball.
+        radius: that ball's radius: one for all, or one for each robot. The region is not shrunk.
+
+    ```python
+    import cbfjax as cj
+
+    room, drone = cj.Region.box([0, 0], [6, 4]), cj.systems.DoubleIntegrator(2)
+    fleet = cj.Fleet(cj.design(drone, room, inputs=cj.Ball(3), dt=0.05, rule="bounded"), 0.25)
+    out = fleet([[2.5, 2, 1, 0], [3.5, 2, -1, 0]], [[3, 0], [-3, 0]])
+    assert out.ok.all() and out.u[0, 0] < 0 < out.u[1, 0]
+    ```
+    """
+
+    filter: SafetyFilter
+    radius: Float[Array, "..."]
+
+    def __init__(self, filt: SafetyFilter, radius: Any) -> None:
+        if not isinstance(filt, SafetyFilter):
+            raise ValueError(f"filt must be a SafetyFilter, got {type(filt).__name__}.")
+        check_guardable(filt, "The planes between robots")
+        self.filter, self.radius = filt, non_negative("radius", radius)
+
+    def __call__(
+        self, xs: Any, u_noms: Any, obstacles: Obstacles | None = None, pending: Any = None
+    ) -> GuardedOutput:
+        """Filter each robot's input. Every argument but `obstacles` has one row for each robot.
+
+        A state that is not finite could be anywhere, so it makes every robot brake.
+        """
+        filt, xs = self.filter, as_float("xs", xs)
+        if xs.ndim != 2 or xs.shape[1] != 2 * filt.system.n or not len(xs):
+            raise ValueError(f"xs must have shape (robots, {2 * filt.system.n}), got {xs.shape}.")
+        if self.radius.shape not in ((), xs.shape[:1]):
+            raise ValueError(f"radius must be one number or {len(xs)}, got {self.radius.shape}.")
+        u_noms = shaped("u_noms", u_noms, (len(xs), filt.system.m)).astype(xs.dtype)
+        check_obstacles(filt, obstacles)
+        if pending is not None:
+            pending = as_float("pending", pending).astype(xs.dtype)
+            if pending.ndim != 3 or len(pending) != len(xs):
+                raise ValueError(
+                    f"pending must have shape ({len(xs)}, holds, m), got {pending.shape}."
+                )
+        if checked_pending(filt, None if pending is None else pending[0], xs.dtype) is None:
+            pending = None
+        return call_fleet(self, xs, u_noms, obstacles, pending)
+
+    def __repr__(self) -> str:
+        return f"Fleet({self.filter!r}, radius={self.radius})"
+
+
+@jax.jit
+def call_fleet(
+    fleet: Fleet, xs: Array, u_noms: Array, obstacles: Obstacles | None, pending: Array | None
+) -> GuardedOutput:
+    fleet = cast(fleet, xs.dtype)
+    filt = fleet.filter
+    ahead = xs if pending is None else jax.vmap(predict, (None, 0, 0))(filt, xs, pending)
+
+    def one(x: Array, u_nom: Array, own: Array | None, neighbours: Neighbours) -> Any:
+        return call_filter(filt, x, u_nom, obstacles, own, (neighbours,))
+
+    return jax.vmap(one)(xs, u_noms, pending, _neighbours(fleet, ahead))
+
+
+def _neighbours(fleet: Fleet, xs: Array) -> Neighbours:
+    """Each robot's, stacked."""
+    filt, (count, size) = fleet.filter, xs.shape
+    states, radii = filt.safe_set._states(), jnp.broadcast_to(fleet.radius, (count,))
+    sound = jnp.all(jnp.isfinite(xs)) & jnp.all(radii >= 0)
+    starts, reaches, velocities, _ = jax.vmap(states.segment)(jnp.where(sound, xs, 0))
+    widest = jnp.max(radii)
+    kept = max(1, min(count - 1, 6 * (size // 2)))
+    found = nearest(starts, reaches, kept, 2 * (widest + _stride(filt, velocities)))
+
+    own, other = jnp.arange(count, dtype=jnp.int32)[:, None], found.robots
+    own = jnp.broadcast_to(own, other.shape)
+    start, reach = coordinates(starts[own]), coordinates(reaches[own])
+    their_start, their_reach = coordinates(starts[other]), coordinates(reaches[other])
+    apart = minus(start, their_start)
+    # Segments that cross have no nearest direction, and robots in one place not even this one.
+    tie_break = [
+        jnp.where(own < other, part, -part) for part in to_the_right([0 * a for a in apart])
+    ]
+    normal = unit(offsets(starts, reaches, own, other), unit(apart, tie_break), noise_in(apart))
+    lowest = inner(normal, start) + jnp.minimum(inner(normal, reach), 0) - radii[own]
+    highest = inner(normal, their_start) + jnp.maximum(inner(normal, their_reach), 0) + radii[other]
+    sides = Walls(
+        jnp.stack([jnp.where(own == other, 0, part) for part in normal], axis=-1),
+        jnp.where(own == other, FAR, -(lowest + highest) / 2 - radii[own]),
+    )
+    room = (found.beyond - radii - widest) / 2
+    return Neighbours(sides, room, inner(reach, apart) < 0, jnp.broadcast_to(sound, (count,)))
+
+
+def _stride(filt: SafetyFilter, velocities: Array) -> Array:
+    """A generous guess at how far a stopping point moves in one hold. Safety does not rest on it."""
+    rules, dt = filt.safe_set._states().rules, filt.dt or 0.0
+    axes = jnp.eye(velocities.shape[1], dtype=velocities.dtype)
+    limits = filt.safe_set.braking or filt.inputs
+    weakest = jnp.min(jax.vmap(lambda axis: gauge(limits, axis)[0])(axes))
+    push = jnp.where(weakest > 0, 1 / jnp.where(weakest > 0, weakest, 1), FAR)
+    time = jnp.max(jax.vmap(rules.brake.time)(velocities))
+    stride = dt * (jnp.max(norm(velocities)) + 2 * push * (rules.brake.look_ahead(time) + dt))
+    if rules.doubt is not None:
+        stride += norm(rules.doubt.at_end(rules.brake, time + dt))
+    return jnp.minimum(stride + rules.stand_off, FAR)

@@ -1,0 +1,133 @@
+"""The invariant set of states that a region, a brake and constraints define."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._arrays import Jittable, cast, is_traced, positive, whole_number
+from .._constraints.base import Constraint
+from .._constraints.brake import Brake
+from .._constraints.cells import Cells
+from .._constraints.doubt import Doubt
+from .._constraints.situation import Rules
+from .._constraints.speed import Speed
+from .._geometry import Region
+from .._limits import Limits, check_limits, surrounds_zero
+from .._systems.base import as_state
+from .proposals import pieces_of
+from .sampling import sample_states
+from .states import States
+
+
+class SafeSet(Jittable):
+    """The states x = (q, v) whose way to a stop is clear.
+
+    The brake slides q along a line to the stopping point z, which stays still. A state is safe
+    when one cell of the region holds q and, at a depth of ε/γ, z; when v is within its limits; and
+    when every constraint holds along the segment from q to z. Without `braking`, z = q + v/γ.
+
+    Args:
+        region: the allowed positions.
+        gamma: γ, in 1/s, the rate at which the brake takes speed away when nothing bounds it.
+        epsilon: ε, a speed. The robot can rest no nearer to a wall than the stand-off ε/γ.
+        velocity: limits on v, with 0 inside them.
+        braking: the accelerations that the brake may use, with 0 inside them. The robot then
+            stops at full effort, and γ is free to be large. It needs a filter with `dt`.
+        constraints: more conditions, from `cbfjax.constraints`. They need a filter with `dt`.
+
+    ```python
+    import cbfjax as cj
+
+    line = cj.Region.box([0], [10])
+    safe_set = cj.SafeSet(line, gamma=20.0, epsilon=0.1, braking=cj.Ball(1.0))
+    assert abs(safe_set.stop([0.0, 2.0])[0] - 2) < 0.01  # v²/2a
+    ```
+    """
+
+    region: Region
+    gamma: Float[Array, ""]
+    epsilon: Float[Array, ""]
+    velocity: Limits | None
+    braking: Limits | None
+    constraints: tuple[Constraint, ...]
+    _doubt: Doubt | None
+
+    def __init__(
+        self,
+        region: Region,
+        gamma: Any = 10.0,
+        epsilon: Any = 0.1,
+        velocity: Limits | None = None,
+        braking: Limits | None = None,
+        constraints: Iterable[Constraint] = (),
+        *,
+        _doubt: Doubt | None = None,
+    ) -> None:
+        if not isinstance(region, Region):
+            raise ValueError(f"region must be a Region, got {type(region).__name__}.")
+        for name, limits in ("velocity", velocity), ("braking", braking):
+            check_limits(name, limits, region.dim)
+            if not surrounds_zero(limits, region.dim):
+                raise ValueError(
+                    f"{name} must have 0 strictly inside it, or the robot cannot stop."
+                )
+        self.region, self.velocity, self.braking, self._doubt = region, velocity, braking, _doubt
+        self.gamma, self.epsilon = positive("gamma", gamma), positive("epsilon", epsilon)
+        listed = tuple(constraints) if isinstance(constraints, Iterable) else (constraints,)
+        if wrong := [one for one in listed if not isinstance(one, Constraint)]:
+            raise ValueError(f"constraints must come from cbfjax.constraints, got {wrong[0]!r}.")
+        self.constraints = tuple(one._fitted(region, _doubt is not None) for one in listed)
+
+    def barrier(self, x: Any) -> Float[Array, ""]:
+        """B(x): at least 0 exactly in the safe set, and NaN if `x` holds a NaN."""
+        x = as_state(x, self.region.dim)
+        return (_compiled_barrier if self._is_guarded else _barrier)(self, x)
+
+    def stop(self, x: Any) -> Float[Array, " n"]:
+        """z, where the brake brings the state `x` to rest."""
+        x = as_state(x, self.region.dim)
+        return cast(self, x.dtype)._states().segment(x).end
+
+    def sample(self, key: PRNGKeyArray, count: int) -> Float[Array, "count 2n"]:
+        """`count` states drawn uniformly from the safe set. State i depends only on `key` and i."""
+        count = whole_number("count", count, least=0)
+        return sample_states(self._states(), pieces_of(self.region), key, count)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """What a filter's `.nearest` can point to: each constraint, with each of its links."""
+        return tuple(name for one in self.constraints for name in one._names) or ("region",)
+
+    @property
+    def _is_guarded(self) -> bool:
+        """Whether some row is not affine in the input."""
+        return self.braking is not None or bool(self.constraints) or self._doubt is not None
+
+    def _states(self) -> States:
+        speed = () if self.velocity is None else (Speed(self.velocity),)
+        rules = Rules(Brake(self.gamma, self.braking), self.epsilon, self._doubt)
+        return States(Cells.of(self.region), (*speed, *self.constraints), rules)
+
+    def __repr__(self) -> str:
+        def number(value: Any) -> str:
+            return "…" if is_traced(value) or getattr(value, "shape", 1) else f"{value:.4g}"
+
+        parts = [
+            repr(self.region),
+            f"gamma={number(self.gamma)}",
+            f"epsilon={number(self.epsilon)}",
+        ]
+        for name in ("velocity", "braking"):
+            if (limits := getattr(self, name)) is not None:
+                parts.append(f"{name}={type(limits).__name__}")
+        parts += [type(one).__name__ for one in self.constraints]
+        return f"SafeSet({', '.join(parts)})"
+
+
+def _barrier(safe_set: SafeSet, x: Array) -> Array:
+    return cast(safe_set, x.dtype)._states().barrier(x)
+
+
+_compiled_barrier = jax.jit(_barrier)
