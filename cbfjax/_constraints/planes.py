@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._linalg import matmul, matvec
+from .._linalg import matmul, matvec, norm
 from .._status import Status
 from .base import Constraint
 from .brake import Segment
@@ -135,14 +135,14 @@ class Planes(Constraint):
         across = along(offset, v, -ratio(inner(offset, v), inner(v, v)))
         side = unit(across, to_the_right(v), noise_in(offset))
         missing = shapes.support(side) + 2 * now.rules.stand_off - inner(side, offset)
-        near, spare = take(self.plane.start, self.chosen), take(self.plane.end, self.chosen)
-        closing = -inner([take(part, self.chosen) for part in self.plane.normal], v)
-        stopping = jnp.sqrt(jnp.sum(segments.reach**2, axis=1) + now.rules.stand_off**2)
-        urgency = jnp.clip(2 - 2 * spare / (_DODGE_EARLY * stopping), 0, 1)
-        due = take(self._moving, self.chosen) & (missing > 0) & (inner(offset, v) < 0)  # type: ignore[arg-type]
-        # The sideways speed that clears the obstacle by the time that it arrives.
-        wanted = urgency * missing * ratio(jnp.maximum(closing, 0), jnp.maximum(near, stopping))
-        wanted /= 2 * now.rules.brake.look_ahead(segments.time)
+        speed = norm(segments.velocity)
+        ahead = ratio(-inner(offset, v), speed) - shapes.support(unit([-part for part in v], side))
+        stopping = norm(segments.reach) + now.rules.stand_off
+        urgency = jnp.clip(2 - 2 * (ahead - stopping) / (_DODGE_EARLY * stopping), 0, 1)
+        moving = jnp.any(few[0].velocities != 0, axis=1)
+        due = moving & (missing > 0) & (inner(offset, v) < 0)
+        # The acceleration that clears the obstacle by the time that it arrives.
+        wanted = urgency * 2 * missing * (speed / jnp.maximum(ahead, stopping / 4)) ** 2
         sides = jnp.stack(side, axis=1)
         constant = jnp.where(due & (wanted > 0), matvec(sides, now.drift) - wanted, jnp.inf)
         return Rows(constant, matmul(sides, now.gain))

@@ -121,7 +121,7 @@ def _neighbours(fleet: Fleet, xs: Array) -> Neighbours:
 
 
 def _stride(filt: SafetyFilter, velocities: Array) -> Array:
-    """A generous guess at how far a stopping point moves in one hold. Safety does not rest on it."""
+    """A guess at the most that a stopping point moves in a hold. Safety does not rest on it."""
     rules, dt = filt.safe_set._states().rules, filt.dt or 0.0
     axes = jnp.eye(velocities.shape[1], dtype=velocities.dtype)
     limits = filt.safe_set.braking or filt.inputs
