@@ -13,9 +13,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._arrays import cast, shaped
+from .._filter.call import call_filter, predict
 from .._kernel import in_kernel_differentiable
 from .._limits import room, trim
-from .._status import Status
+from .._status import is_failure
 from .._systems.base import System, acceleration
 from .._systems.uncertainty import draw_plant, force_at, measure
 from .experiment import Experiment
@@ -60,8 +61,19 @@ def start(experiment: Experiment, x0: Array, key: PRNGKeyArray) -> tuple[Setting
     setting = Setting(plant if differs else None, force_key, step_key, None)
     if not experiment.substeps:
         setting = setting._replace(solved=_solve_adaptively(experiment, setting, x0, memory))
-    waiting = round(experiment.world.delay / experiment.period)
-    return setting, Progress(x0, memory, jnp.zeros((waiting, filt.system.m), x0.dtype))
+    return setting, Progress(x0, memory, _first_queue(experiment, x0))
+
+
+def _first_queue(experiment: Experiment, x0: Array) -> Array:
+    filt, waiting = experiment.filt, round(experiment.world.delay / experiment.period)
+    if not (filt._delay and waiting):
+        return jnp.zeros((waiting, filt.system.m), x0.dtype)
+
+    def brake(x: Array, _: None) -> tuple[Array, Array]:
+        u = trim(filt.inputs, filt.brake(x))
+        return predict(filt, x, u[None]), u
+
+    return lax.scan(brake, x0, length=waiting)[1]
 
 
 def advance(
@@ -72,10 +84,13 @@ def advance(
     span = experiment.span(index, x.dtype)
     noise_key, policy_key = jax.random.split(jax.random.fold_in(setting.step_key, index))
     seen = measure(experiment.world, x, noise_key)
-    u_nom, u, status, memory = _control(experiment, t, seen, progress.memory, policy_key)
+    foreseen = min(len(queue), experiment.filt._delay)
+    pending = queue[-foreseen:] if foreseen else None
+    u_nom, u, status, memory = _control(experiment, t, seen, progress.memory, policy_key, pending)
     applied = u
     if len(queue):
-        queue = jnp.concatenate([jnp.where(index == 0, u[None], queue), u[None]])
+        queue = queue if foreseen else jnp.where(index == 0, u[None], queue)
+        queue = jnp.concatenate([queue, u[None]])
         applied, queue = queue[0], queue[1:]
 
     if setting.solved is None:
@@ -85,19 +100,21 @@ def advance(
         following = jnp.minimum(index + 1, len(states) - 1)
         end, lost = states[following], seconds_lost[following] - seconds_lost[index]
         margin, speed_room = _watch(experiment, x, end, span)
-    unsolved = (status > Status.OUTSIDE.value) | (jnp.abs(lost) > 0)
+    unsolved = is_failure(status) | (jnp.abs(lost) > 0)
     sample = Sample(t, span, x, u_nom, u, status, margin, speed_room, unsolved)
     return Progress(end, memory, queue), sample
 
 
-def _control(experiment: Experiment, t: Array, x: Array, memory: Any, key: PRNGKeyArray) -> tuple:
+def _control(
+    experiment: Experiment, t: Array, x: Array, memory: Any, key: PRNGKeyArray, pending: Any = None
+) -> tuple:
     filt = experiment.filt
     u_nom, memory = experiment.policy._act(t, x, memory, key)
     u_nom = shaped("The policy's output", u_nom, (filt.system.m,)).astype(x.dtype)
     memory = cast(memory, x.dtype)
     if not experiment.filtered:
         return u_nom, trim(filt.inputs, u_nom), jnp.zeros((), jnp.int32), memory
-    out = filt(x, u_nom)
+    out = call_filter(filt, x, u_nom, None, pending)
     return u_nom, out.u, out.status, memory
 
 
@@ -115,7 +132,7 @@ def _term(
         x, u, unsolved = y[0], held, jnp.zeros_like(y[1])
         if u is None:
             u, status = _control(experiment, t, x, memory, setting.step_key)[1:3]
-            unsolved = (status > Status.OUTSIDE.value).astype(x.dtype)
+            unsolved = is_failure(status).astype(x.dtype)
         return jnp.concatenate([x[plant.n :], acceleration(plant, x, u + force(t, x))]), unsolved
 
     return diffrax.ODETerm(rates)
