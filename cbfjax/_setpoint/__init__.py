@@ -1,0 +1,5 @@
+"""A filter for robots that take a position or a velocity, and no torques."""
+
+from .guard import SetpointFilter, SetpointOutput
+
+__all__ = ["SetpointFilter", "SetpointOutput"]
