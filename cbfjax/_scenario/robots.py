@@ -51,7 +51,9 @@ def read_robot(kind: str, table: Table, sources: Sources) -> Robot:
     robot = (from_urdf if kind == "urdf" else from_mjcf)(path, **options)
     description = robot._description
     meshes = [s.path for link in description.links for s in link.shapes if isinstance(s, Mesh)]
-    sources.files += filter(Path.is_file, map(Path, (*description.includes, *meshes)))
+    sources.files += [
+        file for file in (*map(Path, description.includes), *meshes) if file.is_file()
+    ]
     body = table.table("body", {}).allow("count", "spheres", "attach", "home")
     options = body.given(int, "count") | body.given(np.ndarray, "home")
     options |= {key: body.table(key).data for key in ("spheres", "attach") if key in body}

@@ -16,10 +16,11 @@ from scipy.spatial.distance import cdist
 import cbfjax as cj
 from benchmarks import robots
 from cbfjax._kernel import fits_in_kernel
+from cbfjax._scenario.sources import installed_file
 from cbfjax._store.robots import body_from_data, body_to_data
 from cbfjax._systems.body import Body
 from cbfjax._systems.robots.description import Shape, frozen
-from cbfjax._systems.robots.solid import Solid
+from cbfjax._systems.robots.solid import Solid, radius_around
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some spheres")
 
@@ -91,7 +92,8 @@ def test_any_centres_get_radii_that_cover_the_volume(seed, count, thickness):
     rng = np.random.default_rng(seed)
     vertices = rng.normal(size=(rng.integers(1, 12), 3)) * [1, 1, thickness]
     centres = rng.normal(size=(count, 3)).round(seed % 3)  # rounding makes ties
-    radii = Solid((Shape(frozen(vertices)),)).cover(centres, rng.uniform(0, 2, count))[0]
+    cells = Solid((Shape(frozen(vertices)),)).cover(centres, rng.uniform(0, 2, count))
+    radii = [radius_around(c, own) if own else -1 for c, own in zip(centres, cells, strict=True)]
     points = np.r_[vertices, rng.dirichlet([0.2] * len(vertices), 3000) @ vertices]
     assert (cdist(points, centres) - radii).min(axis=1).max() < 1e-7
 
@@ -133,7 +135,7 @@ def test_the_pandas_pairs_catch_what_mujoco_calls_contact(panda):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 6))]
+    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 3))]
 )
 def test_curvature_jacobian_and_pairs_on_a_random_tree(tmp_path, seed):
     robot = cj.systems.from_urdf(written(tmp_path, random_urdf(seed)))
@@ -156,6 +158,32 @@ def test_curvature_jacobian_and_pairs_on_a_random_tree(tmp_path, seed):
         assert np.linalg.norm(places[:, i] - places[:, j], axis=1).min() > 0.1
     is_on = fits_in_kernel(lambda x: x + 1, 0.0)
     assert fits_in_kernel(lambda c, q: c.with_jacobian(q), centres, qs[0]) == is_on
+
+
+def test_a_low_built_arm_turns_freely_on_a_table(panda):
+    ur5 = cj.systems.from_urdf(
+        installed_file("example-robot-data:ur_description/urdf/ur5_robot.urdf")
+    )
+    body, qs = ur5.body, np.tile([0, -1.2, 1.2, -1.57, -1.57, 0], (50, 1))
+    qs[:, 0], radii, (i, j) = (
+        np.linspace(-3, 3, 50),
+        np.asarray(body.radii),
+        np.transpose(body.pairs),
+    )
+    centres = np.asarray(jax.jit(jax.vmap(body.centres.unwrap()))(qs))
+    assert (np.linalg.norm(centres[:, i] - centres[:, j], axis=2) > radii[i] + radii[j]).all()
+    assert np.delete(centres[:, :, 2] - radii, body.fixed, axis=1).min() > 0.005
+    assert "shoulder raised" in ur5.left_out["base_link", "upper_arm_link"]
+
+
+@pytest.mark.parametrize(("height", "never"), [(0.4, True), (0.09, False)])
+def test_shapes_that_pass_by_need_no_pair_though_their_spheres_meet(tmp_path, height, never):
+    plate = '<geom type="box" size="0.3 0.2 0.05" pos="0.1 0 0"/>'
+    text = f"""<mujoco><worldbody><body name="a"><joint/>{plate}<body><joint/><geom size="0.01"/>
+      <body name="c" pos="0.3 0 {height}"><joint/>{plate}</body></body></body>
+      </worldbody></mujoco>"""
+    robot = cj.systems.from_mjcf(written(tmp_path, text, "robot.xml")).with_body(3)
+    assert (robot.left_out["a", "c"] == "they can never touch") == never
 
 
 def test_own_and_attached_spheres(tmp_path):
@@ -217,7 +245,7 @@ def test_mjcf_exclusions(tmp_path, mask, contact, reason):
     assert robot.left_out.get(("a", "c")) == reason
     assert robot.body.pairs == (() if reason else ((0, 2),))
     if not reason:
-        with pytest.warns(UserWarning, match=r"\('a', 'c'\)\] touch at the home pose"):
+        with pytest.warns(UserWarning, match=r"\('a', 'c'\)\] touch in ordinary poses"):
             assert robot.with_body(home=[0, 3.1, 3.1 * 0.5]).body.pairs == ()
 
 

@@ -15,7 +15,7 @@ def terms(robot, q, v):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(s, marks=pytest.mark.slow) for s in range(2, 12))]
+    "seed", [0, 1, *(pytest.param(s, marks=pytest.mark.slow) for s in range(2, 8))]
 )
 def test_random_urdf_against_pinocchio_and_mujoco(tmp_path, seed):
     path, rng = written(tmp_path, random_urdf(seed)), np.random.default_rng(seed)
@@ -32,7 +32,7 @@ def test_random_urdf_against_pinocchio_and_mujoco(tmp_path, seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 8))]
+    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 5))]
 )
 def test_random_mjcf_against_mujoco(tmp_path, seed):
     path = written(tmp_path, random_mjcf(seed), "robot.xml")

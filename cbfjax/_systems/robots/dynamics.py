@@ -7,6 +7,7 @@ accelerate at Σ (2Wᵢ − Uᵢ)Uᵢ·p over those same joints when no joint do
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +36,7 @@ def inverse_of(mass: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """By the sweep operator, as a loop, so it is compiled once. NaN unless positive definite."""
     index = np.arange(len(mass), dtype=np.int32)
 
-    def sweep(matrix: Array, k: Array) -> tuple[Array, None]:
+    def sweep(matrix: Array, k: Any) -> tuple[Array, None]:
         row, here = lax.dynamic_index_in_dim(matrix, k, keepdims=False), index == k
         pivot = lax.dynamic_index_in_dim(row, k, keepdims=False)
         row, rest = jnp.where(here, -1, row), jnp.where(here[:, None] | here[None, :], 0, matrix)

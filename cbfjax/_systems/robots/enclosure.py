@@ -4,14 +4,16 @@ A sphere whose centre is d deep stands out by its radius less d. The centres are
 and the radii then come from `Solid.cover`, which is exact.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 
-from .solid import Solid, spread_out
+from .solid import Cell, Solid, radius_around, spread_out
 
-_ROUNDS = 4  # of adding the corners that the samples missed
+_ROUNDS = 3  # of adding the corners that the samples missed
 _ROUNDING = 1e-6  # metres, for Qhull's joggle and for float32
 
 
@@ -30,25 +32,47 @@ class Draft(NamedTuple):
     centres: np.ndarray
 
 
+class Enclosure(NamedTuple):
+    spheres: np.ndarray  # rows of x, y, z and radius
+    cells: list[list[Cell]]  # the part of the solid that each one answers for
+    overshoot: float
+
+
 def draft(solid: Solid, count: int, allowed: Subspace) -> Draft:
     points, pads = solid.samples, solid.sample_pads
     starts = [_slices(points, count), _clusters(points, count)][: min(count, 2)]
-    tried = (_tune(solid, start, allowed, points, pads, (0.02, 0.005)) for start in starts)
+    tried = (_tune(solid.level, start, allowed, points, pads, (0.02, 0.005)) for start in starts)
     return min(tried, key=lambda found: found.overshoot)
 
 
-def enclose(solid: Solid, found: Draft, allowed: Subspace) -> tuple[np.ndarray, float]:
-    """Rows of x, y, z and radius whose balls hold the whole solid, and their overshoot."""
+def enclose(solid: Solid, found: Draft, allowed: Subspace, floors: np.ndarray) -> Enclosure:
+    """Spheres that hold the whole solid. If they can, they stay above the planes `floors`."""
     points, pads, results = solid.samples, solid.sample_pads, []
-    for round_ in range(_ROUNDS):
-        if round_:
-            found = _tune(solid, found.centres, allowed, points, pads, (0.002,))
-        wanted = found.overshoot - solid.level(found.centres)[0]
-        radii, corners, corner_pads = solid.cover(found.centres, wanted)
-        spheres = np.c_[found.centres, radii + _ROUNDING][radii >= 0]
-        results.append((spheres, solid.overshoot(spheres[:, :3], spheres[:, 3])))
-        points, pads = np.r_[points, corners], np.r_[pads, corner_pads]
-    return min(results, key=lambda result: result[1])
+    for _ in range(_ROUNDS + 2 * len(floors)):
+        # Touching a floor counts as much as the overshoot so far.
+        level = functools.partial(_level, solid, floors - [0, 0, 0, found.overshoot])
+        softnesses = (0.01, 0.002) if len(floors) else (0.002,)
+        found = _tune(level, found.centres, allowed, points, pads, softnesses)
+        shares = solid.cover(found.centres, found.overshoot - level(found.centres)[0])
+        centres, cells = found.centres[[*map(bool, shares)]], [*filter(None, shares)]
+        radii = np.array([*map(radius_around, centres, cells)]) + _ROUNDING
+        overshoot = solid.overshoot(centres, radii)
+        sunk = np.max(radii[:, None] - centres @ floors[:, :3].T - floors[:, 3], initial=0)
+        results.append((overshoot + 10 * sunk, Enclosure(np.c_[centres, radii], cells, overshoot)))
+        for centre, own in zip(centres, cells, strict=True):
+            for cell in own:
+                far = cell.points[np.argsort(np.linalg.norm(cell.points - centre, axis=1))[-12:]]
+                points, pads = np.r_[points, far], np.r_[pads, [cell.pad] * len(far)]
+    return min(results, key=lambda result: result[0])[1]
+
+
+def _level(solid: Solid, floors: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    levels, slopes = solid.level(centres)
+    for floor in floors:
+        depths = -centres @ floor[:3] - floor[3]
+        slopes = np.where((depths > levels)[:, None], -floor[:3], slopes)
+        levels = np.maximum(levels, depths)
+    return levels, slopes
 
 
 def _slices(points: np.ndarray, count: int) -> np.ndarray:
@@ -69,7 +93,7 @@ def _clusters(points: np.ndarray, count: int) -> np.ndarray:
 
 
 def _tune(
-    solid: Solid,
+    level: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
     start: np.ndarray,
     allowed: Subspace,
     points: np.ndarray,
@@ -87,7 +111,7 @@ def _tune(
         """The overshoot at which each sphere would reach each point."""
         away = centres[:, :, None] - columns
         distances = np.sqrt(np.einsum("kxp,kxp->kp", away, away)) + 1e-12
-        levels, slopes = solid.level(centres)
+        levels, slopes = level(centres)
         return distances + pads + levels[:, None], away, distances, slopes
 
     def cost(weights: np.ndarray, softness: float) -> tuple[float, np.ndarray]:

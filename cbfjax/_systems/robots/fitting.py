@@ -1,4 +1,4 @@
-"""A robot's body: share the spheres among the links, and bound how they move."""
+"""A robot's body: its spheres, fitted or given, with the bounds on how they move."""
 
 import dataclasses
 import functools
@@ -14,15 +14,14 @@ from ..body import Body
 from . import description as described
 from .chain import Centres, Chain
 from .description import Description, Shape, frozen
-from .enclosure import ANYWHERE, Subspace, draft, enclose
-from .joints import joints_of
-from .pairs import AT_HOME, Spheres, choose_pairs
+from .enclosure import Enclosure
+from .joints import home_of, joints_of
+from .pairs import Spheres, choose_pairs, unguarded
 from .reach import curvature, levers
-from .solid import Solid
-from .tree import Tree, tree_of
+from .sharing import MOST_SPHERES, share_out
+from .solid import Cell
+from .tree import tree_of
 
-MOST_SPHERES = 256
-_TIGHT = 1e-3  # an overshoot, as a share of the robot's size, that is worth no further sphere
 _STILL = 1e-9  # metres from an axis
 
 
@@ -100,8 +99,8 @@ def fit_of(description: Description) -> Fit:
 @functools.lru_cache(maxsize=16)
 def _fit(description: Description, shapes: tuple[tuple[int, tuple[Shape, ...]], ...]) -> Fit:
     tree, own = tree_of(description), dict(description.own_spheres)
-    fitted = _share_out(tree, dict(shapes), description.sphere_count)
-    spheres = _gather(description, {number: rows for number, (rows, _) in fitted.items()})
+    fitted = share_out(tree, dict(shapes), description.sphere_count, home_of(description))
+    spheres = _gather(description, fitted)
     travel = joints_of(description).travel
     travel = np.where(travel[0] < travel[1], travel, [[-np.inf], [np.inf]])
     bounds = levers(tree, spheres.carriers, spheres.points, travel)
@@ -116,84 +115,46 @@ def _fit(description: Description, shapes: tuple[tuple[int, tuple[Shape, ...]], 
             "out. Give their spheres, or [] for none, in robot.with_body(spheres=...).",
             stacklevel=5,
         )
-    if lost := [links for links, reason in left_out.items() if AT_HOME in reason]:
+    if lost := unguarded(left_out):
         warnings.warn(
-            f"Some spheres of {lost} touch at the home pose, so self-collision does not keep them "
-            "apart. See robot.left_out; more spheres or another home in robot.with_body may help.",
+            f"Some spheres of {lost} touch in ordinary poses, so self-collision does not keep "
+            "them apart. See robot.left_out, and robot.with_body for more spheres or another home.",
             stacklevel=5,
         )
     fixed = np.flatnonzero((bounds @ np.abs(tree.coupling)).max(axis=1) < _STILL).tolist()
     is_known = fitted and not any(own.values())
-    overshoot = max(overshoot for _, overshoot in fitted.values()) if is_known else None
+    overshoot = max(found.overshoot for found in fitted.values()) if is_known else None
     return Fit(spheres, curvature(tree, bounds), pairs, left_out, fixed, overshoot)
 
 
-def _gather(description: Description, fitted: dict[int, np.ndarray]) -> Spheres:
-    tree, own, attached = (
-        tree_of(description),
-        *map(dict, (description.own_spheres, description.attached)),
-    )
-    entries = []
+def _gather(description: Description, fitted: dict[int, Enclosure]) -> Spheres:
+    tree, entries = tree_of(description), []
+    own, attached = dict(description.own_spheres), dict(description.attached)
     for number, link in enumerate(description.links):
-        for name, source, rows in (
-            (link.name, number, own.get(link.name, fitted.get(number, ()))),
-            (f"attached to {link.name}", None, attached.get(link.name, ())),
-        ):
-            for *centre, radius in rows:
-                point = (tree.frames[number] @ [*centre, 1])[:3]
-                entries.append((name, source, tree.carriers[number], point, radius))
+        frame, found = tree.frames[number], list[tuple]()
+        if number in fitted:
+            hulls = [_hull(cells, frame) for cells in fitted[number].cells]
+            found += [
+                (link.name, number, *x) for x in zip(hulls, fitted[number].spheres, strict=True)
+            ]
+        found += [(link.name, number, None, row) for row in own.get(link.name, ())]
+        found += [
+            (f"attached to {link.name}", None, None, row) for row in attached.get(link.name, ())
+        ]
+        for *labels, (*centre, radius) in found:
+            entries.append((*labels, tree.carriers[number], (frame @ [*centre, 1])[:3], radius))
     if not entries:
         raise ValueError(
             "The robot has no collision geometry. Add some to its file, or give its spheres: "
             "robot.with_body(spheres={link: [[x, y, z, radius]]})."
         )
-    names, links, *arrays = zip(*entries, strict=True)
-    return Spheres(names, links, *map(np.array, arrays))
+    names, links, all_hulls, *arrays = zip(*entries, strict=True)
+    return Spheres(names, links, all_hulls, *map(np.array, arrays))
 
 
-def _share_out(
-    tree: Tree, shapes: dict[int, tuple[Shape, ...]], count: int | None
-) -> dict[int, tuple[np.ndarray, float]]:
-    """Each further sphere goes to the link that overshoots most, counting the far end as more."""
-    count = count or min(max(20, 2 * len(shapes)), max(MOST_SPHERES, len(shapes)))
-    if count < len(shapes):
-        raise ValueError(f"count must be at least {len(shapes)}, one for each link with a shape.")
-    solids = {link: Solid(own) for link, own in shapes.items()}
-    allowed = {link: _allowed(tree, link, solid) for link, solid in solids.items()}
-    drafts = {link: draft(solid, 1, allowed[link]) for link, solid in solids.items()}
-    depths = tree.above.sum(axis=1) / tree.above.sum(axis=1).max()
-    weights = {link: 0.35 + 0.65 * depths[tree.carriers[link]] ** 2 for link in solids}
-    size = sum(np.ptp(s.samples, axis=0).max() + 2 * s.pads.max() for s in solids.values())
-    numbers, spare = dict.fromkeys(solids, 1), count - len(solids)
-    while wanting := [
-        link for link in weights if spare > 0 and drafts[link].overshoot > _TIGHT * size
-    ]:
-        link = max(wanting, key=lambda link: weights[link] * drafts[link].overshoot)
-        numbers[link] += 1
-        trial, used = draft(solids[link], numbers[link], allowed[link]), len(drafts[link].centres)
-        if trial.overshoot < 0.97 * drafts[link].overshoot:
-            drafts[link], spare = trial, spare - (numbers[link] - used)
-        elif numbers[link] - used >= 4:
-            del weights[link]
-        # Some shapes gain only from several spheres at once, which may be more than are left.
-        weights = {k: w for k, w in weights.items() if numbers[k] - len(drafts[k].centres) < spare}
-    return {link: enclose(solids[link], drafts[link], allowed[link]) for link in solids}
-
-
-def _allowed(tree: Tree, link: int, solid: Solid) -> Subspace:
-    """A first link that spins about its own length keeps its spheres on the axis, where they rest.
-
-    They leave it only if that is much tighter, and they then stay well clear of the mounting plane.
-    """
-    part, frame = tree.carriers[link], np.linalg.inv(tree.frames[link])
-    if part < 0 or tree.parents[part] >= 0 or tree.slides[part]:
-        return ANYWHERE
-    local = (solid.samples - frame[:3, 3]) @ frame[:3, :3]
-    width = np.max(np.linalg.norm(local[:, :2], axis=1) + solid.sample_pads)
-    if width > np.ptp(local[:, 2]) + 2 * solid.pads.max():
-        return ANYWHERE
-    axis = Subspace(frame[:3, 3], frame[None, :3, 2])
-    free, held = (draft(solid, 2, allowed).overshoot for allowed in (ANYWHERE, axis))
-    heights = local[:, 2] + tree.placements[part, :3, 2] @ tree.placements[part, :3, 3]
-    clearance = max(heights.min(), -heights.max()) - solid.pads.max()
-    return ANYWHERE if held > 1.5 * free and clearance > 2 * free else axis
+def _hull(cells: list[Cell], frame: np.ndarray) -> Cell | None:
+    """One hull around the cells. It is within their sphere only if they have the same pad."""
+    if len({cell.pad for cell in cells}) > 1:
+        return None
+    points = np.concatenate([cell.points for cell in cells])
+    return Cell(points @ frame[:3, :3].T + frame[:3, 3], cells[0].pad)

@@ -84,7 +84,7 @@ def read_actuators(
         if model.opt.disableactuator >> int(model.actuator_group[a]) & 1 or not moving & {*driven}:
             continue
         _add_rotor(model, a, name, driven, joints)
-        gain, ranges = _motor_gain(model, a), [(-math.inf, math.inf)]
+        gain, ranges = _motor_gain(model, a), [np.array([-math.inf, math.inf])]
         if gain is None:
             # A servo's input becomes the joint's own force, where it drives one joint.
             gain = 1 / (next(iter(driven.values())) or 1) if len(driven) == 1 else 1.0

@@ -175,7 +175,7 @@ def _link(model: Any, body: int, parent: int, origin: np.ndarray) -> Link:
     return Link(name, parent, frozen(origin), None, frozen(moments), lift, found, len(geoms) > 0)
 
 
-def _shape(model: Any, geom: int) -> Shape:
+def _shape(model: Any, geom: Any) -> Shape:
     kind, size = kind_of(model, "geom_type", geom), model.geom_size[geom]
     frame = _pose(model.geom_quat[geom], model.geom_pos[geom])
     if kind in ("box", "ellipsoid"):

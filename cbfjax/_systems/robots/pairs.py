@@ -1,6 +1,7 @@
 """Which spheres of a robot must be kept apart, and why the others need not or cannot be."""
 
 import collections
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -9,17 +10,22 @@ import numpy as np
 from .description import Description
 from .joints import home_of, joints_of
 from .reach import placed
+from .separation import distinct, hull_gaps, never_touch
+from .solid import Cell
 from .tree import Tree, tree_of
 
-AT_HOME = "touch at the home pose"
-_NEVER = "can never touch"
+_AT_HOME, _ALWAYS, _NEVER = "touch at the home pose", "always touch", "can never touch"
+_RAISED = "touch with the shoulder raised"
 _NEAR = 0.01  # of the robot's size: room for a filter's stand-off
 _MOST_BOXES = 40_000  # shared among the proofs that pairs never touch
+_MOST_WORK = 6_000_000  # vertices times boxes, shared among the proofs on the links' own shapes
+_OFTEN = 0.05  # a pair that is near in this share of all poses is worth such a proof
 
 
 class Spheres(NamedTuple):
     names: tuple[str, ...]
     links: tuple[int | None, ...]  # None for an attached sphere, of which the file knows nothing
+    hulls: tuple[Cell | None, ...]  # around the part of its link that a fitted sphere answers for
     carriers: np.ndarray
     points: np.ndarray  # in their parts' frames
     radii: np.ndarray
@@ -32,7 +38,10 @@ class Spheres(NamedTuple):
 
 
 def choose_pairs(
-    description: Description, spheres: Spheres, bounds: np.ndarray, travel: np.ndarray
+    description: Description,
+    spheres: Spheres,
+    bounds: np.ndarray,
+    travel: np.ndarray,
 ) -> tuple[list[tuple[int, int]], dict[tuple[str, str], str]]:
     """The pairs of spheres to test, and the reason for each pair of links that lost any."""
     tree, home = tree_of(description), home_of(description)[None]
@@ -47,22 +56,40 @@ def choose_pairs(
         if reasons[i, j] is None:
             groups[parts].append((i, j))
     size = np.ptp(placed(tree, spheres.carriers, spheres.points, home)[0], axis=0).max()
-    near, box = _NEAR * (size + 2 * spheres.radii.max()), _distinct(tree, travel)
+    near, box = _NEAR * (size + 2 * spheres.radii.max()), distinct(tree, travel)
     walls = joints_of(description).walls
     usable = np.where(np.isfinite(walls).all(axis=0) & (walls[0] < walls[1]), walls, [[-3], [3]])
-    samples = np.r_[home, np.random.default_rng(0).uniform(*usable, (255, len(tree.names)))]
+    samples = np.r_[
+        home, np.random.default_rng(0).uniform(usable[0], usable[1], (255, len(tree.names)))
+    ]
+    hindering = []
     for group in groups.values():
-        pairs = np.array(group)
+        pairs, budget = np.array(group), min(_MOST_BOXES // len(groups), 4096)
         gaps = spheres.gaps(tree, pairs, samples)
         hopeful = np.flatnonzero(gaps.min(axis=0) > 0)
-        budget = min(_MOST_BOXES // len(groups), 4096)
-        never = hopeful[_never_touch(tree, spheres, pairs[hopeful], bounds, box, budget)]
+        gaps_at = functools.partial(spheres.gaps, tree, pairs[hopeful])
+        rates = _gap_rates(tree, spheres, pairs, bounds)[hopeful]
+        never = {*hopeful[never_touch(gaps_at, rates, box, budget)]}
         for number, pair in enumerate(group):
             if number in never:
                 reasons[pair] = _NEVER
             elif gaps[0, number] < near:
-                reasons[pair] = "always touch" if gaps[:, number].max() < near else AT_HOME
+                reasons[pair] = _ALWAYS if gaps[:, number].max() < near else _AT_HOME
+            elif _blocks_shoulder(tree, spheres, pairs[number], samples[gaps[:, number] < near]):
+                reasons[pair] = _RAISED
+            if number not in never and np.mean(gaps[:, number] < near) > _OFTEN:
+                hindering.append(pair)
+    for pair in hindering:
+        work = _MOST_WORK // len(hindering)
+        if _cells_never_touch(tree, spheres, np.array(pair), bounds, box, work):
+            reasons[pair] = _NEVER
     return [pair for pair in everything if reasons[pair] is None], _by_link(spheres, reasons)
+
+
+def unguarded(left_out: dict[tuple[str, str], str]) -> list[tuple[str, str]]:
+    """The links that lost a pair of spheres only because the spheres are too large."""
+    losses = _AT_HOME, _ALWAYS, _RAISED
+    return [links for links, why in left_out.items() if any(loss in why for loss in losses)]
 
 
 def _stated_reason(description: Description, a: int | None, b: int | None) -> str | None:
@@ -85,43 +112,34 @@ def _stated_reason(description: Description, a: int | None, b: int | None) -> st
     return None
 
 
-def _distinct(tree: Tree, travel: np.ndarray) -> np.ndarray:
-    """The travel, cut to one turn where every further turn repeats it."""
-    repeats = (tree.coupling == np.round(tree.coupling)) & ~tree.slides[:, None]
-    periodic = (repeats | (tree.coupling == 0)).all(axis=0) & (travel[1] - travel[0] > 2 * np.pi)
-    return np.where(periodic, [[-np.pi], [np.pi]], travel)
+def _blocks_shoulder(tree: Tree, spheres: Spheres, pair: np.ndarray, near: np.ndarray) -> bool:
+    """Whether spheres of the base and of the second part meet in working poses, and the links not.
+
+    Such a pair would keep a low-built arm from turning on its base. It is `near` in these poses.
+    """
+    hulls, carriers = [hull for i in pair if (hull := spheres.hulls[i])], spheres.carriers[pair]
+    if len(hulls) < 2 or not len(near) or tree.above[carriers].sum(axis=1).tolist() != [0, 2]:
+        return False
+    upper_arm = spheres.points[spheres.carriers == carriers[1]].mean(axis=0)
+    raised = near[
+        tree.poses(near)[:, carriers[1], 2, :3] @ upper_arm > np.hypot(*upper_arm[:2]) / 4
+    ]
+    return len(raised) > 0 and hull_gaps(tree, carriers, hulls, raised).min() > 0
 
 
-def _never_touch(
-    tree: Tree,
-    spheres: Spheres,
-    pairs: np.ndarray,
-    bounds: np.ndarray,
-    box: np.ndarray,
-    budget: int,
-) -> np.ndarray:
-    """Proved by halving the box of q until, in each part, the gap is more than it can change."""
-    if not len(pairs):
-        return np.zeros(0, bool)
-    rates = _gap_rates(tree, spheres, pairs, bounds)
-    matters = rates.max(axis=0) > 0
-    box = np.where(matters, box, 0)
-    if not np.isfinite(box).all() or not np.isfinite(rates).all():
-        return np.zeros(len(pairs), bool)
-    middles, half = box.mean(axis=0)[None], (box[1] - box[0]) / 2
-    possible, unsettled = np.ones(len(pairs), bool), np.ones((1, len(pairs)), bool)
-    for _ in range(64):
-        gaps = spheres.gaps(tree, pairs, middles)
-        possible &= gaps.min(axis=0) > 0
-        unsettled &= (gaps <= rates @ half) & possible
-        middles, unsettled = middles[unsettled.any(axis=1)], unsettled[unsettled.any(axis=1)]
-        if not 0 < len(middles) <= budget:
-            break
-        widest = np.argmax(rates[unsettled.any(axis=0)].max(axis=0) * half)
-        half[widest] /= 2
-        step = np.eye(len(half))[widest] * half
-        middles, unsettled = np.r_[middles - step, middles + step], np.r_[unsettled, unsettled]
-    return possible & ~unsettled.any(axis=0)
+def _cells_never_touch(
+    tree: Tree, spheres: Spheres, pair: np.ndarray, bounds: np.ndarray, box: np.ndarray, work: int
+) -> bool:
+    """Whether the parts of the links that two spheres answer for stay apart, if they do not."""
+    hulls, carriers = [hull for i in pair if (hull := spheres.hulls[i])], spheres.carriers[pair]
+    reach = bounds[pair] + np.where(tree.slides, 0, spheres.radii[pair, None])
+    moved = tree.above[carriers]
+    rates = np.sum(reach * (moved & ~moved[::-1]), axis=0) @ np.abs(tree.coupling)
+    if len(hulls) < 2 or np.count_nonzero(rates) > 3:
+        return False
+    budget = min(1024, work // (100 + sum(len(hull.points) for hull in hulls)))
+    gaps_at = functools.partial(hull_gaps, tree, carriers, hulls)
+    return never_touch(gaps_at, rates[None], box, budget)[0]
 
 
 def _gap_rates(tree: Tree, spheres: Spheres, pairs: np.ndarray, bounds: np.ndarray) -> np.ndarray:
@@ -136,7 +154,7 @@ def _gap_rates(tree: Tree, spheres: Spheres, pairs: np.ndarray, bounds: np.ndarr
                 frame = tree.placements[joint]
                 across = (spheres.points[other] - frame[:3, 3]) @ frame[:3, :2]
                 rates[:, joint] = np.minimum(rates[:, joint], np.linalg.norm(across, axis=1))
-    return np.nan_to_num(rates, posinf=1e30) @ np.abs(tree.coupling)
+    return rates @ np.abs(tree.coupling)
 
 
 def _by_link(

@@ -1,6 +1,7 @@
-"""A link's shapes as one solid: its depth, and the least radii with which given balls cover it."""
+"""A link's shapes as one solid: its depth, and the part of it that each ball must hold."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
@@ -10,6 +11,13 @@ from .description import Shape
 
 _THICKNESS = 1e-6  # given to a flat shape, so that it has faces
 _SAMPLES = 600
+
+
+class Cell(NamedTuple):
+    """The points within `pad` of the hull of `points`."""
+
+    points: np.ndarray
+    pad: float
 
 
 class Solid:
@@ -62,13 +70,13 @@ class Solid:
                 levels[i] = np.min([_distance(centre, p) for p in self.pieces] - self.pads)
         return float(np.max(radii + levels)) + self.slack
 
-    def cover(self, centres: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Radii that cover the whole volume, and the points that set them, with their pads.
+    def cover(self, centres: np.ndarray, wanted: np.ndarray) -> list[list[Cell]]:
+        """For each centre, the cells that its ball must hold so that the balls hold the solid.
 
-        The cells of a power diagram fill space, and each cuts a convex part from each piece. A
-        ball that holds a part's vertices holds the part. A ball with no part gets the radius -inf.
+        The cells of a power diagram fill space, and each cuts a convex part from each piece. If
+        balls of the `wanted` radii hold the solid, each holds its own cells.
         """
-        radii, corners, pads = np.full(len(centres), -np.inf), [], []
+        cells: list[list[Cell]] = [[] for _ in centres]
         for (i, centre), (points, pad) in itertools.product(
             enumerate(centres), zip(self.pieces, self.pads, strict=True)
         ):
@@ -77,11 +85,13 @@ class Solid:
                 if j != i and len(points):
                     points = _clip(points, 2 * (centres[j] - centre), powers[j] - powers[i])
             if len(points):
-                distances = np.linalg.norm(points - centre, axis=1)
-                radii[i] = max(radii[i], distances.max() + pad)
-                corners.append(points[np.argsort(-distances)[:12]])
-                pads += [pad] * len(corners[-1])
-        return radii, np.concatenate(corners), np.array(pads)
+                cells[i].append(Cell(points, pad))
+        return cells
+
+
+def radius_around(centre: np.ndarray, cells: list[Cell]) -> float:
+    """A ball that holds a cell's vertices holds the cell."""
+    return max(np.linalg.norm(cell.points - centre, axis=1).max() + cell.pad for cell in cells)
 
 
 def spread_out(points: np.ndarray, count: int) -> np.ndarray:
