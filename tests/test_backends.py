@@ -10,7 +10,7 @@ import pytest
 import cbfjax as cj
 from benchmarks.cases import arm_filter, paper_policy, point_filter, ring
 from cbfjax._evaluate.job import run_chunk
-from cbfjax._kernel import in_kernel_differentiable
+from cbfjax._kernel import changing_as, in_kernel, in_kernel_differentiable
 from cbfjax._kernel.loop import _is_enabled
 from cbfjax._safe_set.proposals import pieces_of
 from cbfjax._simulate.experiment import plan
@@ -48,7 +48,7 @@ def test_matrix_products_and_unused_or_constant_arguments_in_the_loop():
 
 
 @needs_native
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("dtype", [pytest.param("float32", marks=pytest.mark.slow), "float64"])
 def test_each_vetted_operation_works_in_the_loop(dtype):
     names = """acos asin atan cbrt ceil cos cosh erf erfc exp exp2 expm1 floor log log1p logistic
         round rsqrt sign sin sinh sqrt square tan tanh"""
@@ -70,6 +70,35 @@ def test_each_vetted_operation_works_in_the_loop(dtype):
     assert "xla_cpu_small_call" in lowered.as_text()
     for got, expected in zip(lowered.compile()(xs), jax.jit(jax.vmap(function))(xs), strict=True):
         np.testing.assert_allclose(got, expected, rtol=20 * np.finfo(dtype).eps)
+
+
+@needs_native
+def test_kernels_and_products_inside_a_loop_under_vmaps_of_any_axes():
+    def function(a, b, inner):
+        def turn(v):
+            return jnp.tanh(jax.vmap(lambda row: inner(jnp.dot, row, v))(a)) / 2
+
+        return jax.lax.while_loop(lambda v: v @ v > 0.1, turn, b), jnp.ones(0)
+
+    def batch(one):
+        return jax.jit(jax.vmap(jax.vmap(one, (None, 1)), (2, None), 1))
+
+    rng = np.random.default_rng(0)
+    a, b = rng.uniform(-0.6, 0.6, (3, 3, 4)), rng.normal(size=(3, 5))
+    looped = batch(lambda a, b: in_kernel_differentiable(lambda: function(a, b, in_kernel)))
+    assert looped.lower(a, b).as_text().count("xla_cpu_small_call") == 2
+    expected = batch(lambda a, b: function(a, b, lambda f, *args: f(*args)))(a, b)
+    np.testing.assert_allclose(looped(a, b)[0], expected[0], atol=1e-14)
+
+
+def test_a_value_takes_its_derivatives_from_a_surrogate():
+    def function(x):
+        return changing_as((5 * x, x > 0), lambda: (x**3, x > 0))[0]
+
+    xs = jnp.array([1.0, 2.0])
+    assert jax.vmap(function)(xs).tolist() == [5, 10]
+    assert jax.jit(jax.vmap(jax.grad(function)))(xs).tolist() == [3, 12]
+    assert jax.vmap(jax.hessian(function))(xs).tolist() == [6, 12]
 
 
 def test_everything_lowers_for_cuda_without_a_callback():

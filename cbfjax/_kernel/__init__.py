@@ -1,8 +1,16 @@
 """Run small branching functions as one native loop over the batch, on a CPU."""
 
-from .loop import fits_in_kernel, if_any, in_kernel, in_kernel_differentiable, with_derivative_of
+from .loop import (
+    changing_as,
+    fits_in_kernel,
+    if_any,
+    in_kernel,
+    in_kernel_differentiable,
+    with_derivative_of,
+)
 
 __all__ = [
+    "changing_as",
     "fits_in_kernel",
     "if_any",
     "in_kernel",

@@ -8,6 +8,7 @@ it was tested on (CBFJAX_NATIVE_LOOP=0 or 1 overrides that). Everywhere else the
 under a plain `vmap`, with the same results.
 """
 
+import functools
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -16,34 +17,65 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jax.extend import core
 from jaxtyping import Array
 
-from .operations import has_products, is_vetted, without_products
+from .operations import is_vetted
+from .primitive import Flat, bind, evaluate
 
 Out = TypeVar("Out")
-Flat = Callable[..., list[Array]]
 
 _TESTED_JAX = (0, 10), (0, 12)
 
 
 def in_kernel(function: Callable[..., Out], *args: Any) -> Out:
     """`function(*args)`, as a constant: no derivative passes through it."""
-    plain, native, operands, structure = _trace(function, args)
-    return jax.tree.unflatten(structure, (native or plain)(*map(lax.stop_gradient, operands)))
+    jaxpr, operands, structure = _trace(function, args)
+    call = bind if _is_enabled() and is_vetted(jaxpr, choosy=False) else evaluate
+    return jax.tree.unflatten(structure, call(jaxpr, *map(lax.stop_gradient, operands)))
 
 
 def in_kernel_differentiable(function: Callable[..., Out], *args: Any) -> Out:
     """`function(*args)`, with its ordinary derivative."""
-    plain, native, operands, structure = _trace(function, args)
-    if native is None:
+    jaxpr, operands, structure = _trace(function, args)
+    plain = functools.partial(evaluate, jaxpr)
+    if not (_is_enabled() and is_vetted(jaxpr, choosy=True)):
         return jax.tree.unflatten(structure, plain(*operands))
-    outputs = native(*map(lax.stop_gradient, operands))
-    return jax.tree.unflatten(structure, map(with_derivative_of, outputs, plain(*operands)))
+    outputs = bind(jaxpr, *map(lax.stop_gradient, operands))
+    return jax.tree.unflatten(structure, _changing_as(plain, outputs, operands))
 
 
 def fits_in_kernel(function: Callable[..., Any], *args: Any) -> bool:
-    """Whether `function` may be called as it is from inside a kernel."""
-    return _is_enabled() and is_vetted(jax.make_jaxpr(function)(*args).jaxpr)
+    """Whether `function` may be called from inside a kernel, and is no slower there."""
+    return _is_enabled() and is_vetted(jax.make_jaxpr(function)(*args).jaxpr, choosy=True)
+
+
+def changing_as(value: Out, surrogate: Callable[[], Out]) -> Out:
+    """`value`, changing as `surrogate()` does, which is lowered only for a derivative."""
+    jaxpr, operands, structure = _trace(surrogate, ())
+    plain = functools.partial(evaluate, jaxpr)
+    return jax.tree.unflatten(structure, _changing_as(plain, jax.tree.leaves(value), operands))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _changing_as(_surrogate: Flat, values: list[Array], _operands: list[Array]) -> list[Array]:
+    return values
+
+
+def _change(surrogate: Flat, primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
+    (values, operands), changes = primals, tangents[1]
+    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+    def varied(*moved: Array) -> list[Array]:
+        replaced = dict(zip(moving, moved, strict=True))
+        return surrogate(*(replaced.get(i, operand) for i, operand in enumerate(operands)))
+
+    slopes = jax.jvp(varied, [operands[i] for i in moving], [changes[i] for i in moving])[1]
+    return _changing_as(surrogate, values, operands), slopes
+
+
+_changing_as.defjvp(_change, symbolic_zeros=True)
 
 
 @jax.custom_jvp
@@ -64,75 +96,26 @@ def if_any(condition: Array, compute: Callable[[], Out], otherwise: Out) -> Out:
     return lax.cond(eqxi.unvmap_any(condition), chosen, lambda: otherwise)
 
 
-def _trace(function: Callable[..., Any], args: tuple) -> tuple[Flat, Flat | None, list[Array], Any]:
-    """A function of flat operands, plain and native; those operands; and the result's structure."""
+def _trace(function: Callable[..., Any], args: tuple) -> tuple[core.Jaxpr, list[Array], Any]:
+    """The function's jaxpr, its constants and flat arguments, and the result's structure."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    leaves = jax.tree.leaves(args)
-    operands = [jnp.asarray(operand) for operand in (*closed.consts, *leaves)]
-    split = len(closed.consts)
-
-    def plain(*values: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(closed.jaxpr, values[:split], *values[split:])
-
-    def summed(*values: Array) -> list[Array]:
-        return without_products(closed.jaxpr, values[:split], *values[split:])
-
-    native = None
-    if _is_enabled():
-        looped, jaxpr = plain, closed.jaxpr
-        if has_products(jaxpr):
-            looped, jaxpr = summed, jax.make_jaxpr(summed)(*operands).jaxpr
-        native = _batch_as_loop(looped, plain) if is_vetted(jaxpr) else None
-    return plain, native, operands, jax.tree.structure(shapes)
+    operands = [jnp.asarray(operand) for operand in (*closed.consts, *jax.tree.leaves(args))]
+    return closed.jaxpr, operands, jax.tree.structure(shapes)
 
 
-def _as_one_call(function: Flat) -> Flat:
-    def anchored(*values: Array) -> list[Array]:
-        # XLA aborts on a native call with an unused parameter, and fails on one whose only result
-        # it splits among threads. A spare result that reads every parameter rules out both.
-        spare = sum(
-            (value[(0,) * value.ndim].astype(jnp.float32) < 1).astype(jnp.int32) for value in values
+def why_disabled() -> str | None:
+    """Why no function at all gets the native loop here."""
+    setting = os.environ.get("CBFJAX_NATIVE_LOOP")
+    if jax.default_backend() != "cpu":
+        return f"the native loop is for a CPU, and JAX runs on a {jax.default_backend()} here"
+    if setting == "0":
+        return "CBFJAX_NATIVE_LOOP is 0"
+    if setting is None and not _TESTED_JAX[0] <= jax.__version_info__[:2] <= _TESTED_JAX[1]:
+        return (
+            f"the native loop is untested with JAX {jax.__version__}; CBFJAX_NATIVE_LOOP=1 tries it"
         )
-        return [*function(*values), jnp.asarray(spare)]
-
-    def tagged(*values: Array) -> list[Array]:
-        from jax.experimental.xla_metadata import set_xla_metadata
-
-        if any(value.size == 0 for value in values):
-            return function(*values)
-        # The barrier keeps constants from being moved inside, which also frees their parameters.
-        outputs = jax.jit(anchored)(*lax.optimization_barrier(values))
-        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")[:-1]
-
-    return tagged
-
-
-def _batch_as_loop(looped: Flat, vectorised: Flat) -> Flat:
-    """Two forms of one function: `vmap` adds a loop to the first, and an axis to the second."""
-
-    @jax.custom_batching.custom_vmap
-    def call(*values: Array) -> list[Array]:
-        return lax.platform_dependent(*values, cpu=_as_one_call(looped), default=vectorised)
-
-    @call.def_vmap
-    def batched(_size: int, mapped: list[bool], *values: Array) -> tuple[list[Array], list[bool]]:
-        def loop(*whole: Array) -> list[Array]:
-            def one(lane: list[Array | None]) -> list[Array]:
-                return looped(*[w if v is None else v for v, w in zip(lane, whole, strict=True)])
-
-            return lax.map(one, [v if m else None for v, m in zip(whole, mapped, strict=True)])
-
-        axes = tuple(0 if m else None for m in mapped)
-        outputs = _batch_as_loop(loop, jax.vmap(vectorised, in_axes=axes))(*values)
-        return outputs, [True] * len(outputs)
-
-    return call
+    return None
 
 
 def _is_enabled() -> bool:
-    tested = _TESTED_JAX[0] <= jax.__version_info__[:2] <= _TESTED_JAX[1]
-    if os.environ.get("CBFJAX_NATIVE_LOOP", "1" if tested else "0") == "0":
-        return False
-    # XLA could spread a batch over several devices, and a native call cannot talk to the others.
-    alone = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
-    return alone and jax.default_backend() == "cpu"
+    return why_disabled() is None

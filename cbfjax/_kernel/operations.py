@@ -1,18 +1,21 @@
 """Which operations a native call can hold, and matrix products rewritten into them."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
 from jax.extend import core
 from jaxtyping import Array
 
+KERNEL = "cbfjax_kernel"
 # From 4,096 elements XLA hands arithmetic to a library that a native call cannot reach.
 _MOST_ELEMENTS = 4000
+_WIDEST_LAYER = 100  # weights; BLAS applies more to a whole batch sooner than a loop does
 _MOVES = {
     *("broadcast_in_dim", "convert_element_type", "copy", "dynamic_slice", "gather", "reshape"),
     *("reshard", "slice", "squeeze", "stop_gradient"),
-    *("cond", "custom_jvp_call", "custom_vjp_call", "jit", "remat2", "scan", "while"),
+    *("cond", "custom_jvp_call", "custom_vjp_call", "jit", "remat2", "scan", "while", KERNEL),
 }
 # Sorting and scattering are missing: XLA has no native form of them.
 _ARITHMETIC = {
@@ -22,59 +25,51 @@ _ARITHMETIC = {
     *("erf", "erfc", "exp", "exp2", "expm1", "log", "log1p", "logistic"),
     *("and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "xor"),
     *("argmax", "argmin", "cumsum", "reduce_and", "reduce_max", "reduce_min", "reduce_or"),
-    *("reduce_prod", "reduce_sum", "unvmap_any"),
+    *("dot_general", "reduce_prod", "reduce_sum", "unvmap_any"),
     *("concatenate", "dynamic_update_slice", "iota", "pad", "rev", "select_n", "split", "stack"),
     *("tile", "transpose", "unstack"),
 }
 
 
-def is_vetted(jaxpr: core.Jaxpr) -> bool:
+def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    """Every equation, in order, with those inside calls, branches and loops."""
     for equation in jaxpr.eqns:
-        name = equation.primitive.name
-        if name not in _MOVES:
-            sizes = [getattr(var.aval, "size", 0) for var in (*equation.invars, *equation.outvars)]
-            if name not in _ARITHMETIC or max(sizes) > _MOST_ELEMENTS:
-                return False
-        if not all(map(is_vetted, core.jaxprs_in_params(equation.params))):
-            return False
-    return True
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
 
 
-def has_products(jaxpr: core.Jaxpr) -> bool:
-    """Whether it is straight-line code with matrix products, which `without_products` takes."""
-    names = _inlined_names(jaxpr)
-    return "dot_general" in names and not names & {"cond", "custom_jvp_call", "scan", "while"}
+def objection(equation: core.JaxprEqn, choosy: bool) -> str | None:
+    """Why a native call cannot hold this operation or, if `choosy`, would be slow at it."""
+    name = equation.primitive.name
+    if name in _MOVES:
+        return None
+    if name not in _ARITHMETIC:
+        return f"the native loop cannot hold the operation {name}"
+    shapes = [getattr(var.aval, "shape", ()) for var in (*equation.invars, *equation.outvars)]
+    size = max(map(math.prod, shapes))
+    if name == "dot_general":
+        summed = equation.params["dimension_numbers"][0][0]
+        size = math.prod(shapes[2]) * math.prod(shapes[0][axis] for axis in summed)
+        if choosy and len(shapes[2]) == 1 and size > _WIDEST_LAYER:
+            return f"a product of shapes {shapes[0]} and {shapes[1]} is quicker for a whole batch"
+    if size > _MOST_ELEMENTS:
+        return f"{name} works on {size:,} elements, and the native loop holds {_MOST_ELEMENTS:,}"
+    return None
 
 
-def _inlined_names(jaxpr: core.Jaxpr) -> set[str]:
-    names = {equation.primitive.name for equation in jaxpr.eqns}
-    calls = [equation for equation in jaxpr.eqns if equation.primitive.name == "jit"]
-    return names.union(*(_inlined_names(call.params["jaxpr"].jaxpr) for call in calls))
+def is_vetted(jaxpr: core.Jaxpr, choosy: bool) -> bool:
+    found = list(equations(jaxpr))
+    names = {equation.primitive.name for equation in found}
+    # Kernels run quicker one after the other than inside a third, unless that one iterates.
+    if choosy and KERNEL in names and "while" not in names:
+        return False
+    return not jaxpr.effects and not any(objection(equation, choosy) for equation in found)
 
 
-def without_products(jaxpr: core.Jaxpr, consts: Sequence[Any], *args: Any) -> list[Array]:
-    """Evaluate `jaxpr` with its matrix products, which are library calls, as sums."""
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *args), strict=True))
-
-    def read(var: Any) -> Any:
-        return var.val if isinstance(var, core.Literal) else values[var]
-
-    for equation in jaxpr.eqns:
-        primitive, params, inputs = equation.primitive, equation.params, map(read, equation.invars)
-        if primitive.name == "dot_general":
-            dtype = equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
-            a, b = (jnp.asarray(value, dtype) for value in inputs)
-            outputs = [_sum_of_products(a, b, *params["dimension_numbers"])]
-        elif primitive.name == "jit":
-            outputs = without_products(params["jaxpr"].jaxpr, params["jaxpr"].consts, *inputs)
-        else:
-            result = primitive.bind(*inputs, **params)
-            outputs = result if primitive.multiple_results else [result]
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return [read(var) for var in jaxpr.outvars]
-
-
-def _sum_of_products(a: Array, b: Array, summed: tuple, batch: tuple) -> Array:
+def sum_of_products(summed: tuple, batch: tuple, dtype: Any, a: Array, b: Array) -> Array:
+    """`lax.dot_general`, in vetted operations."""
+    a, b = a.astype(dtype), b.astype(dtype)
     a, b = (
         jnp.moveaxis(x, (*first, *last), (*range(len(first)), *range(x.ndim - len(last), x.ndim)))
         for x, first, last in zip((a, b), batch, summed, strict=True)
