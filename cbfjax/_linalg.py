@@ -3,7 +3,10 @@
 At this size a BLAS or LAPACK call costs more than its arithmetic, and stops XLA from fusing.
 """
 
+import functools
+
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 # In a batch, XLA hands even a sum this short to a library, which is slow at it.
@@ -43,14 +46,25 @@ def norm(x: Float[Array, "... k"]) -> Float[Array, "..."]:
 def inverse_factor(p: Float[Array, "k k"]) -> Float[Array, "k k"]:
     """W with W P Wᵀ = I, the inverse of P's Cholesky factor. NaN unless P is positive definite."""
     size = p.shape[0]
-    index = jnp.arange(size)
+    at = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+
+    # Row by row, [P, I] becomes [Lᵀ, W].
+    def eliminate(done: Array, k: Array) -> tuple[Array, None]:
+        row = at(both, k) - vecmat(at(done, k, axis=1), done)
+        row /= jnp.sqrt(at(row, k))
+        return lax.dynamic_update_index_in_dim(done, row, k, 0, allow_negative_indices=False), None
+
     both = jnp.concatenate([p, jnp.eye(size, dtype=p.dtype)], axis=1)
+    if size > _MOST_UNROLLED:
+        steps = jnp.arange(size, dtype=jnp.int32)
+        return lax.scan(eliminate, jnp.zeros_like(both), steps)[0][:, size:]
+    rows: list[Array] = []
     for k in range(size):
-        pivot = jnp.sqrt(both[k, k])
-        row = both[k] / pivot
-        below = jnp.where(index > k, row[:size], 0)
-        both = jnp.where((index == k)[:, None], row[None, :], both - outer(below, row))
-    return both[:, size:]
+        row = both[k]
+        for done in rows:
+            row -= done[k] * done
+        rows.append(row / jnp.sqrt(row[k]))
+    return jnp.stack(rows)[:, size:]
 
 
 def spd_inverse(p: Float[Array, "k k"]) -> Float[Array, "k k"]:

@@ -10,6 +10,8 @@ from jax.test_util import check_grads
 
 import cbfjax as cj
 from benchmarks.reference import solve_qp
+from cbfjax._kernel import in_kernel
+from cbfjax._solvers.problem import NormBound, Problem
 
 solve_all = jax.jit(lambda solver, *problems: jax.vmap(solver.solve)(*problems))
 
@@ -34,6 +36,44 @@ def test_agrees_with_daqp(kind, seed):
     assert solution.ok.all()
     expected = [solve_qp(*problem) for problem in zip(*problems, strict=True)]
     np.testing.assert_allclose(solution.z, expected, rtol=1e-8, atol=1e-8)
+
+
+@jax.jit
+@jax.vmap
+def solve_in_ellipsoids(p, q, g, h, a, b):
+    balls = NormBound(a[:4], b[:4], jnp.asarray(2.0)), NormBound(a[4:], b[4:], jnp.asarray(1.0))
+    return in_kernel(cj.solvers.ActiveSet()._minimise, Problem(p, q, g, h, balls))
+
+
+@given(seed=st.integers(0, 2**32 - 1))
+def test_norm_bounds_give_daqps_answer_for_their_tangent_planes(seed):
+    """Those planes only relax the problem, so a feasible point that is best there is the best."""
+    rng = np.random.default_rng(seed)
+    p, q = (
+        rng.uniform(0.5, 2, (32, 4)),
+        rng.normal(size=(32, 4)) * np.geomspace(0.1, 99, 32)[:, None],
+    )
+    g, h = rng.normal(size=(32, 9, 4)), rng.uniform(0.1, 2, (32, 9))
+    a, b = rng.normal(size=(32, 6, 4)), rng.uniform(-0.5, 0.5, (32, 6))
+    a[:, :4] = np.eye(4) * rng.uniform(0.3, 8, (32, 1, 4))
+    answers = solve_in_ellipsoids(p, q, g, h, a, b)
+    assert (answers.status == 0).all() and (answers.active >= 9).any(axis=1).mean() > 0.3
+    for i, z in enumerate(np.array(answers.z)):
+        rows, levels = [*g[i]], [*h[i]]
+        for part, radius in (slice(4), 2), (slice(4, 6), 1):
+            w = a[i, part] @ z + b[i, part]
+            assert np.linalg.norm(w) <= radius
+            rows.append(w @ a[i, part])
+            levels.append(radius * np.linalg.norm(w) - w @ b[i, part])
+        expected = solve_qp(np.diag(p[i]), q[i], rows, levels)
+        np.testing.assert_allclose(z, expected, atol=1e-8 * (1 + np.abs(q[i]).max()))
+
+
+@pytest.mark.parametrize("rows", [3, 12])
+def test_a_row_that_overflows_is_not_dropped(rows):
+    g = np.ones((rows, 2))
+    g[1] = np.inf, 0
+    assert not cj.solvers.ActiveSet().solve(np.eye(2), [-1, 1], g, np.ones(rows)).ok
 
 
 def test_float32(solver):
@@ -89,6 +129,17 @@ def test_derivative_by_the_constraint_matrix(solver, jacobian):
     """In closed form this is −4. qpax's default back end gives −16."""
     slope = jacobian(lambda g: solver.solve(jnp.eye(2), [-5.0, -1.0], g, [1.0]).z)
     assert slope(jnp.array([[1.0, 0.0]]))[1, 0, 1] == pytest.approx(-4)
+
+
+@pytest.mark.parametrize("kappa", [1e-6, pytest.param(1e-9, marks=pytest.mark.slow)])
+def test_a_small_kappa_smooths_by_just_that_much(kappa):
+    def first(h):
+        solver = cj.solvers.Qpax(target_kappa=kappa)
+        return solver.solve(jnp.eye(2), [-1.0, -1.0], [[1.0, 0.0]], h[None]).z[0]
+
+    gaps = np.sqrt(kappa) * np.array([-3, -1, 1, 3])
+    expected = (1 - gaps / np.sqrt(gaps**2 + 4 * kappa)) / 2
+    np.testing.assert_allclose(jax.vmap(jax.grad(first))(1 + gaps), expected, rtol=1e-2)
 
 
 def test_smoothed_gradient_sees_a_constraint_early_and_keeps_the_value():

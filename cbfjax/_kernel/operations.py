@@ -25,7 +25,7 @@ _ARITHMETIC = {
     *("erf", "erfc", "exp", "exp2", "expm1", "log", "log1p", "logistic"),
     *("and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "xor"),
     *("argmax", "argmin", "cumsum", "reduce_and", "reduce_max", "reduce_min", "reduce_or"),
-    *("dot_general", "reduce_prod", "reduce_sum", "unvmap_any"),
+    *("dot_general", "reduce", "reduce_prod", "reduce_sum", "unvmap_any"),
     *("concatenate", "dynamic_update_slice", "iota", "pad", "rev", "select_n", "split", "stack"),
     *("tile", "transpose", "unstack"),
 }

@@ -17,7 +17,7 @@ from .._linalg import dot, matvec, vecmat
 from .._status import Status, first_of
 from .base import Solver
 from .basis import Basis, argmax, is_independent, is_slot, pick
-from .problem import Answer, Problem, Projection
+from .problem import Answer, Problem, Projection, floor_slots
 
 _RUNNING, _RETRYING = -1, -2
 
@@ -37,21 +37,9 @@ class ActiveSet(Solver):
             whole_number("max_iterations", self.max_iterations, least=0)
 
     def _minimise_polyhedral(self, problem: Problem) -> Answer:
-        def iterated() -> Answer:
-            projection = Projection.of(problem)
-            return minimise_from(
-                projection, _on_floors(projection, problem.floors), self.max_iterations
-            )
-
-        if problem.p.ndim == 2:
-            return iterated()
-        # Often no row binds, and a diagonal cost shows that without scaling any.
-        free, active = len(problem.q) - problem.floors, _floor_slots(len(problem.q), problem.floors)
-        z = jnp.concatenate([-problem.q[:free] / problem.p[:free], -problem.h[: problem.floors]])
-        multipliers = jnp.where(active >= 0, problem.p * z + problem.q, 0)
-        direct = Answer(z, jnp.asarray(active), multipliers, jnp.int32(Status.SOLVED))
-        holds = jnp.all(matvec(problem.g, z) <= problem.h) & jnp.all(problem.p > 0)
-        return lax.cond(holds, lambda: direct, iterated)
+        projection = Projection.of(problem)
+        start = _on_floors(projection, problem.floors)
+        return minimise_from(projection, start, self.max_iterations)
 
 
 class WorkingSet(NamedTuple):
@@ -86,22 +74,19 @@ def minimise_from(projection: Projection, start: WorkingSet, max_iterations: int
         """The rounding error in row·y, for a row whose entries have these sizes."""
         return rounding * dot(sizes + rounding, jnp.abs(y))
 
-    def look(state: _State) -> _State:
-        """Choose the row to enter next, or finish."""
-        violations = matvec(rows, state.y) - levels
+    def look(y: Array) -> tuple[Array, Array]:
+        """The row to enter next, and the status."""
+        violations = matvec(rows, y) - levels
         worst = argmax(violations)
         violation = pick(violations, worst)
-        noise = noise_of(jnp.abs(pick(rows, worst)), state.y)
-        status = first_of(
-            (violation <= noise, Status.SOLVED),
+        return worst, first_of(
+            (violation <= noise_of(jnp.abs(pick(rows, worst)), y), Status.SOLVED),
             (jnp.isnan(violation), Status.NOT_FINITE),
             otherwise=_RUNNING,
         )
-        return state._replace(
-            entering=worst, entering_multiplier=jnp.zeros_like(noise), status=status
-        )
 
     def iterate(state: _State) -> _State:
+        """Add the entering row, drop one in its way, or stop: all in one path, with no branch."""
         row, level = pick(rows, state.entering), pick(levels, state.entering)
         weights, rest = state.basis.split(row)
         violation = dot(row, state.y) - level
@@ -112,78 +97,65 @@ def minimise_from(projection: Projection, start: WorkingSet, max_iterations: int
         partial_step = jnp.maximum(pick(limits, blocking), 0)
         step = jnp.minimum(full_step, partial_step)
 
-        def moved() -> _State:
-            return state._replace(
-                y=state.y - step * jnp.where(independent, rest, 0),
-                multipliers=state.multipliers - step * weights,
-                entering_multiplier=state.entering_multiplier + step,
-            )
-
-        def add() -> _State:
-            slot = argmax(-state.active)
-            basis = state.basis.add(slot, row, weights, rest)
-            new = _fill(moved(), slot, state.entering, level, state.entering_multiplier + step)
-            # Projecting again keeps the active rows exact after a long step.
-            return look(new._replace(basis=basis, y=basis.project(new.y, new.levels)))
-
-        def drop() -> _State:
-            return _fill(moved(), blocking, -1, 0, 0)._replace(basis=state.basis.drop(blocking))
-
         # A row that the active ones imply inherits their rounding errors.
         inherited = vecmat(jnp.minimum(jnp.abs(weights), 16), jnp.abs(state.basis.rows))
         implied = ~independent & (violation <= noise_of(jnp.abs(row) + inherited, state.y))
+        stuck = implied | ~(step < jnp.inf)
+        adds = ~stuck & (full_step <= partial_step)
+        slot = jnp.where(stuck, -1, jnp.where(adds, argmax(-state.active), blocking))
+        step, here = jnp.where(stuck, 0, step), is_slot(slot, size)
+        pull = state.entering_multiplier + step
 
-        def stop() -> _State:
+        basis = state.basis.exchange(slot, adds, row, weights, rest)
+        held = jnp.where(here, jnp.where(adds, level, 0), state.levels)
+        # Projecting again keeps the active rows exact after a long step.
+        y = basis.project(state.y - step * jnp.where(independent, rest, 0), held)
+        worst, verdict = look(y)
+        return _State(
+            y=y,
+            basis=basis,
+            levels=held,
+            active=jnp.where(here, jnp.where(adds, state.entering, -1), state.active),
+            multipliers=jnp.where(
+                here, jnp.where(adds, pull, 0), state.multipliers - step * weights
+            ),
+            entering=jnp.where(adds, worst, state.entering),
+            entering_multiplier=jnp.where(adds, 0, pull),
             # After a long step the compiler's rounding can leave the active rows a little off.
             # So the problem is called infeasible only if it still is after another projection.
-            status = first_of(
+            status=first_of(
+                (adds, verdict),
+                (~stuck, state.status),
                 (implied, Status.SOLVED),
                 (state.status == _RUNNING, _RETRYING),
                 otherwise=Status.INFEASIBLE,
-            )
-            return state._replace(y=state.basis.project(state.y, state.levels), status=status)
+            ),
+            iterations=state.iterations + 1,
+        )
 
-        stuck = implied | ~(step < jnp.inf)
-        branch = jnp.where(stuck, 2, (partial_step < full_step).astype(jnp.int32))
-        return lax.switch(branch, [add, drop, stop])._replace(iterations=state.iterations + 1)
-
+    worst, verdict = look(start.y)
     last = lax.while_loop(
         lambda state: (state.status < 0) & (state.iterations < most),
         iterate,
-        look(_State(*start, zero, jnp.zeros((), rows.dtype), zero, zero)),
+        _State(*start, worst, jnp.zeros((), rows.dtype), verdict, zero),
     )
     z = whitening.to_z(last.y)
     status = first_of(
         (
-            ~jnp.isfinite(jnp.sum(z)) | jnp.any(jnp.isnan(levels) | jnp.isnan(scales)),
+            ~jnp.isfinite(jnp.sum(z)) | jnp.any(jnp.isnan(levels) | ~(scales > 0)),
             Status.NOT_FINITE,
         ),
         (last.status < 0, Status.ITERATION_LIMIT),
         otherwise=last.status,
     )
-    active_scales = jnp.stack([pick(scales, last.active[slot]) for slot in range(size)])
+    active_scales = scales.at[jnp.maximum(last.active, 0)].get(mode="promise_in_bounds")
     return Answer(z, last.active, last.multipliers * active_scales, status)
-
-
-def _fill(
-    state: _State, slot: Array, row: Array | int, level: Array | int, multiplier: Array | int
-) -> _State:
-    here = is_slot(slot, len(state.y))
-    return state._replace(
-        active=jnp.where(here, row, state.active),
-        levels=jnp.where(here, level, state.levels),
-        multipliers=jnp.where(here, multiplier, state.multipliers),
-    )
-
-
-def _floor_slots(size: int, floors: int) -> np.ndarray:
-    return np.maximum(np.arange(size, dtype=np.int32) - (size - floors), -1)
 
 
 def _on_floors(projection: Projection, floors: int) -> WorkingSet:
     """The minimum with only the floors active, which saves an iteration for each."""
     size, dtype = len(projection.target), projection.target.dtype
-    active = _floor_slots(size, floors)
+    active = floor_slots(size, floors)
     rows = jnp.asarray(-np.diag((active >= 0).astype(dtype)))
     levels = jnp.concatenate([jnp.zeros(size - floors, dtype), projection.levels[:floors]])
     y = jnp.where(active >= 0, -levels, projection.target)

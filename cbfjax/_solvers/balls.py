@@ -10,62 +10,66 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from .._linalg import dot, matmul, matvec, norm, vecmat
+from .._linalg import norm
 from .._status import Status, first_of
-from .problem import Answer, Problem, dense, no_answer
+from .problem import Answer, NormBound, Problem, dense, no_answer
 
 _MOST_ROUNDS = 60
 
 
 class _State(NamedTuple):
     answer: Answer
-    facing: list[Array]  # each tangent plane's normal, or zero for no plane
-    pulls: Array  # each ball's multiplier
+    facing: Float[Array, "balls k"]  # each tangent plane's normal, or zero for no plane
+    pulls: Float[Array, " balls"]  # each ball's multiplier
     done: Array
     rounds: Array
 
 
-def minimise_with_balls(minimise: Callable[[Problem], Answer], problem: Problem) -> Answer:
+def minimise_with_balls(
+    minimise: Callable[[Problem], Answer], problem: Problem, guess: Array | None = None
+) -> Answer:
+    """The first planes face `guess`, which saves a round."""
     dtype, first_ball, count = problem.q.dtype, problem.h.shape[0], len(problem.balls)
-    eps = float(jnp.finfo(dtype).eps)
-    radii = jnp.stack([ball.radius for ball in problem.balls])
+    eps, numbers = float(jnp.finfo(dtype).eps), np.arange(count, dtype=np.int32)
+    a, b, radii = _stacked(problem.balls)
     # Aim just inside, so that a converged point is in the ball despite rounding.
     aims = radii * (1 - 32 * eps)
+    curvatures = jnp.sum(a[:, :, :, None] * a[:, :, None, :], axis=1)
+    overriding = jnp.max(problem.p) / jnp.sum(a * a, axis=(1, 2)) / eps**0.5
+
+    def reach(z: Array) -> tuple[Array, Array]:
+        w = jnp.sum(a * z[None, None, :], axis=2) + b
+        return w, norm(w)
 
     def linearised(state: _State) -> Problem:
-        given_up = state.rounds >= _MOST_ROUNDS
-        p, q, g, h = dense(problem.p), jnp.where(given_up, 0, problem.q), [problem.g], [problem.h]
-        for index, ball in enumerate(problem.balls):
-            probed = state.rounds == _MOST_ROUNDS + index
-            normal = jnp.where(probed, 0, state.facing[index])
-            overriding = jnp.max(problem.p) / jnp.sum(ball.a**2) / eps**0.5
-            weight = jnp.where(given_up, 0, state.pulls[index] / aims[index])
-            weight = jnp.where(probed, overriding, weight)
-            p = p + weight * matmul(ball.a.T, ball.a)
-            q = q + weight * vecmat(ball.b - aims[index] * normal, ball.a)
-            g.append(vecmat(normal, ball.a)[None, :])
-            h.append((aims[index] - dot(normal, ball.b))[None])
-        return Problem(p, q, jnp.concatenate(g), jnp.concatenate(h), floors=problem.floors)
+        given_up, probed = state.rounds >= _MOST_ROUNDS, state.rounds == _MOST_ROUNDS + numbers
+        normals = jnp.where(probed[:, None], 0, state.facing)
+        weights = jnp.where(probed, overriding, jnp.where(given_up, 0, state.pulls / aims))
+        offsets = weights[:, None] * (b - aims[:, None] * normals)
+        return Problem(
+            dense(problem.p) + jnp.sum(weights[:, None, None] * curvatures, axis=0),
+            jnp.where(given_up, 0, problem.q) + jnp.sum(offsets[:, :, None] * a, axis=(0, 1)),
+            jnp.concatenate([problem.g, jnp.sum(normals[:, :, None] * a, axis=1)]),
+            jnp.concatenate([problem.h, aims - jnp.sum(normals * b, axis=1)]),
+            floors=problem.floors,
+        )
 
     def one_round(state: _State) -> _State:
         answer = minimise(linearised(state))
-        facing, pulls = [], []
-        settled, out_of_reach = state.rounds < _MOST_ROUNDS, jnp.asarray(False)
-        for index, ball in enumerate(problem.balls):
-            w = matvec(ball.a, answer.z) + ball.b
-            length = norm(w)
-            pull = jnp.sum(jnp.where(answer.active == first_ball + index, answer.multipliers, 0))
-            still = norm(w - aims[index] * state.facing[index]) <= 4 * eps**0.5 * radii[index]
-            idle = (pull <= 0) & (state.pulls[index] <= 0)
-            settled &= (length <= radii[index]) & (still | idle)
-            out_of_reach |= (state.rounds == _MOST_ROUNDS + index) & (length > aims[index])
-            # A ball that held without its plane's help keeps that plane.
-            turn = (length > aims[index]) | (pull > 0)
-            facing.append(jnp.where(turn, w / length, state.facing[index]))
-            pulls.append(jnp.maximum(pull, 0))
+        w, lengths = reach(answer.z)
+        own = answer.active[None, :] == first_ball + numbers[:, None]
+        pulls = jnp.maximum(jnp.sum(jnp.where(own, answer.multipliers[None, :], 0), axis=1), 0)
+        still = norm(w - aims[:, None] * state.facing) <= 4 * eps**0.5 * radii
+        idle = (pulls <= 0) & (state.pulls <= 0)
+        settled = (state.rounds < _MOST_ROUNDS) & jnp.all((lengths <= radii) & (still | idle))
+        out_of_reach = jnp.any((state.rounds == _MOST_ROUNDS + numbers) & (lengths > aims))
+        # A ball that held without its plane's help keeps that plane.
+        turn = (lengths > aims) | (pulls > 0)
+        facing = jnp.where(turn[:, None], w / lengths[:, None], state.facing)
         failed = answer.status != Status.SOLVED.value
         status = first_of(
             (failed | settled, answer.status),
@@ -77,11 +81,15 @@ def minimise_with_balls(minimise: Callable[[Problem], Answer], problem: Problem)
         swamped &= jnp.any(state.pulls > 0)
         done = (failed | settled | out_of_reach) & ~swamped
         rounds = jnp.where(swamped, _MOST_ROUNDS, state.rounds + 1)
-        return _State(answer._replace(status=status), facing, jnp.stack(pulls), done, rounds)
+        return _State(answer._replace(status=status), facing, pulls, done, rounds)
 
+    facing = jnp.zeros_like(b)
+    if guess is not None:
+        w, lengths = reach(guess)
+        facing = jnp.where((lengths > aims)[:, None], w / lengths[:, None], 0)
     start = _State(
         no_answer(len(problem.q), dtype, Status.ITERATION_LIMIT),
-        [jnp.zeros_like(ball.b) for ball in problem.balls],
+        facing,
         jnp.zeros_like(radii),
         jnp.asarray(False),
         jnp.zeros((), jnp.int32),
@@ -89,3 +97,13 @@ def minimise_with_balls(minimise: Callable[[Problem], Answer], problem: Problem)
     return lax.while_loop(
         lambda state: ~state.done & (state.rounds < _MOST_ROUNDS + count), one_round, start
     ).answer
+
+
+def _stacked(balls: tuple[NormBound, ...]) -> tuple[Array, Array, Array]:
+    """All the balls in one of each array, padded with zeros, so that their code compiles once."""
+    k = max(len(ball.b) for ball in balls)
+    return (
+        jnp.stack([jnp.pad(ball.a, ((0, k - len(ball.b)), (0, 0))) for ball in balls]),
+        jnp.stack([jnp.pad(ball.b, (0, k - len(ball.b))) for ball in balls]),
+        jnp.stack([ball.radius for ball in balls]),
+    )

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import as_float, cast, shaped
@@ -13,7 +14,7 @@ from .._kernel import in_kernel
 from .._status import Status
 from .balls import minimise_with_balls
 from .derivative import differentiable_minimiser
-from .problem import Answer, Problem
+from .problem import Answer, Problem, is_feasible, on_floors
 
 
 class Solution(NamedTuple):
@@ -51,9 +52,17 @@ class Solver(eqx.Module):
         """Solve a problem that has no norm bounds."""
 
     def _minimise(self, problem: Problem) -> Answer:
-        if problem.balls:
-            return minimise_with_balls(self._minimise_polyhedral, problem)
-        return self._minimise_polyhedral(problem)
+        def iterated(guess: Array | None = None) -> Answer:
+            if problem.balls:
+                return minimise_with_balls(self._minimise_polyhedral, problem, guess)
+            return self._minimise_polyhedral(problem)
+
+        if problem.p.ndim == 2:
+            return iterated()
+        # Often nothing binds, and a diagonal cost shows that without scaling any row.
+        direct = on_floors(problem)
+        holds = is_feasible(problem, direct.z) & jnp.all((problem.p > 0) & jnp.isfinite(direct.z))
+        return lax.cond(holds, lambda: direct, lambda: iterated(direct.z))
 
     def _differentiate(self, problem: Problem, answer: Answer) -> Array:
         return differentiable_minimiser(problem, answer)

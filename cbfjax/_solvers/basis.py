@@ -1,15 +1,17 @@
 """Independent unit rows in fixed slots, with their pseudo-inverse kept by rank-one updates."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import select
 from .._linalg import dot, matvec, outer, vecmat
 
-_MOST_UNROLLED = 8
+_MOST_UNROLLED = 4
 
 
 class Basis(NamedTuple):
@@ -40,19 +42,26 @@ class Basis(NamedTuple):
         again = matvec(self.duals, rest)
         return weights + again, rest - vecmat(again, self.rows)
 
-    def add(self, slot: Int[Array, ""], row: Array, weights: Array, rest: Array) -> "Basis":
-        here = is_slot(slot, len(row))[:, None]
-        dual = rest / dot(rest, rest)
+    def exchange(
+        self, slot: Int[Array, ""], adds: Array | bool, row: Array, weights: Array, rest: Array
+    ) -> "Basis":
+        """With `row`, split into `weights` and `rest`, in `slot` if it `adds`; else with that slot
+        emptied. Both are one update of rank one. A negative slot changes nothing."""
+        here, leaving = is_slot(slot, len(row))[:, None], pick(self.duals, jnp.maximum(slot, 0))
+        normal = jnp.where(adds, rest, leaving)
+        dual = jnp.where(slot < 0, 0, normal / dot(normal, normal))
+        shares = jnp.where(adds, weights, matvec(self.duals, leaving))
         return Basis(
-            jnp.where(here, row[None, :], self.rows),
-            jnp.where(here, dual[None, :], self.duals - outer(weights, dual)),
+            jnp.where(here, jnp.where(adds, row, 0)[None, :], self.rows),
+            jnp.where(here, jnp.where(adds, dual, 0)[None, :], self.duals - outer(shares, dual)),
         )
 
+    def add(self, slot: Int[Array, ""], row: Array, weights: Array, rest: Array) -> "Basis":
+        return self.exchange(slot, True, row, weights, rest)
+
     def drop(self, slot: Int[Array, ""]) -> "Basis":
-        here = is_slot(slot, len(self.rows))[:, None]
-        dual = pick(self.duals, slot)
-        others = self.duals - outer(matvec(self.duals, dual), dual / dot(dual, dual))
-        return Basis(jnp.where(here, 0, self.rows), jnp.where(here, 0, others))
+        unused = jnp.zeros_like(self.rows[0])
+        return self.exchange(slot, False, unused, unused, unused)
 
     def project(self, y: Array, levels: Array) -> Array:
         """The point nearest `y` at which rows·y = levels."""
@@ -73,11 +82,19 @@ def pick(array: Array, index: Int[Array, ""]) -> Array:
 
 
 def argmax(values: Array) -> Int[Array, ""]:
-    """The first largest. A NaN may be passed over: heeding it makes XLA's own reduction slow."""
-    if len(values) > _MOST_UNROLLED:
-        return lax.argmax(values, 0, jnp.int32)
-    best, place = values[0], jnp.zeros((), jnp.int32)
-    for index in range(1, len(values)):
-        value = lax.index_in_dim(values, index, keepdims=False)
-        best, place = lax.select(value > best, value, best), jnp.where(value > best, index, place)
-    return place
+    """The place of a largest value, passing over NaN. On a CPU it is the first.
+
+    XLA's own reduction heeds NaN and ties, which makes it five times as slow.
+    """
+
+    def larger(old: tuple, new: tuple) -> tuple:
+        wins = new[0] > old[0]
+        return lax.select(wins, new[0], old[0]), lax.select(wins, new[1], old[1])
+
+    dtype, places = values.dtype, np.arange(len(values), dtype=np.int32)
+    is_float = jnp.issubdtype(dtype, jnp.floating)
+    least = np.asarray(-np.inf if is_float else np.iinfo(dtype).min, dtype)
+    values = lax.stop_gradient(jnp.where(values > least, values, least) if is_float else values)
+    if len(values) <= _MOST_UNROLLED:
+        return functools.reduce(larger, zip(values, map(jnp.int32, places), strict=True))[1]
+    return lax.reduce((values, places), (least, places[0]), larger, (0,))[1]

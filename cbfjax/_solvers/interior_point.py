@@ -98,6 +98,8 @@ class Qpax(Solver):
                 h,
                 backend="i",  # The default back end's gradient by G is wrong in 0.1.4.
                 target_kappa=self.target_kappa,
+                # qpax takes any complementarity within this of the target, by default 1e-5.
+                solver_tol=min(1e-5, self.target_kappa / 1000),
                 max_iter=self.max_iterations,
             )
         return with_derivative_of(answer.z, relaxed)

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
-from .._linalg import inverse_factor, matvec, vecmat
+from .._linalg import inverse_factor, matvec, norm, vecmat
+from .._status import Status
 
 
 class NormBound(NamedTuple):
@@ -44,6 +46,27 @@ class Answer(NamedTuple):
 def no_answer(size: int, dtype: jnp.dtype, status: int | Array) -> Answer:
     zeros = jnp.zeros(size, dtype)
     return Answer(zeros, jnp.full(size, -1, jnp.int32), zeros, jnp.asarray(status, jnp.int32))
+
+
+def floor_slots(size: int, floors: int) -> np.ndarray:
+    """The active rows when only the floors are."""
+    return np.maximum(np.arange(size, dtype=np.int32) - (size - floors), -1)
+
+
+def on_floors(problem: Problem) -> Answer:
+    """The minimum of a diagonal cost, heeding no constraint but the floors."""
+    size, floors = len(problem.q), problem.floors
+    free, active = size - floors, floor_slots(size, floors)
+    z = jnp.concatenate([-problem.q[:free] / problem.p[:free], -problem.h[:floors]])
+    multipliers = jnp.where(active >= 0, problem.p * z + problem.q, 0)
+    return Answer(z, jnp.asarray(active), multipliers, jnp.int32(Status.SOLVED))
+
+
+def is_feasible(problem: Problem, z: Float[Array, " size"]) -> Bool[Array, ""]:
+    holds = jnp.all(matvec(problem.g, z) <= problem.h)
+    for ball in problem.balls:
+        holds &= norm(matvec(ball.a, z) + ball.b) <= ball.radius
+    return holds
 
 
 def dense(p: Array) -> Float[Array, "size size"]:
