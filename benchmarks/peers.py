@@ -5,9 +5,8 @@ import numpy as np
 import qpax
 from cbfpy import CBF, CBFConfig
 
-from cbfjax._filter.call import observe
-from cbfjax._filter.program import cell_program
-from cbfjax._geometry import cell_faces
+from cbfjax._filter.program import exact_program
+from cbfjax._filter.task import observe
 
 
 def cbfpy_filter(filt, backend):
@@ -58,8 +57,8 @@ def qpax_filter(filt, backend):
     """`(x, u_nom) -> u`, with qpax alone on the very program that we solve."""
 
     def control(x, u_nom):
-        now = observe(filt, cell_faces(filt.safe_set.region), x, u_nom)[0]
-        program = cell_program(now, now.normals[0], now.offsets[0])
+        task = observe(filt, filt.safe_set._states(), x, u_nom)
+        program = exact_program(task, task.cells.choice(0), False)
         none = jnp.zeros((0, len(program.q))), jnp.zeros(0)
         z = qpax.solve_qp_primal(
             jnp.diag(program.p), program.q, *none, program.g, program.h, backend=backend

@@ -11,6 +11,8 @@ from jaxtyping import Array, Float
 
 # In a batch, XLA hands even a sum this short to a library, which is slow at it.
 _MOST_UNROLLED = 3
+# From 4,096 elements XLA hands arithmetic to a library that a native call cannot reach.
+MOST_ELEMENTS = 4000
 
 
 def dot(a: Float[Array, " k"], b: Float[Array, " k"]) -> Float[Array, ""]:
@@ -26,7 +28,8 @@ def vecmat(x: Float[Array, " r"], a: Float[Array, "r k"]) -> Float[Array, " k"]:
 
 
 def matmul(a: Float[Array, "r k"], b: Float[Array, "k c"]) -> Float[Array, "r c"]:
-    if 0 < len(b) <= _MOST_UNROLLED:
+    too_large = a.size * b.shape[1] > MOST_ELEMENTS >= len(a) * b.shape[1]
+    if 0 < len(b) <= _MOST_UNROLLED or too_large:
         first, *rest = map(outer, a.T, b)
         return sum(rest, first)
     return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)

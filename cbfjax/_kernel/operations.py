@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax.extend import core
 from jaxtyping import Array
 
+from .._linalg import MOST_ELEMENTS
+
 KERNEL = "cbfjax_kernel"
-# From 4,096 elements XLA hands arithmetic to a library that a native call cannot reach.
-_MOST_ELEMENTS = 4000
 _WIDEST_LAYER = 100  # weights; BLAS applies more to a whole batch sooner than a loop does
 _MOVES = {
     *("broadcast_in_dim", "convert_element_type", "copy", "dynamic_slice", "gather", "reshape"),
@@ -53,8 +53,8 @@ def objection(equation: core.JaxprEqn, choosy: bool) -> str | None:
         size = math.prod(shapes[2]) * math.prod(shapes[0][axis] for axis in summed)
         if choosy and len(shapes[2]) == 1 and size > _WIDEST_LAYER:
             return f"a product of shapes {shapes[0]} and {shapes[1]} is quicker for a whole batch"
-    if size > _MOST_ELEMENTS:
-        return f"{name} works on {size:,} elements, and the native loop holds {_MOST_ELEMENTS:,}"
+    if size > MOST_ELEMENTS:
+        return f"{name} works on {size:,} elements, and the native loop holds {MOST_ELEMENTS:,}"
     return None
 
 

@@ -5,10 +5,13 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._linalg import inverse_factor, matvec, norm, vecmat
+from .._linalg import inverse_factor, matmul, matvec, norm, vecmat
 from .._status import Status
+
+_LEAST_COSTLY = 6  # variables, from which a dense factor costs more than the steps that follow
 
 
 class NormBound(NamedTuple):
@@ -92,10 +95,23 @@ class Whitening(NamedTuple):
     def rows(self, g: Float[Array, "rows size"]) -> Float[Array, "rows size"]:
         if self.w.ndim == 1:
             return g * self.w[None, :]
-        return jnp.sum(g[:, None, :] * self.w[None, :, :], axis=2)
+        return matmul(g, self.w.T)
 
     def to_z(self, y: Float[Array, " size"]) -> Float[Array, " size"]:
         return vecmat(y, self.w) if self.w.ndim == 2 else self.w * y
+
+
+def _whitened(p: Array, g: Array) -> tuple[Whitening, Array]:
+    def by(cost: Array) -> tuple[Whitening, Array]:
+        whitening = Whitening.of(cost)
+        return Whitening(dense(whitening.w) if p.ndim == 2 else whitening.w), whitening.rows(g)
+
+    if p.ndim == 1 or len(p) < _LEAST_COSTLY:
+        return by(p)
+    # A diagonal cost stays diagonal until a ball pulls.
+    on = np.eye(len(p), dtype=bool)
+    diagonal = jnp.sum(jnp.where(on, p, 0), axis=0)
+    return lax.cond(jnp.all(on | (p == 0)), lambda: by(diagonal), lambda: by(p))
 
 
 def inverse_lengths(rows: Float[Array, "rows size"]) -> Float[Array, " rows"]:
@@ -115,8 +131,7 @@ class Projection(NamedTuple):
 
     @staticmethod
     def of(problem: Problem) -> "Projection":
-        whitening = Whitening.of(problem.p)
-        rows = whitening.rows(problem.g)
+        whitening, rows = _whitened(problem.p, problem.g)
         scales = inverse_lengths(rows)
         target = -whitening.row(problem.q)
         return Projection(target, rows * scales[:, None], problem.h * scales, scales, whitening)
