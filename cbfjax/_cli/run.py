@@ -18,7 +18,7 @@ from .._evaluate.tally import Tally
 from .._progress import progress_bar
 from .._report import summary
 from .._simulate.experiment import plan
-from .._store import folder, save_runs
+from .._store import folder, parts, save_runs
 from . import hosts
 from .invocation import Invocation
 
@@ -33,7 +33,9 @@ def run(args: argparse.Namespace) -> int:
     with hosts.watching_peers():
         call = Invocation(args)
         scenario, runs = call.scenario, args.runs or call.scenario.runs
-        experiment = plan(scenario.filter, scenario.policy, **scenario.options)
+        experiment = plan(
+            getattr(scenario, "_subject", scenario.filter), scenario.policy, **scenario.options
+        )
         job = make_job(experiment, call.key, runs, scenario.x0, args.chunk)
         hosts.require_same(f"{call.fingerprint} {runs} {job.chunk} {call.wants_pictures}")
         result = _evaluate(call, job)
@@ -63,9 +65,13 @@ def _evaluate(call: Invocation, job: Job) -> Evaluation:
             bar.update(len(indices))
             fresh += [figures] if saving and per_run else []
             if saving and (tally.runs == job.runs or time.monotonic() - saved_at > _SAVE_SECONDS):
-                folder.write_progress(out, tally, fresh if per_run else None)
+                if per_run:
+                    parts.write_part(out, tally.runs, fresh)
+                folder.write_progress(out, tally, [] if per_run else None)
                 fresh, saved_at = [], time.monotonic()
-    kept = folder.read_parts(out, job.runs) if saving and per_run else None
+    kept = (
+        parts.read_parts(out, job.runs, job.experiment.is_guarded) if saving and per_run else None
+    )
     return conclude(job, tally, _CONFIDENCE, kept)
 
 

@@ -12,13 +12,14 @@ from jaxtyping import PRNGKeyArray
 from .._arrays import non_finite_to_none
 from .._filter import SafetyFilter
 from .._filter.filter import with_safe_set
+from .._fleet import Fleet
 from .._progress import progress_bar
-from .._simulate import Run, Uncertainty
+from .._simulate import Uncertainty
 from .._simulate.experiment import plan
 from .._simulate.figures import FAILURES, VIOLATIONS, Figures
 from . import sketch
 from .job import Job, compute, make_job, replay
-from .tally import Tally, WorstRun
+from .tally import Tally, WorstRun, as_columns
 
 _LEVELS = (0.001, 0.01, 0.05, 0.5, 0.95, 0.99, 0.999)
 
@@ -28,16 +29,22 @@ class Evaluation:
     """The outcome of `evaluate`. Every count is a number of runs.
 
     Attributes:
-        violations: runs that broke a position, speed or input limit.
+        violations: runs that broke a position, speed or input limit, or made an unsafe contact.
         failures: runs that prove nothing: the filter or the integrator failed, or the run started
             outside the safe set.
         unsafe: runs with a violation, a failure or both.
         excursions: runs in which the filter saw a state outside the safe set, and steered back.
+        contacts: runs in which the robot touched something while it moved. These are unsafe.
+        contacts_at_rest: runs in which it was touched at rest. That is unsafe too, unless the
+            obstacle has a speed bound: then it is the promise kept.
+        contact_violations: runs with an unsafe contact of either kind.
+        obstructions: runs in which the filter reported `OBSTRUCTED`. That alone is not unsafe.
+        min_clearance: the least clearance in any run; infinite if there was nothing to touch.
         min_margin: the least h(q) seen in any run.
         upper_bound: the Clopper–Pearson bound, at `confidence`, on the chance of an unsafe run.
         quantiles: of each run's least margin, mean ‖u‖ ("effort") and mean ‖u − u_nom‖
             ("intervention"), by level, to within 0.1%.
-        worst: up to ten runs, the unsafe ones first and then by margin.
+        worst: up to ten runs, the unsafe ones first and then by margin or clearance.
         per_run: an array for each figure of a run, if it was asked for.
     """
 
@@ -52,6 +59,11 @@ class Evaluation:
     integrator_failures: int
     start_failures: int
     excursions: int
+    contacts: int
+    contacts_at_rest: int
+    contact_violations: int
+    obstructions: int
+    min_clearance: float
     min_margin: float
     upper_bound: float
     confidence: float
@@ -61,7 +73,7 @@ class Evaluation:
     _job: Job = dataclasses.field(repr=False, compare=False)
     _tally: Tally = dataclasses.field(repr=False, compare=False)
 
-    def replay(self, index: int) -> Run:
+    def replay(self, index: int) -> Any:
         """The whole trajectory of one run, exactly as it was evaluated."""
         return replay(self._job, index)
 
@@ -73,7 +85,7 @@ class Evaluation:
 
 
 def evaluate(
-    filt: SafetyFilter,
+    filt: SafetyFilter | Fleet,
     policy: Any,
     *,
     key: PRNGKeyArray | None = None,
@@ -92,12 +104,13 @@ def evaluate(
         key: run i depends only on this key and on i; key 0 by default.
         runs: how many; by default 4,096, or one for each row of `x0`.
         x0: one initial state for all runs, or one for each. By default each is drawn uniformly
-            from the safe set.
+            from the safe set, clear of that run's obstacles. A fleet needs it, with shape
+            (robots, 2n) or (runs, robots, 2n).
         confidence: the level of the upper bound.
         per_run: keep every run's figures. Only then does memory grow with `runs`.
         chunk: the runs that one device computes together.
         progress: show a progress bar on stderr.
-        **options: `uncertainty`, `filtered` and the other options of `simulate`.
+        **options: `uncertainty`, `obstacles` and the other options of `simulate`.
 
     ```python
     import jax
@@ -121,7 +134,7 @@ def evaluate(
 
 
 def sweep(
-    filt: SafetyFilter,
+    filt: SafetyFilter | Fleet,
     policy: Any,
     parameter: str,
     values: Sequence[float],
@@ -137,8 +150,10 @@ def sweep(
         raise ValueError(f'A sweep varies "gamma", "epsilon" or "disturbance", got {parameter!r}.')
     world = Uncertainty() if uncertainty is None else uncertainty
 
-    def varied(value: float) -> tuple[SafetyFilter, Uncertainty]:
-        if parameter != "disturbance":
+    def varied(value: float) -> tuple[SafetyFilter | Fleet, Uncertainty]:
+        if parameter != "disturbance" and isinstance(filt, Fleet):
+            return Fleet(with_safe_set(filt.filter, **{parameter: value}), filt.radius), world
+        if parameter != "disturbance" and not isinstance(filt, Fleet):
             return with_safe_set(filt, **{parameter: value}), world
         bound = Uncertainty(disturbance=value).disturbance
         return filt, eqx.tree_at(lambda w: w.disturbance, world, bound, is_leaf=lambda v: v is None)
@@ -154,18 +169,15 @@ def check_confidence(confidence: float) -> None:
 
 
 def conclude(job: Job, tally: Tally, confidence: float, kept: list[Figures] | None) -> Evaluation:
-    counts, per_run = tally.counts, None
-    if kept is not None:
-        columns = map(np.concatenate, zip(*kept, strict=True))
-        per_run = {
-            "index": np.arange(tally.runs),
-            **dict(zip(Figures._fields, columns, strict=True)),
-        }
-    plural = ("violation", "failure", *VIOLATIONS, *FAILURES, "excursion")
+    counts = tally.counts
+    per_run = None if kept is None else {"index": np.arange(tally.runs), **as_columns(kept)}
+    plural = ("violation", "failure", *VIOLATIONS, *FAILURES, "excursion", "contact", "obstruction")
     return Evaluation(
         runs=tally.runs,
         unsafe=counts["unsafe"],
         **{f"{name}s": counts[name] for name in plural},
+        contacts_at_rest=counts["contact_at_rest"],
+        min_clearance=tally.min_clearance,
         min_margin=tally.min_margin if tally.min_margin < math.inf else math.nan,
         upper_bound=upper_bound(counts["unsafe"], tally.runs, confidence),
         confidence=confidence,

@@ -11,9 +11,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._arrays import Function, whole_number
 from .._filter import SafetyFilter
 from .._safe_set.projection import step_within
-from .._simulate import Run, Uncertainty
+from .._safe_set.proposals import Pieces, pieces_of
+from .._safe_set.sampling import EMPTY_MESSAGE, draw_state
+from .._simulate import Uncertainty
+from .._simulate.contacts import least
 from .._simulate.experiment import Experiment, pieces, plan
-from .._simulate.run import record
+from .._simulate.figures import is_safe
+from .._simulate.run import record, unroll
 from .._systems.base import as_state
 
 
@@ -21,7 +25,8 @@ class Falsification(NamedTuple):
     """The worst run found. `simulate(filt, policy, x0, t1, uncertainty=, key=)` repeats it.
 
     `found` is true if that replay is unsafe; if false, nothing is proved. `rollouts` counts the
-    search's simulations, each with its gradient.
+    search's simulations, each with its gradient. `margin` is the least margin or clearance, leaving
+    out the contacts at rest that the promise allows. With `obstacles`, pass them to the replay too.
     """
 
     found: bool
@@ -30,7 +35,7 @@ class Falsification(NamedTuple):
     forces: Float[Array, "periods m"]
     uncertainty: Uncertainty
     key: PRNGKeyArray
-    run: Run
+    run: Any
     rollouts: int
 
 
@@ -56,26 +61,34 @@ def falsify(
     """Search the safe set's states and the bounded disturbances for the least margin.
 
     The disturbance has the bound and the period of `uncertainty`, so the search covers the runs
-    that `evaluate` draws from. The plant and the noise are drawn once for each start.
+    that `evaluate` draws from. The plant, the noise and the obstacles are drawn once for each
+    start. The clearance counts as a margin.
 
     Args:
         x0: search only the disturbance, from this state.
         starts: searches to run side by side.
         steps: gradient steps in each.
-        **options: `uncertainty`, `step` and the other options of `simulate`.
+        **options: `uncertainty`, `obstacles` and the other options of `simulate`.
     """
     experiment = plan(filt, policy, t1, **options)
+    if experiment.radius is not None:
+        raise ValueError(
+            "The falsifier moves one robot's start within its safe set, and cannot keep a fleet's "
+            "starts apart. Use evaluate on the fleet, or falsify fleet.filter."
+        )
     world, starts = experiment.world, whole_number("starts", starts)
     if isinstance(world.disturbance, Function):
         raise ValueError("The falsifier needs a bound as the disturbance, not a function.")
     state_key, force_key, run_key = jax.random.split(jax.random.key(0) if key is None else key, 3)
+    keys, tried = jax.random.split(run_key, starts), []
     if x0 is None:
-        states = filt.safe_set.sample(state_key, starts)
+        states = _draw(experiment, pieces_of(filt.safe_set.region), state_key, keys)
+        if np.isnan(states).any():
+            raise ValueError(EMPTY_MESSAGE)
     else:
         states = jnp.tile(as_state(x0, filt.system.n, "x0"), (starts, 1))
     shape = starts, pieces(t1, world.disturbance_period or t1), filt.system.m
     shares = jax.random.uniform(force_key, shape, states.dtype, -1, 1)
-    keys, tried = jax.random.split(run_key, starts), []
     for size in np.geomspace(1, 0.02, whole_number("steps", steps)).astype(states.dtype):
         margins, safe, *moved = _descend(experiment, states, shares, keys, size, x0 is None)
         lane = int(np.lexsort((margins, safe))[0])
@@ -83,13 +96,17 @@ def falsify(
         tried.append((rank, states[lane], shares[lane], keys[lane]))
         states, shares = moved
 
-    _, state, share, run_key = min(tried, key=lambda attempt: attempt[0])
+    (_, margin), state, share, run_key = min(tried, key=lambda attempt: attempt[0])
     worst = _under(experiment, share)
     run = record(worst, state, run_key)
     forces = _forces(experiment, share).values
+    if not experiment.watches_contacts or np.isnan(run.min_margin):
+        margin = float(run.min_margin)
+    elif experiment.scene is None or run.min_clearance >= 0:
+        margin = float(np.minimum(run.min_margin, run.min_clearance))
     return Falsification(
         not run.safe,
-        float(run.min_margin),
+        margin,
         state,
         forces,
         worst.world,
@@ -97,6 +114,15 @@ def falsify(
         run,
         starts * steps,
     )
+
+
+@jax.jit
+def _draw(experiment: Experiment, pieces: Pieces, key: PRNGKeyArray, keys: Array) -> Array:
+    def one(index: Array, run_key: PRNGKeyArray) -> Array:
+        states = experiment.safe_starts(run_key)._states()
+        return draw_state(states, pieces, jax.random.fold_in(key, index))
+
+    return jax.vmap(one)(jnp.arange(len(keys)), keys)
 
 
 def _forces(experiment: Experiment, shares: Array) -> _Forces:
@@ -119,17 +145,18 @@ def _descend(
 ) -> tuple[Array, Array, Array, Array]:
     safe_set = experiment.filt.safe_set
 
-    def soft_margin(state: Array, share: Array, key: PRNGKeyArray) -> tuple[Array, Run]:
-        run = record(_under(experiment, share), state, key, checkpointed=True)
+    def soft_margin(state: Array, share: Array, key: PRNGKeyArray) -> tuple[Array, tuple]:
+        samples, figures = unroll(_under(experiment, share), state, key, checkpointed=True)
         # A hard minimum at t = 0 would leave the disturbance without a gradient.
         width = (safe_set.epsilon / safe_set.gamma).astype(state.dtype)
-        return -width * jax.nn.logsumexp(-run.margins / width), run
+        margins = samples.promised
+        return -width * jax.nn.logsumexp(-margins / width), (least(margins, (0,)), is_safe(figures))
 
     def one(state: Array, share: Array, key: PRNGKeyArray) -> tuple:
-        slopes, run = jax.grad(soft_margin, (0, 1), has_aux=True)(state, share, key)
+        slopes, outcome = jax.grad(soft_margin, (0, 1), has_aux=True)(state, share, key)
         by_state, by_share = (jnp.where(jnp.isfinite(slope), slope, 0) for slope in slopes)
         if move_start:
-            state = step_within(safe_set, state, -by_state, size / 4)
-        return run.min_margin, run.safe, state, jnp.clip(share - size * jnp.sign(by_share), -1, 1)
+            state = step_within(experiment.safe_starts(key), state, -by_state, size / 4)
+        return *outcome, state, jnp.clip(share - size * jnp.sign(by_share), -1, 1)
 
     return jax.vmap(one)(states, shares, keys)

@@ -1,6 +1,7 @@
 """Numbered runs, computed a chunk at a time on every device."""
 
 import functools
+import operator
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from .._safe_set.sampling import EMPTY_MESSAGE, draw_state
 from .._simulate.experiment import Experiment
 from .._simulate.figures import Figures, before_start, gather
 from .._simulate.loop import Sample, advance, start
-from .._simulate.run import Run, as_run
+from .._simulate.run import AnyRun, as_run, with_world
 
 MOST_RUNS = 2**31 - 2**24  # an index is an int32, and the last chunk is padded
 _WATCHED = 4  # the lanes of a chunk whose every sample is kept
@@ -38,7 +39,9 @@ def make_job(
 ) -> Job:
     size = 2 * experiment.filt.system.n
     starts: Pieces | np.ndarray
-    if x0 is None:
+    if experiment.radius is not None:
+        starts, runs = _fleet_starts(experiment, x0, runs)
+    elif x0 is None:
         starts, runs = pieces_of(experiment.filt.safe_set.region), 4096 if runs is None else runs
     else:
         starts = np.asarray(as_float("x0", x0))
@@ -52,12 +55,28 @@ def make_job(
         raise ValueError(f"runs may be {MOST_RUNS:,} at most, got {runs:,}. Use several seeds.")
     if chunk is None:
         chunk = 128 if jax.default_backend() == "cpu" else 8192
+        if experiment.radius is not None:  # as many robots, not as many fleets
+            chunk = max(1, chunk // starts.shape[1])  # type: ignore[union-attr]
     key = jax.random.key(0) if key is None else key
     if not isinstance(key, Array):
         raise ValueError(f"key must be a JAX key, such as jax.random.key(0), got {key!r}.")
     if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.wrap_key_data(key)
     return Job(experiment, key, int(runs), whole_number("chunk", chunk), starts)
+
+
+def _fleet_starts(experiment: Experiment, x0: Any, runs: int | None) -> tuple[np.ndarray, int]:
+    if x0 is None:
+        raise ValueError(
+            "A fleet's starts are not drawn, since it may have any number of robots. Give x0, of "
+            "shape (robots, 2n) or (runs, robots, 2n)."
+        )
+    starts = np.asarray(as_float("x0", x0))
+    if starts.ndim == 3 and runs not in (None, len(starts)):
+        raise ValueError(f"x0 holds {len(starts)} starts, but runs is {runs}. Leave runs out.")
+    shape = experiment.checked_start(starts[0] if starts.ndim == 3 and len(starts) else x0).shape
+    starts = starts.reshape(-1, *shape)
+    return starts, len(starts) if runs is None else runs
 
 
 def compute(job: Job, first: int = 0) -> Iterator[tuple[np.ndarray, Figures]]:
@@ -67,15 +86,15 @@ def compute(job: Job, first: int = 0) -> Iterator[tuple[np.ndarray, Figures]]:
         indices = np.arange(offset, offset + stride)
         figures = jax.device_get(_launch(job, indices, [0])[0])
         wanted = (indices >= first) & (indices < job.runs)
-        yield indices[wanted], Figures(*(column[wanted] for column in figures))
+        yield indices[wanted], jax.tree.map(operator.itemgetter(wanted), figures)
 
 
-def replay(job: Job, index: int) -> Run:
+def replay(job: Job, index: int) -> Any:
     """Run `index` again, in the same lane of the same compiled program, so to the last bit."""
     return replay_with_neighbours(job, index)[0]
 
 
-def replay_with_neighbours(job: Job, index: int) -> list[Run]:
+def replay_with_neighbours(job: Job, index: int) -> list[AnyRun]:
     """That run, then a few others of its chunk, which cost nothing more."""
     if not 0 <= whole_number("index", index, least=0) < job.runs:
         raise ValueError(f"index must be below the number of runs, {job.runs}, got {index}.")
@@ -83,11 +102,25 @@ def replay_with_neighbours(job: Job, index: int) -> list[Run]:
     others = range(min(job.chunk, job.runs - first, _WATCHED))
     lanes = list(dict.fromkeys([index - first, *others]))[:_WATCHED]
     indices = np.tile(np.arange(first, first + job.chunk), jax.device_count())
-    runs = [np.asarray(rows.addressable_data(0)) for rows in _launch(job, indices, lanes)[1]]
-    return [Run._make(jax.device_put(rows[i]) for rows in runs) for i in range(len(lanes))]
+    runs = jax.tree.map(
+        lambda rows: np.asarray(rows.addressable_data(0)), _launch(job, indices, lanes)[1]
+    )
+    return [
+        with_world(
+            jax.device_put(jax.tree.map(operator.itemgetter(i), runs)),
+            job.experiment,
+            _keys_of(job.key, first + lane)[1],
+        )
+        for i, lane in enumerate(lanes)
+    ]
 
 
-def _launch(job: Job, indices: np.ndarray, watched: list[int]) -> tuple[Figures, Run]:
+def _keys_of(key: PRNGKeyArray, index: Any) -> PRNGKeyArray:
+    """The keys of a run's start, and of the run."""
+    return jax.random.split(jax.random.fold_in(key, index))
+
+
+def _launch(job: Job, indices: np.ndarray, watched: list[int]) -> tuple[Figures, AnyRun]:
     mesh = Mesh(np.array(jax.devices()), ("runs",))
     drawn = isinstance(job.starts, Pieces)
     given = None if drawn else job.starts[np.minimum(indices, len(job.starts) - 1)]
@@ -137,14 +170,14 @@ def run_chunk(
     indices: Array,
     x0: Array | None,
     watched: Array,
-) -> tuple[Figures, Run, Array]:
+) -> tuple[Figures, AnyRun, Array]:
     """Every lane's figures, the watched lanes' whole runs, and whether each start is finite."""
-    keys = jax.vmap(lambda index: jax.random.split(jax.random.fold_in(key, index)))(indices)
+    keys = jax.vmap(functools.partial(_keys_of, key))(indices)
     if x0 is None:
         assert pieces is not None
-        x0 = jax.vmap(lambda own: draw_state(experiment.filt.safe_set._states(), pieces, own))(
-            keys[:, 0]
-        )
+        x0 = jax.vmap(
+            lambda own: draw_state(experiment.safe_starts(own[1])._states(), pieces, own[0])
+        )(keys)
     experiment = cast(experiment, x0.dtype)
     settings, progress = jax.vmap(functools.partial(start, experiment))(x0, keys[:, 1])
 
@@ -155,7 +188,7 @@ def run_chunk(
         figures = jax.vmap(functools.partial(gather, experiment))(carry[1], samples)
         return (progress, figures), jax.tree.map(lambda lanes: lanes[watched], samples)
 
-    first = progress, jax.vmap(functools.partial(before_start, experiment))(x0)
+    first = progress, jax.vmap(functools.partial(before_start, experiment))(settings, x0)
     samples: Sample
     (_, figures), samples = lax.scan(step, first, jnp.arange(experiment.samples, dtype=jnp.int32))
     run = jax.vmap(as_run, (1, 0))(samples, jax.tree.map(lambda lanes: lanes[watched], figures))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._simulate.figures import FAILURES, VIOLATIONS, Figures, any_of
+from .._simulate.figures import EVENTS, FAILURES, VIOLATIONS, Figures, any_of
 from . import sketch
 
 MEASURES = ("margin", "effort", "intervention")
@@ -14,12 +14,23 @@ _GROUPS = {
     "violation": VIOLATIONS,
     "failure": FAILURES,
     "unsafe": VIOLATIONS + FAILURES,
-    **{name: (name,) for name in (*VIOLATIONS, *FAILURES, "excursion")},
+    **{name: (name,) for name in (*VIOLATIONS, *FAILURES, *EVENTS)},
 }
+# A job that was saved before these were counted had none of them.
+_OPTIONAL = ("contact_violation", "contact", "contact_at_rest", "obstruction")
+
+
+def as_columns(chunks: list[Figures]) -> dict[str, np.ndarray]:
+    """The figures of consecutive runs, by name."""
+    names = chunks[0].present()
+    return {name: np.concatenate([getattr(one, name) for one in chunks]) for name in names}
 
 
 class WorstRun(NamedTuple):
-    """`problems` names the run's violations and failures, and is empty if it is safe."""
+    """`problems` names the run's violations and failures, and is empty if it is safe.
+
+    `margin` is its least margin or clearance, whichever is less.
+    """
 
     index: int  # type: ignore[assignment]
     margin: float
@@ -32,6 +43,7 @@ class Tally(NamedTuple):
     min_margin: float
     sketches: dict[str, sketch.Sketch]
     worst: tuple[WorstRun, ...]
+    min_clearance: float = math.inf
 
     @staticmethod
     def empty() -> "Tally":
@@ -39,13 +51,17 @@ class Tally(NamedTuple):
 
     def add(self, indices: np.ndarray, figures: Figures) -> "Tally":
         unsafe = any_of(figures, _GROUPS["unsafe"])
+        clearances = math.inf if figures.clearance is None else figures.clearance
+        margins, present = np.minimum(figures.margin, clearances), figures.present()
         candidates = [
             WorstRun(
                 int(indices[lane]),
-                float(figures.margin[lane]),
-                tuple(name for name in _GROUPS["unsafe"] if getattr(figures, name)[lane]),
+                float(margins[lane]),
+                tuple(
+                    name for name in _GROUPS["unsafe"] if name in present and present[name][lane]
+                ),
             )
-            for lane in np.lexsort((figures.margin, ~unsafe))[:_WORST_KEPT]
+            for lane in np.lexsort((margins, ~unsafe))[:_WORST_KEPT]
         ]
         ranked = sorted(
             (*self.worst, *candidates), key=lambda run: (not run.problems, run.margin, run.index)
@@ -59,22 +75,26 @@ class Tally(NamedTuple):
             min(self.min_margin, float(np.min(figures.margin))),
             {name: sketch.add(old, getattr(figures, name)) for name, old in self.sketches.items()},
             tuple(ranked[:_WORST_KEPT]),
+            min(self.min_clearance, float(np.min(clearances))),
         )
 
     def to_json(self) -> dict[str, Any]:
         """Margins are written as text, which keeps an infinite one."""
         worst = [(run.index, repr(run.margin), run.problems) for run in self.worst]
-        return self._asdict() | {"min_margin": repr(self.min_margin), "worst": worst}
+        least = {"min_margin": repr(self.min_margin), "min_clearance": repr(self.min_clearance)}
+        return self._asdict() | least | {"worst": worst}
 
     @staticmethod
     def from_json(data: dict[str, Any]) -> "Tally":
+        counts = dict.fromkeys(_OPTIONAL, 0) | data["counts"]
         return Tally(
             int(data["runs"]),
-            {name: int(data["counts"][name]) for name in _GROUPS},
+            {name: int(counts[name]) for name in _GROUPS},
             float(data["min_margin"]),
             {
                 name: {int(k): int(v) for k, v in data["sketches"][name].items()}
                 for name in MEASURES
             },
             tuple(WorstRun(int(i), float(m), tuple(problems)) for i, m, problems in data["worst"]),
+            float(data.get("min_clearance", math.inf)),
         )

@@ -2,6 +2,6 @@
 
 from .._systems.uncertainty import Uncertainty
 from .policy import StatefulPolicy
-from .run import Run, simulate
+from .run import AnyRun, GuardedRun, Run, simulate
 
-__all__ = ["Run", "StatefulPolicy", "Uncertainty", "simulate"]
+__all__ = ["AnyRun", "GuardedRun", "Run", "StatefulPolicy", "Uncertainty", "simulate"]

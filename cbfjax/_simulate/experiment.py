@@ -1,17 +1,23 @@
 """A closed loop and its horizon, checked once and ready to be stepped."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import duration
+from .._arrays import as_float, duration
 from .._filter import SafetyFilter
+from .._fleet import Fleet
+from .._safe_set import SafeSet
+from .._systems.base import as_state
 from .._systems.uncertainty import Uncertainty, check_uncertainty
-from .policy import Policy, as_policy
+from .policy import EachRobot, Policy, as_policy
+from .scene import Scene, as_scene
 
 _SAMPLE_PERIOD = 0.005
 _LONGEST_DEFAULT_STEP = 0.01
@@ -29,6 +35,42 @@ class Experiment(eqx.Module):
     filtered: bool = eqx.field(static=True)
     integrator: diffrax.AbstractSolver | None = eqx.field(static=True)
     tolerance: float | None = eqx.field(static=True)
+    scene: Scene | None = None
+    radius: Array | None = None  # of the robots, if they are a fleet
+
+    @property
+    def is_guarded(self) -> bool:
+        return self.filt.safe_set._is_guarded or self.radius is not None
+
+    @property
+    def watches_contacts(self) -> bool:
+        return bool(self.filt.safe_set.constraints) or self.radius is not None
+
+    def for_each_robot(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A function of one robot's values, as a function of the run's."""
+        return function if self.radius is None else jax.vmap(function)
+
+    def scene_of(self, key: PRNGKeyArray) -> Scene | None:
+        return None if self.scene is None else self.scene.of_run(key)
+
+    def safe_starts(self, key: PRNGKeyArray) -> SafeSet:
+        """The safe set among the obstacles that the run with this key has at t = 0."""
+        safe_set, scene = self.filt.safe_set, self.scene_of(key)
+        if scene is None:
+            return safe_set
+        seen = scene(jnp.zeros_like(safe_set.gamma))
+        seeing = tuple(one._seeing(seen) for one in safe_set.constraints)
+        return eqx.tree_at(lambda one: one.constraints, safe_set, seeing)
+
+    def checked_start(self, x0: Any) -> Array:
+        if self.radius is None:
+            return as_state(x0, self.filt.system.n, "x0")
+        x0, size = as_float("x0", x0), 2 * self.filt.system.n
+        if x0.ndim != 2 or x0.shape[1] != size or not len(x0):
+            raise ValueError(f"A fleet's x0 must have shape (robots, {size}), got {x0.shape}.")
+        if self.radius.shape not in ((), x0.shape[:1]):
+            raise ValueError(f"The fleet has {self.radius.size} radii, but x0 has {len(x0)} rows.")
+        return x0
 
     @property
     def samples(self) -> int:
@@ -61,7 +103,7 @@ def pieces(span: float, longest: float) -> int:
 
 
 def plan(
-    filt: SafetyFilter,
+    filt: SafetyFilter | Fleet,
     policy: Any,
     t1: float,
     *,
@@ -70,9 +112,11 @@ def plan(
     step: float | None = None,
     integrator: diffrax.AbstractSolver | None = None,
     tolerance: float | None = None,
+    obstacles: Any = None,
 ) -> Experiment:
+    filt, radius = (filt.filter, filt.radius) if isinstance(filt, Fleet) else (filt, None)
     if not isinstance(filt, SafetyFilter):
-        raise ValueError(f"filt must be a SafetyFilter, got {type(filt).__name__}.")
+        raise ValueError(f"filt must be a SafetyFilter or a Fleet, got {type(filt).__name__}.")
     t1, step = duration("t1", t1), None if step is None else duration("step", step)
     tolerance = None if tolerance is None else duration("tolerance", tolerance)
     policy, world = as_policy(policy), Uncertainty() if uncertainty is None else uncertainty
@@ -87,7 +131,12 @@ def plan(
         raise ValueError(f"A run may have {_MOST_STEPS:,} steps at most: lower t1 = {t1:g}.")
     if not isinstance(integrator, diffrax.AbstractSolver | None):
         raise ValueError(f"integrator must be like diffrax.Tsit5(), got {integrator!r}.")
-    made = Experiment(filt, policy, world, t1, period, substeps, filtered, integrator, tolerance)
+    if radius is not None and policy._is_solo:
+        policy = EachRobot(policy)
+    scene = as_scene(obstacles, filt)
+    made = Experiment(
+        filt, policy, world, t1, period, substeps, filtered, integrator, tolerance, scene, radius
+    )
     if not substeps and made.redraws > _MOST_REDRAWS:
         raise ValueError(
             f"Adaptive steps can land on {_MOST_REDRAWS:,} draws of the disturbance at most: raise "

@@ -1,6 +1,7 @@
 """The figures of one run, gathered sample by sample."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -9,16 +10,21 @@ from jaxtyping import Array, Bool, Float
 from .._limits import room
 from .._linalg import norm
 from .._status import Status
+from .contacts import starts_safely
 from .experiment import Experiment
-from .loop import Sample
+from .loop import Sample, Setting
 
 # In continuous time a state rides a speed limit, and the integrator's error falls on both sides.
 _INTEGRATION_ERROR = 1e-4
-VIOLATIONS = ("position_violation", "speed_violation", "input_violation")
+VIOLATIONS = ("position_violation", "speed_violation", "input_violation", "contact_violation")
 FAILURES = ("solver_failure", "integrator_failure", "start_failure")
+EVENTS = ("excursion", "contact", "contact_at_rest", "obstruction")
+_LEAST, _MEANS = ("margin", "clearance"), ("effort", "intervention")
 
 
 class Figures(NamedTuple):
+    """Those from `clearance` on are None for a filter that has no guard."""
+
     margin: Float[Array, ""]
     effort: Float[Array, ""]
     intervention: Float[Array, ""]
@@ -29,34 +35,66 @@ class Figures(NamedTuple):
     integrator_failure: Bool[Array, ""]
     start_failure: Bool[Array, ""]
     excursion: Bool[Array, ""]
+    clearance: Float[Array, ""] | None = None
+    contact_violation: Bool[Array, ""] | None = None
+    contact: Bool[Array, ""] | None = None
+    contact_at_rest: Bool[Array, ""] | None = None
+    obstruction: Bool[Array, ""] | None = None
+
+    def present(self) -> dict[str, Any]:
+        return {name: value for name, value in self._asdict().items() if value is not None}
 
 
-def before_start(experiment: Experiment, x0: Array) -> Figures:
-    experiment, x0 = lax.stop_gradient((experiment, x0))
+def before_start(experiment: Experiment, setting: Setting, x0: Array) -> Figures:
+    experiment, scene, x0 = lax.stop_gradient((experiment, setting.scene, x0))
     zero, no = jnp.zeros((), x0.dtype), jnp.asarray(False)
-    safe_set = experiment.filt.safe_set
-    slack = _rounding(x0) * (1 + safe_set.gamma)
-    outside = ~(safe_set.barrier(x0) >= -slack) & experiment.filtered
-    return Figures(zero + jnp.inf, zero, zero, no, no, no, no, no, outside, no)
+    slack = jnp.max(experiment.for_each_robot(_rounding)(x0)) * (1 + experiment.filt.safe_set.gamma)
+    outside = ~starts_safely(experiment, scene, x0, slack) & experiment.filtered
+    guarded = (zero + jnp.inf, no, no, no, no) if experiment.is_guarded else ()
+    return Figures(zero + jnp.inf, zero, zero, no, no, no, no, no, outside, no, *guarded)
 
 
 def gather(experiment: Experiment, so_far: Figures, sample: Sample) -> Figures:
-    n, share = len(sample.x) // 2, sample.span / experiment.t1
-    q, v = sample.x[:n], sample.x[n:]
+    """A fleet has its robots' least margins, their mean efforts, and any event of any of them."""
+    share = sample.span / experiment.t1
+    robots = sample._replace(t=None, span=None)  # type: ignore[arg-type]
+    now = experiment.for_each_robot(lambda own: _of_sample(experiment, own))(robots)
+
+    def joined(name: str, old: Array, new: Array) -> Array:
+        if name in _LEAST:
+            return jnp.fmin(old, jnp.nanmin(new))
+        return old + share * jnp.mean(new) if name in _MEANS else old | jnp.any(new)
+
+    return Figures(
+        **{name: joined(name, old, getattr(now, name)) for name, old in so_far.present().items()}
+    )
+
+
+def _of_sample(experiment: Experiment, sample: Sample) -> Figures:
+    q, v = jnp.split(sample.x, 2)
     known = jnp.all(jnp.isfinite(sample.x)) & ~jnp.isnan(sample.margin)
     speed_slack = _rounding(v) if experiment.filt.dt else _INTEGRATION_ERROR * norm(v)
-    input_room = room(experiment.filt.inputs, sample.u)
-    return Figures(
-        margin=jnp.fmin(so_far.margin, sample.margin),
-        effort=so_far.effort + share * norm(sample.u),
-        intervention=so_far.intervention + share * norm(sample.u - sample.u_nom),
-        position_violation=so_far.position_violation | (sample.margin < -_rounding(q)),
-        speed_violation=so_far.speed_violation | (sample.speed_room < -speed_slack),
-        input_violation=so_far.input_violation | (input_room < -8 * _rounding(sample.u)),
-        solver_failure=so_far.solver_failure | (known & sample.unsolved),
-        integrator_failure=so_far.integrator_failure | ~known,
-        start_failure=so_far.start_failure,
-        excursion=so_far.excursion | (sample.status == Status.OUTSIDE.value),
+    figures = Figures(
+        margin=sample.margin,
+        effort=norm(sample.u),
+        intervention=norm(sample.u - sample.u_nom),
+        position_violation=sample.margin < -_rounding(q),
+        speed_violation=sample.speed_room < -speed_slack,
+        input_violation=room(experiment.filt.inputs, sample.u) < -8 * _rounding(sample.u),
+        solver_failure=known & sample.unsolved,
+        integrator_failure=~known,
+        start_failure=jnp.asarray(False),
+        excursion=sample.status == Status.OUTSIDE.value,
+    )
+    if (near := sample.nearness) is None:
+        return figures
+    return figures._replace(
+        solver_failure=known & (sample.unsolved | jnp.isnan(near.least)),
+        clearance=near.least,
+        contact_violation=near.promised < -_rounding(q),
+        contact=near.in_motion < -_rounding(q),
+        contact_at_rest=near.at_rest < -_rounding(q),
+        obstruction=sample.status == Status.OBSTRUCTED.value,
     )
 
 
@@ -64,10 +102,10 @@ def is_safe(figures: Figures) -> Bool[Array, ""]:
     return ~any_of(figures, VIOLATIONS + FAILURES)
 
 
-def any_of(figures: Figures, names: tuple[str, ...]) -> Array:
-    found = getattr(figures, names[0])
-    for name in names[1:]:
-        found = found | getattr(figures, name)
+def any_of(figures: Figures, names: Sequence[str]) -> Array:
+    found = figures.excursion & False
+    for name in names:
+        found = found | figures.present().get(name, False)
     return found
 
 

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 # Where in a step the position is checked.
-_WATCHED = np.array([0.0, 0.25, 0.5, 0.75])
+WATCHED = np.array([0.0, 0.25, 0.5, 0.75])
 
 
 class RungeKutta4(diffrax.AbstractSolver):
@@ -74,7 +74,7 @@ def _largest(tree: Any) -> Array:
 
 def positions_between(start: Array, end: Array, span: Array) -> Float[Array, "4 n"]:
     """Points on the cubic through two states, which is exact for constant acceleration."""
-    n, s = len(start) // 2, _WATCHED.astype(start.dtype)[:, None]
+    n, s = len(start) // 2, WATCHED.astype(start.dtype)[:, None]
     q, change = start[None, :n], (end - start)[None, :n]
     leaving, arriving = span * start[None, n:], span * end[None, n:]
     return q + s * s * (3 - 2 * s) * change + s * (1 - s) * ((1 - s) * leaving - s * arriving)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import Function
@@ -14,6 +15,8 @@ from .._arrays import Function
 class Policy(eqx.Module):
     # Whether it draws or remembers something at each step, which continuous time has none of.
     _needs_steps: ClassVar[bool] = False
+    # Whether it is written for one robot, so that each robot of a fleet runs a copy.
+    _is_solo: ClassVar[bool] = False
 
     def _start(self, key: PRNGKeyArray, x0: Array) -> Any:
         """The policy's state at the start of a run."""
@@ -58,6 +61,17 @@ class _Random(_Feedback):
 
     def _act(self, t: Array, x: Array, state: Any, key: PRNGKeyArray) -> tuple[Any, Any]:
         return self.function.unwrap()(t, x, key=key), state
+
+
+class EachRobot(Policy):
+    policy: Policy
+
+    def _start(self, key: PRNGKeyArray, x0: Array) -> Any:
+        return jax.vmap(self.policy._start)(jax.random.split(key, len(x0)), x0)
+
+    def _act(self, t: Array, x: Array, state: Any, key: PRNGKeyArray) -> tuple[Any, Any]:
+        keys = jax.random.split(key, len(x))
+        return jax.vmap(self.policy._act, (None, 0, 0, 0))(t, x, state, keys)
 
 
 def as_given(policy: Policy) -> Any:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import diffrax
+import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
@@ -11,11 +12,13 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._arrays import cast
 from .._filter import SafetyFilter
-from .._systems.base import as_state
+from .._fleet import Fleet
 from .._systems.uncertainty import Uncertainty
+from .contacts import least
 from .experiment import Experiment, plan
 from .figures import Figures, before_start, gather, is_safe
 from .loop import Sample, advance, start
+from .scene import Scene
 
 
 class Run(NamedTuple):
@@ -36,12 +39,57 @@ class Run(NamedTuple):
     @property
     def min_margin(self) -> Float[Array, ""]:
         """The least h(q) of the run, between samples too."""
-        lost = jnp.any(jnp.isnan(self.margins), axis=-1)
-        return jnp.where(lost, jnp.nan, jnp.min(self.margins, axis=-1))
+        return least(self.margins, (-1,))
+
+
+class GuardedRun(eqx.Module):
+    """The run of a fleet, or of a filter with a braking set, constraints or an uncertainty.
+
+    It has all that a `Run` has. For a fleet, each row holds one entry for each robot.
+
+    Attributes:
+        clearances: the least distance to an obstacle or another robot, or margin of any other
+            constraint, from `ts[k]` to the next sample. It is infinite if there is none.
+        guards: the filter's `.guard` at each sample; 0 without the filter.
+        nearest: the filter's `.nearest` at each sample; 0 without the filter.
+        obstacles: `obstacles(t)` gives this run's obstacles at any time. None if none were given.
+        radius: that of a fleet's robots, or None.
+    """
+
+    ts: Float[Array, " samples"]
+    xs: Float[Array, "samples *robots 2n"]
+    us: Float[Array, "samples *robots m"]
+    u_noms: Float[Array, "samples *robots m"]
+    statuses: Int[Array, "samples *robots"]
+    margins: Float[Array, "samples *robots"]
+    safe: Bool[Array, ""]
+    clearances: Float[Array, "samples *robots"]
+    guards: Float[Array, "samples *robots"]
+    nearest: Int[Array, "samples *robots"]
+    obstacles: Scene | None = None
+    radius: Array | None = None
+
+    @property
+    def min_margin(self) -> Float[Array, ""]:
+        """The least h(q) of the run, between samples too."""
+        return least(self.margins, tuple(range(self.ts.ndim - 1, self.margins.ndim)))
+
+    @property
+    def min_clearance(self) -> Float[Array, ""]:
+        """The least clearance of the run. Below 0 there was a contact, perhaps at rest."""
+        return least(self.clearances, tuple(range(self.ts.ndim - 1, self.clearances.ndim)))
+
+    def _asdict(self) -> dict[str, Array]:
+        """What was recorded, by name."""
+        names = (*Run._fields, "clearances", "guards", "nearest")
+        return {name: getattr(self, name) for name in names}
+
+
+AnyRun = Run | GuardedRun
 
 
 def simulate(
-    filt: SafetyFilter,
+    filt: SafetyFilter | Fleet,
     policy: Any,
     x0: Any,
     t1: float = 10.0,
@@ -52,7 +100,8 @@ def simulate(
     step: float | None = None,
     integrator: diffrax.AbstractSolver | None = None,
     tolerance: float | None = None,
-) -> Run:
+    obstacles: Any = None,
+) -> Any:
     """Run `policy` through the filter from `x0` until the time `t1`.
 
     A filter with `dt` holds each input, and is sampled every `dt`. Without `dt` the filter acts
@@ -60,6 +109,8 @@ def simulate(
     A pulse that is shorter than a step can be missed.
 
     Args:
+        filt: a filter, or a `Fleet`. Then x and u have one row for each robot, the policy acts for
+            all of them, and each draws its own plant, disturbance and noise.
         policy: `policy(t, x) -> u_nom`, `policy(t, x, key)`, or a `StatefulPolicy`.
         filtered: if false, `u_nom` goes straight to the plant, cut to a box or ball of inputs.
         uncertainty: how the world differs from the filter's model.
@@ -69,6 +120,13 @@ def simulate(
         integrator: a diffrax solver. The default is RK4 for fixed steps, and Tsit5 for adaptive.
         tolerance: the relative and absolute tolerance of adaptive steps, and of an implicit
             integrator's root finder.
+        obstacles: for the safe set's `Avoid`: `Obstacles`, which move on with their known
+            velocities, or `obstacles(t)`, or `obstacles(t, key)` with one key a run.
+
+    Returns:
+        `.ts`, `.xs`, `.us`, `.u_noms`, `.statuses`, `.margins`, `.safe` and `.min_margin`. For a
+        fleet, or with a braking set, constraints or an uncertainty, also `.clearances`,
+        `.min_clearance`, `.guards`, `.nearest` and `.obstacles(t)`.
 
     ```python
     import cbfjax as cj
@@ -88,13 +146,20 @@ def simulate(
         step=step,
         integrator=integrator,
         tolerance=tolerance,
+        obstacles=obstacles,
     )
-    x0 = as_state(x0, filt.system.n, "x0")
+    x0 = experiment.checked_start(x0)
     return record(experiment, x0, jax.random.key(0) if key is None else key)
 
 
 @jax.jit(static_argnames="checkpointed")
-def record(experiment: Experiment, x0: Array, key: PRNGKeyArray, checkpointed: bool = False) -> Run:
+def record(experiment: Experiment, x0: Array, key: PRNGKeyArray, checkpointed: bool = False) -> Any:
+    return with_world(as_run(*unroll(experiment, x0, key, checkpointed)), experiment, key)
+
+
+def unroll(
+    experiment: Experiment, x0: Array, key: PRNGKeyArray, checkpointed: bool
+) -> tuple[Sample, Figures]:
     experiment = cast(experiment, x0.dtype)
     setting, progress = start(experiment, x0, key)
 
@@ -102,16 +167,27 @@ def record(experiment: Experiment, x0: Array, key: PRNGKeyArray, checkpointed: b
         progress, sample = advance(experiment, setting, carry[0], index)
         return (progress, gather(experiment, carry[1], lax.stop_gradient(sample))), sample
 
-    first = progress, before_start(experiment, x0)
+    first = progress, before_start(experiment, setting, x0)
     indices = jnp.arange(experiment.samples, dtype=jnp.int32)
     samples: Sample
     if checkpointed:
         (_, figures), samples = eqxi.scan(step, first, indices, kind="checkpointed")
     else:
         (_, figures), samples = lax.scan(step, first, indices)
-    return as_run(samples, figures)
+    return samples, figures
 
 
-def as_run(samples: Sample, figures: Figures) -> Run:
+def as_run(samples: Sample, figures: Figures) -> AnyRun:
     safe = is_safe(figures)
-    return Run(samples.t, samples.x, samples.u, samples.u_nom, samples.status, samples.margin, safe)
+    run = Run(samples.t, samples.x, samples.u, samples.u_nom, samples.status, samples.margin, safe)
+    if samples.nearness is None:
+        return run
+    assert samples.guard is not None and samples.nearest is not None
+    return GuardedRun(*run, samples.nearness.least, samples.guard, samples.nearest)
+
+
+def with_world(run: AnyRun, experiment: Experiment, key: PRNGKeyArray) -> AnyRun:
+    """`run`, with its obstacles as a function: every sample of a point cloud would be too much."""
+    if isinstance(run, Run):
+        return run
+    return GuardedRun(**run._asdict(), obstacles=experiment.scene_of(key), radius=experiment.radius)

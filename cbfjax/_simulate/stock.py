@@ -11,7 +11,11 @@ from .._systems.base import System, input_for
 from .policy import Policy
 
 
-class Track(Policy):
+class _Solo(Policy):
+    _is_solo: ClassVar[bool] = True
+
+
+class Track(_Solo):
     """Computed torque for r(t) = centre + amplitude·sin(frequency·t)."""
 
     system: System
@@ -35,7 +39,7 @@ class Track(Policy):
         return self(t, x), state
 
 
-class Hostile(Policy):
+class Hostile(_Solo):
     """Accelerate hard in a random direction, drawn anew every `period` seconds."""
 
     system: System
@@ -53,7 +57,7 @@ class Hostile(Policy):
         return input_for(*self.system.affine(x), wanted), state
 
 
-class Waypoints(Policy):
+class Waypoints(_Solo):
     """Head for each point in turn, moving on once within `radius` of it."""
 
     system: System

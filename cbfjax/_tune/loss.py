@@ -23,10 +23,10 @@ class Loss(eqx.Module):
         tracking: the weight of ‖q − reference‖².
         effort: the weight of ‖u‖².
         intervention: the weight of ‖u − u_nom‖².
-        margin: the weight of max(0, clearance − h(q)). Under a disturbance or model error, this
-            is the term that pays for a larger ε.
+        margin: the weight of max(0, clearance − h), where h is the distance to the nearest wall or
+            obstacle. Under a disturbance or model error, this is the term that pays for a larger ε.
         reference: a position, or `reference(t) -> q`.
-        clearance: the distance from the walls below which the margin term starts.
+        clearance: the distance below which the margin term starts.
     """
 
     tracking: Float[Array, ""]
@@ -62,7 +62,7 @@ class Loss(eqx.Module):
         rate = (
             self.effort * jnp.sum(sample.u**2)
             + self.intervention * jnp.sum((sample.u - sample.u_nom) ** 2)
-            + self.margin * jnp.maximum(self.clearance - sample.margin, 0)
+            + self.margin * jnp.maximum(self.clearance - sample.promised, 0)
         )
         if self.reference is None:
             return rate
@@ -98,7 +98,7 @@ def run_loss(
         jnp.zeros((), jnp.int32),
         progress,
         jnp.zeros((), x0.dtype),
-        before_start(experiment, x0),
+        before_start(experiment, setting, x0),
     )
     _, _, total, figures = eqxi.while_loop(
         lambda carry: carry[0] < experiment.samples,

@@ -1,7 +1,7 @@
 """What is learnt, and the bounds that every iterate keeps."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,6 +16,7 @@ from .._filter import SafetyFilter
 from .._filter.filter import with_safe_set
 from .._simulate.experiment import Experiment
 from .._simulate.policy import Policy
+from . import braking
 
 Learn = Sequence[str | Callable[[SafetyFilter], Any]]
 Parameters = dict[str, Any]
@@ -32,6 +33,7 @@ _SHALLOWEST, _DEEPEST = 1e-6, 0.99  # ε/γ, as shares of δ
 class Bounds(NamedTuple):
     most_gamma: float
     delta: float
+    braking: tuple[float, float] | None  # on the logarithms of its factors
 
 
 def selectors(learn: Learn, policy: Policy) -> dict[str, Callable[[Experiment], Any]]:
@@ -43,11 +45,14 @@ def selectors(learn: Learn, policy: Policy) -> dict[str, Callable[[Experiment], 
             if not any(map(eqx.is_inexact_array, jax.tree.leaves(policy))):
                 raise ValueError("The policy has no weights to learn: make it an equinox Module.")
             chosen[item] = lambda experiment: experiment.policy
+        elif item == "braking":
+            chosen[item] = lambda experiment: experiment.filt.safe_set.braking
         elif item in POSITIVE:
             chosen[item] = POSITIVE[item]
         else:
             raise ValueError(
-                f'learn takes "gamma", "epsilon", "gains", "policy" or functions, got {item!r}.'
+                'learn takes "gamma", "epsilon", "braking", "gains", "policy" or functions, '
+                f"got {item!r}."
             )
     if not chosen:
         raise ValueError('learn is empty. Name what to tune, such as ("gamma", "epsilon").')
@@ -58,6 +63,8 @@ def extract(experiment: Experiment, chosen: dict[str, Callable[[Experiment], Any
     values = {
         name: eqx.filter(where(experiment), eqx.is_inexact_array) for name, where in chosen.items()
     }
+    if "braking" in chosen:
+        values["braking"] = braking.unscaled(experiment.filt)
     return {name: jax.tree.map(jnp.log, v) if name in POSITIVE else v for name, v in values.items()}
 
 
@@ -66,14 +73,27 @@ def insert(
 ) -> Experiment:
     for name, where in chosen.items():
         value = jax.tree.map(jnp.exp, parameters[name]) if name in POSITIVE else parameters[name]
+        if name == "braking":
+            value = braking.rescaled(where(experiment), value)
         experiment = eqx.tree_at(where, experiment, eqx.combine(value, where(experiment)))
     return experiment
 
 
-def find_bounds(filt: SafetyFilter, learns_gamma: bool) -> Bounds:
+def find_bounds(filt: SafetyFilter, chosen: Collection[str]) -> Bounds:
     delta = deepest_shrink(filt.safe_set)
-    if not learns_gamma:
-        return Bounds(math.inf, delta)
+    return Bounds(
+        _most_gamma(filt, delta) if "gamma" in chosen else math.inf,
+        delta,
+        braking.certified_range(filt) if "braking" in chosen else None,
+    )
+
+
+def _most_gamma(filt: SafetyFilter, delta: float) -> float:
+    if filt.uncertainty is not None:  # a higher one needs more input to answer a push
+        return float(filt.safe_set.gamma)
+    if filt.safe_set.braking is not None and filt.dt is not None:
+        return 2 / filt.dt
+    filt = with_safe_set(filt, constraints=(), _doubt=None)
     if not is_fully_actuated(filt, jax.random.key(0), 1024):
         raise ValueError(
             "An underactuated system has no bound on gamma that keeps it safe. "
@@ -84,7 +104,7 @@ def find_bounds(filt: SafetyFilter, learns_gamma: bool) -> Bounds:
     def family(gamma: float) -> SafetyFilter:
         return with_safe_set(filt, gamma=gamma, epsilon=gamma * delta * _SHALLOWEST)
 
-    return Bounds(largest_gamma(family, 1e-6, math.inf), delta)
+    return largest_gamma(family, 1e-6, math.inf)
 
 
 def project(parameters: Parameters, filt: SafetyFilter, bounds: Bounds) -> Parameters:
@@ -100,4 +120,6 @@ def project(parameters: Parameters, filt: SafetyFilter, bounds: Bounds) -> Param
         gamma = kept["gamma"] = jnp.minimum(gamma, highest)
     if "epsilon" in kept:
         kept["epsilon"] = jnp.clip(kept["epsilon"], gamma + least, gamma + most)
+    if bounds.braking is not None:
+        kept["braking"] = [jnp.clip(one, *bounds.braking) for one in kept["braking"]]
     return kept

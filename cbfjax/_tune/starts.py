@@ -5,11 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import as_float
 from .._geometry import cell_faces, inscribed_ball
 from .._safe_set import SafeSet
+from .._safe_set.proposals import Pieces, pieces_of
+from .._safe_set.sampling import draw_state
 
 
 class Starts(NamedTuple):
@@ -18,9 +21,10 @@ class Starts(NamedTuple):
     states: Array
     centres: Array | None = None
     depths: Array | None = None
+    pieces: Pieces | None = None  # to draw from again, if more than the walls can rule a state out
 
     def take(self, rows: Any) -> "Starts":
-        return jax.tree.map(lambda column: column[rows], self)
+        return self._make([*jax.tree.map(lambda column: column[rows], self[:3]), self.pieces])
 
     def within(self, safe_set: SafeSet) -> Array:
         """Drawn states, each moved toward its cell's centre just far enough to be safe."""
@@ -28,6 +32,16 @@ class Starts(NamedTuple):
             return self.states
         share = jnp.minimum(safe_set.epsilon / safe_set.gamma / self.depths, 1)
         return self.states + share[:, None] * (self.centres - self.states)
+
+    def cleared(self, safe_set: SafeSet, x: Array, key: PRNGKeyArray) -> Array:
+        """`x`, or another state if constraints, obstacles or the uncertainty's margins bar it."""
+        if self.pieces is None:
+            return x
+        states = lax.stop_gradient(safe_set._states())
+        drawn = draw_state(states, self.pieces, key).astype(x.dtype)
+        options = jnp.stack([x, drawn.at[len(x) // 2 :].set(0), drawn])
+        allowed = jax.vmap(states.barrier)(lax.stop_gradient(options[:2])) >= 0
+        return options[jnp.argmax(jnp.append(allowed, True))]
 
 
 def split_starts(
@@ -55,5 +69,7 @@ def split_starts(
         centres, depths = (
             jnp.asarray(np.array(part), drawn.dtype) for part in zip(*balls, strict=True)
         )
-        starts = Starts(drawn, jnp.pad(centres[cells], ((0, 0), (0, n))), depths[cells])
+        barred = safe_set.constraints or safe_set._doubt is not None
+        pieces = pieces_of(safe_set.region) if barred else None
+        starts = Starts(drawn, jnp.pad(centres[cells], ((0, 0), (0, n))), depths[cells], pieces)
     return starts.take(slice(held_out, None)), starts.take(slice(held_out))

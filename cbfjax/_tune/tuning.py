@@ -30,6 +30,7 @@ from .parameters import (
 from .starts import Starts, split_starts
 
 _TRAINING_STATES, _HELD_OUT_STATES = 4096, 128
+_REDRAW = 2**21  # a stream of a run's key that the run itself does not use
 
 
 class History(NamedTuple):
@@ -81,26 +82,33 @@ def tune(
 ) -> Tuning:
     """Lower the mean loss of simulated runs by gradient descent.
 
-    Every iterate keeps γδ > ε, γ·dt ≤ 2 and γ below the bound that `certify` accepts.
+    Every iterate keeps γδ > ε, γ·dt ≤ 2, and γ and the braking set within the bounds that
+    `certify` accepts. Under a designed uncertainty, neither rises above its designed value.
 
     Args:
         loss: a `Loss`, or `loss(run) -> number`. The default is `Loss(intervention=1)`.
-        learn: any of "gamma", "epsilon", "gains", "policy", and functions that pick leaves of the
-            filter, such as `lambda f: f.system.masses`.
+        learn: any of "gamma", "epsilon", "braking", "gains", "policy", and functions that pick
+            leaves of the filter, such as `lambda f: f.system.masses`.
         x0: initial states, of which a quarter is held out. By default runs start at rest, from
-            positions spread over the region.
+            safe positions spread over the region.
         batch: the runs in each step.
-        optimizer: by default Adam with a cosine decay, from a rate of 0.2 for γ, ε and the gains,
-            which are learnt as logarithms, and of 0.01 for the rest.
+        optimizer: by default Adam with a cosine decay, from a rate of 0.2 for γ, ε, the braking
+            set and the gains, which are learnt as logarithms, and of 0.01 for the rest.
         progress: show a progress bar on stderr.
-        **options: `uncertainty`, `step` and the other options of `simulate`.
+        **options: `uncertainty`, `obstacles` and the other options of `simulate`.
     """
     experiment = plan(filt, policy, t1, **options)
+    if experiment.radius is not None:
+        raise ValueError(
+            "tune draws and certifies the starts of one robot, not of a fleet. Tune fleet.filter, "
+            "and make a Fleet of the result: its robots stay apart for any γ, ε and braking set."
+        )
     steps, batch = whole_number("steps", steps), whole_number("batch", batch)
     loss = Loss(intervention=1.0) if loss is None else loss
     objective = loss if isinstance(loss, Loss) else Function("loss", loss)
     chosen = selectors(learn, experiment.policy)
-    bounds = find_bounds(filt, "gamma" in chosen)
+    first = extract(experiment, chosen)
+    bounds = find_bounds(filt, chosen)
     optimizer = optimizer or _default_optimizer(steps, list(chosen))
     state_key, report_key, train_key = jax.random.split(
         jax.random.key(0) if key is None else key, 3
@@ -125,7 +133,7 @@ def tune(
         entry = value, used.gamma, used.epsilon, unsafe, ~finite.all()
         return *select(finite.all(), (moved, new_state), (parameters, state)), entry
 
-    parameters = project(extract(experiment, chosen), filt, bounds)
+    parameters = project(first, filt, bounds)
     state, entries = optimizer.init(parameters), []
     with progress_bar(steps, "step", progress) as bar:
         for step in range(steps):
@@ -161,13 +169,18 @@ def batch_loss(
     """The mean loss of runs from `starts`, and how many were unsafe."""
     states = starts.within(experiment.filt.safe_set)
     keys = jax.random.split(key, len(states))
+    states = jax.vmap(
+        lambda x, own: starts.cleared(
+            experiment.safe_starts(own), x, jax.random.fold_in(own, _REDRAW)
+        )
+    )(states, keys)
     values, safe = jax.vmap(run_loss, (None, None, 0, 0))(experiment, loss, states, keys)
     return jnp.mean(values), jnp.sum(~safe)
 
 
 def _default_optimizer(steps: int, names: list[str]) -> optax.GradientTransformation:
     # A short memory of gradient sizes lets steps recover after the steep ones near a violation.
-    rates = {name: 0.2 if name in POSITIVE else 0.01 for name in names}
+    rates = {name: 0.2 if name in (*POSITIVE, "braking") else 0.01 for name in names}
     return optax.multi_transform(
         {
             name: optax.adam(optax.cosine_decay_schedule(rate, steps, 0.01), b1=0.8, b2=0.9)

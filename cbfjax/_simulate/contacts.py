@@ -1,0 +1,120 @@
+"""How near a run comes to things, measured against where they really are."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._constraints.nearest import between_segments, coordinates, inner
+from .._constraints.obstacles import Obstacles
+from .._constraints.people import is_at_rest
+from .._constraints.situation import Situation
+from .._linalg import norm
+from .._safe_set.states import States
+from .experiment import Experiment
+from .integrator import WATCHED, positions_between
+from .scene import Scene
+
+_CREEP = 0.05  # of ε: the paper's brake never quite stops, so this speed counts as rest
+
+
+class Nearness(NamedTuple):
+    """Least clearances, which are infinite if there was nothing to measure."""
+
+    in_motion: Float[Array, ""]
+    at_rest: Float[Array, ""]
+    promised: Float[Array, ""]  # it leaves out, at rest, the obstacles that have a speed bound
+
+    @property
+    def least(self) -> Array:
+        return jnp.minimum(self.in_motion, self.at_rest)
+
+
+def nearness_along(
+    experiment: Experiment, scene: Scene | None, path: Array, t: Array, span: Array
+) -> Nearness:
+    """Over one hold, from the states at the ends of its steps. A fleet has one for each robot."""
+    states, n, steps = experiment.filt.safe_set._states(), experiment.filt.system.n, len(path) - 1
+    step, each = span / steps, experiment.for_each_robot
+
+    def at(time: Array, q: Array, v: Array) -> Nearness:
+        seen = None if scene is None else scene(time)
+
+        def own(q: Array, v: Array) -> tuple[Array, Array, Array]:
+            whole = states.seeing(seen).clearance("contact", q, v)
+            firm = states.seeing(_without_speed_bound(seen)).clearance("contact", q, v)
+            return whole, firm, _rests(experiment, states, q, v)
+
+        whole, firm, rests = each(own)(q, v)
+        if experiment.radius is not None:
+            apart = _least_gaps([c[:, None] - c[None] for c in coordinates(q)], experiment.radius)
+            whole, firm = jnp.minimum(whole, apart), jnp.minimum(firm, apart)
+        return Nearness(
+            jnp.where(rests, jnp.inf, whole),
+            jnp.where(rests, whole, jnp.inf),
+            jnp.where(rests, firm, whole),
+        )
+
+    def over_step(ends: tuple[Array, Array, Array]) -> Nearness:
+        (number, start, end), shares = ends, jnp.asarray(WATCHED, path.dtype)
+        qs = each(lambda a, b: positions_between(a, b, step))(start, end)
+        vs = jax.vmap(lambda share: (start + share * (end - start))[..., n:])(shares)
+        return jax.vmap(at, (0, qs.ndim - 2, 0))(t + (number + shares) * step, qs, vs)
+
+    found = lax.map(over_step, (jnp.arange(steps, dtype=path.dtype), path[:-1], path[1:]))
+    return Nearness(*(least(values, (0, 1)) for values in found))
+
+
+def least(values: Array, axes: tuple[int, ...]) -> Array:
+    """A minimum that keeps a NaN on every backend."""
+    return jnp.where(jnp.any(jnp.isnan(values), axes), jnp.nan, jnp.min(values, axes))
+
+
+def starts_safely(
+    experiment: Experiment, scene: Scene | None, x0: Array, slack: Array
+) -> Bool[Array, ""]:
+    states, each = experiment.filt.safe_set._states(), experiment.for_each_robot
+    seen = None if scene is None else scene(jnp.zeros((), x0.dtype))
+
+    def is_inside(x: Array) -> Array:
+        # Nothing more is asked of a robot at rest by the obstacles that have a speed bound.
+        rests = seen is not None and _rests(experiment, states, *jnp.split(x, 2))
+        return states.seeing(_without_speed_bound(seen, rests)).barrier(x) >= -slack
+
+    inside = jnp.all(each(is_inside)(x0))
+    if experiment.radius is None:
+        return inside
+    starts, reaches = map(coordinates, each(states.segment)(x0)[:2])
+    gaps = between_segments(
+        [c[:, None] - c[None] for c in starts],
+        [c[:, None] for c in reaches],
+        [c[None] for c in reaches],
+    )
+    return inside & jnp.all(_least_gaps(gaps, experiment.radius) >= -slack)
+
+
+def _without_speed_bound(seen: Obstacles | None, when: Array | bool = True) -> Obstacles | None:
+    if seen is None:
+        return None
+    return seen._with("mask", jnp.where((seen.speed > 0) & when, 0, seen.mask))
+
+
+def _least_gaps(offsets: list[Array], radius: Array) -> Float[Array, " robots"]:
+    """From the offsets of all pairs, so that it shares nothing with the fleet's own search."""
+    squares = inner(offsets, offsets)
+    radii = jnp.broadcast_to(radius, squares.shape[:1])
+    distances = jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+    gaps = distances - radii[:, None] - radii[None]
+    return jnp.min(jnp.where(jnp.eye(len(radii), dtype=bool), jnp.inf, gaps), axis=1)
+
+
+def _rests(experiment: Experiment, states: States, q: Array, v: Array) -> Bool[Array, ""]:
+    rules, zero = states.rules, jnp.zeros((), q.dtype)
+    if rules.brake.limits is None:
+        return norm(v) <= _CREEP * rules.epsilon
+    segment = rules.brake.segment(q, v)
+    return is_at_rest(
+        Situation(segment, zero, zero, rules, zero, zero, None, experiment.period, False)
+    )

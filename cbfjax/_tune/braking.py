@@ -1,0 +1,86 @@
+"""Learn a braking set, as the logarithm of a factor on each of its sizes."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._certify.bounded import _BRAKING_SHARE
+from .._certify.certificate import REFUTED
+from .._certify.guarantee import braking_claim
+from .._certify.search import SAMPLES
+from .._certify.sides import Sides, most_taken
+from .._filter import SafetyFilter
+from .._filter.filter import with_safe_set
+from .._limits import Limits, Polytope, parts_of, scaled
+from .._systems.builtin import DoubleIntegrator
+
+_RANGE = 64.0  # no size changes by more than this factor
+_HALVINGS = 8  # of that range of logarithms, which finds the bound to within 4%
+
+
+def _sizes(limits: Any) -> list[Array]:
+    """Each is convex and holds 0, so a set that has smaller ones lies inside."""
+    return jax.tree.leaves([p.offsets if isinstance(p, Polytope) else p for p in parts_of(limits)])
+
+
+def unscaled(filt: SafetyFilter) -> list[Array]:
+    """The logarithms to start from. Under uncertainty one serves all: the shape is designed."""
+    if filt.safe_set.braking is None:
+        raise ValueError('The filter has no braking set to learn. Use design(rule="bounded").')
+    if filt.uncertainty is not None:
+        return [jnp.zeros_like(filt.safe_set.gamma)]
+    return [jnp.zeros_like(size) for size in _sizes(filt.safe_set.braking)]
+
+
+def rescaled(limits: Limits, logarithms: list[Array]) -> Limits:
+    def times(size: Array, logarithm: Array) -> Array:
+        finite = jnp.isfinite(size)
+        return jnp.where(finite, jnp.where(finite, size, 0) * jnp.exp(logarithm), size)
+
+    sizes = _sizes(limits)
+    each = logarithms * (len(sizes) // len(logarithms))
+    return eqx.tree_at(_sizes, limits, list(map(times, sizes, each)))
+
+
+def certified_range(filt: SafetyFilter) -> tuple[float, float]:
+    """The least and greatest logarithm."""
+    safe_set, doubt, widest = filt.safe_set, filt.safe_set._doubt, math.log(_RANGE)
+    if doubt is not None and doubt.source is not None:
+        # Design left the rest of the input to answer a push, and a weaker brake than this would
+        # let the margins grow while one is undone.
+        sides = Sides.of(safe_set.braking, filt.system.n)
+        pushed = float(np.max(sides.taken_by(np.asarray(doubt.push)) / sides.available))
+        least = 1.01 * pushed * doubt.dt * (doubt.steps + 2) * float(safe_set.gamma)
+        return math.log(min(max(least, 1 / _RANGE), 1)), 0.0
+    largest = _largest_factor(filt)
+    # The program needs room around the brake, but a set that is certified already may stay.
+    most = math.log(max(_BRAKING_SHARE * largest, float(largest >= 1)))
+    return min(most, 0) - widest, min(most, widest)
+
+
+def _largest_factor(filt: SafetyFilter) -> float:
+    braking, inputs = filt.safe_set.braking, Sides.of(filt.inputs, filt.system.m)
+    assert braking is not None
+    if not len(inputs.available):
+        return math.inf
+
+    def passes(factor: float) -> bool:
+        trial = with_safe_set(filt, braking=scaled(braking, factor))
+        return braking_claim(trial, jax.random.key(0), SAMPLES).status != REFUTED
+
+    if isinstance(filt.system, DoubleIntegrator):
+        needed = float(filt.system.mass) * most_taken(inputs, braking)
+        if (largest := float(np.min(inputs.available / np.maximum(needed, 1e-300)))) > 0:
+            return largest
+    low, high = 1 / _RANGE, _RANGE
+    for _ in range(_HALVINGS):
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if passes(middle) else (low, middle)
+    if low == 1 / _RANGE:
+        raise ValueError("No braking set of this shape is certified: certify(filt) says why.")
+    return low

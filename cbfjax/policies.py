@@ -1,0 +1,5 @@
+"""Ready-made policies. They see only the state, and leave safety to the filter."""
+
+from ._simulate.go_to import GoTo
+
+__all__ = ["GoTo"]
