@@ -3,9 +3,10 @@
 from .cells.measures import cell_boxes, cell_simplices, cell_vertices
 from .cells.passages import losses, overlap, widest_margin
 from .cells.saving import region_to_data
+from .files import companions
 from .frame import Frame
 from .lookup import cell_faces, nearby_cells
-from .polytope import inscribed_ball
+from .programs import inscribed_ball
 from .region import Region, region_from_data
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "cell_faces",
     "cell_simplices",
     "cell_vertices",
+    "companions",
     "inscribed_ball",
     "losses",
     "nearby_cells",

@@ -29,6 +29,14 @@ class Source(NamedTuple):
     lossy: bool = True
     pixels: bool = False
     depth: float = 0.0
+    # How far the area in a file may reach past the outline, which errs inward.
+    slack: float = 0.0
+    # Whether the cells come from a lattice. Then they are worked on where they change, and the
+    # outline serves only to subtract the region.
+    coarse: bool = False
+    # Whether it comes from a file, and whether it may be subtracted in another frame.
+    loaded: bool = False
+    movable: bool = False
     # Of the walls it was made for: it says nothing about a region whose leaves were replaced.
     digest: bytes = b""
 

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+# The projection stretches distances by 0.1% this far from its origin.
+MAX_REACH = 500e3
+
 
 class Frame(NamedTuple):
     """Metres east and north of a point: the azimuthal equidistant projection on WGS84.

@@ -1,15 +1,16 @@
 """A uniform grid that lists, for each tile, the cells that reach into it."""
 
 import hashlib
-from collections.abc import Sequence
 
 import numpy as np
 
-from .polytope import Polytope
+from .buckets import batches, spans
+from .polytope import Polytope, Stack
 
 # With no more cells than this, scanning them all is as fast as looking them up.
 FEW_CELLS = 12
-_TILES_PER_CELL, _MAX_TILES = 512, 2**16
+# Tiles for each cell, until there are this many; past that, fewer for each.
+_TILES_PER_CELL, _MANY_TILES, _FEWEST_PER_CELL = 512, 2**16, 8
 
 
 class Grid:
@@ -18,35 +19,41 @@ class Grid:
     It is a static field of a region, so it is hashed and compared on every jitted call.
     """
 
-    def __init__(
-        self, walls: Polytope, cells: Sequence, lower: np.ndarray, upper: np.ndarray
-    ) -> None:
+    def __init__(self, walls: Polytope, cells: Stack, lower: np.ndarray, upper: np.ndarray) -> None:
         # What the lists are true of. A smaller change is within the padding below.
         self.walls = [part.astype(np.float32) for part in walls]
         self.origin = lower.min(axis=0)
         extent = upper.max(axis=0) - self.origin
-        budget = min(_TILES_PER_CELL * len(cells), _MAX_TILES)
+        budget = min(_TILES_PER_CELL * len(lower), max(_MANY_TILES, _FEWEST_PER_CELL * len(lower)))
         self.shape = _resolution((upper - lower) / extent, budget)
         self.step = extent / self.shape
         # A float32 position may be rounded into the next tile.
         pad = 1e-6 * np.abs([lower, upper]).max()
-        members = [
-            self._reached(walls.take(c), low - pad, high + pad, pad)
-            for c, low, high in zip(cells, lower, upper, strict=True)
-        ]
-        self.tiles, self.lists = _tabulated(members, int(self.shape.prod()))
+        members = self._reached(cells, np.array([lower - pad, upper + pad]), pad)
+        self.tiles, self.lists = _tabulated(members[0], members[1], int(self.shape.prod()))
         parts = (self.origin, self.step, self.shape, self.tiles, self.lists, *self.walls)
         self._digest = hashlib.blake2b(b"".join(part.tobytes() for part in parts)).digest()
 
-    def _reached(self, cell: Polytope, low: np.ndarray, high: np.ndarray, pad: float) -> np.ndarray:
-        first, last = np.clip(
-            (np.array([low, high]) - self.origin) // self.step, 0, self.shape - 1
-        ).astype(int)
-        indices = np.indices(last - first + 1).reshape(len(first), -1).T + first
-        middles = self.origin + (indices + 0.5) * self.step
-        reach = np.abs(cell.normals) @ (self.step / 2 + pad)
-        touched = Polytope(cell.normals, cell.offsets + reach).depths(middles) >= 0
-        return np.ravel_multi_index(tuple(indices[touched].T), tuple(self.shape))
+    def _reached(self, stack: Stack, boxes: np.ndarray, pad: float) -> np.ndarray:
+        """Every (cell, tile) in which the cell may reach into the tile."""
+        first, last = np.clip((boxes - self.origin) // self.step, 0, self.shape - 1).astype(int)
+        normals = stack.normals
+        offsets = stack.offsets + np.abs(normals) @ (self.step / 2 + pad)
+        sizes, found = last - first + 1, []
+        for batch in batches(sizes.prod(axis=1) * offsets.shape[1], 500_000):
+            owners, places = spans(np.zeros_like(batch), sizes[batch].prod(axis=1))
+            cells, indices = batch[owners], first[batch[owners]]
+            for axis in range(len(self.shape)):
+                places, steps = np.divmod(places, sizes[cells, axis])
+                indices[:, axis] += steps
+            middles = self.origin + (indices + 0.5) * self.step
+            touched = (np.einsum("kfn,kn->kf", normals[cells], middles) >= -offsets[cells]).all(
+                axis=1
+            )
+            found.append(
+                [cells[touched], np.ravel_multi_index(tuple(indices[touched].T), tuple(self.shape))]
+            )
+        return np.concatenate(found, axis=1)
 
     def __hash__(self) -> int:
         return hash(self._digest)
@@ -64,13 +71,11 @@ def _resolution(widths: np.ndarray, budget: int) -> np.ndarray:
     return shape
 
 
-def _tabulated(members: list[np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
-    """From each cell's tiles: a list number for every tile, and the distinct lists."""
-    width = np.bincount(np.concatenate(members)).max()
-    table, filled = np.zeros((count, width), dtype=np.int32), np.zeros(count, dtype=int)
-    for cell, tiles in enumerate(members):
-        table[tiles, filled[tiles]] = cell
-        filled[tiles] += 1
+def _tabulated(cells: np.ndarray, tiles: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """From pairs of cells and tiles: a list number for every tile, and the distinct lists."""
+    filled = np.bincount(tiles, minlength=count)
+    table = np.zeros((count, width := filled.max()), dtype=np.int32)
+    table[spans(np.zeros_like(filled), filled)] = cells[np.argsort(tiles, kind="stable")]
     table = np.where(np.arange(width) < filled[:, None], table, table[:, :1])
     rows = table.view(np.dtype((np.void, table.strides[0]))).ravel()
     _, distinct, numbers = np.unique(rows, return_index=True, return_inverse=True)

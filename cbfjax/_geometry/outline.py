@@ -1,16 +1,17 @@
 """Shapely polygons: checked rings in, and conversions to and from convex cells."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import shapely
 
-from . import polytope
+from . import programs
 from .arguments import as_floats
+from .polygons import all_vertices
 from .polytope import Polytope
 
-MAX_VERTICES, MAX_RINGS = 100_000, 2_000
+MAX_VERTICES, MAX_RINGS = 100_000, 20_000
 # Outlines with more vertices than this are simplified inward before they are covered.
 _DETAILED = 1_500
 _ARC_SEGMENTS = 16
@@ -50,15 +51,23 @@ def enclosed(name: str, points: np.ndarray) -> shapely.Polygon:
     return shape
 
 
-def with_holes(rings: Sequence[np.ndarray], where: str = "") -> shapely.Geometry:
-    """The area inside the first ring and outside the others."""
+def with_holes(
+    rings: Sequence[np.ndarray], where: str, note: Callable[[str], object]
+) -> tuple[shapely.Geometry, list[shapely.Geometry]]:
+    """The area inside the first ring and outside the others, and what of those is outside it."""
     check_vertex_count(sum(map(len, rings)))
     outline = enclosed(f"the outline{where}", rings[0])
     holes = [enclosed(f"hole {index}{where}", ring) for index, ring in enumerate(rings[1:])]
     shape = outline.difference(shapely.union_all(holes)) if holes else outline
     if shape.is_empty:
         raise ValueError(f"the region is empty: holes fill the outline{where}. Are they swapped?")
-    return shape
+    shapely.prepare(outline)
+    strays = np.flatnonzero(~shapely.covers(outline, holes)).tolist() if holes else []
+    if strays:
+        note(
+            f"hole {', '.join(map(str, strays))}{where} lies outside its outline, wholly or in part"
+        )
+    return shape, [holes[index].difference(outline) for index in strays]
 
 
 def size_of(shape: shapely.Geometry) -> float:
@@ -66,10 +75,14 @@ def size_of(shape: shapely.Geometry) -> float:
     return float(np.hypot(x1 - x0, y1 - y0))
 
 
-def tidy(shape: shapely.Geometry) -> shapely.Geometry:
+def ring_count(shape: shapely.Geometry) -> int:
+    return int((1 + shapely.get_num_interior_rings(shapely.get_parts(shape))).sum())
+
+
+def tidy(shape: shapely.Geometry, speck: float = 1e-12) -> shapely.Geometry:
     """One form for one area: no stray lines, no needless vertices, and a fixed vertex order."""
     parts = shapely.get_parts(shapely.get_parts(shape))
-    parts = parts[shapely.area(parts) > 1e-12 * shape.area]
+    parts = parts[shapely.area(parts) > speck * shape.area]
     if not len(parts):
         return shapely.Polygon()
     rings = len(parts) + shapely.get_num_interior_rings(parts).sum()
@@ -101,18 +114,27 @@ def boundary_edges(shape: shapely.Geometry) -> np.ndarray:
     return np.stack([points[:-1], points[1:]], axis=1)[real]
 
 
+def hulls(corners: list[np.ndarray]) -> np.ndarray:
+    owners = np.repeat(np.arange(len(corners)), list(map(len, corners)))
+    return shapely.convex_hull(shapely.multipoints(np.concatenate(corners), indices=owners))
+
+
 def union_of(cells: list[Polytope]) -> shapely.Geometry:
     """The area of bounded planar cells."""
-    centres, radii = polytope.inscribed_balls(cells)
-    solid = np.flatnonzero(polytope.has_interior(centres, radii))
-    corners = [polytope.vertices(cells[index], centres[index]) for index in solid]
+    centres, radii = programs.inscribed_balls(cells)
+    solid = np.flatnonzero(programs.has_interior(centres, radii))
+    corners = all_vertices([cells[index] for index in solid], centres[solid])
     if not corners:
         return shapely.Polygon()
     # Snapping closes the cracks that rounding leaves between cells that touch.
     grid = 10 ** (np.floor(np.log10(np.abs(np.concatenate(corners)).max())) - 12)
-    hulls = [shapely.multipoints(points).convex_hull for points in corners]
-    snapped = shapely.union_all(shapely.set_precision(hulls, grid), grid_size=grid)
+    snapped = shapely.union_all(shapely.set_precision(hulls(corners), grid), grid_size=grid)
     return tidy(shapely.set_precision(snapped, 0))
+
+
+def grown(shape: shapely.Geometry, distance: float) -> shapely.Geometry:
+    """The points within `distance` of the shape, and a few more, since chords stand for arcs."""
+    return shape.buffer(1.005 * distance, quad_segs=_ARC_SEGMENTS) if distance else shape
 
 
 def eroded(shape: shapely.Geometry, radius: float) -> shapely.Geometry:

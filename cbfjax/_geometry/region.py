@@ -1,6 +1,7 @@
 """The allowed positions: a union of convex cells."""
 
 import os
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Literal
@@ -12,14 +13,17 @@ from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from .._arrays import is_traced
-from . import arguments, files, lookup, polytope
-from .cells import building, combining
+from . import arguments, lookup, polytope
+from .cells import building, combining, reframing
+from .cells.covering import built, covered
 from .cells.measures import cell_boxes, require_bounded
 from .cells.saving import table_from_data
 from .cells.table import Table, boxes, by_content, is_bounded, solid_cells, table_of
-from .fields import Fields
+from .fields import Fields, Source
+from .files.drawing import Options
 from .frame import Frame, as_frame, shared_frame
 from .grid import FEW_CELLS, Grid
+from .loading import loaded
 from .outline import as_vertices, with_holes
 
 
@@ -96,7 +100,8 @@ class Region(Fields):
         rings = [as_vertices("outline", outline)]
         rings += [as_vertices(f"holes[{i}]", hole) for i, hole in enumerate(holes)]
         depth = float(arguments.as_distance("margin", margin))
-        return _region(building.built(*building.covered(with_holes(rings), depth)))
+        shape, _ = with_holes(rings, "", lambda note: warnings.warn(note, stacklevel=4))
+        return _region(built(*covered(shape, Source(b"", depth=depth))))
 
     @classmethod
     def load(
@@ -106,18 +111,50 @@ class Region(Fields):
         units: Literal["degrees", "metres"] | None = None,
         frame: tuple[float, float] | None = None,
         margin: float = 0.0,
+        radius: float = 0.0,
+        keep_out: bool = False,
+        crs: str | int | None = None,
+        heights: tuple[float, float] | None = None,
+        block_unknown: bool | None = None,
+        smooth: float | None = None,
+        progress: bool = True,
     ) -> "Region":
-        """Read GeoJSON, WKT, a CSV of vertices, a QGroundControl plan or a ROS map, in metres.
+        r"""Read a map, a fence or a list of zones, in metres. A warning names what is not used.
 
-        `units` is needed when the file does not state them and could hold degrees. Degrees become
-        metres east and north of the map's middle, or of `frame`: pass another region's frame to
-        combine the two. `margin` is as in `from_polygon`.
+        Args:
+            path: GeoJSON, ED-318, KML, KMZ, WKT, CSV, an autopilot's fence, a Shapefile, a
+                GeoPackage, or the YAML file of a ROS map.
+            units: Needed when the file does not state them and could hold degrees.
+            frame: The origin of the metres, by default the map's middle. Pass another region's
+                frame to combine the two.
+            margin: As in `from_polygon`.
+            radius: The robot's. The region keeps this far from every wall; a keep-out grows by it.
+            keep_out: Give what the file forbids, to be subtracted from another region.
+            crs: The projection of a file that does not name one, such as "EPSG:32632".
+            heights: The (floor, ceiling) of flight, in metres above ground. It decides which zones
+                with height limits apply. The result is still planar.
+            block_unknown: Whether unexplored grey is blocked, in a ROS map whose thresholds leave
+                it open and in a keep-out mask. By default it is open, with a warning.
+            smooth: How far a ROS map's ragged walls may move in, on average, in metres.
+            progress: Show a progress bar for a large map.
+
+        Example:
+            ```python
+            from pathlib import Path
+
+            import cbfjax as cj
+
+            Path("yard.csv").write_text("x (m),y (m)\n0,0\n9,0\n9,6\n0,6")
+            Path("masts.csv").write_text("x (m),y (m),radius\n3,3,1")
+            yard = cj.Region.load("yard.csv", radius=0.2)
+            yard -= cj.Region.load("masts.csv", radius=0.2, keep_out=True)
+            assert yard.contains([6.0, 3.0]) and not yard.contains([4.1, 3.0])
+            ```
         """
-        depth = float(arguments.as_distance("margin", margin))
-        (shape, _, pixels), origin = files.read(Path(path), units, as_frame(frame))
-        # A metre suits vehicles outdoors, but on a tight indoor map it would treble the cells.
-        depth = max(depth, min(1.0, shape.area / shape.length / 4))
-        return _region(building.built(*building.covered(shape, depth, pixels)), origin)
+        options = Options(units, crs, keep_out, heights, block_unknown)
+        return _region(
+            *loaded(Path(path), options, as_frame(frame), margin, radius, smooth, progress)
+        )
 
     @property
     def dim(self) -> int:
@@ -151,12 +188,9 @@ class Region(Fields):
         low, high = arguments.as_number("floor", floor), arguments.as_number("ceiling", ceiling)
         if not is_traced(low, high) and low >= high:
             raise ValueError(f"the floor must be below the ceiling; got {low:g} and {high:g}")
-        count = len(self.offsets)
-        cells = tuple((*cell, count, count + 1) for cell in self.cells)
         if not is_traced(self, low, high):
-            return _region(
-                combining.extruded(table_of(self), cells, float(low), float(high)), self.frame
-            )
+            return _region(combining.extruded(table_of(self), float(low), float(high)), self.frame)
+        cells = combining.extruded_cells(self.cells, len(self.offsets))
         vertical = np.outer([1.0, -1.0], np.eye(self.dim + 1)[-1]) + 0.0
         normals = jnp.concatenate([jnp.pad(self.normals, ((0, 0), (0, 1))), vertical])
         return Region(
@@ -189,6 +223,16 @@ class Region(Fields):
         """The region outside the obstacle, as overlapping cells. Not available under a trace."""
         if not isinstance(obstacle, Region):
             return NotImplemented
+        zone = table_of(obstacle)
+        if (
+            zone.source
+            and zone.source.movable
+            and zone.source.outline
+            and self.frame
+            and obstacle.frame
+            and self.frame != obstacle.frame
+        ):
+            obstacle = _region(reframing.reframed(zone, obstacle.frame, self.frame), self.frame)
         frame = _common_frame(self, obstacle)
         return _region(building.difference(table_of(self), table_of(obstacle)), frame)
 
@@ -213,7 +257,7 @@ def _region(table: Table, frame: Frame | None = None) -> Region:
 @by_content
 def _grid(table: Table) -> Grid | None:
     wanted = len(table.cells) > FEW_CELLS and is_bounded(table)
-    return Grid(table.walls, table.cells, *boxes(table)) if wanted else None
+    return Grid(table.walls, table.stack(), *boxes(table)) if wanted else None
 
 
 def _common_frame(a: Region, b: Region) -> Frame | None:
@@ -222,6 +266,8 @@ def _common_frame(a: Region, b: Region) -> Frame | None:
             f"cannot combine regions of dimension {a.dim} and {b.dim}; "
             "extrude the lower one with a floor and a ceiling"
         )
+    if (a.frame is None) != (b.frame is None) and not is_traced(a, b):
+        reframing.check_unplaced(table_of(b if a.frame else a))
     return shared_frame(a.frame, b.frame)
 
 

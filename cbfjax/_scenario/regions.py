@@ -2,9 +2,9 @@
 
 import functools
 import operator
-from typing import Any
+from typing import Any, NamedTuple
 
-from .._geometry import Region
+from .._geometry import Region, companions
 from .._systems.base import System
 from .._systems.robots.robot import Robot
 from .sources import Sources
@@ -14,29 +14,62 @@ _SHAPES = {
     "lower": ("lower", "upper"),
     "normals": ("normals", "offsets", "cells"),
     "outline": ("outline", "holes"),
-    "file": ("file", "units"),
+    "file": (
+        "file",
+        "units",
+        "crs",
+        "radius",
+        "margin",
+        "smooth",
+        "block_unknown",
+        "keep_out",
+        "heights",
+    ),
     "from": ("from",),
     "parts": ("parts",),
 }
 _CHANGES = ("floor", "ceiling", "obstacles", "shrink")
 
 
+class _Setting(NamedTuple):
+    """What the tables around a region say of it."""
+
+    frame: Any = None
+    obstacle: bool = False
+    heights: Any = None
+    radius: float = 0.0
+
+
 def read_region(
     table: Table, system: System, sources: Sources, frame: Any = None, obstacle: bool = False
 ) -> Region:
     """A shape, extruded, less its obstacles, and shrunk: in that order."""
+    return _read(table, system, sources, _Setting(frame, obstacle))
+
+
+def _read(table: Table, system: System, sources: Sources, setting: _Setting) -> Region:
     table.allow(*(key for keys in _SHAPES.values() for key in keys), *_CHANGES)
     shapes = [name for name, keys in _SHAPES.items() if any(key in table for key in keys)]
     if len(shapes) != 1:
         raise ValueError(f"[{table.name}] needs one shape. {advice('', _SHAPES)} Got {shapes}.")
-    if obstacle and "shrink" in table:
+    if setting.obstacle and "shrink" in table:
         raise ValueError(f"{table.path('shrink')} would thin an obstacle. Shrink the region.")
     with table.blamed():
-        region = _shape(shapes[0], table, system, sources, frame, obstacle)
-        if "floor" in table or "ceiling" in table:
-            region = region.extrude(table.get("floor", float), table.get("ceiling", float))
+        extruded = "floor" in table or "ceiling" in table
+        if extruded:
+            setting = setting._replace(
+                heights=(table.get("floor", float), table.get("ceiling", float))
+            )
+        region = _shape(shapes[0], table, system, sources, setting)
+        region = region.extrude(*setting.heights) if extruded else region
+        radius = 0.0 if setting.obstacle else table.get("radius", float, 0.0)
+        around = _Setting(region.frame or setting.frame, True, setting.heights, radius)
         for inner in _tables(table, "obstacles"):
-            region -= read_region(inner, system, sources, region.frame or frame, obstacle=True)
+            zone = _read(inner, system, sources, around)
+            # An obstacle with no heights of its own reaches past both the floor and the ceiling.
+            if extruded and zone.dim == region.dim - 1:
+                zone = zone.extrude(setting.heights[0] - 1, setting.heights[1] + 1)
+            region -= zone
         return region.shrink(table.get("shrink", float, 0.0))
 
 
@@ -47,28 +80,49 @@ def robot_of(table: Table, key: str, system: System) -> Robot:
     return system
 
 
-def _shape(
-    shape: str, table: Table, system: System, sources: Sources, frame: Any, obstacle: bool
-) -> Region:
+def _shape(shape: str, table: Table, system: System, sources: Sources, setting: _Setting) -> Region:
     if shape == "lower":
         return Region.box(table.numbers("lower"), table.numbers("upper"))
     if shape == "normals":
         walls = table.numbers("normals"), table.numbers("offsets"), table.get("cells", list, None)
-        return Region.from_halfspaces(*walls, allow_unbounded=obstacle)
+        return Region.from_halfspaces(*walls, allow_unbounded=setting.obstacle)
     if shape == "outline":
         return Region.from_polygon(table.numbers("outline"), table.get("holes", list, []))
     if shape == "file":
-        path = sources.file(table.get("file", str))
-        return Region.load(path, units=table.get("units", str, None), frame=frame)
+        return _file(table, sources, setting)
     if shape == "from":
         return robot_of(table, "from", system).region
     parts: list[Region] = []
     for inner in _tables(table, "parts"):
-        parts.append(read_region(inner, system, sources, frame, obstacle))
-        frame = frame or parts[-1].frame
+        parts.append(_read(inner, system, sources, setting))
+        setting = setting._replace(frame=setting.frame or parts[-1].frame)
     if not parts:
         raise ValueError(f"{table.path('parts')} is empty.")
     return functools.reduce(operator.or_, parts)
+
+
+def _file(table: Table, sources: Sources, setting: _Setting) -> Region:
+    path = sources.file(table.get("file", str))
+    options: dict[str, Any] = {"radius": setting.radius}
+    options |= table.given(float, "radius", "margin", "smooth")
+    options |= table.given(str, "units", "crs")
+    for key in ("keep_out", "block_unknown"):
+        if key in table and not isinstance(table.data[key], bool):
+            raise ValueError(f"{table.path(key)} must be true or false, got {table.data[key]!r}.")
+        options |= table.given(bool, key)
+    if options.get("keep_out") and not setting.obstacle:
+        raise ValueError(
+            f"{table.path('keep_out')} would allow what is forbidden. List it in obstacles."
+        )
+    if setting.obstacle and options["radius"] and not options.get("keep_out"):
+        raise ValueError(
+            f"{table.path('file')} needs keep_out = true, to grow by the robot's radius."
+        )
+    region = Region.load(
+        path, frame=setting.frame, heights=table.numbers("heights", setting.heights), **options
+    )
+    sources.files += companions(path)
+    return region
 
 
 def _tables(table: Table, key: str) -> list[Table]:

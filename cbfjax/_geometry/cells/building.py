@@ -1,42 +1,18 @@
 """Operations that build new cells: through polygons in 2-D, and by carving cells otherwise."""
 
-from typing import Any
+import itertools
+import warnings
 
 import numpy as np
 import shapely
 
 from .. import outline, polytope
-from ..cover import cover
 from ..fields import Source
+from ..polygons import all_vertices
 from ..polytope import Polytope, intersect
 from . import carving
-from .table import Table, boxes, is_bounded, rounded_inward, solid_cells, tabulated
-
-
-def built(cells: list[Polytope], source: Source | None, cause: str = "it has no area") -> Table:
-    if not cells:
-        raise ValueError(f"the region is empty: {cause}")
-    exact = tabulated(cells)
-    held = rounded_inward(exact)
-    cause = (
-        "it is too small for float32 this far out; move it to the origin, or turn on jax_enable_x64"
-    )
-    # Cells that are the whole shape need no source, and without one such regions can be stacked.
-    redundant = held == exact and source and not (source.lossy or source.depth)
-    return Table(
-        held.walls, solid_cells(held.walls, held.cells, cause), None if redundant else source
-    )
-
-
-def covered(
-    shape: shapely.Geometry, depth: float = 0.0, pixels: bool = False
-) -> tuple[list[Polytope], Source | None]:
-    shape = outline.tidy(shape)
-    if shape.is_empty:
-        return [], None
-    cells = cover(shape, depth, pixels)
-    lossy = outline.union_of(cells).area < shape.area * (1 - 1e-9)
-    return cells, Source(shape.wkb, (), lossy, pixels, depth)
+from .covering import built, covered
+from .table import Table, balls, boxes, is_bounded, rounded_inward, solid_cells, tabulated
 
 
 def is_planar(table: Table) -> bool:
@@ -45,7 +21,7 @@ def is_planar(table: Table) -> bool:
 
 def shape_of(table: Table, within: shapely.Geometry | None = None) -> shapely.Geometry:
     """The exact outline. An unbounded region is cut off some way outside `within`."""
-    if table.source and table.source.outline:
+    if table.source and table.source.outline and not is_coarse(table):
         return shapely.from_wkb(table.source.outline)
     if within is None:
         return outline.union_of(table.polytopes())
@@ -54,17 +30,48 @@ def shape_of(table: Table, within: shapely.Geometry | None = None) -> shapely.Ge
     return outline.union_of([intersect(cell, window) for cell in table.polytopes()])
 
 
-def settings(*tables: Table) -> dict[str, Any]:
-    sources = [table.source for table in tables if table.source]
-    return {
-        "depth": max((source.depth for source in sources), default=0.0),
-        "pixels": any(source.pixels for source in sources),
-    }
+def is_coarse(*tables: Table) -> bool:
+    return any(table.source and table.source.coarse for table in tables)
+
+
+def inherited(*tables: Table) -> Source:
+    """The settings of a combination, as a source with no outline."""
+    sources = [table.source or Source(b"") for table in tables]
+    return Source(
+        b"",
+        depth=max(source.depth for source in sources),
+        pixels=any(source.pixels for source in sources),
+        slack=sum(source.slack for source in sources),
+        coarse=is_coarse(*tables),
+        loaded=any(source.loaded for source in sources),
+        movable=all(source.movable for source in sources),
+    )
 
 
 def untraceable(*tables: Table) -> Source | None:
     """The source of a combination that has no outline of its own."""
     return Source(b"") if any(table.source and table.source.lossy for table in tables) else None
+
+
+def patched(table: Table, shape: shapely.Geometry, inside: bool, cause: str) -> Table:
+    """The part of a coarse cover inside or outside a shape. Only cells that it cuts are redone."""
+    cells, like = table.polytopes(), inherited(table)
+    plans = outline.hulls(all_vertices(cells, balls(table)[0]))
+    shapely.prepare(shape)
+    met, within = shapely.intersects(shape, plans), shapely.covers(shape, plans)
+    cut = outline.union_of(list(itertools.compress(cells, met & ~within)))
+    fresh, _ = covered(cut.intersection(shape) if inside else cut.difference(shape), like)
+    if not (inside or met.any()):
+        _warn_of_miss()
+    return built([*itertools.compress(cells, within if inside else ~met), *fresh], like, cause)
+
+
+def _warn_of_miss() -> None:
+    warnings.warn(
+        "the subtraction removes nothing, as the obstacle lies outside the region; "
+        "check its place, its units and its frame",
+        stacklevel=4,
+    )
 
 
 def difference(region: Table, obstacle: Table) -> Table:
@@ -73,22 +80,34 @@ def difference(region: Table, obstacle: Table) -> Table:
     if source and not source.outline:
         raise ValueError(
             "the obstacle's cells only approximate it from inside, so subtracting them would be "
-            "unsafe; subtract the parts that it was made from, one at a time"
+            "unsafe; subtract its parts one at a time, and load a file with keep_out=True"
         )
+    if source:
+        exact = shapely.from_wkb(source.outline)
+        exact = exact.buffer(source.slack, join_style="mitre") if source.slack else exact
+        source = source._replace(outline=exact.wkb, coarse=False)
     reach = np.abs(np.nan_to_num(boxes(region), posinf=0, neginf=0)).max()
-    grown = Table(obstacle.walls.shrunk(-4 * obstacle.rounding * reach), obstacle.cells, source)
+    growth = 4 * obstacle.rounding * reach + (source.slack if source else 0)
+    grown = Table(obstacle.walls.shrunk(-growth), obstacle.cells, source)
+    if is_coarse(region) and is_planar(region):
+        window = shapely.box(-reach, -reach, reach, reach)
+        return patched(region, shape_of(grown, window), False, cause)
     if is_planar(region):
         shape = shape_of(region)
-        rest = shape.difference(shape_of(grown, shape))
-        return built(*covered(rest, **settings(region, obstacle)), cause)
-    cells, exact = region.polytopes(), untraceable(region, obstacle) is None
+        zone = shape_of(grown, shape)
+        if not shape.relate_pattern(zone, "2********"):
+            _warn_of_miss()
+        return built(*covered(shape.difference(zone), inherited(region, grown)), cause)
+    cells, whole = region.polytopes(), untraceable(region, obstacle) is None
+    if not carving.meets(cells, grown.polytopes()):
+        _warn_of_miss()
     if source and source.lossy:
         cells, _ = carving.subtract(cells, *_around_prism(source, region))
     else:
         for cell in grown.polytopes():
-            cells, whole = carving.subtract(cells, cell)
-            exact &= whole
-    return built(cells, None if exact else Source(b""), cause)
+            cells, kept = carving.subtract(cells, cell)
+            whole &= kept
+    return built(cells, None if whole else Source(b""), cause)
 
 
 def _around_prism(prism: Source, region: Table) -> tuple[Polytope, list[Polytope]]:
@@ -99,7 +118,7 @@ def _around_prism(prism: Source, region: Table) -> tuple[Polytope, list[Polytope
     space = shapely.box(*lower.min(axis=0)[:2], *upper.max(axis=0)[:2])
     floors, ceilings = np.reshape(prism.heights, (-1, 2)).T
     hull = polytope.box(np.r_[shape.bounds[:2], floors], np.r_[shape.bounds[2:], ceilings])
-    beside, _ = covered(space.difference(shape), pixels=prism.pixels)
+    beside, _ = covered(space.difference(shape), Source(b"", pixels=prism.pixels))
     ends = [face for face, normal in enumerate(hull.normals) if normal[2:].any()]
     return hull, [c.lifted(region.dim) for c in beside] + [carving.outside(hull, f) for f in ends]
 
@@ -132,8 +151,8 @@ def shrunk(region: Table, radius: float) -> Table:
     if prism is None:
         return built(carving.shrink(region.polytopes(), radius), untraceable(region), cause)
     plan, heights = prism[0], prism[1] + [radius, -radius]
-    cells, source = covered(outline.eroded(shape_of(plan), radius), **settings(plan))
-    if source is None or (heights[:, 0] >= heights[:, 1]).any():
+    cells, source = covered(shape_of(plan), inherited(plan), radius)
+    if source is None or not cells or (heights[:, 0] >= heights[:, 1]).any():
         raise ValueError(f"the region is empty: {cause}")
     slab = polytope.box(np.r_[0, 0, heights[:, 0]], np.r_[0, 0, heights[:, 1]])
     slab = slab.take(np.flatnonzero(slab.normals[:, 2:].any(axis=1)))

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .. import polytope
+from .. import programs
 from ..polytope import Polytope, intersect
+from .meetings import meeting_pairs
 from .thinning import thinned
 
 _MAX_PIECES = 20_000
@@ -30,11 +31,15 @@ def _without(cell: Polytope, face: int) -> Polytope:
 
 
 def are_solid(cells: Sequence[Polytope]) -> np.ndarray:
-    return polytope.has_interior(*polytope.inscribed_balls(cells))
+    return programs.has_interior(*programs.inscribed_balls(cells))
 
 
 def solid(cells: Sequence[Polytope]) -> list[Polytope]:
     return list(itertools.compress(cells, are_solid(cells)))
+
+
+def meets(cells: Sequence[Polytope], others: Sequence[Polytope]) -> bool:
+    return any(are_solid([intersect(cell, other) for cell in cells]).any() for other in others)
 
 
 def needed_rows(cells: Sequence[Polytope]) -> list[list[int]]:
@@ -63,8 +68,8 @@ def needed_rows(cells: Sequence[Polytope]) -> list[list[int]]:
 
 def maximal(cells: Sequence[Polytope]) -> list[int]:
     """The cells that lie in no other. Of equal cells, the first is kept."""
-    centres, radii = polytope.inscribed_balls(cells)
-    lower, upper = polytope.bounding_boxes(cells)
+    centres, radii = programs.inscribed_balls(cells)
+    lower, upper = programs.bounding_boxes(cells)
     slack = 1e-9 * (radii + np.abs(centres).max(axis=1))
     pairs = []
     for outer, cell in enumerate(cells):
@@ -119,7 +124,7 @@ def _bridges(cells: list[Polytope], radius: float) -> list[Polytope]:
     Two cells less one face each have their common part in the union, if none of it lies outside
     both of those faces.
     """
-    pairs = polytope.meeting_pairs(cells, 0.0)
+    pairs = meeting_pairs(cells, 0.0)
     spans, gaps = [], []
     for (i, j), centre, width in zip(*pairs, strict=True):
         if width > 4 * radius:

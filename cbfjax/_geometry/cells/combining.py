@@ -1,13 +1,15 @@
 """Operations that keep the rows of their regions, in order, and list new cells over them."""
 
 import numpy as np
+import shapely
 
 from .. import outline
 from ..fields import Cells, Source
 from ..polytope import Polytope, intersect
 from . import carving
-from .building import built, covered, is_planar, settings, shape_of, untraceable
-from .table import Table, rounded_inward, solid_cells
+from .building import inherited, is_coarse, is_planar, patched, shape_of, untraceable
+from .covering import built, covered
+from .table import Table, boxes, rounded_inward, solid_cells
 
 _MANY_PAIRS = 200
 
@@ -23,8 +25,11 @@ def joined_cells(first: Cells, second: Cells, rows: int, union: bool) -> Cells:
 
 def joined(a: Table, b: Table, union: bool) -> Table:
     cause = "the two regions do not overlap"
+    if not union and is_coarse(a, b) and is_planar(large := a if is_coarse(a) else b):
+        window = shapely.multipoints(np.concatenate(boxes(large)))
+        return patched(large, shape_of(b if large is a else a, window), True, cause)
     if not union and _worth_a_fresh_cover(a, b):
-        return built(*covered(shape_of(a).intersection(shape_of(b)), **settings(a, b)), cause)
+        return built(*covered(shape_of(a).intersection(shape_of(b)), inherited(a, b)), cause)
     walls = intersect(a.walls, b.walls)
     cells = joined_cells(a.cells, b.cells, len(a.walls.offsets), union)
     if not union:
@@ -46,16 +51,25 @@ def _pruned(walls: Polytope, cells: Cells) -> Cells:
 
 
 def _joined_source(a: Table, b: Table, union: bool) -> Source | None:
+    if is_coarse(a, b):
+        return inherited(a, b)
     if not is_planar(a):
         a, b = b, a
     if not is_planar(a) or (union and not is_planar(b)):
         return untraceable(a, b)
     first = shape_of(a)
     shape = first.union(shape_of(b)) if union else first.intersection(shape_of(b, first))
-    return Source(outline.tidy(shape).wkb, (), bool(untraceable(a, b)), **settings(a, b))
+    return inherited(a, b)._replace(
+        outline=outline.tidy(shape, speck=0).wkb, lossy=bool(untraceable(a, b))
+    )
 
 
-def extruded(table: Table, cells: Cells, floor: float, ceiling: float) -> Table:
+def extruded_cells(cells: Cells, rows: int) -> Cells:
+    return tuple((*cell, rows, rows + 1) for cell in cells)
+
+
+def extruded(table: Table, floor: float, ceiling: float) -> Table:
+    cells = extruded_cells(table.cells, len(table.walls.offsets))
     slab = Polytope(np.outer([1.0, -1.0], np.eye(table.dim + 1)[-1]) + 0.0, np.r_[-floor, ceiling])
     source = table.source and table.source._replace(
         heights=(*table.source.heights, (floor, ceiling))

@@ -1,9 +1,12 @@
 """The boxes, corners and simplices of a region's cells. They need concrete walls."""
 
+import itertools
+
 import numpy as np
 
-from .. import polytope
+from .. import polytope, programs
 from ..fields import Fields
+from ..polygons import all_vertices
 from .table import Table, balls, boxes, table_of
 
 
@@ -30,19 +33,25 @@ def cell_vertices(region: Fields, shrink: float = 0.0) -> list[np.ndarray]:
     table = table_of(region)
     require_bounded(table)
     centres, radii = balls(table)
-    alive = polytope.has_interior(centres, radii - shrink)
-    return [
-        polytope.vertices(cell.shrunk(shrink), centre) if kept else np.empty((0, table.dim))
-        for cell, centre, kept in zip(table.polytopes(), centres, alive, strict=True)
-    ]
+    alive = programs.has_interior(centres, radii - shrink)
+    cells = [cell.shrunk(shrink) for cell in itertools.compress(table.polytopes(), alive)]
+    found = iter(all_vertices(cells, centres[alive]))
+    return [next(found) if kept else np.empty((0, table.dim)) for kept in alive]
 
 
 def cell_simplices(region: Fields) -> tuple[np.ndarray, np.ndarray]:
     """Simplices (S, n + 1, n) that tile each cell, and the cell (S,) that each belongs to."""
+    vertices = cell_vertices(region)
+    many = sum(map(bool, map(len, vertices))) >= polytope.MANY and region.normals.shape[1] == 2
     tiles = {
-        cell: polytope.simplices(corners)
-        for cell, corners in enumerate(cell_vertices(region))
-        if len(corners)
+        cell: _fan(corners) if many else polytope.simplices(corners)
+        for cell, corners in enumerate(vertices)
+        if len(corners) > 2 * many
     }
     owners = np.repeat(list(tiles), [len(tile) for tile in tiles.values()])
     return np.concatenate(list(tiles.values())), owners
+
+
+def _fan(corners: np.ndarray) -> np.ndarray:
+    """Triangles of a polygon whose corners are in order, as they are among many."""
+    return corners[[(0, k, k + 1) for k in range(1, len(corners) - 1)]]

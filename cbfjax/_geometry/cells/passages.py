@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from .. import polytope
+from .. import programs
 from ..fields import Fields
-from ..polytope import Pairs, Polytope, intersect
+from ..polytope import Polytope, intersect
+from .meetings import Pairs, meeting_pairs
 from .table import Table, balls, by_content, table_of
 
 # Where the search for delta stops: a few seconds of work, and the same on every machine.
@@ -43,7 +44,7 @@ def _noise(table: Table) -> float:
 
 @by_content
 def _pairs(table: Table) -> Pairs:
-    pairs = polytope.meeting_pairs(table.polytopes(), _noise(table))
+    pairs = meeting_pairs(table.polytopes(), _noise(table))
     return pairs._replace(radii=np.where(pairs.radii > _noise(table), pairs.radii, 0.0))
 
 
@@ -64,15 +65,15 @@ def _overlap(table: Table) -> Overlap:
     later: list[set[int]] = [set() for _ in cells]
     for i, j in groups:
         later[i].add(j)
-    programs = 0
+    solves = 0
     for _ in range(centres.shape[1] - 1):
         if best.delta == 0:
             break
         groups, doubtful, complete = _extended(groups, cells, later, best.delta)
-        complete &= programs + len(doubtful) <= _MAX_PROGRAMS
-        doubtful = doubtful[: _MAX_PROGRAMS - programs]
-        programs += len(doubtful)
-        found = polytope.inscribed_balls([intersect(*(cells[c] for c in g)) for g in doubtful])
+        complete &= solves + len(doubtful) <= _MAX_PROGRAMS
+        doubtful = doubtful[: _MAX_PROGRAMS - solves]
+        solves += len(doubtful)
+        found = programs.inscribed_balls([intersect(*(cells[c] for c in g)) for g in doubtful])
         solved = {
             group: (point, radius if radius > noise else 0.0)
             for group, point, radius in zip(doubtful, *found, strict=True)

@@ -11,6 +11,9 @@ from ..polytope import Polytope
 from .measures import require_bounded
 from .table import Table, rounded_inward, table_of
 
+# The other entries of a source are written only where they are set.
+_ALWAYS = ("outline", "heights", "lossy", "pixels", "depth")
+
 
 def region_to_data(region: Fields) -> dict[str, Any]:
     table = table_of(region)
@@ -20,7 +23,12 @@ def region_to_data(region: Fields) -> dict[str, Any]:
         "offsets": table.walls.offsets.tolist(),
         "cells": region.cells,
         "frame": region.frame,
-        "source": source and {key: value for key, value in source.items() if key != "digest"},
+        "source": source
+        and {
+            key: value
+            for key, value in source.items()
+            if key in _ALWAYS or (value and key != "digest")
+        },
     }
 
 
@@ -29,8 +37,9 @@ def table_from_data(data: dict[str, Any]) -> Table:
     cells, source = arguments.checked_cells(normals, offsets, data["cells"]), data["source"]
     if source is not None:
         heights = tuple((float(low), float(high)) for low, high in source["heights"])
-        outline = bytes.fromhex(source["outline"])
-        source = Source(outline, heights, source["lossy"], source["pixels"], source["depth"])
+        source = Source(
+            **source | {"outline": bytes.fromhex(source["outline"]), "heights": heights}
+        )
     table = Table(Polytope(normals, offsets), cells, source)
     require_bounded(table)
     exact = np.array_equal(offsets.astype(jax.dtypes.canonicalize_dtype(float)), offsets)

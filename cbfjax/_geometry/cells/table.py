@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import itertools
 from collections.abc import Sequence
 
 import jax
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._arrays import is_traced
-from .. import polytope
+from .. import polytope, programs
 from ..fields import Cells, Fields, Source
 from ..polytope import Polytope
 
@@ -36,8 +37,14 @@ class Table:
     def dim(self) -> int:
         return self.walls.normals.shape[1]
 
+    def stack(self) -> polytope.Stack:
+        walls = self.walls.take(list(itertools.chain(*self.cells)))
+        return polytope.stacked(walls, list(map(len, self.cells)))
+
     def polytopes(self) -> list[Polytope]:
-        return [self.walls.take(cell) for cell in self.cells]
+        normals, offsets = self.walls.take(list(itertools.chain(*self.cells)))
+        ends = itertools.pairwise(itertools.accumulate(map(len, self.cells), initial=0))
+        return [Polytope(normals[start:end], offsets[start:end]) for start, end in ends]
 
 
 def table_of(region: Fields) -> Table:
@@ -61,12 +68,16 @@ def table_of(region: Fields) -> Table:
 
 @by_content
 def balls(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    return polytope.inscribed_balls(table.polytopes())
+    if len(table.cells) >= polytope.MANY:
+        return programs.stacked_balls(table.stack())
+    return programs.inscribed_balls(table.polytopes())
 
 
 @by_content
 def boxes(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    return polytope.bounding_boxes(table.polytopes())
+    if len(table.cells) >= polytope.MANY:
+        return programs.stacked_boxes(table.stack())
+    return programs.bounding_boxes(table.polytopes())
 
 
 def is_bounded(table: Table) -> bool:
@@ -76,12 +87,11 @@ def is_bounded(table: Table) -> bool:
 def tabulated(cells: Sequence[Polytope], source: Source | None = None) -> Table:
     """A wall of several cells appears once."""
     numbers: dict[tuple[float, ...], int] = {}
-    rows = tuple(
-        tuple(numbers.setdefault((*a, b), len(numbers)) for a, b in zip(*cell, strict=True))
-        for cell in cells
-    )
-    walls = np.array(list(numbers)) + 0.0
-    return Table(Polytope(walls[:, :-1], walls[:, -1]), rows, source)
+    walls = np.column_stack(polytope.intersect(*cells)).tolist()
+    found = iter([numbers.setdefault(tuple(wall), len(numbers)) for wall in walls])
+    rows = tuple(tuple(itertools.islice(found, len(cell.offsets))) for cell in cells)
+    table = np.array(list(numbers)) + 0.0
+    return Table(Polytope(table[:, :-1], table[:, -1]), rows, source)
 
 
 def rounded_inward(table: Table) -> Table:
@@ -100,13 +110,14 @@ def rounded_inward(table: Table) -> Table:
 
 def solid_cells(walls: Polytope, cells: Cells, cause: str) -> Cells:
     """The cells that have an interior, less their rows that always hold. There must be one."""
-    real = list(np.abs(walls.normals).sum(axis=1) > 0)
-    possible = [
-        tuple(row for row in cell if real[row]) or cell
-        for cell in cells
-        if all(real[row] or walls.offsets[row] >= 0 for row in cell)
-    ]
-    solid = polytope.has_interior(*polytope.inscribed_balls([walls.take(c) for c in possible]))
+    real, possible = np.abs(walls.normals).sum(axis=1) > 0, cells
+    if not real.all():
+        possible = tuple(
+            tuple(row for row in cell if real[row]) or cell
+            for cell in cells
+            if all(real[row] or walls.offsets[row] >= 0 for row in cell)
+        )
+    solid = programs.has_interior(*balls(Table(walls, possible)))
     if not solid.any():
         raise ValueError(f"the region is empty: {cause}")
     return tuple(cell for cell, kept in zip(possible, solid, strict=True) if kept)

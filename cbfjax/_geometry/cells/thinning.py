@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from .. import polytope
+from .. import programs
 from ..polytope import Polytope
 
 # Up to this many cells, a subtraction stays exact.
@@ -18,7 +18,7 @@ def thinned(cells: list[Polytope], fixed: list[Polytope]) -> list[Polytope]:
     pool = cells + fixed
     if len(pool) <= _FEW or not cells:
         return cells
-    lower, upper = polytope.bounding_boxes(pool)
+    lower, upper = programs.bounding_boxes(pool)
     if not np.isfinite(upper - lower).all():
         return cells
     low, high = lower.min(axis=0), upper.max(axis=0)
@@ -29,7 +29,7 @@ def thinned(cells: list[Polytope], fixed: list[Polytope]) -> list[Polytope]:
     holds = np.array([cell.depths(samples) >= levels for cell in pool])
     holders = holds.sum(axis=0)
     spare = _LOSS * np.count_nonzero(holders, axis=1)
-    centres, radii = polytope.inscribed_balls(cells)
+    centres, radii = programs.inscribed_balls(cells)
     kept = np.ones(len(pool), dtype=bool)
     for index in np.argsort(holds[: len(cells), 0].sum(axis=1), kind="stable"):
         costs = np.count_nonzero(holds[index] & (holders == 1), axis=1)

@@ -4,7 +4,8 @@ import numpy as np
 import shapely
 
 from ..outline import boundary_edges, size_of, thinned
-from ..polytope import Polytope, inscribed_balls
+from ..polytope import Polytope
+from ..programs import inscribed_balls
 from .growth import MAX_FACES, Cell, Grower, Seed, from_corners, with_fewer_faces
 from .selection import Selection
 from .skeleton import Skeleton

@@ -1,69 +1,87 @@
-"""Read a region file as an area in metres."""
+"""Read a region file as the area that it allows or forbids, and name all that is not used."""
 
+import re
+import warnings
 from pathlib import Path
 
 from ..frame import Frame
-from ..outline import tidy
-from .drawing import Drawing, could_be_degrees, projected
+from ..pixels import Pixels
+from .area import Area, area_of
+from .drawing import Drawing, Options, listed
+from .fences import is_fence_text, read_fence_text, read_plan, read_waypoints
 from .geojson import read_geojson
+from .gis import read_gis
+from .kml import read_kml, read_kmz
 from .table import read_table
-from .text import parse_json, read_text
+from .text import read_json, read_text
 from .wkt import read_wkt
 
 _UNITS = {None: None, "degrees": "degrees", "metres": "metres", "meters": "metres"}
-_SUFFIXES = (".geojson", ".json", ".plan", ".wkt", ".csv", ".tsv", ".txt", ".yaml", ".yml")
+_JSON, _MAPS, _GIS = (".geojson", ".json", ".plan"), (".yaml", ".yml"), (".shp", ".gpkg", ".zip")
+_TEXT = (".kml", ".wkt", ".csv", ".tsv", ".txt", ".waypoints", ".fen", ".poly")
+_SUFFIXES = (*_JSON, *_TEXT, ".kmz", *_GIS, *_MAPS)
+_WKT = re.compile(r"\s*(SRID=|(MULTI|GEOMETRYC|POLYGON|LINESTRING)[A-Z ]*\()", re.IGNORECASE)
 
 
-def read(path: Path, units: str | None, frame: Frame | None) -> tuple[Drawing, Frame | None]:
-    if not isinstance(units, str | None) or units not in _UNITS:
-        raise ValueError(f'units must be "degrees" or "metres"; got {units!r}')
+def read(path: Path, options: Options, frame: Frame | None) -> Area | Pixels:
+    if not isinstance(options.units, str | None) or options.units not in _UNITS:
+        raise ValueError(f'units must be "degrees" or "metres"; got {options.units!r}')
+    if options.units and options.crs is not None:
+        raise ValueError("crs= already gives the units; leave out units=")
     if not path.is_file():
         raise FileNotFoundError(f"there is no region file at {path}; check the path")
+    options, drawing = options._replace(units=_UNITS[options.units]), Drawing()
     try:
-        return _in_metres(_parse(path, _UNITS[units]), _UNITS[units], frame)
+        if path.suffix.lower() in _MAPS:
+            from .occupancy import read_occupancy
+
+            found: Area | Pixels = read_occupancy(path, options, drawing.notes)
+        else:
+            drawing = _parse(path, options)
+            found = area_of(drawing, options, frame)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+    except RecursionError:
+        raise ValueError(f"{path}: it is nested too deeply to be a map") from None
+    if drawing.skipped:
+        drawing.notes.append(f"left out, as only areas are read: {listed(drawing.skipped)}")
+    for note in drawing.notes:
+        warnings.warn(f"{path}: {note}", stacklevel=4)
+    return found
 
 
-def _parse(path: Path, units: str | None) -> Drawing:
+def companions(path: Path) -> list[Path]:
+    """The other files that reading this one opens."""
+    if path.suffix.lower() in _MAPS:
+        from .occupancy import read_settings
+
+        return [read_settings(path)["image"]]
+    beside = (path.with_suffix(suffix) for suffix in (".shx", ".dbf", ".prj"))
+    return [other for other in beside if path.suffix.lower() == ".shp" and other.is_file()]
+
+
+def _parse(path: Path, options: Options) -> Drawing:
     suffix = path.suffix.lower()
     if suffix not in _SUFFIXES:
         raise ValueError(
             f"the name must end in one of {', '.join(_SUFFIXES)}; for a ROS map, give its YAML file"
         )
+    if suffix in _GIS:
+        return read_gis(path)
+    if suffix == ".kmz":
+        return read_kmz(path)
+    if suffix in _JSON:
+        document = read_json(path)
+        is_plan = suffix == ".plan" or "geoFence" in document
+        return read_plan(document) if is_plan else read_geojson(document)
     text = read_text(path)
-    if suffix in (".yaml", ".yml"):
-        from .occupancy import read_occupancy
-
-        return read_occupancy(text, path.parent)
-    if suffix in (".geojson", ".json", ".plan"):
-        document = parse_json(text)
-        if suffix != ".plan" and "geoFence" not in document:
-            return read_geojson(document, units)
-        from .plan import read_plan
-
-        return read_plan(document)
-    if suffix == ".wkt" or text.lstrip()[:12].upper().startswith(
-        ("POLYGON (", "POLYGON(", "MULTIPOLYGON", "SRID=")
-    ):
+    if suffix == ".kml":
+        return read_kml(text)
+    if suffix == ".waypoints" or text.lstrip().startswith("QGC WPL"):
+        return read_waypoints(text)
+    if suffix == ".wkt" or _WKT.match(text):
         return read_wkt(text)
-    return read_table(text, units)
-
-
-def _in_metres(
-    drawing: Drawing, units: str | None, frame: Frame | None
-) -> tuple[Drawing, Frame | None]:
-    shape = drawing.shape
-    if shape.area == 0:
-        raise ValueError("the region is empty: its keep-outs cover all of it")
-    if units and drawing.units and units != drawing.units:
-        raise ValueError(f'it says that it holds {drawing.units}; leave out units="{units}"')
-    units = units or drawing.units
-    if units is None and could_be_degrees(shape):
-        raise ValueError(
-            "it does not say whether it holds degrees or metres, and it could be either; "
-            'pass units="degrees" (longitude, latitude) or units="metres"'
-        )
-    if units == "degrees":
-        shape, frame = projected(shape, frame)
-    return Drawing(tidy(shape), "metres", drawing.pixels), frame
+    may_be_fence = suffix == ".txt" and options.units != "metres" and options.crs is None
+    if suffix in (".fen", ".poly") or (may_be_fence and is_fence_text(text)):
+        return read_fence_text(text, return_point=suffix != ".poly")
+    return read_table(text, options)

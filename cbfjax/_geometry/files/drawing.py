@@ -1,98 +1,111 @@
-"""What every reader returns, and its conversion to metres."""
+"""What the readers are asked for, and what they return."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import dataclasses
+import re
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
-import shapely
 
-from .. import outline
-from ..frame import Frame
+# An "area" is allowed or forbidden as the caller says. The "allowed" ones are joined, while a
+# vehicle must be inside every "fence". An "unrestricted" zone says that it forbids nothing.
+Role = Literal["area", "allowed", "fence", "forbidden", "unrestricted"]
 
-# The projection stretches distances by 0.1% this far from its origin.
-_MAX_REACH = 500e3
-_LONGEST_EDGE_DEGREES = 0.02
-
-
-class Drawing(NamedTuple):
-    """An area in the file's coordinates, with their units if the file states them."""
-
-    shape: shapely.Geometry
-    units: str | None
-    pixels: bool = False
-
-
-def merged(polygons: Sequence[Sequence[Any]]) -> shapely.Geometry:
-    """The union of polygons, each a list of rings with the outline first."""
-    if not polygons:
-        raise ValueError("it holds no polygon; a region needs an area, not points or lines")
-    outline.check_vertex_count(sum(len(ring) for rings in polygons for ring in rings))
-    parts = []
-    for index, rings in enumerate(polygons):
-        where = f" of polygon {index}" if len(polygons) > 1 else ""
-        points = [outline.as_vertices(f"a ring{where}", ring) for ring in rings]
-        parts.append(outline.with_holes(points, where))
-    for outer, inner in shapely.STRtree(parts).query(parts, predicate="contains_properly").T[:1]:
-        raise ValueError(
-            f"polygon {inner} lies inside polygon {outer}; "
-            "make it a hole of that polygon if it is a keep-out, and remove it if not"
-        )
-    return shapely.union_all(parts)
+_ROLE_KEYS = re.compile(r"(zone|fence|geofence|area)?(type|kind|role|class|category)|restriction")
+_ROLES: dict[Role, str] = {
+    "forbidden": r"exclu(sion|de|ded)|keepout|no(fly|go)|nfz|prohibited|forbidden|restricted"
+    r"|obstacle|reqauthori[sz]ation|conditional",
+    "allowed": r"inclu(sion|de|ded)|keepin|allowed",
+    "unrestricted": r"norestriction",
+}
+_HEIGHT_KEYS = re.compile(
+    r"((min|max|lower|upper)(imum)?(alt|altitude|height|limit|z)|(alt|altitude|height|z)(min|max"
+    r"|limit)|lower|upper|ceiling)(m|ft|agl|amsl)?"
+)
 
 
-def in_stated_system(shape: shapely.Geometry, system: str) -> Drawing:
-    """A shape in a named coordinate reference system, with x or longitude first."""
-    import pyproj
+class Options(NamedTuple):
+    """The arguments of `Region.load` that decide what a file means."""
 
+    units: str | None = None
+    crs: Any = None
+    keep_out: bool = False
+    heights: tuple[float, float] | None = None
+    block_unknown: bool | None = None
+
+
+class Zone(NamedTuple):
+    """Rings (k, 2) with the outline first, or one point with a radius in metres."""
+
+    name: str
+    rings: list[np.ndarray]
+    role: Role = "area"
+    radius: float | None = None
+    crs: Any = None
+    # Height limits in the file's words, and as metres above ground if the format defines them.
+    # A limit that is measured from sea level is NaN.
+    limits: str = ""
+    band: tuple[float, float] | None = None
+    # Whether the role comes from a label, and not from the format.
+    marked: bool = False
+
+
+@dataclasses.dataclass
+class Drawing:
+    """Zones in the file's coordinates, with everything in the file that is not one."""
+
+    units: str | None = None
+    zones: list[Zone] = dataclasses.field(default_factory=list)
+    skipped: list[str] = dataclasses.field(default_factory=list)
+    notes: list[str] = dataclasses.field(default_factory=list)
+    # Whether the units are only what the format's standard says.
+    assumed: bool = False
+
+
+def plain(word: Any) -> str:
+    """A key or a label, without the spelling that varies between programs."""
+    return re.sub(r"[^a-z0-9]", "", str(word).lower())
+
+
+def listed(names: list[str]) -> str:
+    return ", ".join(names[:20]) + (f" and {len(names) - 20:,} more" if len(names) > 20 else "")
+
+
+def as_radius(name: str, value: Any) -> float:
     try:
-        convert = pyproj.Transformer.from_crs(system, "OGC:CRS84", always_xy=True).transform
-    except pyproj.exceptions.ProjError:
+        radius = np.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError):
+        radius = np.nan
+    if not 0 < radius < 1e7:
         raise ValueError(
-            f"its coordinate system {system!r} is unknown; export it in WGS84 (EPSG:4326)"
-        ) from None
-    if pyproj.CRS(system).is_projected:
-        shape = shapely.segmentize(outline.tidy(shape), max(1000.0, outline.size_of(shape) / 1000))
-    return Drawing(shapely.transform(shape, convert, interleaved=False), "degrees")
-
-
-def could_be_degrees(shape: shapely.Geometry) -> bool:
-    reach = np.abs(shapely.get_coordinates(shape)).max(axis=0)
-    return bool(reach.max() <= 180 and reach.min() <= 90)
-
-
-def projected(shape: shapely.Geometry, frame: Frame | None) -> tuple[shapely.Geometry, Frame]:
-    """A shape in degrees as local metres, about its own middle unless a frame is given."""
-    west, south, east, north = shape.bounds
-    if not (max(-south, north) <= 90 and max(-west, east) <= 360):
-        raise ValueError(
-            f"its coordinates reach ({west:g}, {south:g}) to ({east:g}, {north:g}), which cannot "
-            'be longitude and latitude; put longitude first, or pass units="metres"'
+            f"the radius of {name} must be a positive number of metres; got {value!r:.40}"
         )
-    if east - west > 180:
-        shape = _across_antimeridian(shape)
-        west, _, east, _ = shape.bounds
-    if frame is None:
-        frame = Frame(
-            round(((west + east) / 2 + 180) % 360 - 180, 6), round((south + north) / 2, 6)
-        )
-    reach = np.hypot(*frame.to_local(*shapely.get_coordinates(shape).T).T).max()
-    if not reach <= _MAX_REACH:
-        raise ValueError(
-            f"read as degrees it reaches {reach / 1e3:,.0f} km from the origin {tuple(frame)}, and "
-            f'the limit is {_MAX_REACH / 1e3:.0f} km; check the frame, or pass units="metres"'
-        )
-    shape = shapely.segmentize(outline.tidy(shape), _LONGEST_EDGE_DEGREES)
-    # An edge that is straight in degrees bows in metres. Moving in by the largest bow keeps the
-    # result inside on either reading of the edge.
-    edges = outline.boundary_edges(shape)
-    chords = shapely.linestrings(frame.to_local(edges[..., 0], edges[..., 1]))
-    bow = shapely.distance(chords, shapely.points(frame.to_local(*edges.mean(axis=1).T))).max()
-    local = shapely.transform(shape, lambda points: frame.to_local(*points.T))
-    return local.buffer(-1.05 * bow - 1e-6, join_style="mitre"), frame
+    return radius
 
 
-def _across_antimeridian(shape: shapely.Geometry) -> shapely.Geometry:
-    parts = shapely.transform(shapely.get_parts(shape), lambda p: np.c_[p[:, 0] % 360, p[:, 1]])
-    if not shapely.is_valid(parts).all():
-        raise ValueError("it spans over 180 degrees of longitude; split it at the antimeridian")
-    return shapely.union_all(parts)
+def described(name: str, attributes: Mapping[str, Any]) -> Zone:
+    """A zone without rings yet, with the name, role, radius and limits that attributes give it."""
+    given = {plain(k): v for k, v in attributes.items() if v is not None and v == v and v != ""}
+    title = given.get("name", given.get("identifier"))
+    if isinstance(title, list) and title and isinstance(title[0], dict):
+        title = title[0].get("text")
+    name += "" if title is None else f" ({title!s:.40})"
+    role: Role = "area"
+    for key, value in given.items():
+        # Either a key such as "type" whose value is the role, or the role as a flag.
+        word, flag = (plain(value), "true") if _ROLE_KEYS.fullmatch(key) else (key, plain(value))
+        for found, pattern in _ROLES.items():
+            if role != "forbidden" and re.fullmatch(f"({pattern})(zone|area)?", word):
+                if flag in ("true", "1", "yes"):
+                    role = found
+                elif flag in ("false", "0", "no") and found == "allowed":
+                    role = "forbidden"
+    limits = ", ".join(f"{k} {v!s:.30}" for k, v in given.items() if _HEIGHT_KEYS.fullmatch(k))
+    radius = next((v for k, v in given.items() if re.fullmatch(r"radius(m|met(re|er)s)?", k)), None)
+    if radius is not None and plain(given.get("radiusunits", given.get("radiusunit", "m"))) not in (
+        "m",
+        "metres",
+        "meters",
+    ):
+        radius = f"{radius} in other units"
+    return Zone(name, [], role, radius, limits=limits, marked=True)

@@ -1,26 +1,39 @@
-"""ROS occupancy maps: a YAML file that names an image. Only wholly free pixels are allowed."""
+"""ROS occupancy maps: a YAML file that names an image, read as Nav2's map server reads it."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import shapely
 import yaml
 from PIL import Image
 
-from ..outline import check_vertex_count, tidy
-from .drawing import Drawing
+from ..pixels import Pixels
+from .drawing import Options
+from .text import read_text
 
 MAX_PIXELS = 8192**2
+# What map savers write for a place that was never seen.
+_UNEXPLORED = 205
 
 
-def read_occupancy(text: str, folder: Path) -> Drawing:
+def read_settings(path: Path) -> dict[str, Any]:
     try:
-        settings = yaml.safe_load(text.expandtabs(2))
-    except (yaml.YAMLError, RecursionError) as error:
+        settings = yaml.safe_load(read_text(path).expandtabs(2))
+    except yaml.YAMLError as error:
         raise ValueError(f"it is not valid YAML: {error}") from None
     if not isinstance(settings, dict) or not isinstance(settings.get("image"), str):
         raise ValueError("it has no 'image'; a ROS map names its image file, as in image: map.pgm")
+    return settings | {"image": path.parent / settings["image"].replace("\\", "/")}
+
+
+def read_occupancy(path: Path, options: Options, notes: list[str]) -> Pixels:
+    """The free pixels, or for a keep-out the occupied ones."""
+    if options.units == "degrees" or options.crs is not None:
+        raise ValueError(
+            "it says that it holds metres from its own origin; leave out units= and crs="
+        )
+    settings = read_settings(path)
     resolution = _number("resolution", settings.get("resolution"))
     if resolution <= 0:
         raise ValueError(f"'resolution' must be positive metres a pixel; got {resolution:g}")
@@ -28,11 +41,35 @@ def read_occupancy(text: str, folder: Path) -> Drawing:
     if not isinstance(origin, list) or len(origin) != 3:
         raise ValueError(f"'origin' must be [x, y, yaw]; got {origin!r:.60}")
     x, y, yaw = (_number("origin", value) for value in origin)
-    free = _free_pixels(folder / settings["image"].replace("\\", "/"), settings)
-    turn = resolution * np.array([[np.cos(yaw), np.sin(yaw)], [-np.sin(yaw), np.cos(yaw)]])
     # The origin is the outer corner of the bottom left pixel, and images start at the top.
-    shape = shapely.transform(_outline(free[::-1]), lambda points: points @ turn + [x, y])
-    return Drawing(shape, "metres", pixels=True)
+    return Pixels(_chosen(settings, options, notes)[::-1], resolution, (x, y), yaw)
+
+
+def _chosen(settings: dict[str, Any], options: Options, notes: list[str]) -> np.ndarray:
+    (free, occupied, raw), name = _meanings(settings), settings["image"].name
+    greys, opaque = _greys(settings["image"])
+    opaque = opaque | raw
+    doubtful = bool(free[_UNEXPLORED] and not free[0])
+    free[_UNEXPLORED] &= not (doubtful and options.block_unknown)
+    if options.keep_out:
+        lethal, rest = occupied[greys] & opaque, ~(free[greys] & opaque)
+        if (count := np.count_nonzero(rest & ~lethal)) and options.block_unknown is None:
+            notes.append(
+                f"{count:,} grey or transparent pixels are neither free nor occupied, and as in "
+                "Nav2 they are no keep-out; pass block_unknown=True to forbid them, or False"
+            )
+        chosen = rest if options.block_unknown else lethal
+    else:
+        chosen = free[greys] & opaque
+        if doubtful and options.block_unknown is None and (chosen & (greys == _UNEXPLORED)).any():
+            notes.append(
+                f"its free_thresh makes the grey {_UNEXPLORED} of unexplored space free; "
+                "pass block_unknown=True to treat that grey as unknown, or False to keep it"
+            )
+    if not chosen.any():
+        wanted = "occupied" if options.keep_out else "free"
+        raise ValueError(f"no pixel of {name} is {wanted}; check negate and {wanted}_thresh")
+    return chosen
 
 
 def _number(key: str, value: Any) -> float:
@@ -46,48 +83,44 @@ def _number(key: str, value: Any) -> float:
     return number
 
 
-def _free_pixels(path: Path, settings: dict[str, Any]) -> np.ndarray:
+def _meanings(settings: dict[str, Any]) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Which of the 256 greys are free and which occupied, and whether the mode is raw."""
     mode, negate = str(settings.get("mode", "trinary")).lower(), settings.get("negate")
     negate = {"0": False, "false": False, "1": True, "true": True}.get(str(negate).lower())
     if negate is None:
         raise ValueError(f"'negate' must be 0 or 1; got {settings.get('negate')!r:.60}")
-    if mode not in ("trinary", "scale", "raw") or (mode == "raw" and negate):
-        raise ValueError(f"'mode' must be trinary, scale, or raw with negate: 0; got {mode!r}")
-    free, occupied = (_number(key, settings.get(key)) for key in ("free_thresh", "occupied_thresh"))
-    if not 0 <= free <= occupied <= 1:
+    if mode not in ("trinary", "scale", "raw"):
+        raise ValueError(f"'mode' must be trinary, scale or raw; got {mode!r:.60}")
+    low, high = (_number(key, settings.get(key)) for key in ("free_thresh", "occupied_thresh"))
+    if not 0 <= low <= high <= 1:
         raise ValueError(
-            f"it needs 0 <= free_thresh <= occupied_thresh <= 1; got {free:g} and {occupied:g}"
+            f"it needs 0 <= free_thresh <= occupied_thresh <= 1; got {low:g} and {high:g}"
         )
-    levels, white, opaque = _grey_levels(path)
-    shades = np.arange(white + 1)
-    occupancy = (shades if negate else white - shades) / white
-    pixels = (shades == 0 if mode == "raw" else occupancy < free)[levels] & opaque
-    if not pixels.any():
-        raise ValueError(f"no pixel of {path.name} is free; check negate and free_thresh")
-    return pixels
+    greys = np.arange(256, dtype=np.float32)
+    if mode == "raw":
+        return greys == 0, greys == 100, True
+    # Single precision decides a grey that lies on a threshold.
+    occupancy = greys / 255 if negate else 1 - greys / 255
+    free = occupancy <= np.float32(low)
+    return free, (occupancy >= np.float32(high)) & ~free, False
 
 
-def _grey_levels(path: Path) -> tuple[np.ndarray, int, np.ndarray]:
-    """Each pixel's brightness, the brightness of white, and whether the pixel is opaque."""
+def _greys(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Each pixel's luma from 0 to 255, and whether the pixel is opaque."""
     if not path.is_file():
         raise FileNotFoundError(f"the map's image {path} is missing; put it beside the YAML file")
     try:
-        with Image.open(path) as image:
+        quiet = warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning)
+        with quiet, Image.open(path) as image:
             if image.width * image.height > MAX_PIXELS:
                 raise ValueError(f"it has more than {MAX_PIXELS:,} pixels; crop it")
             if image.mode.startswith("I"):
-                return np.asarray(image).clip(0, 65535), 65535, np.array(True)
-            colours = np.asarray(image.convert("RGBA"))
-    except (OSError, ValueError, Image.DecompressionBombError) as error:
+                levels = np.asarray(image)
+                greys = (levels.clip(0, 65535).astype(np.uint32) + 128) // 257
+                return greys.astype(np.uint8), levels != image.info.get("transparency", -1)
+            if not image.has_transparency_data:
+                return np.asarray(image.convert("L")), np.array(True)
+            colours = image.convert("RGBA")
+            return np.asarray(colours.convert("L")), np.asarray(colours.getchannel("A")) == 255
+    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
         raise ValueError(f"its image {path.name} cannot be read: {error}") from None
-    return colours[..., :3].sum(axis=-1, dtype=np.uint16), 3 * 255, colours[..., 3] == 255
-
-
-def _outline(free: np.ndarray) -> shapely.Geometry:
-    """The union of the free pixels, in pixel units."""
-    padded = np.pad(free, 1)
-    changes = padded[:, 1:] != padded[:, :-1]
-    check_vertex_count(int(np.count_nonzero(changes[1:] != changes[:-1])))
-    rows, columns = np.nonzero(changes[1:-1])
-    runs = shapely.box(columns[::2], rows[::2], columns[1::2], rows[::2] + 1)
-    return tidy(shapely.union_all(runs))

@@ -6,12 +6,13 @@ import re
 from typing import NamedTuple
 
 import numpy as np
-import shapely
 
-from ..outline import check_vertex_count, enclosed
-from .drawing import Drawing
+from ..outline import check_vertex_count
+from .drawing import Drawing, Options
+from .grouping import add_rows
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_QUOTED = re.compile(r'(?<![^\n,;\t| ])"(?:[^"]|"")*+"(?![^\n,;\t| ])')
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _CELL_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average):?", re.IGNORECASE)
@@ -20,7 +21,6 @@ _AXES = {
     **dict.fromkeys(["y", "north", "northing"], "y"),
     **dict.fromkeys(["lon", "long", "lng", "longitude"], "lon"),
     **dict.fromkeys(["lat", "latitude"], "lat"),
-    **dict.fromkeys(["ring", "part", "polygon"], "ring"),
 }
 _UNITS = {
     **dict.fromkeys(["m", "metre", "metres", "meter", "meters"], "metres"),
@@ -34,11 +34,15 @@ Row = tuple[int, list[str]]
 class _Layout(NamedTuple):
     x: int
     y: int
-    ring: int | None = None
     units: str | None = None
+    header: tuple[str, ...] = ()
 
 
-def read_table(text: str, units: str | None) -> Drawing:
+def read_table(text: str, options: Options) -> Drawing:
+    check_vertex_count(text.count("\n") // 2)
+    # Line breaks in a quoted field are moved behind it, so that lines keep their numbers.
+    text = _QUOTED.sub(lambda field: field[0].replace("\n", "\0"), text)
+    text = re.sub(r".+", lambda line: line[0].replace("\0", " ") + "\n" * line[0].count("\0"), text)
     lines = [
         (number, line.strip(" ").replace("\u2212", "-"))
         for number, line in enumerate(text.split("\n"), 1)
@@ -48,20 +52,18 @@ def read_table(text: str, units: str | None) -> Drawing:
     delimiter = _delimiter([line for _, line in lines if not line.startswith("#")])
     rows = [(number, _fields(line, delimiter)) for number, line in lines]
     layout, body = _split_header(rows)
-    named = layout is not None
+    named, drawing = layout is not None, Drawing(layout.units if layout else None)
     layout = layout or _bare_layout(body)
     points = _coordinates(body, layout, delimiter)
-    if not named and units == "degrees":
+    if not named and options.units == "degrees":
         points = _longitude_first(points)
-    labels = [
-        row[layout.ring : layout.ring + 1] if layout.ring is not None else [] for _, row in body
-    ]
-    shape = shapely.Polygon()
-    for index, ring in enumerate(sorted(_rings(points, labels), key=lambda ring: -ring.area)):
-        if shape.overlaps(ring):
-            raise ValueError(f"ring {index} by size crosses another; a hole must lie inside a ring")
-        shape = shape.difference(ring) if shape.covers(ring) else shape.union(ring)
-    return Drawing(shape, layout.units)
+    columns = {
+        name: [row[column] if column < len(row) else "" for _, row in body]
+        for column, name in enumerate(layout.header)
+        if column not in (layout.x, layout.y)
+    }
+    add_rows(drawing, points, columns, options.keep_out)
+    return drawing
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -132,8 +134,7 @@ def _named_layout(row: list[str]) -> _Layout | None:
         if notes & _OTHER_UNITS:
             raise ValueError(f"its header {row} gives other units; convert to metres or degrees")
         units = "degrees" if x == "lon" else next((_UNITS[w] for w in _UNITS if w in notes), None)
-        ring = axes.index("ring") if "ring" in axes else None
-        return _Layout(axes.index(x), axes.index(y), ring, units)
+        return _Layout(axes.index(x), axes.index(y), units, tuple(row))
     return None
 
 
@@ -177,18 +178,3 @@ def _longitude_first(points: np.ndarray) -> np.ndarray:
     if not beyond_poles.any():
         raise ValueError("either column could be the latitude; add the header lon,lat or lat,lon")
     return points if beyond_poles[0] else points[:, ::-1]
-
-
-def _rings(points: np.ndarray, labels: list[list[str]]) -> list[shapely.Polygon]:
-    """A ring ends where its label changes, or where it returns to its first vertex."""
-    rings: list[list[tuple[float, ...]]] = []
-    previous = None
-    for point, label in zip(map(tuple, points), labels, strict=True):
-        if label == previous and point == rings[-1][-1]:
-            continue
-        if label != previous or (len(rings[-1]) > 1 and rings[-1][0] == rings[-1][-1]):
-            rings.append([])
-        rings[-1].append(point)
-        previous = label
-    names = ["the outline"] if len(rings) == 1 else [f"ring {i}" for i in range(len(rings))]
-    return [enclosed(name, np.array(ring)) for name, ring in zip(names, rings, strict=True)]

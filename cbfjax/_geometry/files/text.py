@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,19 @@ _MARKS = {
 }
 
 
-def read_text(path: Path) -> str:
-    if path.stat().st_size > MAX_BYTES:
+def check_size(size: int) -> None:
+    if size > MAX_BYTES:
         raise ValueError(
             f"it is larger than the limit of {MAX_BYTES >> 20} MB; simplify or crop it"
         )
-    data = path.read_bytes()
+
+
+def read_text(path: Path) -> str:
+    check_size(path.stat().st_size)
+    return decoded(path.read_bytes())
+
+
+def decoded(data: bytes) -> str:
     encoding = next((name for name, marks in _MARKS.items() if data.startswith(marks)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
@@ -29,16 +37,35 @@ def read_text(path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
 
 
-def parse_json(text: str) -> dict[str, Any]:
+def read_json(path: Path) -> dict[str, Any]:
+    text = read_text(path)
     try:
-        document = json.loads(text)
+        try:
+            document = _loads(text)
+        except json.JSONDecodeError:
+            # In Shift JIS, GBK and Big5, the second byte of a letter can look like a backslash.
+            if "\ufffd" not in text:
+                raise
+            letters = re.sub(rb"[\x81-\xfe][\x5c\x80-\xfe]", b"?", path.read_bytes())
+            document = _loads(decoded(letters))
     except json.JSONDecodeError as error:
         raise ValueError(f"it is not valid JSON: {error}") from None
-    except RecursionError:
-        raise ValueError("its JSON is nested too deeply to be a map") from None
     if not isinstance(document, dict):
         raise ValueError("it must hold one JSON object: GeoJSON, or a QGroundControl plan")
     return document
+
+
+def _loads(text: str) -> Any:
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        members = dict(pairs)
+        for key, value in pairs if len(members) < len(pairs) else ():
+            if isinstance(value, dict | list) and value != members[key]:
+                raise ValueError(
+                    f"an object has {key!r:.40} twice, so one would be lost; join them"
+                )
+        return members
+
+    return json.loads(text, strict=False, object_pairs_hook=unique)
 
 
 def member(parent: Any, key: str, kind: type, default: Any = None) -> Any:

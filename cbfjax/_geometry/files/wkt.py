@@ -1,15 +1,17 @@
-"""Well-known text: the union of all its polygons, with an optional SRID=...; prefix."""
+"""Well-known text, one geometry after another, with optional SRID=...; prefixes."""
 
+import json
 import re
 
 import numpy as np
 import shapely
 
 from ..outline import check_vertex_count
-from .drawing import Drawing, in_stated_system, merged
+from .drawing import Drawing, Zone
+from .geojson import add_shapes
 
 _SRID = re.compile(r"SRID\s*=\s*(\d+)\s*;", re.IGNORECASE)
-_NEXT_GEOMETRY = re.compile(r"(?<=\))\s*\n\s*(?=[A-Za-z])")
+_NEXT_GEOMETRY = re.compile(r"(?:(?<=\))|(?<=EMPTY))[\s;]*(?=[A-Za-z])")
 
 
 def read_wkt(text: str) -> Drawing:
@@ -27,8 +29,15 @@ def read_wkt(text: str) -> Drawing:
         raise ValueError(
             f"it is not valid WKT, such as POLYGON ((0 0, 4 0, 0 3)): {error}"
         ) from None
-    while (shapely.get_type_id(parts) > shapely.GeometryType.POLYGON).any():
-        parts = shapely.get_parts(parts)
-    polygons = [shapely.get_rings(part) for part in parts]
-    shape = merged([list(map(shapely.get_coordinates, rings)) for rings in polygons if len(rings)])
-    return in_stated_system(shape, f"EPSG:{systems.pop()}") if systems else Drawing(shape, None)
+    drawing, crs = Drawing(), f"EPSG:{systems.pop()}" if systems else None
+    for index, part in enumerate(parts):
+        add_geometry(drawing, part, Zone(f"geometry {index}", [], crs=crs))
+    return drawing
+
+
+def add_geometry(drawing: Drawing, geometry: shapely.Geometry | None, zone: Zone) -> None:
+    if geometry is None or geometry.is_empty:
+        drawing.skipped.append(f"{zone.name}, which is empty")
+    else:
+        text = json.dumps(geometry.__geo_interface__).replace("LinearRing", "LineString")
+        add_shapes(drawing, json.loads(text), zone)

@@ -1,0 +1,114 @@
+"""Which rows of a table make up which zone."""
+
+import itertools
+import re
+
+import numpy as np
+import shapely
+
+from ..outline import enclosed
+from .drawing import Drawing, as_radius, described, plain
+
+_SUFFIX = r"(id|no|nr|num|number|name|index)?"
+_ZONE, _RING = re.compile(rf"(zone|fence|obstacle){_SUFFIX}"), re.compile(r"(ring|part|polygon).*")
+# These may also name each vertex, or say something of it.
+_PERHAPS_ZONE = re.compile(
+    rf"(area|region|shape|feature|field|room|group|label|poly|f|object)?{_SUFFIX}"
+)
+_HEIGHT = re.compile(r"(z|alt|altitude|height|ele|elevation)m?")
+
+
+def add_rows(
+    drawing: Drawing, points: np.ndarray, columns: dict[str, list[str]], keep_out: bool
+) -> None:
+    """`columns` are those beside the coordinates, by their headers."""
+    rows = [
+        dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)
+    ]
+    rows = rows or [{}] * len(points)
+    names, rings = _labels(columns, len(points), drawing.notes)
+    groups: dict[tuple[str, str], list[int]] = {}
+    kinds = {key: described("", dict(key)) for key in {_said(row) for row in rows}}
+    for index, row in enumerate(rows):
+        kind = kinds[_said(row)]
+        if str(kind.radius or "").strip("0.,"):
+            name = f"row {index + 1}"
+            radius = as_radius(name, str(kind.radius).replace(",", "."))
+            drawing.zones.append(kind._replace(name=name, rings=[points[[index]]], radius=radius))
+        else:
+            groups.setdefault((names[index], kind.role), []).append(index)
+    for (label, _), members in groups.items():
+        name = f"zone {label:.40}" if label else "the table"
+        zone = kinds[_said(rows[members[0]])]._replace(name=name, radius=None)
+        found = _rings(points[members], [rings[index] for index in members], name)
+        if keep_out and not label and len(found) > 1:
+            if shapely.union_all(found).area < sum(ring.area for ring in found) * (1 - 1e-9):
+                drawing.notes.append(
+                    "its rings overlap, and each is taken as a keep-out, not a hole"
+                )
+            parts = found
+        else:
+            parts = shapely.get_parts(_nested(found))
+        for part in parts:
+            drawing.zones.append(
+                zone._replace(rings=list(map(shapely.get_coordinates, shapely.get_rings(part))))
+            )
+
+
+def _said(row: dict[str, str]) -> tuple[tuple[str, str], ...]:
+    """What a row may say of its zone, without the names that differ from row to row."""
+    return tuple(item for item in row.items() if not _PERHAPS_ZONE.fullmatch(plain(item[0])))
+
+
+def _labels(
+    columns: dict[str, list[str]], count: int, notes: list[str]
+) -> tuple[list[str], list[str]]:
+    """Each row's zone and ring. A blank continues the label above, as under merged cells."""
+    filled: dict[str, list[str]] = {
+        key: list(itertools.accumulate(values, lambda above, own: own or above))
+        for key, values in columns.items()
+    }
+    zones, rings = (
+        next((filled[key] for key in filled if pattern.fullmatch(plain(key))), None)
+        for pattern in (_ZONE, _RING)
+    )
+    for key, values in filled.items() if zones is None and rings is None else ():
+        runs = [len(list(run)) for _, run in itertools.groupby(values)]
+        if len(runs) > 1 and min(runs) >= 3 and not _HEIGHT.fullmatch(plain(key)):
+            if zones is None and _PERHAPS_ZONE.fullmatch(plain(key)):
+                zones = values
+            elif zones is None and described("", {key: values[-1]}).role == "area":
+                notes.append(
+                    f"the column {key!r:.40} was not used; if it parts zones, name it zone"
+                )
+    return zones or [""] * count, rings or [""] * count
+
+
+def _rings(points: np.ndarray, labels: list[str], name: str) -> list[shapely.Polygon]:
+    """A ring ends where its label changes, or where it returns to its first vertex."""
+    rings: list[list[tuple[float, ...]]] = []
+    previous = None
+    for point, label in zip(map(tuple, points), labels, strict=True):
+        if label == previous and point == rings[-1][-1]:
+            continue
+        if label != previous or (len(rings[-1]) > 1 and rings[-1][0] == rings[-1][-1]):
+            rings.append([])
+        rings[-1].append(point)
+        previous = label
+    names = ["the outline"] if len(rings) == 1 else [f"ring {i}" for i in range(len(rings))]
+    return [
+        enclosed(f"{own} of {name}", np.array(ring)) for own, ring in zip(names, rings, strict=True)
+    ]
+
+
+def _nested(rings: list[shapely.Polygon]) -> shapely.Geometry:
+    """A ring inside another is a hole."""
+    shape = shapely.Polygon()
+    for index, ring in enumerate(sorted(rings, key=lambda ring: -ring.area)):
+        if shape.overlaps(ring):
+            raise ValueError(
+                f"ring {index} by size crosses another; a hole must lie inside a ring, "
+                "and zones that overlap need a zone column"
+            )
+        shape = shape.difference(ring) if shape.covers(ring) else shape.union(ring)
+    return shape
