@@ -357,7 +357,8 @@ def test_a_scenario_passes_its_radius_heights_and_frame_to_its_obstacles(load, t
     load("field.kml", kml(kml_polygon(FIELD)))
     load("zones.json", layered(HOLE, 0, 100), keep_out=True, heights=(0, 1))
     (tmp_path / "flight.toml").write_text(
-        'version = 1\n[system]\nkind = "double_integrator"\nn = 3\n[filter]\ngamma = 1\nepsilon = 0.1\n'
+        'version = 1\n[system]\nkind = "double_integrator"\nn = 3\n'
+        '[policy]\nkind = "random"\n[filter]\ngamma = 1\nepsilon = 0.1\n'
         '[region]\nfile = "field.kml"\nradius = 5\nfloor = 10\nceiling = 50\n'
         '[[region.obstacles]]\nfile = "zones.json"\nkeep_out = true\n'
     )
