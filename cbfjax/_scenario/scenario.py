@@ -17,7 +17,8 @@ from .._filter import SafetyFilter
 from .._simulate import Uncertainty
 from .._simulate.experiment import plan
 from .._simulate.stock import Track
-from .._store.files import check_version, read_text
+from .._store.files import read_text
+from .._store.versions import check_version
 from .._tune import Loss
 from .filters import read_filter, read_system
 from .policies import read_policy
@@ -77,9 +78,9 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
 
 def _read(path: Path, text: str, top: Table) -> Scenario:
     if "version" in top:  # A later version's keys are not misspellings.
-        check_version("The scenario", top.data["version"])
+        check_version("The scenario", "scenario", top.data["version"])
     top.allow("version", "description", *_TABLES).get("description", str, "")
-    check_version("The scenario", top.data.get("version"))
+    check_version("The scenario", "scenario", top.data.get("version"))
     run = top.table("run", {}).allow("runs", "seed", "t1", "step", "x0")
     sources = Sources(path.resolve().parent)
     filt = read_filter(top, sources)

@@ -17,6 +17,7 @@ from .._filter.filter import check_obstacles
 from .._limits import scaled, surrounds_zero
 from .._systems.base import as_state
 from .._systems.builtin import DoubleIntegrator
+from .._systems.robots.robot import KinematicRobot
 from .motion import to_position, to_velocity
 from .room import check_room
 from .target import nearest_rest
@@ -109,7 +110,7 @@ class SetpointFilter(Jittable):
 @jax.jit
 def _nominal(filt: Any, x: Array, velocity: Array | None, position: Array | None) -> Array:
     filt = cast(filt, x.dtype)
-    (q, v), mass, speeds = jnp.split(x, 2), filt.system.mass, filt.safe_set.velocity
+    (q, v), mass, speeds = jnp.split(x, 2), _mass(filt, x), filt.safe_set.velocity
     limits, command = scaled(filt.inputs, 1 / mass), velocity if position is None else position
     assert command is not None
     sound = jnp.all(jnp.isfinite(command))
@@ -126,15 +127,19 @@ def _step(
     filt: Any, x: Array, velocity: Array | None, position: Array | None, obstacles: Any
 ) -> SetpointOutput:
     out = call_filter(filt, x, _nominal(filt, x, velocity, position), obstacles)
-    (q, v), change = jnp.split(x, 2), filt.dt * out.u / filt.system.mass.astype(x.dtype)
+    (q, v), change = jnp.split(x, 2), filt.dt * out.u / _mass(filt, x)
     after = jnp.concatenate([q + filt.dt * (v + change / 2), v + change])
     return SetpointOutput(after, out.u, out.ok, out.status)
+
+
+def _mass(filt: Any, x: Array) -> Array:
+    return jnp.asarray(getattr(filt.system, "mass", 1.0), x.dtype)
 
 
 def _check_filter(filt: Any) -> None:
     if not isinstance(filt, SafetyFilter):
         raise ValueError(f"filt must be a SafetyFilter, got {type(filt).__name__}.")
-    if not isinstance(filt.system, DoubleIntegrator):
+    if not isinstance(filt.system, DoubleIntegrator | KinematicRobot):
         raise ValueError(
             "A set-point has no dynamics of its own, so its filter must be on a DoubleIntegrator. "
             "For a robot: design(DoubleIntegrator(robot.n), robot.region, inputs=the acceleration "

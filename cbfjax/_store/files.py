@@ -6,7 +6,9 @@ import os
 from pathlib import Path
 from typing import Any
 
-VERSION = 1
+from .versions import check_version, version_of
+
+VERSION = 1  # of the report, which nothing reads back
 _MOST_BYTES = 256 * 2**20
 
 
@@ -38,17 +40,8 @@ def read_text(path: Path, most_bytes: int = _MOST_BYTES) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def check_version(where: object, version: Any) -> None:
-    if type(version) is not int or version < 1:
-        raise ValueError(f"{where} must state its version as a whole number: version = {VERSION}.")
-    if version > VERSION:
-        raise ValueError(
-            f"{where} has version {version}, and this cbfjax reads up to {VERSION}. Upgrade cbfjax."
-        )
-
-
 def stamped(kind: str, data: dict[str, Any]) -> dict[str, Any]:
-    return {"format": f"cbfjax {kind}", "version": VERSION, **data}
+    return {"format": f"cbfjax {kind}", "version": version_of(kind, data), **data}
 
 
 def write_json(path: Path, kind: str, data: dict[str, Any]) -> None:
@@ -62,5 +55,5 @@ def read_json(path: Path, kind: str) -> dict[str, Any]:
         raise ValueError(f"{path} is not valid JSON, so it may be damaged: {error}") from None
     if not isinstance(data, dict) or data.get("format") != f"cbfjax {kind}":
         raise ValueError(f'{path} is not a cbfjax {kind}: it lacks "format": "cbfjax {kind}".')
-    check_version(path, data.get("version"))
+    check_version(path, kind, data.get("version"))
     return data

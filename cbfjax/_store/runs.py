@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._evaluate import Evaluation
-from .files import VERSION, write_atomically
+from .files import write_atomically
+from .versions import version_of
 
 
 def save_runs(result: Evaluation, path: str | os.PathLike[str]) -> None:
@@ -20,16 +21,17 @@ def save_runs(result: Evaluation, path: str | os.PathLike[str]) -> None:
 
 
 def write_columns(path: Path, columns: dict[str, Any]) -> None:
+    version = version_of("runs", columns)
     if path.suffix.lower() == ".npz":
         archive = io.BytesIO()
-        np.savez(archive, version=VERSION, **columns)
+        np.savez(archive, version=version, **columns)
         write_atomically(path, archive.getvalue())
     elif path.suffix.lower() == ".csv":
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow([*columns, "version"])
         lists = [(c.astype(int) if c.dtype == bool else c).tolist() for c in columns.values()]
-        writer.writerows((*row, VERSION) for row in zip(*lists, strict=True))
+        writer.writerows((*row, version) for row in zip(*lists, strict=True))
         write_atomically(path, text.getvalue())
     else:
         raise ValueError(f"{path} must end in .csv or .npz.")

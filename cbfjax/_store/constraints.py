@@ -1,0 +1,134 @@
+"""Constraints and bodies as plain data. A user's own code is checked when it is given again."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._constraints.avoid import Avoid
+from .._constraints.base import Constraint
+from .._constraints.brake import Segment
+from .._constraints.fit import positions_in
+from .._constraints.function import Function
+from .._constraints.inside import Inside
+from .._constraints.obstacles import Obstacles
+from .._constraints.self_collision import SelfCollision
+from .._geometry import Region, region_from_data, region_to_data
+from .._safe_set import SafeSet
+from .._systems.body import Body
+from .kinds import arguments
+from .plain import Data, fields_from_data, fields_to_data, leaves_of, numbers, plain, with_leaves
+from .robots import body_from_data, body_to_data
+
+_KINDS = {Avoid: "avoid", Inside: "inside", SelfCollision: "self_collision", Function: "function"}
+_BODY = arguments(Body)[1:]
+_PROBES = 4
+
+
+def constraints_to_data(safe_set: SafeSet) -> list[Data]:
+    return [_to_data(one, safe_set.region) for one in safe_set.constraints]
+
+
+def constraints_from_data(saved: list[Data], given: Any) -> list[Constraint]:
+    """`given` is nothing, all the constraints, or just those with code of the user's own."""
+    if not isinstance(saved, list):
+        raise ValueError("It is damaged: its constraints are not a list.")
+    given = [] if given is None else list(given) if isinstance(given, Iterable) else [given]
+    own = [index for index, data in enumerate(saved) if "code" in data.get("body", data)]
+    places = range(len(saved)) if len(given) == len(saved) else own
+    if [_kind(one) for one in given] != [saved[index]["kind"] for index in places]:
+        kinds = [data["kind"] for data in saved]
+        if not own:
+            raise ValueError(f"It holds its constraints whole, {kinds}. Give no others.")
+        raise ValueError(
+            f"Its constraints are {kinds}, and your own code is in those numbered {own}: pass "
+            "these, or all, in order as load_filter(path, constraints=[...])."
+        )
+    code = dict(zip(places, given, strict=True))
+    return [_from_data(data, code.get(index)) for index, data in enumerate(saved)]
+
+
+def _kind(one: Any) -> str | None:
+    return _KINDS.get(type(one), "own") if isinstance(one, Constraint) else None
+
+
+def _to_data(one: Any, region: Region) -> Data:
+    data: Data = {"kind": (kind := _kind(one))}
+    if kind == "own":
+        return data | {"code": _code_to_data(one, region)}
+    if kind == "function":
+        return data | {"code": _code_to_data(one.h, region), "curvature": plain(one.curvature)}
+    data["body"] = _body_to_data(one.body, region)
+    if kind == "avoid":
+        fixed = one.obstacles or None
+        data["obstacles"] = fixed and fields_to_data(fixed, *arguments(Obstacles))
+    if kind == "inside":
+        data["region"] = region_to_data(one.region)
+        data["bounded"] = bool(np.isfinite(one.region.bounds).all())
+    return data
+
+
+def _from_data(data: Data, own: Any) -> Constraint:
+    if (kind := data["kind"]) == "own":
+        return _code_from_data(data["code"], own)
+    if kind == "function":
+        return Function(_code_from_data(data["code"], own.h), data["curvature"])
+    if kind not in _KINDS.values():
+        raise ValueError(f"It is damaged: {kind!r} is no kind of constraint.")
+    body = _body_from_data(data["body"], own)
+    if kind == "avoid":
+        if (fixed := data["obstacles"]) is None:
+            return Avoid(body)
+        return Avoid(body, Obstacles(**fields_from_data(fixed, *arguments(Obstacles))))
+    if kind == "self_collision":
+        return SelfCollision(body)
+    if data["bounded"]:
+        return Inside(body, region_from_data(data["region"]))
+    walls = (data["region"][name] for name in ("normals", "offsets", "cells"))
+    return Inside(body, Region.from_halfspaces(*walls, allow_unbounded=True))
+
+
+def _body_to_data(body: Body, region: Region) -> Data:
+    if body._is_ball:
+        return {"kind": "ball", "radius": plain(body.radii)}
+    if (data := body_to_data(body)) is not None:
+        return {"kind": "robot", **data}
+    code = _code_to_data(body.centres, region)
+    return {"kind": "own", "code": code, **fields_to_data(body, *_BODY)}
+
+
+def _body_from_data(data: Data, own: Any) -> Body:
+    if data["kind"] == "ball":
+        return Body.ball(data["radius"])
+    if data["kind"] == "robot":
+        return body_from_data(data)
+    return Body(_code_from_data(data["code"], own.body.centres), **fields_from_data(data, *_BODY))
+
+
+def _code_to_data(code: Any, region: Region) -> Data:
+    positions = np.asarray(positions_in(region, "A constraint").positions[:_PROBES])
+    values = plain(_values(code, positions))
+    return {"leaves": leaves_of(code), "positions": plain(positions), "values": values}
+
+
+def _code_from_data(data: Data, code: Any) -> Any:
+    code, saved = (
+        with_leaves("constraints", code, data["leaves"]),
+        np.array(numbers(data["values"])),
+    )
+    found = _values(code, np.array(data["positions"], float))
+    # Loose enough for a file that was written in the other precision.
+    slack = 1e-4 * np.max(np.abs(saved), where=np.isfinite(saved), initial=0)
+    if found.shape != saved.shape or not np.allclose(found, saved, 0, slack, equal_nan=True):
+        raise ValueError(
+            "A constraint's code does not give the values that it gave when it was saved. Pass "
+            "the same constraints, in the same order."
+        )
+    return code
+
+
+def _values(code: Constraint | Callable[..., Any], positions: np.ndarray) -> np.ndarray:
+    if isinstance(code, Constraint):
+        return np.array([code.margins(Segment.at(jnp.asarray(q))) for q in positions], float)
+    return np.array([code(jnp.asarray(q)) for q in positions], float)

@@ -1,0 +1,53 @@
+"""Each file gets the oldest version that a reader of that version would not misread."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+Data = Mapping[str, Any]
+
+# What version 2 adds to a filter, with the values that version 1 implies.
+ADDED_TO_FILTERS: dict[str, Any] = {
+    "braking": None,
+    "constraints": [],
+    "margins": None,
+    "wrapper": None,
+}
+
+
+def _is_new_filter(data: Data) -> bool:
+    limits = [one for one in (data["inputs"], data["velocity"]) if one is not None]
+    return (
+        any(data.get(key) for key in ADDED_TO_FILTERS)
+        or data["system"]["kind"] == "robot"
+        or any(one["kind"] == "all" or isinstance(one.get("radius"), list) for one in limits)
+    )
+
+
+def _has_clearance(data: Data) -> bool:
+    """Then contacts count as violations, and the worst runs are ranked by clearance too."""
+    return data.get("min_clearance") not in (None, "inf")
+
+
+_NEEDS_2: dict[str, Callable[[Data], bool]] = {
+    "filter": _is_new_filter,
+    "result": _has_clearance,
+    "progress": _has_clearance,
+    "sweep": lambda data: any(map(_has_clearance, data["results"])),
+    "runs": lambda columns: "contact_violation" in columns,
+    "replay": lambda data: "clearances" in data,
+    "falsification": lambda data: "clearances" in data,
+}
+
+
+def version_of(kind: str, data: Data) -> int:
+    return 2 if kind in _NEEDS_2 and _NEEDS_2[kind](data) else 1
+
+
+def check_version(where: object, kind: str, version: Any) -> None:
+    newest = 2 if kind in _NEEDS_2 else 1
+    if type(version) is not int or version < 1:
+        raise ValueError(f"{where} must state its version as a whole number: version = {newest}.")
+    if version > newest:
+        raise ValueError(
+            f"{where} has version {version}, and this cbfjax reads up to {newest}. Upgrade cbfjax."
+        )
