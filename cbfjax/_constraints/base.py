@@ -94,6 +94,14 @@ class Constraint(eqx.Module):
         """Itself, checked against the positions and with what must be estimated over them."""
         return self
 
+    def _is_twin(self, other: "Constraint") -> bool:
+        """Whether part of its work is the same as the other's."""
+        return False
+
+    def _borrowing(self, twin: Any) -> "Constraint":
+        """Itself on its twin's arrays, so that the compiler does that work once."""
+        return self
+
     def _seeing(self, obstacles: Any) -> "Constraint":
         """Itself, with the obstacles that a call was given. Most kinds have no use for them."""
         return self

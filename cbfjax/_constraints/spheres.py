@@ -10,6 +10,7 @@ from .._arrays import is_traced
 from .._geometry import Region
 from .._linalg import matvec, norm
 from .._systems.body import Body
+from .base import Constraint
 from .fit import Fit, as_bends, places, positions_in, steepest
 from .swept import Swept
 
@@ -89,6 +90,16 @@ class OnSpheres(Swept):
         if len(fit.fixed) == shape[0]:
             raise ValueError("No sphere of the body moves with q. Check centres(q).")
         return eqx.tree_at(lambda one: one._fit, self, fit, is_leaf=lambda v: v is None)
+
+    def _is_twin(self, other: Constraint) -> bool:
+        if not isinstance(other, OnSpheres):
+            return False
+        both = self.body.centres, other.body.centres
+        with jax.ensure_compile_time_eval():
+            return both[0] is both[1] or (not is_traced(both) and bool(eqx.tree_equal(*both)))
+
+    def _borrowing(self, twin: "OnSpheres") -> "OnSpheres":
+        return eqx.tree_at(lambda one: one.body.centres, self, twin.body.centres)
 
     def _listed_pairs(self, region: Region) -> tuple[tuple[int, int], ...]:
         return ()

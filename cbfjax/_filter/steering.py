@@ -84,6 +84,12 @@ def _program(setup: Setup, now: Situation, rung: Array, again: Array) -> Problem
     return guarded_program(setup.task, now, demands, setup.inputs, rung, again)
 
 
+def _guard(setup: Setup, now: Situation) -> tuple[Array, Array]:
+    verdicts = zip(*(kind._guard(now) for kind in setup.kinds), strict=True)
+    firm, yielding = (jnp.asarray(functools.reduce(operator.and_, one)) for one in verdicts)
+    return firm, yielding
+
+
 def steer(setup: Setup, rung: Array, minimise: Callable[[Problem], Answer]) -> Steering:
     (brake, anchor, _), uncertain = setup.inputs, setup.task.now.rules.is_uncertain
     m, start = len(brake), unsteered(brake, rung)
@@ -96,18 +102,20 @@ def steer(setup: Setup, rung: Array, minimise: Callable[[Problem], Answer]) -> S
     def step(carry: tuple) -> tuple:
         state, last, model, _ = carry
         model, now = _refined(setup, model, state.u, state.solves == 0)
-        verdicts = zip(*(kind._guard(now) for kind in setup.kinds), strict=True)
-        firm, yielding = (jnp.asarray(functools.reduce(operator.and_, one)) for one in verdicts)
+        answered, no = state.solves > 0, jnp.asarray(False)
+        firm, yielding = lax.cond(answered, lambda: _guard(setup, now), lambda: (no, no))
         state = state._replace(firm=firm, yielding=yielding)
-        answered = state.solves > 0
-        problem = _program(setup, now, state.rung, answered)
         passes = answered & ((firm & (yielding | (state.rung >= ESCAPE))) | (state.rung >= RESIST))
-        settled = answered & still_solves(problem, last, now.rounding[0])
         wanted = (state.solves < 2) | (~passes & (state.solves < _MOST_SOLVES))
-        solves = wanted & ~settled & (state.share == 1) & ~(answered & (state.rung == ANCHOR))
+        wanted &= (state.share == 1) & ~(answered & (state.rung == ANCHOR))
 
-        answer = lax.cond(solves, lambda: minimise(problem), lambda: last)
-        solved = solves & (answer.status == Status.SOLVED.value)
+        def solve() -> tuple[Answer, Array]:
+            problem = _program(setup, now, state.rung, answered)
+            settled = answered & still_solves(problem, last, now.rounding[0])
+            answer = lax.cond(settled, lambda: last, lambda: minimise(problem))
+            return answer, ~settled & (answer.status == Status.SOLVED.value)
+
+        answer, solved = lax.cond(wanted, solve, lambda: (last, no))
         slot = is_slot(state.solves, _MOST_SOLVES)
         answers = jax.tree.map(
             lambda new, old: jnp.where(slot.reshape(-1, *[1] * new.ndim), new[None], old),

@@ -1,8 +1,10 @@
 """The invariant set of states that a region, a brake and constraints define."""
 
+import itertools
 from collections.abc import Iterable
 from typing import Any
 
+import equinox as eqx
 import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -53,6 +55,7 @@ class SafeSet(Jittable):
     braking: Limits | None
     constraints: tuple[Constraint, ...]
     _doubt: Doubt | None
+    _twins: tuple[int | None, ...] = eqx.field(static=True, init=False)
 
     def __init__(
         self,
@@ -79,6 +82,10 @@ class SafeSet(Jittable):
         if wrong := [one for one in listed if not isinstance(one, Constraint)]:
             raise ValueError(f"constraints must come from cbfjax.constraints, got {wrong[0]!r}.")
         self.constraints = tuple(one._fitted(region, _doubt is not None) for one in listed)
+        self._twins = tuple(
+            next((j for j in range(i) if one._is_twin(listed[j])), None)
+            for i, one in enumerate(listed)
+        )
 
     def barrier(self, x: Any) -> Float[Array, ""]:
         """B(x): at least 0 exactly in the safe set, and NaN if `x` holds a NaN."""
@@ -108,7 +115,12 @@ class SafeSet(Jittable):
     def _states(self) -> States:
         speed = () if self.velocity is None else (Speed(self.velocity),)
         rules = Rules(Brake(self.gamma, self.braking), self.epsilon, self._doubt)
-        return States(Cells.of(self.region), (*speed, *self.constraints), rules)
+        # An edited tree may hold more constraints than there are twins.
+        own = [
+            one if twin is None else one._borrowing(self.constraints[twin])
+            for one, twin in zip(self.constraints, itertools.chain(self._twins, itertools.repeat(None)), strict=False)
+        ]
+        return States(Cells.of(self.region), (*speed, *own), rules)
 
     def __repr__(self) -> str:
         def number(value: Any) -> str:
