@@ -83,12 +83,12 @@ class Avoid(OnSpheres):
         return self._cleaned()[1], Status.OBSTRUCTED if self._sees else Status.OUTSIDE
 
     def _pairs(self) -> Pairs:
-        return Pairs(np.repeat(self.free, max(len(self.obstacles or ()), 1)))
+        return Pairs(np.tile(self.free, max(len(self.obstacles or ()), 1)))
 
     def _planes(self, starts: Vector, steps: Vector) -> Plane:
-        shapes, free = Shapes.of(self._cleaned()[0], (None, None, slice(None))), self.free
-        plane = shapes.plane(*([part[:, free, None] for part in side] for side in (starts, steps)))
-        radii, full = self.radii[None, free, None], plane.start.shape
+        shapes = Shapes.of(self._cleaned()[0], (None, slice(None), None))
+        plane = shapes.plane(*(list(map(self.of_free, side)) for side in (starts, steps)))
+        radii, full = self.of_free(self.radii[None]), plane.start.shape
         flat = [
             jnp.broadcast_to(part, full).reshape(len(part), -1)
             for part in (plane.start - radii, plane.end - radii, *plane.normal)
@@ -100,7 +100,7 @@ class Avoid(OnSpheres):
             return None
         seen = self._cleaned()[0]
         speeds = seen.speed if seen.velocities is None else seen.speed + norm(seen.velocities)
-        return jnp.broadcast_to(speeds[None], (len(self.free), len(speeds))).reshape(-1)
+        return jnp.broadcast_to(speeds[:, None], (len(speeds), len(self.free))).reshape(-1)
 
     def _grown(self) -> Obstacles:
         obstacles = self._cleaned()[0]

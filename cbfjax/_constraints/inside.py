@@ -46,21 +46,21 @@ class Inside(OnSpheres):
         return fitted
 
     def _pairs(self) -> Pairs:
-        return Pairs(np.repeat(self.free, max(map(len, self.region.cells))))
+        return Pairs(np.tile(self.free, max(map(len, self.region.cells))))
 
     def _planes(self, starts: Vector, steps: Vector) -> Plane:
         normals, offsets = cell_faces(self.region)
-        starts, steps = ([part[:, self.free, None] for part in side] for side in (starts, steps))
+        starts, steps = (list(map(self.of_free, side)) for side in (starts, steps))
         if len(offsets) == 1:
-            normals, offsets = normals[None], offsets[None]
+            normals, offsets = normals[:, :, None], offsets[:, :, None]
         else:
-            every = coordinates(normals[None, None])
-            start, rise = (inner(every, [p[..., None] for p in side]) for side in (starts, steps))
-            depths = jnp.min(start + offsets[None, None] + jnp.minimum(rise, 0), axis=-1)
-            best = jnp.argmax(depths, axis=-1)
-            normals, offsets = take(normals, best), take(offsets, best)
+            every = coordinates(normals[:, None, :, None])
+            start, rise = (inner(every, [p[None] for p in side]) for side in (starts, steps))
+            depths = jnp.min(start + offsets[:, None, :, None] + jnp.minimum(rise, 0), axis=2)
+            best = jnp.argmax(depths, axis=0)
+            normals, offsets = (jnp.swapaxes(take(f, best), 1, 2) for f in (normals, offsets))
         normal = coordinates(normals)
-        start = inner(normal, starts) + offsets - self.radii[None, self.free, None]
+        start = inner(normal, starts) + offsets - self.of_free(self.radii[None])
         flat = [
             jnp.broadcast_to(part, start.shape).reshape(len(start), -1)
             for part in (start, start + inner(normal, steps), *normal)

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._limits import room
-from .._linalg import matmul, matvec
+from .._limits import balls, room
+from .._linalg import matmul, matvec, norm
 from .brake import Segment
 from .situation import Demand, Heights, Rows, Rules, Situation, Trial
 
@@ -79,7 +79,7 @@ def rows_of(
     outrun = before + _DROP_SPARE * drop
     deficit = jnp.maximum(stand_off - before, 0)
     approached = stand_off + (1 - now.alpha * now.dt) * (before - stand_off)
-    pushed = jnp.minimum(stand_off, outrun + heights.lever * _push_back(now, deficit))
+    pushed = jnp.minimum(stand_off, outrun + _push_back(now, heights.lever * deficit, slopes))
     target = jnp.where(before >= stand_off, approached, pushed)
     on_input = now.dt * matmul(slopes, now.gain)
     constant = after - target - matvec(on_input, trial.u)
@@ -108,13 +108,15 @@ def with_rivals(now: Situation, rows: Callable[[Situation], Rows]) -> list[Deman
     return demands
 
 
-def _push_back(now: Situation, deficit: Array) -> Array:
+def _push_back(now: Situation, deficit: Array, slopes: Array) -> Array:
     """How far to raise a height in one hold: briskly for a small dip, but never with a jerk."""
     brake = now.rules.brake
     if brake.limits is None:
         most = now.rules.epsilon / 4
+    elif rounded := balls(brake.limits, len(now.v)):
+        weights, radius = rounded[0]
+        most = _PUSH_SHARE * radius * norm(slopes / jnp.maximum(weights, 1e-3)[None])
     else:
-        weakest = room(brake.limits, jnp.zeros_like(now.v))
-        most = _PUSH_SHARE * weakest * brake.look_ahead(now.segment.time)
+        most = _PUSH_SHARE * room(brake.limits, jnp.zeros_like(now.v)) * norm(slopes)
     speed = brake.gamma * deficit
     return now.dt * (jnp.minimum(speed, most) + _RETURN_RATE * speed)

@@ -40,6 +40,12 @@ class OnSpheres(Swept):
         """The spheres that can move."""
         return np.setdiff1d(np.arange(self.fit.shape[0]), self.fit.fixed).astype(np.int32)
 
+    def of_free(self, values: Float[Array, "pieces k"]) -> Float[Array, "pieces 1 free"]:
+        """A slice where that can be, since a gather keeps the compiler from using vectors."""
+        free = self.free
+        gapless = free[-1] - free[0] + 1 == len(free)
+        return values[:, None, slice(free[0], free[-1] + 1) if gapless else free]
+
     def link(self, sphere: int) -> str:
         return f"sphere {sphere}" if self.body.names is None else self.body.names[sphere]
 

@@ -68,7 +68,7 @@ class Swept(Constraint):
 
     @abc.abstractmethod
     def _pairs(self) -> Pairs:
-        """In groups of equal size, one for each of `_names`."""
+        """The pairs run through `_names` again and again."""
 
     @abc.abstractmethod
     def _planes(self, starts: Vector, steps: Vector) -> Plane:
@@ -108,7 +108,7 @@ class Swept(Constraint):
         return jnp.where(_all_finite(points), jnp.min(low, axis=0), jnp.nan)
 
     def by_name(self, values: Float[Array, " pairs"]) -> Array:
-        return jnp.min(values.reshape(len(self._names), -1), axis=1)
+        return jnp.min(values.reshape(-1, len(self._names)), axis=0)
 
     def margins(self, segment: Segment) -> Array:
         return self.by_name(self._lows(segment))

@@ -21,22 +21,28 @@ from .task import Task
 NOMINAL, ESCAPE, RESIST, ANCHOR = range(4)
 OWN_ROWS = 2  # the bounds on σ, which come before the demands
 _LEAST_AGILITY = 2.0  # in units of the braking set
+_OVERSHOOT = 1.0
 _PRICE = 100.0  # of σ, over the slope of the cost at the anchor
 
 
 def guarded_program(
-    task: Task, now: Situation, demands: Sequence[Demand], inputs: Inputs, rung: Array, again: Array
+    task: Task, now: Situation, demands: Sequence[Demand], inputs: Inputs, rung: Array, solves: Array
 ) -> Problem:
-    """`again` says that the trial is an earlier answer to this program."""
+    """The trial is the answer of the last of so many `solves`, or the brake."""
     assert now.trial is not None
     anchor, trial = inputs.anchor, now.trial.u
     m, dtype, used = len(anchor), anchor.dtype, rung < ANCHOR
     blocks = [one for one in demands if isinstance(one, Rows)]
     constant = jnp.where(used, jnp.concatenate([block.constant for block in blocks]), jnp.inf)
     on_input = jnp.where(used, jnp.concatenate([block.on_input for block in blocks]), 0)  # type: ignore[misc]
+    # Once the guard has refused, a row that was missed is overshot, since it will err again.
+    missed = jnp.maximum(-constant - matvec(on_input, trial), 0)
+    beyond = jnp.where(solves >= 2, _OVERSHOOT * missed, 0)
+    constant -= beyond
     ease = jnp.maximum(-constant - matvec(on_input, anchor), 0)
     if any(block.soft is not None for block in blocks):
-        ease = jnp.minimum(ease, jnp.concatenate([_softness(block, rung) for block in blocks]))
+        softness = jnp.concatenate([_softness(block, rung) for block in blocks])
+        ease = jnp.minimum(ease, softness + beyond)
     # In units of the input, so that its price compares with the cost.
     lengths = norm(on_input)
     lengths = jnp.maximum(lengths, float(jnp.finfo(dtype).eps) ** 0.5 * jnp.max(lengths))
@@ -48,7 +54,7 @@ def guarded_program(
     q = jnp.where(rung == NOMINAL, task.cost_q, -anchor)
     weight, one = jnp.max(p), jnp.ones(1, dtype)
     price = _PRICE * (norm(apply(p, anchor) + q) + weight * most)
-    bending = jnp.where(again, _bending(now, inputs, apply(p, trial) + q), 0)
+    bending = jnp.where(solves > 0, _bending(now, inputs, apply(p, trial) + q), 0)
     p, q = p + bending * plain, q - bending * trial
     bounds = [Rows(0 * one, on_alpha=one), Rows(most * one, on_alpha=-one)]
     rounded = [_eased(ball, anchor, rung) for ball in demands if isinstance(ball, NormBound)]

@@ -78,10 +78,10 @@ def _refined(setup: Setup, model: tuple, u: Array, fresh: Array) -> tuple[tuple,
     return model, tried(now, u)
 
 
-def _program(setup: Setup, now: Situation, rung: Array, again: Array) -> Problem:
+def _program(setup: Setup, now: Situation, rung: Array, solves: Array) -> Problem:
     demands = [demand for kind in setup.kinds for demand in kind.rows(now)]
     demands += acceleration_rows(setup.task, now, setup.clearance)
-    return guarded_program(setup.task, now, demands, setup.inputs, rung, again)
+    return guarded_program(setup.task, now, demands, setup.inputs, rung, solves)
 
 
 def _guard(setup: Setup, now: Situation) -> tuple[Array, Array]:
@@ -110,7 +110,7 @@ def steer(setup: Setup, rung: Array, minimise: Callable[[Problem], Answer]) -> S
         wanted &= (state.share == 1) & ~(answered & (state.rung == ANCHOR))
 
         def solve() -> tuple[Answer, Array]:
-            problem = _program(setup, now, state.rung, answered)
+            problem = _program(setup, now, state.rung, state.solves)
             settled = answered & still_solves(problem, last, now.rounding[0])
             answer = lax.cond(settled, lambda: last, lambda: minimise(problem))
             return answer, ~settled & (answer.status == Status.SOLVED.value)
@@ -149,7 +149,7 @@ def retrace(setup: Setup, steering: Steering, differentiate: Callable[..., Array
 
         def solved() -> tuple:
             model, now = _refined(setup, carry[1], carry[0], number == 0)
-            z = differentiate(_program(setup, now, steering.rung, number > 0), answer)
+            z = differentiate(_program(setup, now, steering.rung, number), answer)
             return select(used, (z[: len(brake)], model), carry)
 
         return lax.cond(eqxi.unvmap_any(used), solved, lambda: carry), None
