@@ -1,6 +1,7 @@
 """The package's shape: its layers, its public names, and the examples in its docs."""
 
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -16,30 +17,59 @@ ROOT = Path(__file__).parents[1]
 # A module may import only from its own entry, or from those before it.
 LAYERS = """
     _arrays _extras _linalg _status _progress _bundled _kernel _limits _geometry _systems systems
-    _solvers solvers _safe_set _proposals _sampling _projection _filter _gym gym _simulate _certify
-    _evaluate _tune _store _scenario _report plot _cli __main__
+    _solvers solvers _constraints constraints _safe_set _filter _fleet _setpoint _compile _gym gym
+    _torch torch _simulate policies _certify _evaluate _tune _store _scenario _report plot _cli
+    __main__
 """
 PUBLIC = {
-    "": """Ball Box Gains Loss Polytope Region SafeSet SafetyFilter StatefulPolicy Status
-        Uncertainty certify design evaluate falsify load_filter load_scenario plot save_filter
-        save_runs simulate solvers sweep systems tune""",
+    "": """Ball Body Box Fleet Gains Loss Obstacles Polytope Region SafeSet SafetyFilter
+        SetpointFilter StatefulPolicy Status Uncertainty certify compile constraints design
+        evaluate falsify load_filter load_scenario plot policies save_filter save_runs simulate
+        solvers sweep systems tune""",
+    "constraints": "Avoid Constraint Function Inside SelfCollision",
     "systems": """CartPole DoubleIntegrator SprungLoad TwoLinkArm from_functions from_mass_matrix
         from_mjcf from_urdf""",
     "solvers": "ActiveSet Qpax",
-    "plot": "paths region safe_slice series tuning",
+    "policies": "GoTo",
+    "plot": "animate body obstacles paths region safe_slice series tuning",
     "gym": "SafetyWrapper",
 }
 
 
+def imports():
+    """For each file, the files that it imports anywhere: in functions and for types too."""
+    package = ROOT / "cbfjax"
+    files = {path.relative_to(package).with_suffix("").parts: path for path in package.rglob("*.py")}
+
+    def file_of(parts):
+        return next((name for name in (parts, (*parts, "__init__")) if name in files), None)
+
+    graph = {name: set() for name in files if name != ("__init__",)}
+    for name in graph:
+        for node in ast.walk(ast.parse(files[name].read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = (*name[: -node.level], *(node.module.split(".") if node.module else ()))
+                graph[name] |= {file_of((*base, a.name)) or file_of(base) for a in node.names}
+        graph[name].discard(("__init__",))  # for the version
+    return graph
+
+
+def test_no_import_circle_joins_any_files():
+    graphlib.TopologicalSorter(imports()).prepare()
+
+
 def test_imports_run_one_way():
     order = LAYERS.split()
-    for path in (ROOT / "cbfjax").rglob("*.py"):
-        parts = path.relative_to(ROOT / "cbfjax").with_suffix("").parts
-        for node in ast.parse(path.read_text()).body if parts != ("__init__",) else ():
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                targets = [node.module] if node.module else [alias.name for alias in node.names]
-                for target in set(targets) - {"__version__"}:
-                    assert order.index(target.split(".")[0]) < order.index(parts[0]), (path, target)
+    for name, targets in imports().items():
+        assert all(order.index(target[0]) <= order.index(name[0]) for target in targets), name
+
+
+def test_filters_print_in_a_line_or_two():
+    rooms = cj.Region.from_polygon([(0, 0), (9, 0), (9, 9), (0, 9)], [[(1, 1), (2, 1), (2, 3)]])
+    avoid = cj.constraints.Avoid(cj.Body.ball(0.1))
+    safe_set = cj.SafeSet(rooms, braking=cj.Ball(1), constraints=[avoid])
+    filt = cj.SafetyFilter(cj.systems.DoubleIntegrator(2), safe_set, cj.Ball(2), dt=0.1)
+    assert all(len(repr(one)) < 200 and "\n" not in repr(one) for one in (rooms, safe_set, filt))
 
 
 @pytest.mark.parametrize("name", PUBLIC)
