@@ -72,7 +72,10 @@ def in_wind(filt, starts, key, size, wind, noise, steps, delay, aim=None):
         def step(carry, key):
             x, queue, direction = carry
             turn_key, noise_key = jax.random.split(key)
-            seen, direction = x + noise * jax.random.normal(noise_key, x.shape), turned(direction, turn_key, 100)
+            seen, direction = (
+                x + noise * jax.random.normal(noise_key, x.shape),
+                turned(direction, turn_key, 100),
+            )
             u_nom = size * direction + (0 if aim is None else aim)
             out = filt(seen, u_nom, pending=queue if filt.uncertainty else None)
             queue = jnp.concatenate([queue, out.u[None]])
@@ -102,7 +105,9 @@ def chased(filt, keys, people, radius, speed, steps):
             moved = places + filt.dt * speed * toward * jnp.sign(direction[0] + 0.5)
             return (coast(x, out.u, filt.dt), moved, direction), (x, out, places)
 
-        return jax.lax.scan(step, (jnp.zeros(4), people, jnp.ones(2)), jax.random.split(key, steps))[1]
+        return jax.lax.scan(
+            step, (jnp.zeros(4), people, jnp.ones(2)), jax.random.split(key, steps)
+        )[1]
 
     return jax.vmap(run)(keys)
 
@@ -135,7 +140,10 @@ def brawl(fleet, xs, key, steps):
 
 def arcs(xs, us, dt, points=4):
     """Positions of a unit mass between the samples too, with one more axis before the last."""
-    (q, v), s = np.split(np.asarray(xs, float)[..., None, :], 2, -1), np.arange(points)[:, None] * dt / points
+    (q, v), s = (
+        np.split(np.asarray(xs, float)[..., None, :], 2, -1),
+        np.arange(points)[:, None] * dt / points,
+    )
     return q + v * s + np.asarray(us, float)[..., None, :] * s**2 / 2
 
 
@@ -160,7 +168,9 @@ def half_changed(filt, xs, *arguments):
     """Inputs around those that keep the velocity, scaled until the filter changes half."""
     drifts, gains = jax.jit(jax.vmap(filt.system.affine))(xs)
     draws = np.random.default_rng(0).normal(size=drifts.shape)
-    keeping, pushes = (np.linalg.solve(gains, a[..., None])[..., 0] for a in (-np.asarray(drifts), draws))
+    keeping, pushes = (
+        np.linalg.solve(gains, a[..., None])[..., 0] for a in (-np.asarray(drifts), draws)
+    )
     low, high, batched = 1e-2, 1e4, jax.jit(jax.vmap(lambda x, u: filt(x, u, *arguments).u))
     for _ in range(10):
         u_noms = jnp.asarray(keeping + np.sqrt(low * high) * pushes)

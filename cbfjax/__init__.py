@@ -4,7 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
-    from . import constraints, plot, solvers, systems
+    from . import constraints, plot, policies, solvers, systems
     from ._certify import certify, design
     from ._constraints.obstacles import Obstacles
     from ._evaluate import evaluate, falsify, sweep
@@ -14,6 +14,7 @@ if _typing.TYPE_CHECKING:
     from ._limits import Ball, Box, Polytope
     from ._safe_set import SafeSet
     from ._scenario import load_scenario
+    from ._setpoint import SetpointFilter
     from ._simulate import StatefulPolicy, Uncertainty, simulate
     from ._status import Status
     from ._store import load_filter, save_filter, save_runs
@@ -33,6 +34,7 @@ __all__ = [
     "Region",
     "SafeSet",
     "SafetyFilter",
+    "SetpointFilter",
     "StatefulPolicy",
     "Status",
     "Uncertainty",
@@ -44,6 +46,7 @@ __all__ = [
     "load_filter",
     "load_scenario",
     "plot",
+    "policies",
     "save_filter",
     "save_runs",
     "simulate",
@@ -64,6 +67,7 @@ _HOMES = {
     "_geometry": ("Region",),
     "_limits": ("Ball", "Box", "Polytope"),
     "_safe_set": ("SafeSet",),
+    "_setpoint": ("SetpointFilter",),
     "_simulate": ("StatefulPolicy", "Uncertainty", "simulate"),
     "_status": ("Status",),
     "_store": ("load_filter", "save_filter", "save_runs"),
@@ -74,7 +78,7 @@ _HOMES = {
 if not _typing.TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name in ("constraints", "gym", "plot", "solvers", "systems"):
+        if name in ("constraints", "gym", "plot", "policies", "solvers", "systems"):
             return _importlib.import_module(f".{name}", __name__)
         for home, names in _HOMES.items():
             if name in names:

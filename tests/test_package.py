@@ -39,7 +39,9 @@ PUBLIC = {
 def imports():
     """For each file, the files that it imports anywhere: in functions and for types too."""
     package = ROOT / "cbfjax"
-    files = {path.relative_to(package).with_suffix("").parts: path for path in package.rglob("*.py")}
+    files = {
+        path.relative_to(package).with_suffix("").parts: path for path in package.rglob("*.py")
+    }
 
     def file_of(parts):
         return next((name for name in (parts, (*parts, "__init__")) if name in files), None)

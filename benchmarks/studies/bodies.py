@@ -12,14 +12,21 @@ from benchmarks import robots
 from benchmarks.hostile import excess, half_changed
 from benchmarks.timing import judge, medians
 
-CENTRES, RADII = np.array([[0.5, 0.4, 0.4], [-0.3, -0.4, 0.6], [0.3, -0.5, 0.9]]), np.array([0.1, 0.12, 0.08])
+CENTRES, RADII = (
+    np.array([[0.5, 0.4, 0.4], [-0.3, -0.4, 0.6], [0.3, -0.5, 0.9]]),
+    np.array([0.1, 0.12, 0.08]),
+)
 HOME, LANES = np.array([0, -0.4, 0, -2.0, 0, 1.6, 0.8]), 64
 
 
 def table_filter(robot):
     body, kinds = robot.body, cj.constraints
     above = cj.Region.from_halfspaces([[0, 0, 1]], [0], allow_unbounded=True)
-    constraints = [kinds.Inside(body, above), kinds.Avoid(body, cj.Obstacles(CENTRES, RADII)), kinds.SelfCollision(body)]
+    constraints = [
+        kinds.Inside(body, above),
+        kinds.Avoid(body, cj.Obstacles(CENTRES, RADII)),
+        kinds.SelfCollision(body),
+    ]
     limits = dict(inputs=robot.inputs, velocity=robot.velocity, dt=0.001)
     return cj.design(robot, robot.region, **limits, constraints=constraints)
 
@@ -47,7 +54,10 @@ def drive(control, model, starts, command, steps):
         for lane, (data, u) in enumerate(zip(lanes, getattr(out, "u", out), strict=True)):
             data.qfrc_applied = u
             mujoco.mj_step(model, data)
-            touched[lane] += any("panda_link0" not in pair[:2] or "table" not in pair[:2] for pair in robots.contacts(model, data))
+            touched[lane] += any(
+                "panda_link0" not in pair[:2] or "table" not in pair[:2]
+                for pair in robots.contacts(model, data)
+            )
     return *jax.tree.map(lambda *rows: np.stack(rows), *log), touched
 
 
@@ -81,7 +91,9 @@ def useful(robot, model, control):
         t = k / 1000
         if lane:
             goal, speed = HOME + swing * np.sin(rate * t), swing * rate * np.cos(rate * t)
-            wanted = -(rate**2) * (goal - HOME) + 100 * (goal - data.qpos) + 20 * (speed - data.qvel)
+            wanted = (
+                -(rate**2) * (goal - HOME) + 100 * (goal - data.qpos) + 20 * (speed - data.qvel)
+            )
         else:
             goal = np.array([-np.clip(t - 1.5, 0, 1) * 0.8, 0.9, 0, -2.0, 0, 2.8, 0.8])
             wanted = 40 * (goal - data.qpos) - 12 * data.qvel
@@ -95,10 +107,19 @@ def useful(robot, model, control):
 
     xs, u_noms, out, touched = drive(two, model, starts, command, 3000)
     data, heights, places = mujoco.MjData(model), [], []
-    hand = [g for g in range(model.ngeom) if model.body(model.geom_bodyid[g]).name.endswith(("hand", "finger"))]
+    hand = [
+        g
+        for g in range(model.ngeom)
+        if model.body(model.geom_bodyid[g]).name.endswith(("hand", "finger"))
+    ]
     for data.qpos in xs[1500::50, 0, :7]:
         mujoco.mj_kinematics(model, data)
-        heights.append(min(mujoco.mj_geomDistance(model, data, model.geom("table").id, g, 1.0, None) for g in hand))
+        heights.append(
+            min(
+                mujoco.mj_geomDistance(model, data, model.geom("table").id, g, 1.0, None)
+                for g in hand
+            )
+        )
         places.append(data.body("panda_hand").xpos.copy())
     print(f"  the hand slides {np.linalg.norm(places[-1] - places[0]):.2f} m")
     return [
@@ -112,20 +133,38 @@ def against_cbfpy(robot, filt, model, starts):
     from benchmarks.obstacle_peer import cbfpy_among
 
     body = robot.body
-    free, (first, second) = np.setdiff1d(np.arange(len(body.radii)), body.fixed), np.array(body.pairs).T
+    free, (first, second) = (
+        np.setdiff1d(np.arange(len(body.radii)), body.fixed),
+        np.array(body.pairs).T,
+    )
 
     def distances(q):
         centres, radii = body.centres(q), body.radii
-        balls = jnp.linalg.norm(centres[free, None] - CENTRES[None], axis=2) - RADII[None] - radii[free, None]
-        pairs = jnp.linalg.norm(centres[first] - centres[second], axis=1) - radii[first] - radii[second]
+        balls = (
+            jnp.linalg.norm(centres[free, None] - CENTRES[None], axis=2)
+            - RADII[None]
+            - radii[free, None]
+        )
+        pairs = (
+            jnp.linalg.norm(centres[first] - centres[second], axis=1) - radii[first] - radii[second]
+        )
         return jnp.concatenate([centres[free, 2] - radii[free], balls.ravel(), pairs])
 
-    ours, peer = half_changed(filt, starts), jax.jit(jax.vmap(cbfpy_among(filt, distances, robot.velocity)))
+    ours, peer = (
+        half_changed(filt, starts),
+        jax.jit(jax.vmap(cbfpy_among(filt, distances, robot.velocity))),
+    )
     times = medians({"cbfjax": ours, "cbfpy + ElastiQP": (peer, *ours[1:])}, 5, len(starts))
     efforts, command = np.asarray(robot.inputs.upper), hostile_command(robot, model)
-    touched = drive(lambda *a: np.clip(peer(*a), -efforts, efforts), model, starts[:16], command, 4000)[3]
-    print(f"  cbfpy touches in {np.count_nonzero(touched)} of 16 runs of 4 s, in {touched.sum():,} steps")
-    return judge("a batch, against cbfpy + ElastiQP", times["cbfpy + ElastiQP"] / times["cbfjax"], 2)
+    touched = drive(
+        lambda *a: np.clip(peer(*a), -efforts, efforts), model, starts[:16], command, 4000
+    )[3]
+    print(
+        f"  cbfpy touches in {np.count_nonzero(touched)} of 16 runs of 4 s, in {touched.sum():,} steps"
+    )
+    return judge(
+        "a batch, against cbfpy + ElastiQP", times["cbfpy + ElastiQP"] / times["cbfjax"], 2
+    )
 
 
 def main():
@@ -134,11 +173,15 @@ def main():
     starts, control = filt.safe_set.sample(jax.random.key(0), 512), jax.jit(jax.vmap(filt))
     print(f"  {robot.body}, {len(robot.body.pairs)} pairs")
     met = useful(robot, model, control)
-    xs, u_noms, out, touched = drive(control, model, starts[:LANES], hostile_command(robot, model), 15_625)
+    xs, u_noms, out, touched = drive(
+        control, model, starts[:LANES], hostile_command(robot, model), 15_625
+    )
     (lower, upper), q = robot.region.bounds, xs[..., :7]
     broken = np.any((q < lower) | (q > upper)) or excess(robot.velocity, xs[..., 7:]) > 0
     reached = np.abs(xs[..., 7:]).max(axis=(0, 1)) / robot.velocity.upper
-    print(f"  {out.ok.size:,} steps: {np.sum(~out.ok)} not ok, guard {100 * np.mean(out.guard > 0):.3f}%")
+    print(
+        f"  {out.ok.size:,} steps: {np.sum(~out.ok)} not ok, guard {100 * np.mean(out.guard > 0):.3f}%"
+    )
     step, seconds = cj.compile(filt), []
     for x, u_nom in zip(xs[::500].reshape(-1, 14), u_noms[::500].reshape(-1, 7), strict=True):
         start = time.perf_counter()

@@ -17,10 +17,15 @@ POINT = cj.systems.DoubleIntegrator
 
 def trip(length, a, top):
     """The time to the last 2% over bang-bang's for the whole trip, and the share of viable states."""
-    region, limits = cj.Region.box([0], [length]), dict(inputs=cj.Box(-a, a), velocity=cj.Box(-top, top))
+    region, limits = (
+        cj.Region.box([0], [length]),
+        dict(inputs=cj.Box(-a, a), velocity=cj.Box(-top, top)),
+    )
     filt = cj.design(POINT(1), region, **limits, dt=0.02, rule="bounded")
     start = jnp.array([[filt.safe_set.epsilon / filt.safe_set.gamma, 0.0]])
-    xs, out = pushed(filt, start, jax.random.key(0), 0.0, 1.0, 600, aim=(jnp.array([1e3]), 1.0, 0.0))
+    xs, out = pushed(
+        filt, start, jax.random.key(0), 0.0, 1.0, 600, aim=(jnp.array([1e3]), 1.0, 0.0)
+    )
     assert out.ok.all() and xs[0, :, 0].max() <= length
     peak = min(top, np.sqrt(a * length))
     q, v = np.meshgrid(np.linspace(0, length, 500), np.linspace(-peak, peak, 500) * np.sqrt(2))
@@ -38,7 +43,9 @@ def ell_share(speeds=21):
     Accelerations of −1, 0 and 1 held for `dt` take lattice points to lattice points, so the
     iteration needs no interpolation.
     """
-    filt = cj.design(POINT(2), ell(), inputs=cj.Box(-1, 1), velocity=cj.Box(-2, 2), dt=0.02, rule="bounded")
+    filt = cj.design(
+        POINT(2), ell(), inputs=cj.Box(-1, 1), velocity=cj.Box(-2, 2), dt=0.02, rule="bounded"
+    )
     half = speeds // 2
     dt = 2 / half
     q, v = np.arange(round(4 / (dt**2 / 2)) + 1) * dt**2 / 2, np.arange(-half, half + 1)
@@ -111,7 +118,13 @@ def main():
     own, pair = panda()
     cases = {
         "point": (POINT(2), cj.Region.box([0, 0], [6, 4]), cj.Ball(3.0), cj.Ball(2.0), 0.02),
-        "arm": (cj.systems.TwoLinkArm(gravity=9.81), hexagon(), cj.Box(-40, 40), cj.Box(-3, 3), 0.002),
+        "arm": (
+            cj.systems.TwoLinkArm(gravity=9.81),
+            hexagon(),
+            cj.Box(-40, 40),
+            cj.Box(-3, 3),
+            0.002,
+        ),
     }
     for name, (system, region, inputs, velocity, dt) in cases.items():
         limits = dict(inputs=inputs, velocity=velocity, dt=dt)

@@ -36,7 +36,16 @@ def cases():
     robot = cj.systems.from_urdf(panda_urdf())
     limits = robot.inputs, robot.velocity
     for dt in 0.001, 0.005:
-        yield "Panda", robot, robot.region, within(robot.region), *limits, dt, robot.inputs.upper, 2e5
+        yield (
+            "Panda",
+            robot,
+            robot.region,
+            within(robot.region),
+            *limits,
+            dt,
+            robot.inputs.upper,
+            2e5,
+        )
 
 
 def main():
@@ -51,7 +60,13 @@ def main():
             is_point = isinstance(system, cj.systems.DoubleIntegrator)
             positions = arcs(xs, out.u, dt, 2) if is_point else xs[..., :n]
             broken = max(excess(velocity, xs[..., n:]), excess(inputs, out.u)) > 1e-12
-            counts += out.ok.size, np.sum(~holds(positions)), broken, np.sum(~out.ok), np.sum(out.guard > 0)
+            counts += (
+                out.ok.size,
+                np.sum(~holds(positions)),
+                broken,
+                np.sum(~out.ok),
+                np.sum(out.guard > 0),
+            )
         print(f"  {name:<8} dt = {dt:<6} {_said(counts)}", flush=True)
         totals += counts
     print(f"  in all: {_said(totals)}")

@@ -8,7 +8,17 @@ import numpy as np
 from scipy.spatial import KDTree
 
 import cbfjax as cj
-from benchmarks.hostile import arcs, brawl, charged, chased, coast, half_changed, least_gap, pushed, turned
+from benchmarks.hostile import (
+    arcs,
+    brawl,
+    charged,
+    chased,
+    coast,
+    half_changed,
+    least_gap,
+    pushed,
+    turned,
+)
 from benchmarks.timing import judge, medians
 
 POINT, ROOM = cj.systems.DoubleIntegrator(2), cj.Region.box([-10, -10], [10, 10])
@@ -41,7 +51,9 @@ def hostile():
     filt, least, failed, guarded = robot(), np.inf, 0, 0
     for seed in range(10):
         key, seen = jax.random.key(seed), balls(seed)
-        xs, out = pushed(filt, clear_starts(filt, seen, key, 500), key, 5.0, 40.0, 2000, obstacles=seen)
+        xs, out = pushed(
+            filt, clear_starts(filt, seen, key, 500), key, 5.0, 40.0, 2000, obstacles=seen
+        )
         least = min(least, gaps(arcs(xs, out.u, 0.05, 2), seen).min())
         failed, guarded = failed + np.sum(~out.ok), guarded + np.sum(out.guard > 0)
     print(f"  10,000,000 steps: least gap {least:.4f} m, guard {guarded / 1e5:.4f}%")
@@ -57,7 +69,9 @@ def moving():
     states, calls, places = chased(filt, keys, people, 0.3, 1.2, 1000)
     touched = np.linalg.norm(places - states[:, :, None, :2], axis=-1).min(axis=-1) < 0.3 + RADIUS
     speed = np.linalg.norm(states[..., 2:], axis=-1)[touched].max()
-    print(f"  chased: touched in {touched.mean():.0%} of {touched.size:,} steps, at up to {speed:.0e} m/s")
+    print(
+        f"  chased: touched in {touched.mean():.0%} of {touched.size:,} steps, at up to {speed:.0e} m/s"
+    )
     reported = np.any(fast.status == cj.Status.OBSTRUCTED) and np.abs(xs[:, :2]).max() < 10
     return [out.ok.all() and distances.min() > RADIUS, reported, calls.ok.all() and speed < 1e-9]
 
@@ -65,7 +79,11 @@ def moving():
 def scattered(count):
     """Moving robots on a shaken grid, one to each 4 m²."""
     side, rng = int(np.ceil(np.sqrt(count))), np.random.default_rng(0)
-    q = 2.0 * np.indices((side, side)).reshape(2, -1).T[:count] - side + rng.uniform(-0.3, 0.3, (count, 2))
+    q = (
+        2.0 * np.indices((side, side)).reshape(2, -1).T[:count]
+        - side
+        + rng.uniform(-0.3, 0.3, (count, 2))
+    )
     return jnp.asarray(np.c_[q, rng.uniform(-0.8, 0.8, (count, 2))])
 
 
@@ -108,11 +126,15 @@ def against_cbfpy():
         return int(np.sum(gaps(np.asarray(xs[..., :2]), seen).min(axis=0) < 0))
 
     ours = half_changed(filt, starts, seen)
-    peers = {gain: jax.jit(jax.vmap(cbfpy_among(filt, distances, speeds, gain))) for gain in (10.0, 2.0)}
+    peers = {
+        gain: jax.jit(jax.vmap(cbfpy_among(filt, distances, speeds, gain))) for gain in (10.0, 2.0)
+    }
     times = medians({"cbfjax": ours, "cbfpy + ElastiQP": (peers[2.0], *ours[1:])}, 7, len(starts))
     theirs = {gain: touching(peer) for gain, peer in peers.items()}
     print(f"  runs of 256 with a contact: cbfjax {touching(ours[0])}, cbfpy by its gain {theirs}")
-    return [judge("a batch, against cbfpy + ElastiQP", times["cbfpy + ElastiQP"] / times["cbfjax"], 5)]
+    return [
+        judge("a batch, against cbfpy + ElastiQP", times["cbfpy + ElastiQP"] / times["cbfjax"], 5)
+    ]
 
 
 def main():

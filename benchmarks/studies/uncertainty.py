@@ -41,8 +41,12 @@ def room():
     xs, out = in_wind(robust, starts, key, 10.0, 4.0, 0.005, 2000, 2)
     gone = depths(xs) < 0
     found = cj.falsify(robust, hostile(10.0, 2, 60), uncertainty=WORLD, t1=10.0)
-    print(f"  10,000,000 steps: {least:.3f} m from a wall at least; without the design, {escapes:.0%} escape")
-    print(f"  at 4 times the wind {gone.any(axis=1).mean():.0%} leave; falsify's margin {found.margin:.3f}")
+    print(
+        f"  10,000,000 steps: {least:.3f} m from a wall at least; without the design, {escapes:.0%} escape"
+    )
+    print(
+        f"  at 4 times the wind {gone.any(axis=1).mean():.0%} leave; falsify's margin {found.margin:.3f}"
+    )
     (slow, gap), quick = crossing(robust, 0.0, 0.005, 2), crossing(plain, 0.0, 0.0, 0)[0]
     return [
         least > 0 and escapes > 0 and gone.any() and not found.found,
@@ -58,7 +62,9 @@ def arm():
     limits = dict(inputs=cj.Box(-40, 40), velocity=cj.Box(-3, 3), dt=0.005)
     filt = cj.design(system, hexagon(), **limits, uncertainty=world)
     result = cj.evaluate(filt, hostile(60.0, 2, 150), runs=512, t1=5.0, uncertainty=world)
-    print(f"  arm: braking {np.round(filt.safe_set.braking.radius, 2)}, {result.excursions} excursions")
+    print(
+        f"  arm: braking {np.round(filt.safe_set.braking.radius, 2)}, {result.excursions} excursions"
+    )
     return [judge("arm with masses off by 20%, unsafe runs of 512", result.unsafe, most=0)]
 
 
@@ -84,7 +90,9 @@ def panda(steps=20_000):
             mujoco.mj_step(model, data)
         q, v = np.split(np.array(xs), 2, axis=1)
         margin, speed = np.minimum(q - lower, upper - q).min(), 1 + excess(robot.velocity, v)
-        print(f"  {mass} kg: {margin:.4f} rad from a limit, {speed:.1%} of a speed, {failed} not ok")
+        print(
+            f"  {mass} kg: {margin:.4f} rad from a limit, {speed:.1%} of a speed, {failed} not ok"
+        )
         met.append(margin >= 0 and speed <= 1)
     return met
 
@@ -95,7 +103,9 @@ def _add_point_mass(model, name, mass):
     mujoco.mju_quat2Mat(turn, body.iquat)
     turn, total, offset = turn.reshape(3, 3), body.mass[0] + mass, body.ipos.copy()
     inertia = turn @ np.diag(body.inertia) @ turn.T
-    inertia += body.mass[0] * mass / total * (offset @ offset * np.eye(3) - np.outer(offset, offset))
+    inertia += (
+        body.mass[0] * mass / total * (offset @ offset * np.eye(3) - np.outer(offset, offset))
+    )
     body.inertia, axes = np.linalg.eigh(inertia)
     mujoco.mju_mat2Quat(body.iquat, (axes * np.linalg.det(axes)).ravel())
     body.ipos, body.mass = offset * body.mass[0] / total, total
@@ -104,7 +114,10 @@ def _add_point_mass(model, name, mass):
 
 def flight_home(rule, filtered=True):
     """The seconds that a pilot takes to be back inside, from 30 m out."""
-    field, limits = cj.Region.box([0, 0], [200, 200]), dict(inputs=cj.Ball(5.0), velocity=cj.Ball(15.0))
+    field, limits = (
+        cj.Region.box([0, 0], [200, 200]),
+        dict(inputs=cj.Ball(5.0), velocity=cj.Ball(15.0)),
+    )
     filt = cj.design(POINT, field, **limits, dt=0.05, rule=rule)
     run = cj.simulate(filt, _pilot, [-30.0, 100, 0, 0], 20.0, filtered=filtered)
     return float(run.ts[np.flatnonzero(run.xs[:, 0] >= 0)[0]])

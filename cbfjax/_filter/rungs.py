@@ -26,7 +26,12 @@ _PRICE = 100.0  # of σ, over the slope of the cost at the anchor
 
 
 def guarded_program(
-    task: Task, now: Situation, demands: Sequence[Demand], inputs: Inputs, rung: Array, solves: Array
+    task: Task,
+    now: Situation,
+    demands: Sequence[Demand],
+    inputs: Inputs,
+    rung: Array,
+    solves: Array,
 ) -> Problem:
     """The trial is the answer of the last of so many `solves`, or the brake."""
     assert now.trial is not None

@@ -118,7 +118,9 @@ class SafeSet(Jittable):
         # An edited tree may hold more constraints than there are twins.
         own = [
             one if twin is None else one._borrowing(self.constraints[twin])
-            for one, twin in zip(self.constraints, itertools.chain(self._twins, itertools.repeat(None)), strict=False)
+            for one, twin in zip(
+                self.constraints, itertools.chain(self._twins, itertools.repeat(None)), strict=False
+            )
         ]
         return States(Cells.of(self.region), (*speed, *own), rules)
 

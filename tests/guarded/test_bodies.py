@@ -27,8 +27,14 @@ BODY = cj.Body(beads, 0.2, names=["base", "elbow", "wrist", "hand"])
 
 
 def snake(**options):
-    constraints = [KINDS.Inside(BODY, FLOOR), KINDS.Avoid(BODY, cj.Obstacles([BALL], 0.3)), KINDS.SelfCollision(BODY)]
-    return cj.design(cj.systems.DoubleIntegrator(3), JOINTS, **LIMITS, constraints=constraints, **options)
+    constraints = [
+        KINDS.Inside(BODY, FLOOR),
+        KINDS.Avoid(BODY, cj.Obstacles([BALL], 0.3)),
+        KINDS.SelfCollision(BODY),
+    ]
+    return cj.design(
+        cj.systems.DoubleIntegrator(3), JOINTS, **LIMITS, constraints=constraints, **options
+    )
 
 
 def clearances(q):
@@ -57,18 +63,32 @@ def test_a_hostile_arm_comes_near_everything_and_touches_nothing():
     slow = np.abs(xs[..., 3:]).max(axis=-1) < 1e-3
     named = np.array([name.split(":")[0] for name in filt.safe_set.names])[out.nearest][slow]
     true = np.sort(clearances(xs[..., :3])[slow], axis=1)
-    kinds = np.array(["Inside", "Avoid", "SelfCollision"])[clearances(xs[..., :3])[slow].argmin(axis=1)]
+    kinds = np.array(["Inside", "Avoid", "SelfCollision"])[
+        clearances(xs[..., :3])[slow].argmin(axis=1)
+    ]
     assert slow.any() and np.all((named == kinds) | (true[:, 1] - true[:, 0] < 1e-3))
 
 
 @pytest.mark.slow
 def test_a_body_among_boxes_in_a_union_and_in_wind():
-    world, body = cj.Uncertainty(disturbance=0.5), cj.Body(lambda q: jnp.stack([q, q + 0.3]), 0.1, curvature=0)
+    world, body = (
+        cj.Uncertainty(disturbance=0.5),
+        cj.Body(lambda q: jnp.stack([q, q + 0.3]), 0.1, curvature=0),
+    )
     rooms = cj.Region.box([0, 0], [4, 1.5]) | cj.Region.box([2, 0], [4, 4])
     constraints = [KINDS.Inside(body, rooms), KINDS.Avoid(body)]
-    filt = cj.design(cj.systems.DoubleIntegrator(2), cj.Region.box([-1, -1], [5, 5]), **LIMITS, constraints=constraints, uncertainty=world)
+    filt = cj.design(
+        cj.systems.DoubleIntegrator(2),
+        cj.Region.box([-1, -1], [5, 5]),
+        **LIMITS,
+        constraints=constraints,
+        uncertainty=world,
+    )
     windy = cj.systems.from_functions(lambda x: 0.5 * jnp.sign(x[2:]), lambda x: jnp.eye(2), 2, 2)
-    seen, starts = cj.Obstacles.boxes([[3.5, 0.3]], [0.3, 0.3]), jnp.tile(jnp.array([2.5, 0.8, 0, 0]), (16, 1))
+    seen, starts = (
+        cj.Obstacles.boxes([[3.5, 0.3]], [0.3, 0.3]),
+        jnp.tile(jnp.array([2.5, 0.8, 0, 0]), (16, 1)),
+    )
     xs, out = pushed(filt, starts, KEY, 10.0, 60.0, 500, obstacles=seen, plant=windy)
     centres = np.asarray(xs)[..., None, :2] + np.array([[0], [0.3]])
     assert out.ok.all() and jax.vmap(rooms.margin)(centres.reshape(-1, 2)).min() > 0.1
@@ -120,7 +140,9 @@ class WithinReach(KINDS.Constraint):
     radius: float
 
     def margins(self, segment):
-        return self.radius - jnp.sqrt(jnp.sum(jnp.stack([segment.start, segment.end]) ** 2, axis=1) + 1e-12)
+        return self.radius - jnp.sqrt(
+            jnp.sum(jnp.stack([segment.start, segment.end]) ** 2, axis=1) + 1e-12
+        )
 
 
 def test_a_new_kind_needs_only_its_margins():

@@ -38,7 +38,9 @@ def test_a_trip_is_nearly_bang_bang(case):
     "options",
     [
         {},
-        pytest.param({"union": "blend", "inputs": cj.Ball([1.0, 2.0]), "dt": 0.3}, marks=pytest.mark.slow),
+        pytest.param(
+            {"union": "blend", "inputs": cj.Ball([1.0, 2.0]), "dt": 0.3}, marks=pytest.mark.slow
+        ),
         pytest.param({"solver": cj.solvers.Qpax()}, marks=pytest.mark.slow),
     ],
 )
@@ -46,7 +48,9 @@ def test_hostile_input_never_leaves_a_union(options):
     filt = in_the_ell(**options)
     xs, out = run(filt, filt.safe_set.sample(KEY, 32))
     assert out.ok.all() and in_ell(arcs(xs, out.u, filt.dt)).all() and np.mean(out.guard > 0) < 0.01
-    assert excess(filt.inputs, out.u) <= 0 and -0.01 < excess(filt.safe_set.velocity, xs[..., 2:]) <= 0
+    assert (
+        excess(filt.inputs, out.u) <= 0 and -0.01 < excess(filt.safe_set.velocity, xs[..., 2:]) <= 0
+    )
     assert cj.certify(filt).verdict == "proved"
 
 
@@ -82,7 +86,10 @@ def test_a_brake_beyond_the_inputs_is_refuted_and_reported():
 
 def test_the_stand_off_suits_a_field_and_can_be_given():
     field, limits = cj.Region.box([0, 0], [1e3, 1e3]), dict(inputs=cj.Ball(5), velocity=cj.Ball(15))
-    default, given = (cj.design(POINT, field, **limits, dt=0.05, rule="bounded", stand_off=s).safe_set for s in (None, 2.0))
+    default, given = (
+        cj.design(POINT, field, **limits, dt=0.05, rule="bounded", stand_off=s).safe_set
+        for s in (None, 2.0)
+    )
     assert 0.05 < default.epsilon / default.gamma < 0.5
     assert given.epsilon / given.gamma == pytest.approx(2)
 
@@ -100,7 +107,10 @@ def test_the_answer_is_that_of_the_nonlinear_program(batched):
     filt = round_filter()
     xs, u_noms = near_the_walls(filt, 24), np.random.default_rng(0).normal(0, 2, (24, 2))
     gamma, epsilon = float(filt.safe_set.gamma), float(filt.safe_set.epsilon)
-    normals, offsets = np.array(filt.safe_set.region.normals), np.array(filt.safe_set.region.offsets)
+    normals, offsets = (
+        np.array(filt.safe_set.region.normals),
+        np.array(filt.safe_set.region.offsets),
+    )
 
     def spare(u, x):
         q, v = x[:2] + 0.02 * x[2:] + 0.0002 * u, x[2:] + 0.02 * u
@@ -111,9 +121,13 @@ def test_the_answer_is_that_of_the_nonlinear_program(batched):
     out = batched(filt, xs, u_noms)
     for x, wanted, u in zip(xs, u_noms, out.u, strict=True):
         rows = {"type": "ineq", "fun": spare, "args": (x,)}
-        best = minimize(lambda u, w=wanted: np.sum((u - w) ** 2), -x[2:], constraints=rows, tol=1e-12)
+        best = minimize(
+            lambda u, w=wanted: np.sum((u - w) ** 2), -x[2:], constraints=rows, tol=1e-12
+        )
         np.testing.assert_allclose(u, best.x, atol=2e-3)
-    assert np.sum(np.linalg.norm(out.u, axis=1) < np.minimum(np.linalg.norm(u_noms, axis=1), 1.99)) > 3
+    assert (
+        np.sum(np.linalg.norm(out.u, axis=1) < np.minimum(np.linalg.norm(u_noms, axis=1), 1.99)) > 3
+    )
 
 
 @pytest.mark.slow
@@ -124,7 +138,9 @@ def test_gradients_reach_the_braking_set():
     @jax.jit
     @jax.value_and_grad
     def total(p):
-        safe_set = dataclasses.replace(filt.safe_set, gamma=p[0], epsilon=p[1], braking=cj.Ball(p[2:4]))
+        safe_set = dataclasses.replace(
+            filt.safe_set, gamma=p[0], epsilon=p[1], braking=cj.Ball(p[2:4])
+        )
         own = dataclasses.replace(filt, safe_set=safe_set)
         return jnp.sum(jnp.sin(jax.vmap(own)(xs, p[4] * xs[:, 2:]).u))
 
@@ -136,16 +152,32 @@ def test_gradients_reach_the_braking_set():
 
 def test_an_arm_under_gravity_in_float32():
     with jax.enable_x64(False), jax.numpy_dtype_promotion("strict"):
-        arm, limits = cj.systems.TwoLinkArm(gravity=9.81), dict(inputs=cj.Box(-40, 40), velocity=cj.Box(-3, 3))
+        arm, limits = (
+            cj.systems.TwoLinkArm(gravity=9.81),
+            dict(inputs=cj.Box(-40, 40), velocity=cj.Box(-3, 3)),
+        )
         filt = cj.design(arm, hexagon(), **limits, dt=0.01, rule="bounded")
-        xs, out = pushed(filt, filt.safe_set.sample(jax.random.key(0), 32), jax.random.key(0), 60.0, 40.0, 400)
-    assert out.u.dtype == np.float32 and np.all(out.ok) and in_hexagon(np.asarray(xs)[..., :2]).all()
-    assert -0.05 < excess(limits["velocity"], xs[..., 2:]) <= 0 and np.mean(np.asarray(out.guard) > 0) < 0.01
+        xs, out = pushed(
+            filt, filt.safe_set.sample(jax.random.key(0), 32), jax.random.key(0), 60.0, 40.0, 400
+        )
+    assert (
+        out.u.dtype == np.float32 and np.all(out.ok) and in_hexagon(np.asarray(xs)[..., :2]).all()
+    )
+    assert (
+        -0.05 < excess(limits["velocity"], xs[..., 2:]) <= 0
+        and np.mean(np.asarray(out.guard) > 0) < 0.01
+    )
 
 
 def test_an_arm_too_weak_for_gravity_is_refused():
     with pytest.raises(ValueError, match="Gravity alone"):
-        cj.design(cj.systems.TwoLinkArm(gravity=9.81), hexagon(), inputs=cj.Box(-10, 10), dt=0.01, rule="bounded")
+        cj.design(
+            cj.systems.TwoLinkArm(gravity=9.81),
+            hexagon(),
+            inputs=cj.Box(-10, 10),
+            dt=0.01,
+            rule="bounded",
+        )
 
 
 def test_the_panda_stops_each_joint_from_its_rated_speed():
@@ -155,5 +187,8 @@ def test_the_panda_stops_each_joint_from_its_rated_speed():
     limits = dict(inputs=robot.inputs, velocity=robot.velocity, dt=0.001)
     filt = cj.design(robot, robot.region, **limits, rule="bounded")
     for v in np.diag(robot.velocity.upper):
-        assert excess(filt.safe_set.velocity, v) <= 0 and filt.safe_set.stop(np.r_[0 * v, v]).max() <= 0.7
+        assert (
+            excess(filt.safe_set.velocity, v) <= 0
+            and filt.safe_set.stop(np.r_[0 * v, v]).max() <= 0.7
+        )
     assert braking_claim(filt, KEY, 64).status == "estimated"

@@ -43,7 +43,13 @@ def test_the_paper_filter_projects_on_an_intersection():
     filt = cj.SafetyFilter(cj.systems.DoubleIntegrator(2), safe_set, LIMITS, dt=0.05)
     inside = {"type": "ineq", "fun": lambda u: 1 - np.sum((u / [2.5, 1.8]) ** 2)}
     for wanted in np.random.default_rng(0).normal(0, 3, (12, 2)):
-        best = minimize(lambda u, w=wanted: np.sum((u - w) ** 2), [0, 0], bounds=[(-1, 3), (-2, 1)], constraints=inside, tol=1e-13)
+        best = minimize(
+            lambda u, w=wanted: np.sum((u - w) ** 2),
+            [0, 0],
+            bounds=[(-1, 3), (-2, 1)],
+            constraints=inside,
+            tol=1e-13,
+        )
         np.testing.assert_allclose(filt(np.zeros(4), wanted).u, best.x, atol=1e-5)
     assert cj.certify(filt).verdict == "proved"
 
@@ -56,9 +62,17 @@ def test_the_paper_filter_projects_on_an_intersection():
         (lambda: cj.SafeSet(LINE, velocity=cj.Ball([1, 2, 3])), "2 components"),
         (lambda: cj.SafeSet(LINE, braking=cj.Box(0, 1)), "0 strictly inside"),
         (lambda: cj.SafeSet(LINE, constraints=[lambda q: q]), "cbfjax.constraints"),
-        (lambda: cj.SafetyFilter(cj.systems.DoubleIntegrator(2), cj.SafeSet(LINE, braking=LIMITS)), "dt"),
+        (
+            lambda: cj.SafetyFilter(
+                cj.systems.DoubleIntegrator(2), cj.SafeSet(LINE, braking=LIMITS)
+            ),
+            "dt",
+        ),
         (lambda: cj.design(cj.systems.CartPole(), LINE, dt=0.1, rule="bounded"), "underactuated"),
-        (lambda: cj.design(cj.systems.DoubleIntegrator(2), LINE, epsilon=1, stand_off=1), "only one"),
+        (
+            lambda: cj.design(cj.systems.DoubleIntegrator(2), LINE, epsilon=1, stand_off=1),
+            "only one",
+        ),
     ],
 )
 def test_bad_settings_are_refused(build, message):

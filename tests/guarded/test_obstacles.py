@@ -11,7 +11,16 @@ from shapely import affinity
 
 import cbfjax as cj
 from benchmarks.hostile import arcs, brawl, charged, chased, least_gap, pushed
-from benchmarks.studies.obstacles import POINT, RADIUS, ROOM, balls, clear_starts, gaps, robot, scattered
+from benchmarks.studies.obstacles import (
+    POINT,
+    RADIUS,
+    ROOM,
+    balls,
+    clear_starts,
+    gaps,
+    robot,
+    scattered,
+)
 from cbfjax._constraints.nearest import Shapes, between_segments
 
 KEY, WEST = jax.random.key(0), jnp.array([-1.0, 0])
@@ -20,7 +29,9 @@ points = st.tuples(*[st.floats(-3, 3).map(lambda value: round(value, 2))] * 2)
 
 @jax.jit
 def heights(start, end, a, b, angle):
-    shapes = cj.Obstacles.capsules(a[None], b[None], 0.2) | cj.Obstacles.boxes(a[None], jnp.array([1, 0.5]), angle[None])
+    shapes = cj.Obstacles.capsules(a[None], b[None], 0.2) | cj.Obstacles.boxes(
+        a[None], jnp.array([1, 0.5]), angle[None]
+    )
     plane = Shapes.of(shapes).plane(list(start[:, None]), list((end - start)[:, None]))
     offset = between_segments(list(start - a), list(end - start), list(b - a))
     return jnp.minimum(plane.start, plane.end), jnp.hypot(*offset)
@@ -29,12 +40,18 @@ def heights(start, end, a, b, angle):
 @given(points, points, points, points, st.floats(0, 3))
 def test_planes_give_the_distances_of_shapely(start, end, a, b, angle):
     path, axis = (shapely.MultiPoint(ends).convex_hull for ends in ([start, end], [a, b]))
-    box = affinity.translate(affinity.rotate(shapely.box(-1, -0.5, 1, 0.5), angle, use_radians=True), *a)
+    box = affinity.translate(
+        affinity.rotate(shapely.box(-1, -0.5, 1, 0.5), angle, use_radians=True), *a
+    )
     found, gap = heights(*map(jnp.array, (start, end, a, b, angle)))
     assert gap == pytest.approx(path.distance(axis), abs=1e-7)
     for height, core, radius in zip(found, (axis, box), (0.2, 0), strict=True):
         distance = path.distance(core)
-        assert height <= 1e-9 - radius if distance < 1e-9 else height == pytest.approx(distance - radius, abs=1e-7)
+        assert (
+            height <= 1e-9 - radius
+            if distance < 1e-9
+            else height == pytest.approx(distance - radius, abs=1e-7)
+        )
 
 
 def among(seen, starts, size=5.0, aim=(jnp.zeros(2), 0.0, 0.0)):
@@ -52,13 +69,17 @@ def test_hostile_input_touches_no_ball_and_new_ones_do_not_recompile():
 
 
 def test_it_gets_past_a_ball():
-    xs, out = among(cj.Obstacles([[0, 0.2]], 1.0), [[-5, 0, 0, 0]], 0.0, (jnp.array([5.0, 0]), 1.0, 2.0))
+    xs, out = among(
+        cj.Obstacles([[0, 0.2]], 1.0), [[-5, 0, 0, 0]], 0.0, (jnp.array([5.0, 0]), 1.0, 2.0)
+    )
     assert out.ok.all() and np.linalg.norm(xs[0, -1, :2] - np.array([5, 0])) < 0.05
 
 
 def test_a_nan_obstacle_is_never_absent_unless_masked():
     centres = [[np.nan, 0], [5, 5]]
-    assert np.all(among(cj.Obstacles(centres, 0.5), [[0, 0, 1, 0]])[1].status == cj.Status.NOT_FINITE)
+    assert np.all(
+        among(cj.Obstacles(centres, 0.5), [[0, 0, 1, 0]])[1].status == cj.Status.NOT_FINITE
+    )
     assert among(cj.Obstacles(centres, 0.5, mask=[False, True]), [[0, 0, 1, 0]])[1].ok.all()
 
 
@@ -76,8 +97,12 @@ def test_a_robot_can_leave_an_obstacle_that_appears_on_it():
 @pytest.mark.slow
 def test_a_cloud_of_ten_thousand_points():
     along = np.linspace(-2, 2, 2500)
-    cloud = np.concatenate([np.c_[along, 0 * along + side][:, ::flip] for side in (-2, 2) for flip in (1, -1)])
-    xs, out = pushed(robot(), jnp.zeros((4, 4)), KEY, 5.0, 40.0, 200, obstacles=cj.Obstacles(cloud, 0.0))
+    cloud = np.concatenate(
+        [np.c_[along, 0 * along + side][:, ::flip] for side in (-2, 2) for flip in (1, -1)]
+    )
+    xs, out = pushed(
+        robot(), jnp.zeros((4, 4)), KEY, 5.0, 40.0, 200, obstacles=cj.Obstacles(cloud, 0.0)
+    )
     assert out.ok.all() and 1.7 < np.abs(arcs(xs, out.u, 0.05)).max() < 2 - RADIUS
 
 

@@ -17,7 +17,9 @@ KEY, STILL = jax.random.key(0), jnp.zeros(2)
 
 
 def blown(filt, wind=1.0, size=10.0, aim=STILL, starts=None):
-    starts = room_filters()[0].safe_set.sample(KEY, 32) if starts is None else jnp.tile(starts, (32, 1))
+    starts = (
+        room_filters()[0].safe_set.sample(KEY, 32) if starts is None else jnp.tile(starts, (32, 1))
+    )
     return in_wind(filt, starts, KEY, size, wind, 0.005, 600, 2, aim)
 
 
@@ -44,12 +46,16 @@ def test_the_papers_brake_holds_too():
     limits = dict(inputs=cj.Box(-5, 5), velocity=cj.Box(-3, 3), dt=0.05)
     filt = cj.design(POINT, ROOM, **limits, rule="brake", uncertainty=WORLD)
     xs, out = in_wind(filt, filt.safe_set.sample(KEY, 32), KEY, 10.0, 1.0, 0.005, 600, 2)
-    assert out.ok.all() and 0 < depths(xs).min() < 0.5 and excess(limits["velocity"], xs[..., 2:]) < 0
+    assert (
+        out.ok.all() and 0 < depths(xs).min() < 0.5 and excess(limits["velocity"], xs[..., 2:]) < 0
+    )
 
 
 def test_a_push_and_a_delay_are_proved_and_a_larger_one_is_not():
     world = cj.Uncertainty(disturbance=1.0, delay=0.1)
-    filt = cj.design(POINT, ROOM, inputs=cj.Ball(5), velocity=cj.Ball(4), dt=0.05, uncertainty=world)
+    filt = cj.design(
+        POINT, ROOM, inputs=cj.Ball(5), velocity=cj.Ball(4), dt=0.05, uncertainty=world
+    )
     certificate = cj.certify(filt)
     assert certificate.verdict == "proved" and certificate["delay"].figures["margin"] > 0
     assert cj.certify(filt, cj.Uncertainty(disturbance=0.5, delay=0.1)).verdict == "proved"
@@ -66,7 +72,9 @@ def test_noise_is_estimated_with_its_chance():
 
 def test_too_much_is_refused_with_the_most_that_can_be_met():
     def build(bound):
-        return cj.design(POINT, ROOM, inputs=cj.Ball(5), dt=0.05, uncertainty=cj.Uncertainty(disturbance=bound))
+        return cj.design(
+            POINT, ROOM, inputs=cj.Ball(5), dt=0.05, uncertainty=cj.Uncertainty(disturbance=bound)
+        )
 
     with pytest.raises(ValueError, match="largest") as error:
         build(6.0)
@@ -91,7 +99,10 @@ def test_pending_inputs_are_required_and_predicted():
 def test_an_arm_with_wrong_masses(masses):
     model, world = cj.systems.TwoLinkArm(gravity=9.81), cj.Uncertainty(spread={"masses": 0.2})
     limits = dict(inputs=cj.Box(-40, 40), velocity=cj.Box(-3, 3), dt=0.005)
-    filt, plant = cj.design(model, hexagon(), **limits, uncertainty=world), cj.systems.TwoLinkArm(masses, gravity=9.81)
+    filt, plant = (
+        cj.design(model, hexagon(), **limits, uncertainty=world),
+        cj.systems.TwoLinkArm(masses, gravity=9.81),
+    )
     xs, out = pushed(filt, filt.safe_set.sample(KEY, 32), KEY, 60.0, 200.0, 1000, plant=plant)
     assert out.ok.all() and in_hexagon(xs[..., :2]).all() and out.clearance.min() < 0.1
     assert -0.5 < excess(limits["velocity"], xs[..., 2:]) <= 0
