@@ -162,7 +162,7 @@ def test_the_other_commands(cli, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["arm", "drone", "panda", "sprung_load"])
+@pytest.mark.parametrize("name", ["arm", "drone", "panda", "sprung_load", "wind"])
 def test_bundled_scenarios_are_safe(cli, name):
     result = cli("run", name, "--runs", 32, "--json")
     assert result.returncode == 0 and json.loads(result.stdout)["unfiltered"]["position_violations"]

@@ -35,8 +35,10 @@ def build_parser() -> argparse.ArgumentParser:
         _add_options(name, command)
     commands.add_parser("list", help="list the bundled scenarios")
     new = commands.add_parser("new", help="write a commented scenario to start from")
-    new.add_argument("file", type=Path, help="the TOML file to create")
-    new.add_argument("--like", metavar="NAME", help="copy this bundled scenario instead")
+    new.add_argument("file", type=Path, nargs="?", help="the TOML file to create")
+    source = new.add_mutually_exclusive_group().add_argument
+    source("--like", metavar="NAME", help="copy this bundled scenario instead")
+    source("--robot", metavar="FILE", help="write one for this URDF, xacro or MJCF file")
     return parser
 
 
@@ -56,6 +58,7 @@ def _add_options(name: str, command: argparse.ArgumentParser) -> None:
     if name == "replay":
         add("index", type=_whole(0), help="the run's number, as `run` reports it")
     if name == "run":
+        add("--animate", action="store_true", help="also save an animation of the worst run")
         add("--per-run", choices=["csv", "npz"], help="with --out, write every run's figures")
         hosts = command.add_argument_group("several hosts", "give the same command on each")
         hosts.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")

@@ -1,6 +1,7 @@
 """The scenario commands other than `run`. Each returns its exit status."""
 
 import argparse
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from .._certify.certificate import REFUTED, listed, show
 from .._certify.search import SAMPLES
 from .._evaluate import job
 from .._report import summary
-from .._simulate import Run
+from .._setpoint import SetpointFilter
 from .._simulate.experiment import plan
 from .._store import save_filter
 from .invocation import Invocation
@@ -19,7 +20,9 @@ from .invocation import Invocation
 def certify(args: argparse.Namespace) -> int:
     call = Invocation(args)
     certificate = _certify.certify(call.scenario.filter, samples=args.runs or SAMPLES, key=call.key)
-    call.finish("certificate", certificate.to_dict(), str(certificate))
+    scope = "Of one robot. `cbfjax run` tests that the fleet starts apart, and then stays so.\n"
+    text = scope * (call.scenario.fleet is not None) + str(certificate)
+    call.finish("certificate", certificate.to_dict(), text)
     return int(certificate.verdict == REFUTED)
 
 
@@ -31,8 +34,11 @@ def tune(args: argparse.Namespace) -> int:
     options = scenario.options | scenario._tuning | ({"batch": args.runs} if args.runs else {})
     if scenario.x0 is not None:
         options["x0"] = np.tile(scenario.x0, (128, 1)) if scenario.x0.ndim == 1 else scenario.x0
-    tuned = _tune.tune(scenario.filter, scenario.policy, key=call.key, progress=True, **options)
-    save_filter(tuned.filter, call.path("filter.json"))
+    tuned = _tune.tune(scenario._subject, scenario.policy, key=call.key, progress=True, **options)
+    save_filter(
+        SetpointFilter(tuned.filter) if scenario.setpoints else tuned.filter,
+        call.path("filter.json"),
+    )
     if call.wants_pictures:
         call.write("tuning.png", tuning_picture(tuned))
     old, new, certificate = scenario.filter.safe_set, tuned.filter.safe_set, tuned.certificate
@@ -61,7 +67,7 @@ def sweep(args: argparse.Namespace) -> int:
     call = Invocation(args)
     scenario = call.scenario
     results = _evaluate.sweep(
-        scenario.filter,
+        scenario._subject,
         scenario.policy,
         args.parameter,
         args.values,
@@ -88,7 +94,7 @@ def falsify(args: argparse.Namespace) -> int:
     options = scenario.options | ({"starts": args.runs} if args.runs else {})
     if scenario.x0 is not None and scenario.x0.ndim == 1:
         options["x0"] = scenario.x0
-    worst = _evaluate.falsify(scenario.filter, scenario.policy, key=call.key, **options)
+    worst = _evaluate.falsify(scenario._subject, scenario.policy, key=call.key, **options)
     outcome = "an unsafe run, confirmed by replay" if worst.found else "no unsafe run (not a proof)"
     data = {"found": worst.found, "rollouts": worst.rollouts, "forces": listed(worst.forces)}
     _finish_run(
@@ -100,8 +106,8 @@ def falsify(args: argparse.Namespace) -> int:
 def replay(args: argparse.Namespace) -> int:
     call = Invocation(args)
     scenario = call.scenario
-    experiment = plan(scenario.filter, scenario.policy, **scenario.options)
-    listed_starts = scenario.x0 is not None and scenario.x0.ndim == 2
+    experiment = plan(scenario._subject, scenario.policy, **scenario.options)
+    listed_starts = scenario.x0 is not None and scenario.x0.ndim == (3 if scenario.fleet else 2)
     runs = args.runs or (None if listed_starts else max(scenario.runs, args.index + 1))
     run = job.replay(job.make_job(experiment, call.key, runs, scenario.x0, args.chunk), args.index)
     data = {"index": args.index, "safe": bool(run.safe)}
@@ -111,7 +117,7 @@ def replay(args: argparse.Namespace) -> int:
     return int(not run.safe)
 
 
-def _finish_run(call: Invocation, kind: str, run: Run, data: dict, headline: str) -> None:
+def _finish_run(call: Invocation, kind: str, run: Any, data: dict, headline: str) -> None:
     from .._report.pictures import run_picture
 
     if call.wants_pictures:
@@ -119,7 +125,16 @@ def _finish_run(call: Invocation, kind: str, run: Run, data: dict, headline: str
     samples = {
         name: np.asarray(rows).tolist() for name, rows in run._asdict().items() if name != "safe"
     }
-    data = data | {"min_margin": float(run.min_margin), "x0": listed(run.xs[0]), **samples}
-    rows = [("least margin", f"{run.min_margin:.4g}"), ("initial state", show(run.xs[0]))]
+    data = data | {
+        "min_margin": float(run.min_margin),
+        "x0": np.asarray(run.xs[0]).tolist(),
+        **samples,
+    }
+    rows = [("least margin", f"{run.min_margin:.4g}")]
+    if (clearance := getattr(run, "min_clearance", np.inf)) != np.inf:
+        data["min_clearance"] = float(clearance)
+        rows.append(("least clearance", f"{clearance:.4g}"))
+    if call.scenario.fleet is None:
+        rows.append(("initial state", show(run.xs[0])))
     text = f"{call.scenario.name}: {headline}\n{summary.aligned(rows)}"
     call.finish(kind, non_finite_to_none(data), text)

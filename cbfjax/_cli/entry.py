@@ -5,6 +5,7 @@ import os
 import sys
 import tomllib
 from collections.abc import Sequence
+from pathlib import Path
 
 from .._bundled import TEMPLATE, bundled
 from .arguments import build_parser
@@ -45,8 +46,18 @@ def _dispatch(args: argparse.Namespace) -> int:
 def _new(args: argparse.Namespace) -> int:
     if args.like not in (None, *bundled()):
         raise ValueError(f"--like must be one of {', '.join(bundled())}; got {args.like!r}.")
-    if args.file.exists():
-        raise ValueError(f"{args.file} already exists. Choose another name.")
-    args.file.write_bytes((bundled()[args.like] if args.like else TEMPLATE).read_bytes())
-    print(f"Wrote {args.file}. Edit it, then: cbfjax run {args.file}")
+    if args.file is None and args.robot is None:
+        raise ValueError("Name the file to create: cbfjax new mine.toml")
+    path = args.file or Path(Path(args.robot.rpartition(":")[2]).name.partition(".")[0] + ".toml")
+    if path.exists():
+        raise ValueError(f"{path} already exists. Choose another name.")
+    if args.robot is None:
+        path.write_bytes((bundled()[args.like] if args.like else TEMPLATE).read_bytes())
+    else:
+        from .._scenario.starter import scenario_for
+        from . import setup
+
+        setup.configure_jax(argparse.Namespace(command="new", float32=False))
+        path.write_text(scenario_for(args.robot, path), encoding="utf-8")
+    print(f"Wrote {path}. Edit it, then: cbfjax run {path}")
     return 0

@@ -17,6 +17,7 @@ class Invocation:
     def __init__(self, args: argparse.Namespace) -> None:
         self.args, self.scenario = args, load_scenario(args.scenario)
         self.seed = self.scenario.seed if args.seed is None else args.seed
+        args.chunk = getattr(args, "chunk", None) or self.scenario._chunk
         self.key = jax.random.key(self.seed)
         self.precision = "float32" if args.float32 else "float64"
         self.fingerprint = f"{self.scenario._fingerprint} {self.seed} {self.precision}"

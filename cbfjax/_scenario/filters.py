@@ -1,109 +1,115 @@
-"""The [system], [limits] and [filter] tables."""
+"""The [filter] table, which puts the system, region, limits and constraints together."""
 
 import dataclasses
 from typing import Any
 
 import numpy as np
 
+from .._arrays import positive
 from .._certify import design
+from .._certify.bounded import Plan, fitting_stand_off, with_fixed_gains
 from .._certify.paper_rule import fitting_shrink
 from .._filter import Gains, SafetyFilter
-from .._limits import Ball, Box, Limits, Polytope
+from .._filter.filter import with_safe_set
+from .._fleet import Fleet
+from .._geometry import Region
 from .._safe_set import SafeSet
+from .._setpoint import SetpointFilter
 from .._store import load_filter
-from .._store.kinds import SOLVERS, SYSTEMS, arguments
+from .._store.kinds import SOLVERS, arguments
 from .._systems.base import System
-from .regions import read_region, robot_of
-from .robots import ROBOT_KEYS, ROBOT_KINDS, read_robot
+from .._systems.builtin import DoubleIntegrator
+from .._systems.robots.robot import DynamicRobot, KinematicRobot
+from .._systems.uncertainty import Uncertainty
+from .constraints import read_constraints
+from .limits import read_limits
+from .regions import read_region
 from .sources import Sources
 from .table import Table
 
 _GAINS = arguments(Gains)
+_BRAKE = "rule", "gamma", "epsilon", "stand_off", "braking"
+_SETTINGS = "dt", "union", "solver", "max_iterations", "speed_reserve", "tracking_error"
 
 
-def read_system(table: Table, sources: Sources) -> System:
-    table.allow(
-        "kind", "function", *ROBOT_KEYS, *{a for kind in SYSTEMS.values() for a in arguments(kind)}
-    )
-    kind = table.choice("kind", [*SYSTEMS, *ROBOT_KINDS, "python"])
-    with table.blamed():
-        if kind in ROBOT_KINDS:
-            return read_robot(kind, table, sources)
-        if kind == "python":
-            reference = table.allow("kind", "function").get("function", str)
-            return _call(reference, sources.function(reference))
-        names = arguments(SYSTEMS[kind])
-        values = table.allow("kind", *names).given(np.ndarray, *names)
-        return SYSTEMS[kind](**values | ({"n": table.get("n", int)} if "n" in names else {}))
-
-
-def _call(reference: str, function: Any) -> System:
-    try:
-        system = function if isinstance(function, System) else function()
-    except Exception as error:  # the user's function can raise anything
-        raise ValueError(f"{reference}() raised {type(error).__name__}: {error}") from error
-    if not isinstance(system, System):
-        raise ValueError(
-            f"{reference}() must return a system, such as systems.from_functions(...)."
-        )
-    return system
-
-
-def read_filter(top: Table, sources: Sources) -> SafetyFilter:
-    table = top.table("filter", {})
-    table.allow(
-        "file",
-        "gamma",
-        "epsilon",
-        "dt",
-        "union",
-        "solver",
-        "max_iterations",
-        "speed_reserve",
-        *_GAINS,
-    )
+def read_filter(
+    top: Table, system: System | None, world: Uncertainty, sources: Sources
+) -> SafetyFilter | SetpointFilter | Fleet:
+    """`system` is None only beside a saved filter."""
+    table = top.table("filter", {}).allow("file", *_BRAKE, *_SETTINGS, *_GAINS)
+    designs = top.table("uncertainty", {}).get("design", bool, False)
+    if designs and ("file" in table or "gamma" in table):
+        raise ValueError("uncertainty.design chooses gamma. Leave filter.gamma or filter.file out.")
     if "file" in table:
-        if len(table.data) > 1 or "region" in top or "limits" in top:
-            raise ValueError("filter.file holds the region, limits and settings. Leave those out.")
-        own = read_system(top.table("system"), sources) if "system" in top else None
-        return load_filter(sources.file(table.get("file", str)), system=own)
-
-    system = read_system(top.table("system"), sources)
+        return _saved(top, table, system, world, sources)
+    assert system is not None
     region = read_region(top.table("region"), system, sources)
     limits = top.table("limits", {}).allow("inputs", "velocity")
-    inputs, velocity = (_read_limits(limits, key, system) for key in ("inputs", "velocity"))
+    options: dict[str, Any] = {key: read_limits(limits, key, system) for key in limits.data}
+    options["constraints"] = read_constraints(top, system, sources, bool(top.tables("obstacles")))
     with table.blamed():
         solver = SOLVERS[table.choice("solver", SOLVERS, "active_set")]
-        options = {"dt": table.get("dt", float, None), "union": table.get("union", str, None)}
         options["solver"] = solver(**table.given(int, "max_iterations"))
-        options |= table.given(float, "speed_reserve")
-        epsilon = table.get("epsilon", float, None)
-        if "gamma" not in table:
-            filt = design(
-                system, region, inputs=inputs, velocity=velocity, epsilon=epsilon, **options
-            )
+        options |= table.given(float, "dt", "speed_reserve", "epsilon", "stand_off")
+        options |= table.given(str, "union")
+        model = _model(table, system)
+        if "gamma" in table:
+            filt = _stated(table, model, region, **options)
+        elif "braking" in table:
+            raise ValueError('filter.braking needs gamma too. rule = "bounded" chooses both.')
         else:
-            safe_set = SafeSet(
-                region, table.get("gamma", float), 1 if epsilon is None else epsilon, velocity
-            )
-            if epsilon is None:
-                fitting = safe_set.gamma * fitting_shrink(safe_set)
-                safe_set = dataclasses.replace(safe_set, epsilon=fitting)
-            filt = SafetyFilter(system, safe_set, inputs, **options)
+            options |= table.given(str, "rule")
+            filt = design(model, region, uncertainty=world if designs else None, **options)
         gains = dataclasses.replace(filt.gains, **table.given(float, *_GAINS))
-        return dataclasses.replace(filt, gains=gains)
+        filt = dataclasses.replace(filt, gains=gains)
+        if "tracking_error" in table:
+            return SetpointFilter(filt, table.get("tracking_error", np.ndarray))
+        return filt
 
 
-def _read_limits(limits: Table, key: str, system: System) -> Limits | None:
-    if key not in limits:
-        return None
-    if isinstance(limits.data[key], str):
-        return getattr(robot_of(limits, key, system), key)
-    table = limits.table(key).allow("lower", "upper", "radius", "normals", "offsets")
-    with table.blamed():
-        if "radius" in table:
-            return Ball(table.allow("radius").get("radius", float))
-        if "normals" in table or "offsets" in table:
-            table.allow("normals", "offsets")
-            return Polytope(table.numbers("normals"), table.numbers("offsets"))
-        return Box(table.numbers("lower", None), table.numbers("upper", None))
+def _model(table: Table, system: System) -> System:
+    if "tracking_error" in table and isinstance(system, DynamicRobot):
+        raise ValueError("filter.tracking_error is for set-points: set system.dynamics = false.")
+    # The same dynamics, in the form whose design is proved and needs no search.
+    is_point = isinstance(system, KinematicRobot) and "gamma" not in table
+    return DoubleIntegrator(system.n) if is_point else system
+
+
+def _stated(
+    table: Table,
+    system: System,
+    region: Region,
+    constraints: list[Any],
+    velocity: Any = None,
+    epsilon: float | None = None,
+    stand_off: float | None = None,
+    **options: Any,
+) -> SafetyFilter:
+    if "rule" in table:
+        raise ValueError("filter.rule chooses gamma, so give only one of the two.")
+    if epsilon is not None and stand_off is not None:
+        raise ValueError("filter.stand_off is epsilon/gamma, so give only one of the two.")
+    gamma, braking = table.get("gamma", float), read_limits(table, "braking", system)
+    safe_set = SafeSet(region, gamma, 1 if epsilon is None else epsilon, velocity, braking)
+    filt = SafetyFilter(system, safe_set, **options)
+    if epsilon is None:
+        if stand_off is None and braking is not None:
+            stand_off = fitting_stand_off(filt, Plan(braking, velocity, gamma))
+        length = fitting_shrink(safe_set) if stand_off is None else positive("stand_off", stand_off)
+        filt = with_safe_set(filt, epsilon=safe_set.gamma * length)
+    filt = with_safe_set(filt, constraints=constraints)
+    return with_fixed_gains(filt) if filt.safe_set._is_guarded else filt
+
+
+def _saved(
+    top: Table, table: Table, system: System | None, world: Uncertainty, sources: Sources
+) -> Any:
+    if len(table.data) > 1 or "region" in top or "limits" in top:
+        raise ValueError("filter.file holds the region, limits and settings. Leave those out.")
+    constraints = None
+    if "constraints" in top or "body" in top:
+        if system is None:
+            raise ValueError("[[constraints]] and [body] need the table [system] too.")
+        constraints = read_constraints(top, system, sources, sees=False)
+    path = sources.file(table.get("file", str))
+    return load_filter(path, system=system, constraints=constraints, plant=world.plant)

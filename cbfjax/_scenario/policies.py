@@ -2,72 +2,120 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._arrays import as_float, non_negative, positive, shaped
+from .._setpoint import SetpointFilter
+from .._simulate.go_to import GoTo
 from .._simulate.policy import as_policy
 from .._simulate.stock import Hostile, Track, Waypoints
 from .._systems.base import System
 from .sources import Sources
 from .table import Table
+from .users import tracing
 
 _KEYS = {
     "track": ("centre", "amplitude", "frequency", "kp", "kd"),
     "hostile": ("acceleration", "period"),
     "waypoints": ("points", "radius", "kp", "kd"),
+    "go_to": ("goal", "speed", "acceleration", "turn"),
+    "setpoints": ("positions", "velocities", "period"),
     "python": ("function",),
 }
 
 
-def read_policy(table: Table, system: System, sources: Sources) -> Any:
-    table.allow("kind", *{key for keys in _KEYS.values() for key in keys})
-    kind = (
-        table.choice("kind", _KEYS, "python")
-        if "function" in table
-        else table.choice("kind", _KEYS)
-    )
-    table.allow("kind", *_KEYS[kind])
+class Commands(eqx.Module):
+    """Wanted positions or velocities, each held for `period`, and the last for ever."""
+
+    guard: SetpointFilter
+    values: Float[Array, "count n"]
+    period: Float[Array, ""]
+    mode: str = eqx.field(static=True)
+
+    def __call__(self, t: Array, x: Array) -> Array:
+        turn = jnp.minimum(t / self.period, len(self.values) - 1).astype(jnp.int32)
+        return self.guard.nominal(x, **{self.mode: self.values[turn]})
+
+
+def read_policy(
+    table: Table,
+    system: System,
+    sources: Sources,
+    guard: SetpointFilter | None,
+    starts: np.ndarray | None,
+) -> Any:
+    """`starts` are those of a fleet, if there is one."""
+    kind = table.kind(_KEYS)
+    if kind == "setpoints" and starts is not None:
+        raise ValueError('policy.kind = "setpoints" commands one robot. For a fleet, use "go_to".')
 
     def vector(key: str) -> Array:
         return shaped(key, table.numbers(key, np.zeros(system.n)), (system.n,))
 
     with table.blamed():
         gains = [non_negative(key, table.get(key, float, 1.0)) for key in ("kp", "kd")]
+        period = positive("period", table.get("period", float, 1.0))
         if kind == "track":
             return Track(system, vector("centre"), vector("amplitude"), vector("frequency"), *gains)
         if kind == "hostile":
-            acceleration = positive("acceleration", table.get("acceleration", float))
             return Hostile(
-                system, acceleration, positive("period", table.get("period", float, 1.0))
+                system, positive("acceleration", table.get("acceleration", float)), period
             )
         if kind == "waypoints":
-            points = table.numbers("points")
-            if points.ndim != 2 or points.shape[1] != system.n:
-                raise ValueError(f"points must be a list of positions of {system.n} numbers each.")
-            radius = positive("radius", table.get("radius", float))
-            return Waypoints(system, as_float("points", points), radius, *gains)
+            points = _points(table, "points", system.n)
+            return Waypoints(system, points, positive("radius", table.get("radius", float)), *gains)
+        if kind == "go_to":
+            options = table.given(float, "speed", "acceleration", "turn")
+            return GoTo(system, _goal(table, system.n, starts), **options)
+        if kind == "setpoints":
+            return _commands(table, guard, period)
         reference = table.get("function", str)
-        return _tried(reference, sources.function(reference), system)
+        robots = () if starts is None else starts.shape[-2:-1]
+        return _tried(reference, sources.function(reference), system, robots)
 
 
-def _tried(reference: str, function: Any, system: System) -> Any:
+def _points(table: Table, key: str, n: int) -> Array:
+    points = table.numbers(key)
+    if points.ndim != 2 or points.shape[1] != n or not np.isfinite(points).all():
+        raise ValueError(f"{key} must be a list of points of {n} finite numbers each.")
+    return as_float(key, points)
+
+
+def _goal(table: Table, n: int, starts: np.ndarray | None) -> np.ndarray:
+    if isinstance(table.data.get("goal"), str):
+        table.choice("goal", ["opposite"])
+        if starts is None or starts.ndim != 2:
+            raise ValueError('goal = "opposite" needs a fleet with one set of starts.')
+        return 2 * starts[:, :n].mean(axis=0) - starts[:, :n]
+    goal, each = table.numbers("goal"), [] if starts is None else [(starts.shape[-2], n)]
+    if goal.shape not in ((n,), *each) or not np.isfinite(goal).all():
+        raise ValueError(f"goal must be {n} finite numbers, or those for each robot of a fleet.")
+    return goal
+
+
+def _commands(table: Table, guard: SetpointFilter | None, period: Array) -> Commands:
+    if guard is None:
+        raise ValueError("Set-points need a set-point robot: give a tracking_error in [filter].")
+    if ("positions" in table) == ("velocities" in table):
+        raise ValueError("Give one of the two: positions or velocities.")
+    key, mode = ("positions", "position") if "positions" in table else ("velocities", "velocity")
+    return Commands(guard, _points(table, key, guard.filter.system.n), period, mode)
+
+
+def _tried(reference: str, function: Any, system: System, robots: tuple[int, ...]) -> Any:
     """The user's policy, once it has been traced without an error."""
     policy = as_policy(function)
 
     def first_input() -> Array:
-        x, key = jnp.zeros(2 * system.n), jax.random.key(0)
+        x, key = jnp.zeros((*robots, 2 * system.n)), jax.random.key(0)
         return jnp.asarray(policy._act(jnp.zeros(()), x, policy._start(key, x), key)[0])
 
-    try:
+    with tracing(reference):
         shape = jax.eval_shape(first_input).shape
-    except Exception as error:  # the user's function can raise anything
-        raise ValueError(
-            f"{reference} raised {type(error).__name__}: {str(error).partition(chr(10))[0]} "
-            "A policy must be written with jax.numpy, with jnp.where in place of if."
-        ) from error
-    if shape != (system.m,):
-        raise ValueError(f"{reference} must return shape ({system.m},), got {shape}.")
+    if shape != (*robots, system.m):
+        raise ValueError(f"{reference} must return shape {(*robots, system.m)}, got {shape}.")
     return function

@@ -14,27 +14,33 @@ import numpy as np
 from .._arrays import whole_number
 from .._bundled import bundled
 from .._filter import SafetyFilter
-from .._simulate import Uncertainty
+from .._fleet import Fleet
+from .._setpoint import SetpointFilter
 from .._simulate.experiment import plan
-from .._simulate.stock import Track
 from .._store.files import read_text
 from .._store.versions import check_version
-from .._tune import Loss
-from .filters import read_filter, read_system
+from .filters import read_filter
+from .fleets import read_fleet
+from .obstacles import read_seen
+from .plots import read_axes, read_labels
 from .policies import read_policy
 from .sources import Sources
+from .systems import read_system, read_uncertainty
 from .table import Table, advice
+from .tuning import read_tuning
 
 _MOST_BYTES = 4 * 2**20
-_TABLES = "system", "region", "limits", "filter", "policy", "uncertainty", "run", "tune", "plot"
-_LOSS_TERMS = "tracking", "effort", "intervention", "margin", "clearance"
+_ROBOT = "system", "region", "limits", "filter", "body", "constraints", "fleet"
+_TABLES = *_ROBOT, "obstacles", "policy", "uncertainty", "run", "tune", "plot"
 
 
 @dataclasses.dataclass(frozen=True)
 class Scenario:
     """What a scenario file describes.
 
-    `options` holds its `t1`, `step` and `uncertainty`, for `simulate`, `evaluate` and `falsify`.
+    `options` holds its `t1`, `step`, `uncertainty` and any `obstacles`, for `simulate`, `evaluate`
+    and `falsify`. `filter` is one robot's. If there is a `fleet`, simulate that instead; `x0` then
+    has a row for each robot. `setpoints` is the `SetpointFilter` of a robot that takes them.
     """
 
     name: str
@@ -44,10 +50,19 @@ class Scenario:
     runs: int
     seed: int
     x0: np.ndarray | None
+    fleet: Fleet | None
+    setpoints: SetpointFilter | None
+    _chunk: int | None = dataclasses.field(repr=False)
+    _labels: tuple[tuple[str, str], ...] | None = dataclasses.field(repr=False)
     _tuning: dict[str, Any] = dataclasses.field(repr=False)
     _axes: tuple[int, int] = dataclasses.field(repr=False)
     _text: str = dataclasses.field(repr=False)
     _fingerprint: str = dataclasses.field(repr=False)
+
+    @property
+    def _subject(self) -> Any:
+        """What is simulated."""
+        return self.filter if self.fleet is None else self.fleet
 
 
 def load_scenario(source: str | os.PathLike[str]) -> Scenario:
@@ -68,7 +83,10 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
             f"{str(source)!r} is neither a file nor a bundled scenario. "
             + advice(path.name, bundled())
         )
-    text = read_text(path, _MOST_BYTES)
+    return read_scenario(path, read_text(path, _MOST_BYTES))
+
+
+def read_scenario(path: Path, text: str) -> Scenario:
     try:
         return _read(path, text, Table("", tomllib.loads(text)))
     except (ValueError, RecursionError) as error:
@@ -81,15 +99,28 @@ def _read(path: Path, text: str, top: Table) -> Scenario:
         check_version("The scenario", "scenario", top.data["version"])
     top.allow("version", "description", *_TABLES).get("description", str, "")
     check_version("The scenario", "scenario", top.data.get("version"))
-    run = top.table("run", {}).allow("runs", "seed", "t1", "step", "x0")
-    sources = Sources(path.resolve().parent)
-    filt = read_filter(top, sources)
-    policy = read_policy(top.table("policy"), filt.system, sources)
-    options: dict[str, Any] = {"t1": 10.0, **run.given(float, "t1", "step")}
-    options["uncertainty"] = _read_uncertainty(top.table("uncertainty", {}), sources)
-    plan(filt, policy, **options)
-    x0 = run.numbers("x0", None)
-    runs = len(x0) if x0 is not None and x0.ndim == 2 else 4096
+    run = top.table("run", {}).allow("runs", "seed", "t1", "step", "x0", "chunk")
+    sources, x0 = Sources(path.resolve().parent), run.numbers("x0", None)
+    is_saved = "file" in top.table("filter", {}) and "system" not in top
+    system = None if is_saved else read_system(top.table("system"), sources)
+    # Its files come last in the fingerprint, as in the folders that earlier releases wrote.
+    later = Sources(sources.folder)
+    world = read_uncertainty(top.table("uncertainty", {}), later)
+    made = read_filter(top, system, world, sources)
+    filt = made if isinstance(made, SafetyFilter) else made.filter
+    guard = made if isinstance(made, SetpointFilter) else None
+    fleet = made if isinstance(made, Fleet) else None
+    if fleet is not None or "fleet" in top:
+        fleet, x0 = read_fleet(top.table("fleet", {}), filt, fleet, x0)
+    policy = read_policy(top.table("policy"), filt.system, sources, guard, fleet and x0)
+    options: dict[str, Any] = {"t1": 10.0, **run.given(float, "t1", "step"), "uncertainty": world}
+    if seen := top.tables("obstacles"):
+        options["obstacles"] = read_seen(seen, filt, later)
+    plan(fleet or filt, policy, **options)
+    is_listed = x0 is not None and x0.ndim == (3 if fleet else 2)
+    runs = len(x0) if is_listed else 1 if fleet else 4096
+    sources.files += later.files
+    plot = top.table("plot", {}).allow("axes", "labels", "units")
     return Scenario(
         name=path.stem,
         filter=filt,
@@ -98,48 +129,20 @@ def _read(path: Path, text: str, top: Table) -> Scenario:
         runs=whole_number("run.runs", run.get("runs", int, runs)),
         seed=whole_number("run.seed", run.get("seed", int, 0), least=0),
         x0=x0,
-        _tuning=_read_tuning(top.table("tune", {}), policy),
-        _axes=_read_axes(top.table("plot", {}), filt.system.n),
+        fleet=fleet,
+        setpoints=guard,
+        _chunk=whole_number("run.chunk", run.get("chunk", int)) if "chunk" in run else None,
+        _labels=read_labels(plot, system or filt.system),
+        _tuning=read_tuning(top.table("tune", {}), policy),
+        _axes=read_axes(plot, filt.system.n),
         _text=text,
         _fingerprint=_fingerprint(top.data, sources, filt),
     )
 
 
-def _read_uncertainty(table: Table, sources: Sources) -> Uncertainty:
-    table.allow("plant", "spread", "disturbance", "disturbance_period", "noise", "delay")
-    spread = table.table("spread", {})
-    with table.blamed():
-        return Uncertainty(
-            plant=read_system(table.table("plant"), sources) if "plant" in table else None,
-            spread=spread.given(np.ndarray, *spread.data),
-            **table.given(np.ndarray, "disturbance", "noise"),
-            **table.given(float, "disturbance_period", "delay"),
-        )
-
-
-def _read_tuning(table: Table, policy: Any) -> dict[str, Any]:
-    table.allow("learn", "steps", "batch", "t1", "reference", *_LOSS_TERMS)
-    reference = table.numbers("reference", policy.reference if isinstance(policy, Track) else None)
-    weights = table.given(float, *_LOSS_TERMS)
-    with table.blamed():
-        loss = Loss(reference=reference, **weights) if weights else None
-    options = table.given(int, "steps", "batch") | table.given(float, "t1")
-    learn = table.get("learn", list, ["gamma", "epsilon"])
-    if not all(name in ("gamma", "epsilon", "gains") for name in learn):
-        raise ValueError(f'tune.learn may list "gamma", "epsilon" and "gains", got {learn}.')
-    return options | {"loss": loss, "learn": learn}
-
-
-def _read_axes(table: Table, n: int) -> tuple[int, int]:
-    axes = table.allow("axes").get("axes", list, [0, 1])
-    if len(axes) != 2 or axes[0] == axes[1] or any(axis not in range(max(n, 2)) for axis in axes):
-        raise ValueError(f"plot.axes must be two different coordinates below {n}, got {axes}.")
-    return int(axes[0]), int(axes[1])
-
-
 def _fingerprint(data: dict[str, Any], sources: Sources, filt: SafetyFilter) -> str:
     """Equal for two scenarios whose runs are the same, whatever their comments or run count."""
-    run = {key: value for key, value in data.get("run", {}).items() if key not in ("runs", "seed")}
+    run = {k: v for k, v in data.get("run", {}).items() if k not in ("runs", "seed", "chunk")}
     ignored = "description", "plot", "tune"
     settings = {key: value for key, value in data.items() if key not in ignored} | {"run": run}
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True, default=str).encode())

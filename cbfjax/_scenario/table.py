@@ -2,13 +2,19 @@
 
 import contextlib
 import difflib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 REQUIRED: Any = object()
-_KINDS = {str: "text in quotes", int: "a whole number", float: "a number", list: "a list"}
+_KINDS = {
+    str: "text in quotes",
+    int: "a whole number",
+    float: "a number",
+    list: "a list",
+    bool: "true or false",
+}
 
 
 class Table:
@@ -54,6 +60,20 @@ class Table:
         if key not in self.data and default is REQUIRED:
             raise ValueError(f"The table [{self.path(key)}] is missing.")
         return Table(self.path(key), self.data.get(key, default))
+
+    def tables(self, key: str) -> list["Table"]:
+        entries = self.data.get(key, [])
+        if not isinstance(entries, list):
+            raise ValueError(f"{self.path(key)} must be a list of tables: write [[{key}]].")
+        return [Table(f"{self.path(key)}[{i}]", data) for i, data in enumerate(entries)]
+
+    def kind(self, keys: Mapping[str, Iterable[str]]) -> str:
+        """Its `kind`, once it is found to hold only the `keys` of that kind."""
+        self.allow("kind", *dict.fromkeys(key for own in keys.values() for key in own))
+        implied = "python" if "function" in self and "function" not in keys else REQUIRED
+        kind = self.choice("kind", keys, implied)
+        self.allow("kind", *keys[kind])
+        return kind
 
     def given(self, kind: type, *keys: str) -> dict[str, Any]:
         """Those of `keys` that are present."""

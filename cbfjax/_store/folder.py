@@ -1,16 +1,12 @@
 """An output folder: it belongs to one scenario, and holds a job's progress."""
 
-import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
 from .._evaluate.tally import Tally
-from .._simulate.figures import Figures
 from .files import read_json, write_json
-from .runs import write_columns
 
-_OWNER, _PROGRESS, _PARTS = "scenario.json", "progress.json", "parts"
+_OWNER, _PROGRESS = "scenario.json", "progress.json"
 
 
 def claim(folder: Path, name: str, fingerprint: str) -> None:
@@ -50,31 +46,6 @@ def read_progress(folder: Path, runs: int, per_run: bool) -> Tally:
     return tally
 
 
-def write_progress(folder: Path, tally: Tally, fresh: list[Figures] | None) -> None:
-    """`fresh` is the per-run figures since the last call. They go first: a crash then only
-    leaves a part that the resumed job writes again."""
-    if fresh:
-        columns = dict(
-            zip(Figures._fields, map(np.concatenate, zip(*fresh, strict=True)), strict=True)
-        )
-        (folder / _PARTS).mkdir(exist_ok=True)
-        write_columns(_part(folder, tally.runs - len(columns["margin"])), columns)
-    write_json(folder / _PROGRESS, "progress", tally.to_json() | {"per_run": fresh is not None})
-
-
-def read_parts(folder: Path, runs: int) -> list[Figures]:
-    parts, done = [], 0
-    while done < runs:
-        try:
-            with np.load(_part(folder, done)) as archive:
-                parts.append(Figures(*(archive[name] for name in Figures._fields)))
-        except (OSError, KeyError, ValueError, zipfile.BadZipFile):
-            raise ValueError(
-                f"{_part(folder, done)} is missing or damaged. Delete {_PROGRESS} to start again."
-            ) from None
-        done += len(parts[-1].margin)
-    return parts
-
-
-def _part(folder: Path, first: int) -> Path:
-    return folder / _PARTS / f"{first:010d}.npz"
+def write_progress(folder: Path, tally: Tally, parts: Sequence[object] | None) -> None:
+    """`parts` is None for a job that keeps no per-run figures."""
+    write_json(folder / _PROGRESS, "progress", tally.to_json() | {"per_run": parts is not None})

@@ -12,6 +12,7 @@ ADDED_TO_FILTERS: dict[str, Any] = {
     "margins": None,
     "wrapper": None,
 }
+_SOURCE_ENTRIES = 5  # that version 1 keeps of the map behind a region
 
 
 def _is_new_filter(data: Data) -> bool:
@@ -19,6 +20,7 @@ def _is_new_filter(data: Data) -> bool:
     return (
         any(data.get(key) for key in ADDED_TO_FILTERS)
         or data["system"]["kind"] == "robot"
+        or len(data["region"]["source"] or ()) > _SOURCE_ENTRIES
         or any(one["kind"] == "all" or isinstance(one.get("radius"), list) for one in limits)
     )
 

@@ -1,0 +1,76 @@
+"""The [body] table and the [[constraints]]."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from .._constraints.avoid import Avoid
+from .._constraints.base import Constraint
+from .._constraints.function import Function
+from .._constraints.inside import Inside
+from .._constraints.self_collision import SelfCollision
+from .._systems.base import System
+from .._systems.body import Body
+from .._systems.robots.robot import Robot
+from .obstacles import read_fixed
+from .regions import read_region
+from .sources import Sources
+from .table import Table
+from .users import made_by, tracing
+
+_KEYS = {
+    "avoid": ("obstacles",),
+    "inside": ("region",),
+    "self_collision": (),
+    "function": ("function", "curvature"),
+    "python": ("function",),
+}
+
+
+def read_constraints(top: Table, system: System, sources: Sources, sees: bool) -> list[Constraint]:
+    """With `sees`, one of them keeps the body clear of obstacles that are given at run time."""
+    body = functools.cache(lambda: _read_body(top, system, sources))
+    found = [_one(table, body, system, sources) for table in top.tables("constraints")]
+    if sees and not any(isinstance(one, Avoid) for one in found):
+        found.append(Avoid(body()))
+    if "body" in top and not body.cache_info().currsize:
+        raise ValueError(
+            "[body] is used by no constraint and no [[obstacles]]. To keep a ball off the walls, "
+            "set region.shrink to its radius."
+        )
+    return found
+
+
+def _one(table: Table, body: Callable[[], Body], system: System, sources: Sources) -> Constraint:
+    kind = table.kind(_KEYS)
+    with table.blamed():
+        if kind == "avoid":
+            return Avoid(body(), read_fixed(table.tables("obstacles")))
+        if kind == "self_collision":
+            return SelfCollision(body())
+        if kind == "inside":
+            space = table.table("region")
+            open_sided = "normals" in space and "shrink" not in space
+            return Inside(body(), read_region(space, system, sources, obstacle=open_sided))
+        if kind == "python":
+            return made_by(table, sources, Constraint, "a constraint from cbfjax.constraints")
+        h = sources.function(reference := table.get("function", str))
+        with tracing(reference):
+            jax.eval_shape(lambda: h(jnp.zeros(system.n)))
+        return Function(h, table.numbers("curvature", None))
+
+
+def _read_body(top: Table, system: System, sources: Sources) -> Body:
+    if "body" not in top:
+        if isinstance(system, Robot):
+            return system.body
+        if "fleet" in top:
+            return Body.ball(top.table("fleet").numbers("radius").max(initial=0))
+        raise ValueError("The robot has no shape to keep clear. Add [body] with its radius.")
+    table = top.table("body").allow("radius", "function")
+    with table.blamed():
+        if "function" in table:
+            return made_by(table.allow("function"), sources, Body, "a cbfjax.Body")
+        return Body.ball(table.get("radius", float))

@@ -1,0 +1,39 @@
+"""The [system] and [uncertainty] tables."""
+
+import numpy as np
+
+from .._store.kinds import SYSTEMS, arguments
+from .._systems.base import System
+from .._systems.uncertainty import Uncertainty
+from .robots import ROBOT_KEYS, ROBOT_KINDS, read_robot
+from .sources import Sources
+from .table import Table
+from .users import made_by
+
+
+def read_system(table: Table, sources: Sources) -> System:
+    table.allow(
+        "kind", "function", *ROBOT_KEYS, *{a for kind in SYSTEMS.values() for a in arguments(kind)}
+    )
+    kind = table.choice("kind", [*SYSTEMS, *ROBOT_KINDS, "python"])
+    with table.blamed():
+        if kind in ROBOT_KINDS:
+            return read_robot(kind, table, sources)
+        if kind == "python":
+            table.allow("kind", "function")
+            return made_by(table, sources, System, "a system, such as systems.from_functions(...)")
+        names = arguments(SYSTEMS[kind])
+        values = table.allow("kind", *names).given(np.ndarray, *names)
+        return SYSTEMS[kind](**values | ({"n": table.get("n", int)} if "n" in names else {}))
+
+
+def read_uncertainty(table: Table, sources: Sources) -> Uncertainty:
+    table.allow("design", *arguments(Uncertainty))
+    spread = table.table("spread", {})
+    with table.blamed():
+        return Uncertainty(
+            plant=read_system(table.table("plant"), sources) if "plant" in table else None,
+            spread=spread.given(np.ndarray, *spread.data),
+            **table.given(np.ndarray, "disturbance", "noise"),
+            **table.given(float, "disturbance_period", "delay", "sigmas"),
+        )
