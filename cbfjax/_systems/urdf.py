@@ -8,7 +8,8 @@ from typing import Any
 
 from .robots.loading import Locks, blamed, build, lock_positions, with_locks
 from .robots.robot import Robot
-from .robots.urdf_reader import describe_urdf, read_srdf
+from .robots.srdf_reader import read_srdf
+from .robots.urdf_reader import describe_urdf
 from .robots.xml_files import (
     Packages,
     expand_xacro,

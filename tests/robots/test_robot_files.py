@@ -183,6 +183,11 @@ def test_servos_and_scenery_are_announced(tmp_path):
         ('<option viscosity="0.1"/>', "fluid"),
         ('<tendon><fixed damping="1"><joint joint="first" coef="1"/></fixed></tendon>', "damping"),
         ('<worldbody><body name="c"><freejoint/><geom size="1"/></body></worldbody>', "link 'c'"),
+        ('<deformable><flex name="f" dim="1" body="a b" element="0 1"/></deformable>', "flex"),
+        (
+            '<option actuatorgroupdisable="0"/><actuator><motor joint="first"/></actuator>',
+            "No actuator",
+        ),
         ("<nothing/>", "nothing"),
     ],
 )

@@ -49,6 +49,7 @@ def joints_of(description: Description) -> Joints:
                 stacklevel=2,
             )
     walls = np.where([j.free for j in leaders], np.clip(walls, -FREE_WALL, FREE_WALL), walls)
+    travel = np.where(np.isinf(travel) & (np.abs(walls) < FREE_WALL), walls, travel)
     damping, armature, friction, stiffness, stretch = np.array(
         [
             (j.damping, j.armature, j.friction, j.spring[0], j.spring[1] - offset)

@@ -104,6 +104,11 @@ def read_actuators(
             ranges.append(np.sort(np.array(joints[j].effort) / gears[j]))
         limits = float(np.max(ranges, axis=0)[0]), float(np.min(ranges, axis=0)[1])
         actuators.append(Actuator(name, tuple((joints[j].name, gears[j]) for j in gears), limits))
+    is_driven = any(
+        joints.keys() & driven_joints(model, a) for a in range(len(model.actuator_trnid))
+    )
+    if is_driven and not actuators:
+        raise ValueError("No actuator drives a joint that moves. Lock fewer joints.")
     if servos:
         warnings.warn(
             f"The actuators {servos} are not plain motors, so their inputs are their forces and "

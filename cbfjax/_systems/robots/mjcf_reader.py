@@ -29,7 +29,7 @@ def describe_mjcf(model: Any, root: str | None, locked: set[str], dynamics: bool
     _apply_equalities(model, joints, moving)
     actuators = None
     if dynamics:
-        _check_modelled(model, moving)
+        _check_modelled(model, bodies, moving)
         actuators = read_actuators(model, joints, moving)
     links: list[Link] = []
     ends = {0: -1}
@@ -144,10 +144,13 @@ def _joints_above(model: Any, body: int) -> set[int]:
     return own | _joints_above(model, model.body_parentid[body]) if body else own
 
 
-def _check_modelled(model: Any, moving: set[int]) -> None:
+def _check_modelled(model: Any, bodies: list[int], moving: set[int]) -> None:
     way_out = "is not modelled. Remove it, or pass dynamics=False."
     if model.opt.density or model.opt.viscosity:
         raise ValueError(f"The fluid of <option density viscosity> {way_out}")
+    for body in bodies:
+        if body in model.flex_vertbodyid or model.body_plugin[body] >= 0:
+            raise ValueError(f"The flex or plugin of {_name(model, body)!r} {way_out}")
     for field, feature in _UNMODELLED.items():
         for j in sorted(moving) if hasattr(model, field) else ():
             value = getattr(model, field)[model.jnt_dofadr[j] if field[:3] == "dof" else j]

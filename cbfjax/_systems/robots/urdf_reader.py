@@ -96,7 +96,7 @@ def _in_order(links: dict[str, Element], above: dict[str, Element]) -> list[str]
     return order
 
 
-def _numbers(element: Element | None, key: str, default: Any = None, count: int = 1) -> Any:
+def numbers_in(element: Element | None, key: str, default: Any = None, count: int = 1) -> Any:
     text = None if element is None else element.get(key)
     if element is None or text is None:
         if default is None:
@@ -116,14 +116,14 @@ def _numbers(element: Element | None, key: str, default: Any = None, count: int 
 
 
 def _size(element: Element | None, key: str, default: Any = None, count: int = 1) -> Any:
-    value = _numbers(element, key, default, count)
+    value = numbers_in(element, key, default, count)
     if element is not None and np.any(value < 0):
         raise ValueError(f'<{element.tag} {key}="{element.get(key)}"> must not be negative.')
     return value
 
 
 def _direction(element: Element | None, key: str, default: tuple[float, ...]) -> np.ndarray:
-    vector = np.asarray(_numbers(element, key, default, len(default)))
+    vector = np.asarray(numbers_in(element, key, default, len(default)))
     if element is not None and not np.linalg.norm(vector) > 0:
         raise ValueError(f'<{element.tag} {key}="{element.get(key)}"> must not be all zeros.')
     return vector / np.linalg.norm(vector)
@@ -136,8 +136,8 @@ def _origin(owner: Element) -> np.ndarray:
             raise ValueError("<origin> has both rpy and quat_xyzw. Keep one.")
         turn = Rotation.from_quat(_direction(origin, "quat_xyzw", (0, 0, 0, 1)))
     else:
-        turn = Rotation.from_euler("xyz", _numbers(origin, "rpy", (0, 0, 0), 3))
-    return pose(turn.as_matrix(), _numbers(origin, "xyz", (0, 0, 0), 3))
+        turn = Rotation.from_euler("xyz", numbers_in(origin, "rpy", (0, 0, 0), 3))
+    return pose(turn.as_matrix(), numbers_in(origin, "xyz", (0, 0, 0), 3))
 
 
 def _joint(element: Element) -> Joint | None:
@@ -151,30 +151,30 @@ def _joint(element: Element) -> Joint | None:
     limit, soft, dynamics, mimic = map(
         element.find, ("limit", "safety_controller", "dynamics", "mimic")
     )
-    effort = _numbers(limit, "effort", math.inf)
+    effort = numbers_in(limit, "effort", math.inf)
     joint = Joint(
         name,
         _KINDS[kind],
         frozen(_direction(element.find("axis"), "xyz", (1, 0, 0))),
         free=kind == "continuous",
-        speed=_numbers(limit, "velocity", math.inf),
+        speed=numbers_in(limit, "velocity", math.inf),
         effort=(-effort, effort),
         damping=_size(dynamics, "damping", 0.0),
         friction=_size(dynamics, "friction", 0.0),
     )
     if limit is not None and not joint.free:
         joint = joint._replace(
-            travel=(_numbers(limit, "lower", 0.0), _numbers(limit, "upper", 0.0))
+            travel=(numbers_in(limit, "lower", 0.0), numbers_in(limit, "upper", 0.0))
         )
     walls = (
-        _numbers(soft, "soft_lower_limit", -math.inf),
-        _numbers(soft, "soft_upper_limit", math.inf),
+        numbers_in(soft, "soft_lower_limit", -math.inf),
+        numbers_in(soft, "soft_upper_limit", math.inf),
     )
     if not joint.free and walls != (0, 0):  # exporters write two zeros for none
         joint = joint._replace(soft=walls)
     if mimic is None:
         return joint
-    law = _numbers(mimic, "multiplier", 1.0), _numbers(mimic, "offset", 0.0)
+    law = numbers_in(mimic, "multiplier", 1.0), numbers_in(mimic, "offset", 0.0)
     return joint._replace(mimic=(mimic.get("joint", ""), *law))
 
 
@@ -189,7 +189,7 @@ def _moments(link: Element) -> np.ndarray:
     if mass is None or tensor is None:
         raise ValueError("<inertial> needs <mass> and <inertia>. Add them, or pass dynamics=False.")
     inertia = np.array(
-        [[_numbers(tensor, f"i{min(a, b)}{max(a, b)}") for b in "xyz"] for a in "xyz"]
+        [[numbers_in(tensor, f"i{min(a, b)}{max(a, b)}") for b in "xyz"] for a in "xyz"]
     )
     if np.linalg.eigvalsh(inertia)[0] < -1e-6 * np.abs(inertia).max():
         message = (
@@ -214,7 +214,7 @@ def _shape(collision: Element, path: Path, packages: Packages) -> Shape | Mesh:
             return make(frame, _size(element, "radius"), _size(element, "length") / 2)
         if element.tag != "mesh":
             raise ValueError(f"<{element.tag}> is no shape of URDF.")
-        scale = np.diag([*_numbers(element, "scale", (1, 1, 1), 3), 1])
+        scale = np.diag([*numbers_in(element, "scale", (1, 1, 1), 3), 1])
         file = _mesh_file(element.get("filename", ""), path, packages)
         return Mesh(file, frozen(frame @ scale), shapes.read_mesh)
     except ValueError as error:
@@ -228,28 +228,3 @@ def _mesh_file(name: str, path: Path, packages: Packages) -> Path:
     if (folder := find_package(package, path, packages)) is None:
         raise ValueError(f"its mesh {name} is missing (pass packages={{{package!r}: folder}})")
     return folder / rest
-
-
-def read_srdf(root: Element, description: Description) -> dict[str, Any]:
-    """The pairs that an SRDF disables, and its home pose."""
-    if root.tag != "robot":
-        raise ValueError(f"An SRDF must hold one <robot>, found <{root.tag}>.")
-    names = {link.name for link in description.links}
-
-    def pairs(tag: str) -> set[tuple[str, ...]]:
-        ends = ((e.get("link1", ""), e.get("link2", "")) for e in root.findall(tag))
-        return {tuple(sorted(pair)) for pair in ends}
-
-    silenced = [element.get("link", "") for element in root.findall("disable_default_collisions")]
-    by_default = {tuple(sorted((a, b))) for a in silenced for b in names}
-    disabled = pairs("disable_collisions") | (by_default - pairs("enable_collisions"))
-    if unknown := sorted({name for pair in disabled for name in pair} - names):
-        warnings.warn(f"The SRDF names links that the robot lacks: {unknown}.", stacklevel=2)
-    home = {
-        joint.attrib["name"]: _numbers(joint, "value")
-        for name in ("default", "ready", "home")
-        for state in root.findall(f"group_state[@name='{name}']")
-        for joint in state.findall("joint")
-        if joint.get("name") in description.joints and len(joint.get("value", "").split()) == 1
-    }
-    return {"excluded": tuple(sorted(disabled)), "home": tuple(home.items())}

@@ -1,0 +1,33 @@
+"""What an SRDF adds to a URDF."""
+
+import warnings
+from typing import Any
+from xml.etree.ElementTree import Element
+
+from .description import Description
+from .urdf_reader import numbers_in
+
+
+def read_srdf(root: Element, description: Description) -> dict[str, Any]:
+    """The pairs that an SRDF disables, and its home pose."""
+    if root.tag != "robot":
+        raise ValueError(f"An SRDF must hold one <robot>, found <{root.tag}>.")
+    names = {link.name for link in description.links}
+
+    def pairs(tag: str) -> set[tuple[str, ...]]:
+        ends = ((e.get("link1", ""), e.get("link2", "")) for e in root.findall(tag))
+        return {tuple(sorted(pair)) for pair in ends}
+
+    silenced = [element.get("link", "") for element in root.findall("disable_default_collisions")]
+    by_default = {tuple(sorted((a, b))) for a in silenced for b in names}
+    disabled = pairs("disable_collisions") | (by_default - pairs("enable_collisions"))
+    if unknown := sorted({name for pair in disabled for name in pair} - names):
+        warnings.warn(f"The SRDF names links that the robot lacks: {unknown}.", stacklevel=2)
+    home = {
+        joint.attrib["name"]: numbers_in(joint, "value")
+        for name in ("default", "ready", "home")
+        for state in root.findall(f"group_state[@name='{name}']")
+        for joint in state.findall("joint")
+        if joint.get("name") in description.joints and len(joint.get("value", "").split()) == 1
+    }
+    return {"excluded": tuple(sorted(disabled)), "home": tuple(home.items())}
