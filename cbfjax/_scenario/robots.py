@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from .._systems.mjcf import from_mjcf
-from .._systems.robots.description import Mesh
 from .._systems.robots.robot import Robot
 from .._systems.urdf import from_urdf
 from .sources import Sources
@@ -49,11 +48,7 @@ def read_robot(kind: str, table: Table, sources: Sources) -> Robot:
     if "arguments" in table:
         options["arguments"] = table.table("arguments").data
     robot = (from_urdf if kind == "urdf" else from_mjcf)(path, **options)
-    description = robot._description
-    meshes = [s.path for link in description.links for s in link.shapes if isinstance(s, Mesh)]
-    sources.files += [
-        file for file in (*map(Path, description.includes), *meshes) if file.is_file()
-    ]
+    sources.files += map(Path, robot._description.includes)
     body = table.table("body", {}).allow("count", "spheres", "attach", "home")
     options = body.given(int, "count") | body.given(np.ndarray, "home")
     options |= {key: body.table(key).data for key in ("spheres", "attach") if key in body}

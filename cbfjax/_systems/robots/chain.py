@@ -1,13 +1,15 @@
-"""Where the parts of a robot are. Each step handles all parts at once, so it compiles fast."""
+"""Where the parts of a robot are, and the spheres that ride on them."""
 
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._linalg import matvec, outer
 from .tree import Tree, ancestry
 
 # A joint's motion is Σ weight·basis, with the weights (1, cos, sin) or (1, 0, distance).
@@ -16,7 +18,7 @@ _HINGE[0], _HINGE[1], _SLIDE[0] = np.diag([0, 0, 1, 1]), np.diag([1, 1, 0, 0]), 
 _HINGE[2, 1, 0], _HINGE[2, 0, 1], _SLIDE[2, 2, 3] = 1, -1, 1
 
 
-def products(a: Any, b: Any) -> Array:
+def _products(a: Any, b: Any) -> Array:
     """a @ b for two stacks of small matrices, in operations that the native loop can hold."""
     return jnp.sum(a[:, :, :, None] * b[:, None, :, :], axis=2)
 
@@ -64,30 +66,37 @@ class Chain(eqx.Module):
             jnp.where(lax.broadcast(drives, values.shape[:-1]), values[..., None, :], 0), -1
         )
 
-    def poses(self, q: Float[Array, " n"], multiply: Any = products) -> Float[Array, "parts+1 4 4"]:
-        """Each part's pose, and then the base's."""
+    @property
+    def slide_flags(self) -> np.ndarray | None:
+        return np.array(self.slides) if any(self.slides) else None
+
+    def motions(self, q: Float[Array, " n"]) -> Float[Array, "parts 4 4"]:
+        """Each part's pose in its parent's frame."""
         amounts, (still, even, odd) = self.amounts(q), self.bases.astype(q.dtype)
         along = jnp.sin(amounts)
         if any(self.slides):
             along = jnp.where(np.array(self.slides), amounts, along)
-        poses = still + even * jnp.cos(amounts)[:, None, None] + odd * along[:, None, None]
-        poses = jnp.concatenate([poses, np.eye(4, dtype=q.dtype)[None]])
+        return still + even * jnp.cos(amounts)[:, None, None] + odd * along[:, None, None]
+
+    def poses(self, q: Float[Array, " n"]) -> Float[Array, "parts+1 4 4"]:
+        """Each part's pose, and then the base's."""
+        poses = jnp.concatenate([self.motions(q), np.eye(4, dtype=q.dtype)[None]])
         # Each round doubles the number of joints that a pose spans.
         base = len(self.parents)
         spans = np.array([*self.parents, -1]) % (base + 1)
         while (spans != base).any():
-            poses, spans = multiply(rows(poses, spans), poses), spans[spans]
+            poses, spans = _products(rows(poses, spans), poses), spans[spans]
         return poses
 
-    def twists(self, poses: Float[Array, "parts 4 4"]) -> Float[Array, "parts 3 4"]:
-        """S, with which a joint at unit speed gives the point p the velocity S·(p, 1)."""
-        x, y, z, origin = (poses[:, :3, column] for column in range(4))
-        turn = y[:, :, None] * x[:, None, :] - x[:, :, None] * y[:, None, :]
-        shift = -jnp.sum(turn * origin[:, None, :], axis=2)
-        if any(self.slides):
-            slides = np.array(self.slides)[:, None]
-            turn, shift = jnp.where(slides[:, None], 0, turn), jnp.where(slides, z, shift)
-        return jnp.concatenate([turn, shift[:, :, None]], axis=2)
+
+def twist_of(pose: Float[Array, "4 4"], slides: Any) -> Float[Array, "3 4"]:
+    """S, with which a joint at unit speed gives the point p the velocity S·(p, 1)."""
+    x, y, z, origin = (pose[:3, column] for column in range(4))
+    turn = outer(y, x) - outer(x, y)
+    shift = -matvec(turn, origin)
+    if slides is not None:
+        turn, shift = jnp.where(slides, 0, turn), jnp.where(slides, z, shift)
+    return jnp.concatenate([turn, shift[:, None]], axis=1)
 
 
 class Centres(eqx.Module):
@@ -104,7 +113,9 @@ class Centres(eqx.Module):
         """The centres, and their derivatives by q."""
         poses = self.chain.poses(self._checked(q))
         centres = self._place(poses)
-        twists = jnp.transpose(self.chain.twists(poses[:-1]), (2, 1, 0))[:, None]
+        twists = jnp.transpose(jax.vmap(twist_of)(poses[:-1], self.chain.slide_flags), (2, 1, 0))[
+            :, None
+        ]
         rates = sum((twists[i] * centres[:, i, None, None] for i in range(3)), twists[3])
         moves = ancestry(self.chain.parents)[list(self.carriers)][:, None, :]
         return centres, self.chain.gathered(jnp.where(moves, rates, 0))

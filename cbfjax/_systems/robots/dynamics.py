@@ -1,12 +1,14 @@
-"""The mass matrix and the bias forces of a tree, in 4 × 4 matrices of the world's frame.
+"""The mass matrix and the bias forces of a tree, in 4 × 4 matrices of the base's frame.
 
 A part is its moments P = ∫ p pᵀ dm, for p = (x, y, z, 1). Joint j at unit speed gives a point the
 velocity Sⱼp, so an acceleration A·p of the part's points costs that joint the force ⟨Sⱼ, A·P⟩.
 With Uⱼ = Sⱼ·(its speed), and Wⱼ the sum of the U from the base to j, the points of part j
-accelerate at Σ (2Wᵢ − Uᵢ)Uᵢ·p over those same joints when no joint does.
+accelerate at Σ (2Wᵢ − Uᵢ)Uᵢ·p over those same joints when no joint does. The parts are visited
+in loops, so the program is as short for any number of them.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,7 +17,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .chain import Chain, products
+from ..._linalg import matvec, outer
+from .chain import Chain, twist_of
 from .tree import ancestry
 
 # The values are sums, which the native loop can hold. Derivatives are taken outside it, where a
@@ -25,7 +28,7 @@ _matmul = functools.partial(jnp.matmul, precision="highest")
 
 @jax.custom_jvp
 def _product(a: Array, b: Array) -> Array:
-    return products(a, b)
+    return jnp.sum(a[:, :, None] * b[None], axis=1)
 
 
 _product.defjvp(lambda primals, tangents: jax.jvp(_matmul, primals, tangents))
@@ -60,26 +63,78 @@ def mass_and_bias(
     v: Float[Array, " n"],
 ) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
     """M(q), and C(q, v) v + g(q)."""
+
+    def outward(parent: tuple, part: tuple) -> tuple[tuple, tuple]:
+        (pose, velocity, acceleration), (motion, slides, speed, own, lift) = parent, part
+        pose = _product(pose, motion)
+        twist = twist_of(pose, slides)
+        added = twist * speed
+        acceleration += _product((2 * velocity + added)[:, :3], added)
+        own = _product(_product(pose, own), pose.T)
+        forces = _product(acceleration, own)
+        if lift is not None:
+            forces += outer(gravity, matvec(pose, lift))
+        return (pose, velocity + added, acceleration), (twist, (own, forces))
+
+    def inward(part: tuple, twist: Array) -> tuple:
+        own, forces = part
+        return _product(twist, own), jnp.sum(twist * forces)
+
+    # Gravity is an upward acceleration of the base.
+    rest = jnp.zeros((3, 4), q.dtype)
+    base = (
+        jnp.eye(4, dtype=q.dtype),
+        rest,
+        jnp.concatenate([rest[:, :3], -gravity[:, None]], axis=1),
+    )
+    lifted = lifts.astype(q.dtype) if lifts.any() else None
+    parts = chain.motions(q), chain.slide_flags, chain.amounts(v), moments, lifted
+    twists, loads = _from_the_base(chain.parents, outward, base, parts)
+    momenta, bias = _from_the_tips(chain.parents, inward, loads, twists)
+
     above = ancestry(chain.parents)[:-1]
-    poses = chain.poses(q, _product)[:-1]
-    twists = chain.twists(poses)
-    moments = _product(_product(poses, moments), jnp.swapaxes(poses, 1, 2))
-
-    own = twists * chain.amounts(v)[:, None, None]
-    velocities = _summed(above, own)
-    accelerations = _summed(above, _product((2 * velocities - own)[:, :, :3], own))
-    weighed = moments[:, 3]
-    if lifts.any():
-        weighed -= jnp.sum(poses * lifts.astype(q.dtype)[:, None, :], axis=2)
-    forces = _product(accelerations, moments) - gravity[None, :, None] * weighed[:, None, :]
-    bias = jnp.sum(twists * _summed(above.T, forces), axis=(1, 2))
-
-    momenta = _product(twists, _summed(above.T, moments))
     pairs = jnp.sum(momenta[:, None] * twists[None, :], axis=(2, 3))
     mass = jnp.where(above, pairs, jnp.where(above.T, pairs.T, 0))
     return chain.gathered(chain.gathered(mass).T), chain.gathered(bias)
 
 
-def _summed(chosen: np.ndarray, matrices: Array) -> Array:
-    """For each row of `chosen`, the sum of the matrices that it marks."""
-    return jnp.sum(chosen.astype(matrices.dtype)[:, :, None, None] * matrices[None], axis=1)
+def _is_serial(parents: tuple[int, ...]) -> bool:
+    return parents == tuple(range(-1, len(parents) - 1))
+
+
+def _from_the_base(parents: tuple[int, ...], step: Callable, base: Any, parts: Any) -> Any:
+    """A scan in which each part starts from what its parent left."""
+    if _is_serial(parents):
+        return lax.scan(step, base, parts)[1]
+
+    def branching(table: Any, entry: tuple) -> tuple:
+        row, parent, part = entry
+        state, result = step(jax.tree.map(lambda column: _row(column, parent), table), part)
+        return jax.tree.map(lambda column, new: _with_row(column, new, row), table, state), result
+
+    table = jax.tree.map(lambda value: lax.broadcast(value, (len(parents) + 1,)), base)
+    numbers = np.arange(1, len(parents) + 1, dtype=np.int32), np.array(parents, np.int32) + 1
+    return lax.scan(branching, table, (*numbers, parts))[1]
+
+
+def _from_the_tips(parents: tuple[int, ...], step: Callable, loads: Any, parts: Any) -> Any:
+    """`step` of each part, with the sum of the loads on it and on all that it carries."""
+
+    def serial(beyond: Any, entry: tuple) -> tuple:
+        total = jax.tree.map(jnp.add, beyond, entry[0])
+        return total, step(total, entry[1])
+
+    def branching(_: None, entry: tuple) -> tuple:
+        carried = entry[0][:, None, None]
+        return None, step(
+            jax.tree.map(lambda x: jnp.sum(jnp.where(carried, x, 0), 0), loads), entry[1]
+        )
+
+    if _is_serial(parents):
+        nothing = jax.tree.map(lambda load: jnp.zeros_like(load[0]), loads)
+        return lax.scan(serial, nothing, (loads, parts), reverse=True)[1]
+    return lax.scan(branching, None, (ancestry(parents)[:-1].T, parts))[1]
+
+
+_row = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+_with_row = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
