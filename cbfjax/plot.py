@@ -1,5 +1,8 @@
-"""Pictures for notebooks. Each function draws on a matplotlib axis that you give it."""
+"""Pictures for notebooks. All but `animate` draw on a matplotlib axis that you give them."""
 
-from ._report.drawing import paths, region, safe_slice, series, tuning
+from ._report.animation import animate
+from ._report.drawing import paths, region, safe_slice, tuning
+from ._report.series import series
+from ._report.shapes import body, obstacles
 
-__all__ = ["paths", "region", "safe_slice", "series", "tuning"]
+__all__ = ["animate", "body", "obstacles", "paths", "region", "safe_slice", "series", "tuning"]

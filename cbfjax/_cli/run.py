@@ -25,6 +25,7 @@ from .invocation import Invocation
 _MOST_UNFILTERED = 4096
 _SAVE_SECONDS = 1.0
 _CONFIDENCE = 0.95
+_FRAMES = 150
 
 
 def run(args: argparse.Namespace) -> int:
@@ -37,15 +38,18 @@ def run(args: argparse.Namespace) -> int:
             getattr(scenario, "_subject", scenario.filter), scenario.policy, **scenario.options
         )
         job = make_job(experiment, call.key, runs, scenario.x0, args.chunk)
-        hosts.require_same(f"{call.fingerprint} {runs} {job.chunk} {call.wants_pictures}")
+        illustrated = call.wants_pictures or getattr(args, "animate", False)
+        hosts.require_same(f"{call.fingerprint} {runs} {job.chunk} {illustrated}")
         result = _evaluate(call, job)
         unfiltered = _without_filter(job)
-        if call.wants_pictures:
+        if illustrated:
             _illustrate(call, job, result, unfiltered)
     if hosts.is_leader():
         if args.per_run:
             save_runs(result, call.path(f"runs.{args.per_run}"))
         baseline = {"runs": unfiltered.runs, "position_violations": unfiltered.position_violations}
+        if experiment.watches_contacts:
+            baseline["contact_violations"] = unfiltered.contact_violations
         findings = summary.aligned(summary.findings(result, unfiltered))
         text = f"{scenario.name}: {summary.verdict(result)}\n{findings}"
         call.finish("result", result.to_dict() | {"unfiltered": baseline}, text)
@@ -88,15 +92,23 @@ def _without_filter(job: Job) -> Evaluation:
 
 
 def _illustrate(call: Invocation, job: Job, result: Evaluation, unfiltered: Evaluation) -> None:
-    from .._report import page, pictures
+    from .._report import animation, page, pictures
 
     scenario, worst = call.scenario, result.worst[0].index
     with_filter = replay_with_neighbours(job, worst)
     without = replay_with_neighbours(job._replace(experiment=unfiltered._job.experiment), worst)
     if not hosts.is_leader():
         return
-    paths = pictures.paths_picture(scenario.filter, with_filter, without, scenario._axes)
+    filt, labels = scenario.filter, getattr(scenario, "_labels", None)
+    paths = pictures.paths_picture(filt, with_filter, without, scenario._axes, labels)
     call.write("paths.png", paths)
+    if (arm := pictures.body_picture(filt, with_filter[0])) is not None:
+        call.write("body.png", arm)
+    if getattr(call.args, "animate", False):
+        axes = (
+            scenario._axes if arm is None else None
+        )  # they are joints, and it shows the workspace
+        call.write("animation.gif", animation.as_gif(with_filter[0], filt, axes, _FRAMES, labels))
     if call.args.out is not None:
         html = page.report(
             name=scenario.name,
@@ -108,6 +120,8 @@ def _illustrate(call: Invocation, job: Job, result: Evaluation, unfiltered: Eval
             worst=with_filter[0],
             provenance=_provenance(call, job, worst),
             source=scenario._text,
+            labels=labels,
+            arm=arm,
         )
         call.write("report.html", html)
 

@@ -3,13 +3,15 @@
 import base64
 from collections.abc import Iterable, Sequence
 from html import escape
+from typing import Any
 
 from .._certify import Certificate
 from .._evaluate import Evaluation
 from .._filter import SafetyFilter
-from .._simulate import Run
+from .._simulate import AnyRun
 from .._store.files import VERSION
 from . import pictures, summary
+from .labels import positions, shared_unit
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #22262b; background: white;
@@ -35,9 +37,11 @@ def report(
     unfiltered: Evaluation,
     certificate: Certificate,
     paths: bytes,
-    worst: Run,
+    worst: AnyRun,
     provenance: list[tuple[str, str]],
     source: str,
+    labels: Any = None,
+    arm: bytes | None = None,
 ) -> str:
     sound = not result.unsafe and certificate.verdict != "refuted"
     levels = list(result.quantiles["margin"])
@@ -53,25 +57,35 @@ def report(
         (str(run.index), f"{run.margin:.4g}", ", ".join(run.problems).replace("_", " ") or "none")
         for run in result.worst
     ]
+    designed = filt.uncertainty is not None
+    scope = "the model and the uncertainty that it was designed for" if designed else "the model"
+    least = "least margin" + " or clearance" * result._job.experiment.watches_contacts
     body = [
         f"<h1>Safety report: {escape(name)}</h1>",
         f'<p class="verdict {"safe" if sound else "unsafe"}">{summary.verdict(result)}. '
-        f"The certificate is {certificate.verdict}, for the model.</p>",
+        f"The certificate is {certificate.verdict}, for {scope}.</p>",
         _table((), summary.findings(result, unfiltered)),
         "<h2>Certificate</h2>",
-        f"<p>For the filter's own model, with γ = {certificate.gamma:.4g} and "
-        f"ε = {certificate.epsilon:.4g}. Only the runs cover disturbance, noise and delay.</p>",
+        f"<p>{_scope(filt, certificate, result)}</p>",
         _table(("claim", "status", "vital", "finding"), claims),
+        *_costs(certificate, shared_unit(positions(filt.system.n, labels, filt))),
         "<h2>Paths</h2>",
         _image(
-            paths, "The worst run and a few others over the region, with and without the filter"
+            paths,
+            "Over the region, with and without the filter: the worst run, and a few "
+            "others if they share its surroundings",
         ),
+        *([] if arm is None else [_image(arm, "The body in the worst run, in its workspace")]),
         "<h2>Margins</h2>",
-        _image(pictures.margins_picture(result), "The distribution of each run's least margin"),
+        _image(
+            pictures.margins_picture(result, labels), "The distribution of each run's least margin"
+        ),
         _table(("quantile", *(f"{100 * level:g}%" for level in levels)), quantiles),
         f"<h2>Worst run: {result.worst[0].index}</h2>",
-        _image(pictures.run_picture(filt, worst), "The worst run over time, with limits dashed"),
-        _table(("run", "least margin", "problems"), runs),
+        _image(
+            pictures.run_picture(filt, worst, labels), "The worst run over time, with limits dashed"
+        ),
+        _table(("run", least, "problems"), runs),
         "<h2>To repeat it</h2>",
         _table((), provenance),
         f"<pre>{escape(source)}</pre>",
@@ -83,6 +97,35 @@ def report(
         f"<title>Safety report: {escape(name)}</title>\n<style>{_STYLE}</style>"
     )
     return "\n".join([head, *body, "</html>\n"])
+
+
+def _scope(filt: SafetyFilter, certificate: Certificate, result: Evaluation) -> str:
+    text = f"For the filter's own model, with γ = {certificate.gamma:.4g} and "
+    text += f"ε = {certificate.epsilon:.4g}"
+    if filt.uncertainty is None:
+        text += ". Only the runs cover disturbance, noise and delay."
+    else:
+        text += ", in any world within the uncertainty that the filter was designed for."
+        text += " Only the runs cover what the scenario adds beyond that."
+    if result._job.experiment.radius is not None:
+        text += " It is that of one robot's filter; the runs test the whole fleet."
+    return text
+
+
+def _costs(certificate: Certificate, unit: str) -> list[str]:
+    names = "margin", "margin_at_speed"
+    rows = [
+        (claim.name, *(f"{claim.figures[name]:.3g} {unit}" for name in names))
+        for claim in certificate.claims
+        if "margin_at_speed" in claim.figures
+    ]
+    section = [
+        "<h2>What the uncertainty costs</h2>",
+        "<p>How much nearer to a wall the robot could plan to stop without each kind. The kinds "
+        "strengthen one another, so the figures do not add up.</p>",
+        _table(("kind", "at rest", "at top speed"), rows),
+    ]
+    return section if rows else []
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -1,6 +1,7 @@
 """Whole figures, as PNG bytes."""
 
 import io
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,54 +10,128 @@ from .._evaluate import Evaluation
 from .._evaluate.sketch import histogram
 from .._filter import SafetyFilter
 from .._geometry import cell_vertices
-from .._simulate import Run
+from .._simulate import AnyRun
 from .._tune import Tuning
-from . import drawing
+from . import drawing, shapes
+from .labels import Label, positions, shared_unit
+from .series import has_clearance, series
+from .style import ACTED, BLUE, FLOOR, GREY, ORANGE, acted, entries
 
 
 def paths_picture(
-    filt: SafetyFilter, filtered: list[Run], unfiltered: list[Run], axes: tuple[int, int]
+    filt: SafetyFilter,
+    filtered: list[AnyRun],
+    unfiltered: list[AnyRun],
+    axes: tuple[int, int],
+    labels: Any = None,
 ) -> bytes:
-    figure = Figure(figsize=(9, 4.6), layout="constrained")
-    region = filt.safe_set.region
-    lower, upper = region.bounds
-    pad = 0.25 * (upper - lower)
-    sides = (filtered, "With the filter", drawing.BLUE), (unfiltered, "Without it", drawing.ORANGE)
+    """The first of each list, and the others too unless it has a fleet or obstacles of its own."""
+    figure = Figure(figsize=(9, 4.9), layout="constrained")
+    region, body = filt.safe_set.region, shapes.body_of(filt)
+    own, (lower, upper) = positions(region.dim, labels, filt), region.bounds
+    scene, is_ball = getattr(filtered[0], "obstacles", None), body is not None and body._is_ball
+    count = 1 if filtered[0].xs.ndim == 3 or (scene is not None and scene.is_random) else None
+    pad = 0.15 * (upper - lower)
+    sides = (filtered, "With the filter", BLUE), (unfiltered, "Without it", GREY)
     for ax, (runs, title, colour) in zip(figure.subplots(1, 2), sides, strict=True):
+        is_filtered = runs is filtered
+        label = "filtered path" if is_filtered else "unfiltered path"
         if region.dim == 1:
-            for run in runs:
-                ax.plot(run.ts, run.xs[:, 0], color=colour, linewidth=0.8)
+            for run in runs[:count]:
+                qs = np.asarray(run.xs)[..., 0]
+                ax.plot(run.ts, qs, color=colour, linewidth=0.8)[0].set_label(label)
+                if is_filtered and acted(run).any():
+                    marks = ax.plot(run.ts, np.where(acted(run), qs, np.nan), color=ORANGE, lw=1.6)
+                    marks[0].set_label(ACTED)
             for vertices in cell_vertices(region):
-                ax.axhspan(vertices.min(), vertices.max(), color=drawing.FLOOR, zorder=0)
-            ax.set(xlabel="time (s)", ylabel="q[0]", ylim=(lower[0] - pad[0], upper[0] + pad[0]))
+                ax.axhspan(vertices.min(), vertices.max(), color=FLOOR, zorder=0)
+            if is_ball:
+                shapes.add_obstacles_over_time(ax, filt, runs[0])
+            ax.set(xlabel="time (s)", ylabel=str(own[0]))
+            ax.set_ylim(lower[0] - pad[0], upper[0] + pad[0])
         else:
-            drawing.region(ax, region, axes)
-            drawing.paths(ax, runs, axes, color=colour, linewidth=0.8, alpha=0.8)
+            drawing.region(ax, region, axes, labels=own)
+            style: dict[str, Any] = {"color": colour, "linewidth": 0.8, "label": label}
+            drawing.paths(ax, runs[:count], axes, acted=is_filtered, **style)
+            if is_ball:
+                for group in shapes.fixed_obstacles(filt):
+                    shapes.add_obstacles(ax, group, axes)
+                if scene is not None:
+                    k = _nearest_sample(runs[0])
+                    shapes.add_obstacles(ax, scene(runs[0].ts[k]), axes)
+                    q = np.asarray(runs[0].xs)[k].reshape(-1, 2 * region.dim)
+                    shapes.add_spheres(ax, q, body.radii, axes)  # type: ignore[union-attr]
+                    title += f", nearest at t = {float(runs[0].ts[k]):.3g} s"
             xlim, ylim = ((lower[axis] - pad[axis], upper[axis] + pad[axis]) for axis in axes)
             ax.set(xlim=xlim, ylim=ylim)
         ax.set_title(title)
-    return _png(figure)
+    return _png(_with_one_legend(figure))
 
 
-def margins_picture(result: Evaluation) -> bytes:
+def body_picture(filt: SafetyFilter, run: AnyRun) -> bytes | None:
+    """An arm where it came nearest to something, from above and from the side."""
+    body, scene = shapes.body_of(filt), getattr(run, "obstacles", None)
+    if body is None or body._is_ball or run.xs.ndim != 2:
+        return None
+    centres, k = (
+        shapes.centres_at(body, np.asarray(run.xs)[:, : filt.system.n]),
+        _nearest_sample(run),
+    )
+    views = [(0, axis) for axis in range(1, min(centres.shape[-1], 3))]
+    if not views:
+        return None
+    figure = Figure(figsize=(9, 4.6), layout="constrained")
+    seen = None if scene is None else scene(run.ts[k])
+    for ax, axes in zip(np.ravel(figure.subplots(1, len(views))), views, strict=True):
+        shapes.add_workspace(ax, filt, body, centres, axes, seen)
+        if seen is not None:
+            shapes.add_obstacles(ax, seen, axes)
+        shapes.add_spheres(ax, centres[k], body.radii, axes)
+        tip = centres[:, -1, list(axes)]
+        ax.plot(*tip.T, color=BLUE, linewidth=0.8, label="path of the last sphere")
+        ax.plot(*np.where(acted(run)[:, None], tip, np.nan).T, color=ORANGE, lw=1.6, label=ACTED)
+    figure.suptitle(f"Nearest at t = {float(run.ts[k]):.3g} s")
+    return _png(_with_one_legend(figure))
+
+
+def _nearest_sample(run: Any) -> int:
+    clearances = np.asarray(run.clearances).reshape(len(run.ts), -1).min(axis=1)
+    return int(np.argmin(np.nan_to_num(clearances, nan=np.inf)))
+
+
+def _with_one_legend(figure: Figure) -> Figure:
+    found = entries(*figure.axes)
+    for ax in figure.axes:
+        if (own := ax.get_legend()) is not None:
+            own.remove()
+    figure.legend(found.values(), found.keys(), loc="outside lower center", ncols=4, frameon=False)
+    return figure
+
+
+def margins_picture(result: Evaluation, labels: Any = None) -> bytes:
+    filt = result._job.experiment.filt
+    unit = shared_unit(positions(filt.system.n, labels, filt))
     figure = Figure(figsize=(9, 2.8), layout="constrained")
     ax = figure.subplots()
     margins, counts = histogram(result._tally.sketches["margin"])
     if len(margins):
         span = min(margins[0], 0), max(margins[-1], 0)
-        ax.hist(margins, bins=80, range=span, weights=counts, color=drawing.BLUE)
+        ax.hist(margins, bins=80, range=span, weights=counts, color=BLUE)
         ax.set_yscale("symlog", linthresh=10)  # so that a single bad run shows among millions
-    ax.axvline(0, color=drawing.ORANGE, linestyle="--", label="the wall")
-    ax.set(xlabel="least margin of a run", ylabel="runs")
+    ax.axvline(0, color=ORANGE, linestyle="--", label="the wall")
+    ax.set(xlabel=str(Label("a run's least margin to the region's edge", unit)), ylabel="runs")
     ax.legend(frameon=False)
     return _png(figure)
 
 
-def run_picture(filt: SafetyFilter, run: Run) -> bytes:
-    figure = Figure(figsize=(9, 5.6), layout="constrained")
-    quantities = "margin", "position", "velocity", "input"
-    for ax, what in zip(np.ravel(figure.subplots(2, 2)), quantities, strict=True):
-        drawing.series(ax, run, filt, what)
+def run_picture(filt: SafetyFilter, run: AnyRun, labels: Any = None) -> bytes:
+    rows = [["clearance"] * 2] * has_clearance(run) + [
+        ["margin", "position"],
+        ["velocity", "input"],
+    ]
+    figure = Figure(figsize=(9, 2.9 * len(rows)), layout="constrained")
+    for what, ax in figure.subplot_mosaic(rows).items():  # type: ignore[arg-type]
+        series(ax, run, filt, str(what), labels=labels)
     return _png(figure)
 
 

@@ -14,8 +14,10 @@ def findings(result: Evaluation, unfiltered: Evaluation | None) -> list[tuple[st
         counts = ", ".join(f"{kind} {getattr(result, f'{kind}_{suffix}'):,}" for kind in kinds)
         return f"{total:,}" + (f" ({counts})" if total else "")
 
+    touches = result._job.experiment.watches_contacts
+    broken = ("position", "speed", "input", *["contact"] * touches)
     rows = [
-        ("violations", parts(result.violations, "violations", "position", "speed", "input")),
+        ("violations", parts(result.violations, "violations", *broken)),
         ("failures", parts(result.failures, "failures", "solver", "integrator", "start")),
         ("least margin", f"{result.min_margin:.4g}"),
         ("worst run", str(result.worst[0].index)),
@@ -24,14 +26,28 @@ def findings(result: Evaluation, unfiltered: Evaluation | None) -> list[tuple[st
             f"at most {result.upper_bound:.3g}, with {100 * result.confidence:g}% confidence",
         ),
     ]
+    if touches:
+        rows[3:3] = _nearness(result)
     if result.excursions:
         rows.insert(2, ("excursions", _excursions(result)))
     if unfiltered is not None:
         text = f"{unfiltered.position_violations:,} of {unfiltered.runs:,} runs leave the region"
+        text += f", {unfiltered.contact_violations:,} make an unsafe contact" * touches
         diverged = unfiltered.integrator_failures
         rows.append(
             ("without the filter", text + (f", and {diverged:,} diverge" if diverged else ""))
         )
+    return rows
+
+
+def _nearness(result: Evaluation) -> list[tuple[str, str]]:
+    text = f"{result.contacts:,} runs in motion, {result.contacts_at_rest:,} at rest"
+    if result.contacts_at_rest and not result.contact_violations:
+        text += " (by obstacles with a speed bound, as the promise allows)"
+    rows = [("least clearance", f"{result.min_clearance:.4g}"), ("contacts", text)]
+    if result.obstructions:
+        text = f"in {result.obstructions:,} runs something lay across the way to a stop"
+        rows.append(("obstructions", text))
     return rows
 
 

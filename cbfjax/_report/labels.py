@@ -1,0 +1,86 @@
+"""Names and units for the axes of a picture."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from .._filter import SafetyFilter
+from .._fleet import Fleet
+from .._geometry import Region
+from .._systems.base import System
+from .._systems.builtin import DoubleIntegrator, TwoLinkArm
+from .._systems.robots.robot import KinematicRobot, Robot
+from .._systems.underactuated import CartPole, SprungLoad
+
+_BUILT_IN = {
+    TwoLinkArm: (("shoulder", "rad"), ("elbow", "rad")),
+    CartPole: (("cart", "m"), ("pole", "rad")),
+    SprungLoad: (("cart", "m"), ("load", "m")),
+}
+_FORCES = {"m": "N", "rad": "N·m"}
+
+
+class Label(NamedTuple):
+    name: str
+    unit: str = ""
+
+    def __str__(self) -> str:
+        text = f"{self.name} ({self.unit})" if self.unit else self.name
+        return text.replace("$", r"\$")  # or matplotlib would read a formula
+
+
+def one_filter(filt: SafetyFilter | Fleet) -> SafetyFilter:
+    return filt.filter if isinstance(filt, Fleet) else filt
+
+
+def in_space(n: int, symbol: str = "q") -> list[Label]:
+    if n > 3:
+        return [Label(f"{symbol}[{axis}]") for axis in range(n)]
+    return [Label(name, "m") for name in "xyz"[:n]]
+
+
+def positions(n: int, *sources: Any) -> list[Label]:
+    """From the first source that knows: (name, unit) pairs, a filter, a system or a region."""
+    for source in sources:
+        if found := _known_to(source):
+            if len(found) != n:
+                raise ValueError(f"labels must name {n} coordinates, got {len(found)}.")
+            return found
+    return [Label(f"q[{axis}]") for axis in range(n)]
+
+
+def _known_to(source: Any) -> list[Label]:
+    if isinstance(source, SafetyFilter | Fleet):
+        filt = one_filter(source)
+        return _known_to(filt.safe_set.region) or _known_to(filt.system)
+    if isinstance(source, Region):
+        mapped = source.frame is not None and source.dim <= 3
+        return [Label(name, "m") for name in ("east", "north", "up")[: source.dim * mapped]]
+    if isinstance(source, Robot):
+        return list(map(Label, source.joint_names, source.joint_units))
+    if isinstance(source, DoubleIntegrator):
+        return in_space(source.n)
+    pairs = _BUILT_IN.get(type(source), ()) if isinstance(source, System | None) else source
+    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
+        raise ValueError(f"labels must be a filter, or (name, unit) pairs; got {source!r}.")
+    return [Label(str(name), str(unit)) for name, unit in pairs]
+
+
+def rates(labels: Sequence[Label], per: str = "/s") -> list[Label]:
+    return [Label(name.replace("q[", "v["), unit and unit + per) for name, unit in labels]
+
+
+def inputs(system: System, labels: Sequence[Label]) -> list[Label]:
+    if isinstance(system, KinematicRobot):
+        return rates(labels, "/s²")
+    is_known = isinstance(system, (DoubleIntegrator, *_BUILT_IN))
+    if is_known or (isinstance(system, Robot) and system.m == system.n):
+        return [
+            Label(name.replace("q[", "u["), _FORCES.get(unit, ""))
+            for name, unit in labels[: system.m]
+        ]
+    return [Label(f"u[{axis}]") for axis in range(system.m)]
+
+
+def shared_unit(labels: Sequence[Label]) -> str:
+    units = {label.unit for label in labels}
+    return units.pop() if len(units) == 1 else ""

@@ -1,0 +1,49 @@
+"""What all pictures share."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._simulate import AnyRun
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+BLUE, ORANGE, INK, FLOOR, GREY = "#1b6ca8", "#d9730d", "#30343b", "#e9eef3", "#7d8590"
+ACTED = "the filter acted"
+_NOTICEABLE = 1e-3  # of the larger input
+
+
+def acted(run: AnyRun) -> np.ndarray:
+    """Where the input that was sent is not the policy's."""
+    sent, wanted = np.asarray(run.us), np.asarray(run.u_noms)
+    size = np.maximum(np.abs(sent), np.abs(wanted)).max(axis=-1)
+    return ~(np.abs(sent - wanted).max(axis=-1) <= _NOTICEABLE * size + 1e-9)
+
+
+def entries(*axes: "Axes") -> dict[str, Any]:
+    """What a legend of these axes lists, each name once."""
+    found: dict[str, Any] = {}
+    for ax in axes:
+        for handle, name in zip(*ax.get_legend_handles_labels(), strict=True):
+            found.setdefault(name, handle)
+    return found
+
+
+def legend(ax: "Axes") -> None:
+    if found := entries(ax):
+        ax.legend(
+            found.values(),
+            found.keys(),
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=3,
+            frameon=False,
+            fontsize="small",
+            columnspacing=1.0,
+        )
+
+
+def check_axes(axes: tuple[int, ...], n: int) -> None:
+    if len(set(axes)) < len(axes) or not all(0 <= axis < n for axis in axes):
+        raise ValueError(f"The axes must differ and be below the dimension, {n}; got {axes}.")
