@@ -34,11 +34,9 @@ def run(args: argparse.Namespace) -> int:
     with hosts.watching_peers():
         call = Invocation(args)
         scenario, runs = call.scenario, args.runs or call.scenario.runs
-        experiment = plan(
-            getattr(scenario, "_subject", scenario.filter), scenario.policy, **scenario.options
-        )
+        experiment = plan(scenario._subject, scenario.policy, **scenario.options)
         job = make_job(experiment, call.key, runs, scenario.x0, args.chunk)
-        illustrated = call.wants_pictures or getattr(args, "animate", False)
+        illustrated = call.wants_pictures or args.animate
         hosts.require_same(f"{call.fingerprint} {runs} {job.chunk} {illustrated}")
         result = _evaluate(call, job)
         unfiltered = _without_filter(job)
@@ -99,12 +97,12 @@ def _illustrate(call: Invocation, job: Job, result: Evaluation, unfiltered: Eval
     without = replay_with_neighbours(job._replace(experiment=unfiltered._job.experiment), worst)
     if not hosts.is_leader():
         return
-    filt, labels = scenario.filter, getattr(scenario, "_labels", None)
+    filt, labels = scenario.filter, scenario._labels
     paths = pictures.paths_picture(filt, with_filter, without, scenario._axes, labels)
     call.write("paths.png", paths)
     if (arm := pictures.body_picture(filt, with_filter[0])) is not None:
         call.write("body.png", arm)
-    if getattr(call.args, "animate", False):
+    if call.args.animate:
         axes = (
             scenario._axes if arm is None else None
         )  # they are joints, and it shows the workspace

@@ -8,8 +8,8 @@ from .._fleet import Fleet
 from .._geometry import Region
 from .._systems.base import System
 from .._systems.builtin import DoubleIntegrator, TwoLinkArm
+from .._systems.robots.joints import joints_of
 from .._systems.robots.robot import KinematicRobot, Robot
-from .._systems.robots.tree import tree_of
 from .._systems.underactuated import CartPole, SprungLoad
 
 _BUILT_IN = {
@@ -74,7 +74,7 @@ def inputs(system: System, labels: Sequence[Label]) -> list[Label]:
     if isinstance(system, KinematicRobot):
         return rates(labels, "/s²")
     is_known = isinstance(system, (DoubleIntegrator, *_BUILT_IN))
-    if is_known or (isinstance(system, Robot) and tree_of(system._description).gears is None):
+    if is_known or (isinstance(system, Robot) and joints_of(system._description).gears is None):
         return [
             Label(name.replace("q[", "u["), _FORCES.get(unit, ""))
             for name, unit in labels[: system.m]
