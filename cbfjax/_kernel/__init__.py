@@ -1,6 +1,7 @@
 """Run small branching functions as one native loop over the batch, on a CPU."""
 
 from .loop import (
+    as_one_call,
     changing_as,
     fits_in_kernel,
     if_any,
@@ -10,6 +11,7 @@ from .loop import (
 )
 
 __all__ = [
+    "as_one_call",
     "changing_as",
     "fits_in_kernel",
     "if_any",

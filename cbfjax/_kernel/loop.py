@@ -21,8 +21,10 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jaxtyping import Array
 
+from .blocks import Flat, in_blocks
 from .operations import is_vetted
-from .primitive import Flat, bind, evaluate
+from .primitive import bind, evaluate, rewritten
+from .rules import short_reduction_unrolled
 
 Out = TypeVar("Out")
 
@@ -32,8 +34,10 @@ _TESTED_JAX = (0, 10), (0, 12)
 def in_kernel(function: Callable[..., Out], *args: Any) -> Out:
     """`function(*args)`, as a constant: no derivative passes through it."""
     jaxpr, operands, structure = _trace(function, args)
-    call = bind if _is_enabled() and is_vetted(jaxpr, choosy=False) else evaluate
-    return jax.tree.unflatten(structure, call(jaxpr, *map(lax.stop_gradient, operands)))
+    call: Flat = functools.partial(evaluate, jaxpr)
+    if is_vetted(jaxpr, choosy=False):
+        call = functools.partial(bind, jaxpr) if _is_enabled() else in_blocks(call)
+    return jax.tree.unflatten(structure, call(*map(lax.stop_gradient, operands)))
 
 
 def in_kernel_differentiable(function: Callable[..., Out], *args: Any) -> Out:
@@ -44,6 +48,14 @@ def in_kernel_differentiable(function: Callable[..., Out], *args: Any) -> Out:
         return jax.tree.unflatten(structure, plain(*operands))
     outputs = bind(jaxpr, *map(lax.stop_gradient, operands))
     return jax.tree.unflatten(structure, _changing_as(plain, outputs, operands))
+
+
+def as_one_call(function: Callable[..., Out], *args: Any) -> Out:
+    """`in_kernel`, for a whole program that is started often and has little to do."""
+    jaxpr, operands, structure = _trace(function, args)
+    call = bind if _is_enabled() and is_vetted(jaxpr, choosy=False) else evaluate
+    lean = rewritten(jaxpr, short_reduction_unrolled) if _is_enabled() else jaxpr
+    return jax.tree.unflatten(structure, call(lean, *operands))
 
 
 def fits_in_kernel(function: Callable[..., Any], *args: Any) -> bool:
@@ -104,10 +116,8 @@ def _trace(function: Callable[..., Any], args: tuple) -> tuple[core.Jaxpr, list[
 
 
 def why_disabled() -> str | None:
-    """Why no function at all gets the native loop here."""
+    """Why no function at all gets the native loop, even on a CPU."""
     setting = os.environ.get("CBFJAX_NATIVE_LOOP")
-    if jax.default_backend() != "cpu":
-        return f"the native loop is for a CPU, and JAX runs on a {jax.default_backend()} here"
     if setting == "0":
         return "CBFJAX_NATIVE_LOOP is 0"
     if setting is None and not _TESTED_JAX[0] <= jax.__version_info__[:2] <= _TESTED_JAX[1]:

@@ -1,12 +1,9 @@
-"""Which operations a native call can hold, and matrix products rewritten into them."""
+"""Which operations a native call can hold."""
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
-import jax.numpy as jnp
 from jax.extend import core
-from jaxtyping import Array
 
 from .._linalg import MOST_ELEMENTS
 
@@ -65,17 +62,3 @@ def is_vetted(jaxpr: core.Jaxpr, choosy: bool) -> bool:
     if choosy and KERNEL in names and "while" not in names:
         return False
     return not jaxpr.effects and not any(objection(equation, choosy) for equation in found)
-
-
-def sum_of_products(summed: tuple, batch: tuple, dtype: Any, a: Array, b: Array) -> Array:
-    """`lax.dot_general`, in vetted operations."""
-    a, b = a.astype(dtype), b.astype(dtype)
-    a, b = (
-        jnp.moveaxis(x, (*first, *last), (*range(len(first)), *range(x.ndim - len(last), x.ndim)))
-        for x, first, last in zip((a, b), batch, summed, strict=True)
-    )
-    shared, count = len(batch[0]), len(summed[0])
-    after_a, free_in_b = a.ndim - count, b.ndim - shared - count
-    a = jnp.expand_dims(a, range(after_a, after_a + free_in_b))
-    b = jnp.expand_dims(b, range(shared, after_a))
-    return jnp.sum(a * b, axis=range(a.ndim - count, a.ndim))

@@ -5,7 +5,6 @@ device the axes then become loops inside one native call; anywhere else they bec
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,9 +14,10 @@ from jax.extend import core
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
-from .operations import KERNEL, sum_of_products
+from .blocks import Flat
+from .operations import KERNEL
+from .rules import Rule, product_as_sum
 
-Flat = Callable[..., list[Array]]
 Batches = tuple[tuple[bool, ...], ...]  # for each vmap, innermost first: which operands it maps
 
 _kernel = core.Primitive(KERNEL)
@@ -63,33 +63,33 @@ def _native(*operands: Array, jaxpr: core.Jaxpr, batches: Batches, native: bool)
         )
         rest = iter(read)
         values = [next(rest) if v.size else jnp.zeros(v.shape, v.dtype) for v in operands]
-        return [*_looped(*values, jaxpr=_summed(jaxpr), batches=batches), jnp.asarray(spare)]
+        summed = rewritten(jaxpr, product_as_sum)
+        return [*_looped(*values, jaxpr=summed, batches=batches), jnp.asarray(spare)]
 
     # The barrier keeps constants from being moved inside, which also frees their parameters.
     outputs = jax.jit(anchored)(*lax.optimization_barrier([v for v in operands if v.size]))
     return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")[:-1]
 
 
-def _summed(part: Any) -> Any:
-    """A jaxpr with its matrix products, which are library calls, as sums."""
+def rewritten(part: Any, rule: Rule) -> Any:
+    """A jaxpr, at every depth, with each operation for which `rule` has a function replaced."""
+
+    def replaced(equation: core.JaxprEqn) -> core.JaxprEqn:
+        if function := rule(equation):
+            jaxpr = jax.make_jaxpr(function)(*(var.aval for var in equation.invars)).jaxpr
+            params = {"jaxpr": jaxpr, "batches": (), "native": False}
+            return equation.replace(primitive=_kernel, params=params)
+        if not any(core.jaxprs_in_params(equation.params)):
+            return equation
+        return equation.replace(params={k: rewritten(v, rule) for k, v in equation.params.items()})
+
     if type(part) is tuple:
-        return tuple(map(_summed, part))
+        return tuple(rewritten(one, rule) for one in part)
     if isinstance(part, core.Jaxpr):
-        return part.replace(eqns=[_summed_equation(equation) for equation in part.eqns])
-    return part.replace(jaxpr=_summed(part.jaxpr)) if isinstance(part, core.ClosedJaxpr) else part
-
-
-def _summed_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
-    if equation.primitive.name == "dot_general":
-        dimensions, result = equation.params["dimension_numbers"], equation.outvars[0].aval
-        summed = functools.partial(sum_of_products, *dimensions, result.dtype)  # type: ignore[attr-defined]
-        jaxpr = jax.make_jaxpr(summed)(*(var.aval for var in equation.invars)).jaxpr
-        params = {"jaxpr": jaxpr, "batches": (), "native": False}
-        return equation.replace(primitive=_kernel, params=params)
-    # A kernel within a kernel stays a call, which keeps XLA from repeating its work in each reader.
-    if equation.primitive is _kernel or not any(core.jaxprs_in_params(equation.params)):
-        return equation
-    return equation.replace(params={key: _summed(part) for key, part in equation.params.items()})
+        return part.replace(eqns=[replaced(equation) for equation in part.eqns])
+    if isinstance(part, core.ClosedJaxpr):
+        return part.replace(jaxpr=rewritten(part.jaxpr, rule))
+    return part
 
 
 @_kernel.def_abstract_eval

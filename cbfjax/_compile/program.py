@@ -1,0 +1,70 @@
+"""A function compiled with one array in and one out, since each array costs microseconds."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._kernel import as_one_call
+
+_SCALARS = {"b": bool, "i": int, "f": float}
+
+
+class Program:
+    """`function` takes float arrays of these shapes, and returns a named tuple of arrays."""
+
+    def __init__(
+        self, function: Callable[..., Any], shapes: Sequence[tuple[int, ...]], dtype: np.dtype
+    ) -> None:
+        places, results = _places(shapes), []
+
+        def packed(flat: Array) -> Array:
+            parts = (
+                flat[place].reshape(shape) for place, shape in zip(places, shapes, strict=True)
+            )
+            result = function(*parts)
+            results.append(type(result)(*(jax.typeof(field) for field in result)))
+            return jnp.concatenate([field.ravel().astype(dtype) for field in result])
+
+        zeros, device = np.zeros(places[-1].stop, dtype), jax.sharding.SingleDeviceSharding(_cpu())
+        example = jax.ShapeDtypeStruct(zeros.shape, dtype, sharding=device)
+        self._run = jax.jit(functools.partial(as_one_call, packed)).lower(example).compile()
+        self._kind, fields = type(results[0]), results[0]
+        self._readers = list(map(_reader, _places([field.shape for field in fields]), fields))
+        self([zeros])  # The first call is slow.
+
+    def __call__(self, arrays: Sequence[np.ndarray]) -> Any:
+        flat = np.array(self._run(np.concatenate(arrays, axis=None)))
+        return tuple.__new__(self._kind, [read(flat) for read in self._readers])
+
+
+def _places(shapes: Sequence[tuple[int, ...]]) -> list[slice]:
+    ends = itertools.accumulate(map(math.prod, shapes), initial=0)
+    return list(itertools.starmap(slice, itertools.pairwise(ends)))
+
+
+def _reader(place: slice, field: Any) -> Callable[[np.ndarray], Any]:
+    shape, dtype, start = field.shape, field.dtype, place.start
+    if not shape:
+        scalar = _SCALARS[dtype.kind]
+        return lambda flat: scalar(flat.item(start))
+    if len(shape) == 1 and dtype.kind == "f":
+        return lambda flat: flat[place]
+    return lambda flat: flat[place].reshape(shape).astype(dtype)
+
+
+@functools.cache
+def _cpu() -> Any:
+    """A CPU that runs a program on the calling thread. JAX's own hands it to another."""
+    try:
+        from jaxlib.xla_client import make_cpu_client
+
+        return make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
+    except (ImportError, TypeError):  # jaxlib does not promise this function
+        return jax.local_devices(backend="cpu")[0]

@@ -1,0 +1,80 @@
+"""Obstacles as NumPy arrays of fixed shapes, without building a JAX array."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._constraints.obstacles import Obstacles
+from .._filter import SafetyFilter
+from .._filter.filter import check_obstacles
+
+_FIELDS = tuple(field.name for field in dataclasses.fields(Obstacles))
+
+
+class Sightings:
+    """Room for as many obstacles as `example` has, with the fields that it has."""
+
+    def __init__(self, filt: SafetyFilter, example: Any, dtype: np.dtype) -> None:
+        example = Obstacles(**example) if isinstance(example, Mapping) else example
+        check_obstacles(filt, example)
+        self.filt, self.structure = filt, jax.tree.structure(example)
+        # In the order of the leaves, and with the values that mean nothing is there.
+        self.blank = {
+            name: np.zeros(field.shape, dtype)
+            for name in _FIELDS
+            if (field := getattr(example, name)) is not None
+        }
+        self.count, self.d = example.centres.shape
+        if "rotations" in self.blank:
+            self.blank["rotations"][:] = np.eye(self.d)
+
+    def rebuilt(self, arrays: Any) -> Obstacles:
+        return jax.tree.unflatten(self.structure, arrays)
+
+    def arrays(self, seen: Any) -> list[np.ndarray]:
+        filled = {name: blank.copy() for name, blank in self.blank.items()}
+        if seen is None:
+            return list(filled.values())
+        given = _fields_of(seen)
+        count = len(centres := given["centres"])
+        if not count:
+            return list(filled.values())
+        if centres.ndim != 2 or centres.shape[1] != self.d or count > self.count:
+            raise ValueError(
+                f"This step has room for {self.count} obstacles in {self.d} dimensions, but the "
+                f"centres have shape {centres.shape}. Compile it with obstacles=seen.padded(count)."
+            )
+        filled["mask"][:count] = 1
+        for name, value in given.items():
+            if name not in filled:
+                raise ValueError(f"Compile the step with an example of obstacles that has {name}.")
+            rows = filled[name][:count]
+            if value.shape not in ((), rows.shape, rows.shape[1:], (1, *rows.shape[1:])):
+                raise ValueError(f"{name} must have shape {rows.shape}, got {value.shape}.")
+            rows[...] = value
+        if "rotations" in given and isinstance(seen, Mapping):
+            turns = filled["rotations"]
+            if np.any(np.abs(turns.mT @ turns - np.eye(self.d)) > 1e-4):
+                raise ValueError("Each of rotations must be a rotation matrix, with unit columns.")
+        if self.filt.safe_set.braking is None and filled["speed"].any():
+            check_obstacles(self.filt, self.rebuilt(filled.values()))
+        return list(filled.values())
+
+
+def _fields_of(seen: Any) -> dict[str, np.ndarray]:
+    if isinstance(seen, Obstacles):
+        fields: Mapping = {name: getattr(seen, name) for name in _FIELDS}
+    elif isinstance(seen, Mapping) and {"centres", "radii"} <= seen.keys() <= set(_FIELDS):
+        fields = seen
+    else:
+        raise ValueError(
+            "obstacles must be cbfjax.Obstacles, or a dict of its arguments that has centres and "
+            f"radii; got {seen!r}."
+        )
+    given = {name: np.asarray(value) for name, value in fields.items() if value is not None}
+    if "radii" not in given or not np.ndim(given.get("centres")):
+        raise ValueError("obstacles need centres of shape (count, dimension), and radii.")
+    return given

@@ -1,0 +1,105 @@
+"""A filter for a control loop: compiled beforehand, with NumPy in and out."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .program import Program
+from .signature import Signature
+
+
+def compile(
+    filt: Any, *, obstacles: Any = None, pending: Any = None, robots: int | None = None
+) -> "Step":
+    """`filt` as a function for a control loop, which is compiled now and starts in microseconds.
+
+    The step takes the arguments of `filt` as NumPy arrays or lists, and returns the same fields as
+    NumPy arrays and plain numbers. It runs on the calling thread of the CPU, in JAX's default
+    precision, and cannot be traced or differentiated.
+
+    Args:
+        filt: a `SafetyFilter`, a `Fleet` or a `SetpointFilter`.
+        obstacles: an example with the most that a call will pass; a call may pass fewer. It may
+            also pass a dict of the arguments of `Obstacles`, which is quicker than building one.
+        pending: an example of the pending inputs. A filter designed for a delay needs none.
+        robots: the size of a fleet, unless each robot has its own radius.
+
+    ```python
+    import cbfjax as cj
+
+    safe_set = cj.SafeSet(cj.Region.box([-1], [1]), gamma=2.0, epsilon=0.1)
+    step = cj.compile(cj.SafetyFilter(cj.systems.DoubleIntegrator(1), safe_set, dt=0.01))
+    out = step([0.9, 0.1], [50.0])
+    assert out.ok and out.u[0] < 0
+    ```
+    """
+    return Step(filt, obstacles, pending, robots)
+
+
+class Step:
+    def __init__(self, filt: Any, obstacles: Any, pending: Any, robots: int | None) -> None:
+        self._signature = own = Signature(filt, obstacles, pending, robots)
+        self._programs = {
+            command: Program(own.function(command), own.shapes, own.dtype)
+            for command in own.commands
+        }
+        self._robots, self._is_open = robots, obstacles is None and pending is None
+
+    def __call__(
+        self,
+        x: Any,
+        u_nom: Any = None,
+        obstacles: Any = None,
+        pending: Any = None,
+        *,
+        velocity: Any = None,
+        position: Any = None,
+    ) -> Any:
+        name, command = "u_nom", u_nom
+        if u_nom is None or velocity is not None or position is not None:
+            name, command = self._one_of(u_nom=u_nom, velocity=velocity, position=position)
+        if (program := self._programs.get(name)) is None:
+            self._one_of()
+        own = self._signature
+        arrays = [self._array("x", x, own.state), self._array(name, command, own.command)]
+        if pending is not None and not np.size(pending):
+            pending = None
+        if (obstacles is not None and not own.sightings) or (
+            pending is not None and not own.pending
+        ):
+            self._compile_late(obstacles, pending)
+            return self(x, u_nom, obstacles, pending, velocity=velocity, position=position)
+        if own.pending:
+            arrays.append(self._array("pending", pending, own.pending))
+        if own.sightings:
+            arrays += own.sightings.arrays(obstacles)
+        self._is_open = False
+        return program(arrays)  # type: ignore[misc]
+
+    def _one_of(self, **commands: Any) -> tuple[str, Any]:
+        given = [(name, value) for name, value in commands.items() if value is not None]
+        if len(given) != 1:
+            raise ValueError(f"Give x and one command: {' or '.join(self._programs)}.")
+        return given[0]
+
+    def _array(self, name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+        try:
+            array = np.asarray(value, self._signature.dtype)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be made of plain numbers, got {value!r}.") from error
+        if array.shape != shape:
+            found = "None" if value is None else f"shape {array.shape}"
+            raise ValueError(f"{name} must have shape {shape}, got {found}.")
+        return array
+
+    def _compile_late(self, obstacles: Any, pending: Any) -> None:
+        """Seconds of delay can be forgiven at the first call, but not once the robot moves."""
+        advice = "Give examples beforehand: cbfjax.compile(filt, obstacles=seen, pending=inputs)."
+        if not self._is_open:
+            raise ValueError(f"This step was not compiled for these arguments. {advice}")
+        warnings.warn(f"The first call compiles the step again. {advice}", stacklevel=3)
+        Step.__init__(self, self._signature.filt, obstacles, pending, self._robots)
+
+    def __repr__(self) -> str:
+        return f"compile({self._signature.filt!r})"
