@@ -101,6 +101,29 @@ def test_a_value_takes_its_derivatives_from_a_surrogate():
     assert jax.vmap(jax.hessian(function))(xs).tolist() == [6, 12]
 
 
+def test_evaluate_gives_the_same_runs_on_any_number_of_cores(monkeypatch):
+    filt, world = point_filter(cj.Region.box([-1], [1]), dt=0.05), cj.Uncertainty(disturbance=9.0)
+
+    def evaluate(cores):
+        monkeypatch.setattr("cbfjax._evaluate.devices.cores", lambda: cores)
+        return cj.evaluate(filt, coast, runs=300, t1=1.0, chunk=16, per_run=True, uncertainty=world)
+
+    def coast(t, x):
+        return jnp.zeros(1)
+
+    alone, compilations = evaluate(1), []
+
+    def listen(event, _seconds, **_):
+        compilations.extend([event] * ("backend_compile" in event))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    together = evaluate(3)
+    jax.monitoring.unregister_event_duration_listener(listen)
+    assert alone == together and 0 < alone.unsafe < 300 and not compilations
+    np.testing.assert_array_equal(alone.per_run["margin"], together.per_run["margin"])
+    assert together.replay(217).min_margin == together.per_run["margin"][217]
+
+
 def test_everything_lowers_for_cuda_without_a_callback():
     filt = arm_filter(dt=0.01, inputs=cj.Ball(50.0))
     pieces, x, key = pieces_of(filt.safe_set.region), jnp.zeros((8, 4)), jax.random.key(0)

@@ -7,19 +7,14 @@ from pathlib import Path
 
 import jax
 
-_MOST_CPU_DEVICES = 32
+from .._evaluate.devices import cores
+
 _HEARTBEAT_SECONDS = 30
 
 
 def configure_jax(args: argparse.Namespace) -> None:
     """Anything that the user has set through JAX's own environment variables is left alone."""
     jax.config.update("jax_enable_x64", not args.float32)
-    # One device computes on one core, so each core becomes a device.
-    counted = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
-    sharded = args.command in ("run", "sweep", "replay")
-    if sharded and not counted and "JAX_NUM_CPU_DEVICES" not in os.environ:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        jax.config.update("jax_num_cpu_devices", min(cores or 1, _MOST_CPU_DEVICES))
     if args.command == "run":
         _join_hosts(args)
     # Only process 0 fills the cache, so it saves a cluster no time. With JAX 0.12 on a CPU, a
@@ -48,6 +43,10 @@ def _join_hosts(args: argparse.Namespace) -> None:
     host, _, port = args.coordinator.rpartition(":")
     if not host or not port.isdecimal():
         raise ValueError(f"--coordinator must be HOST:PORT, got {args.coordinator!r}.")
+    # Across hosts a device computes on one core, so each core becomes a device.
+    counted = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    if not counted and "JAX_NUM_CPU_DEVICES" not in os.environ:
+        jax.config.update("jax_num_cpu_devices", cores())
     jax.distributed.initialize(
         args.coordinator,
         args.processes,

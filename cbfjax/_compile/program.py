@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._kernel import as_one_call
+from .._kernel.device import inline_cpu
 
 _SCALARS = {"b": bool, "i": int, "f": float}
 
@@ -32,7 +33,10 @@ class Program:
             results.append(type(result)(*(jax.typeof(field) for field in result)))
             return jnp.concatenate([field.ravel().astype(dtype) for field in result])
 
-        zeros, device = np.zeros(places[-1].stop, dtype), jax.sharding.SingleDeviceSharding(_cpu())
+        zeros, device = (
+            np.zeros(places[-1].stop, dtype),
+            jax.sharding.SingleDeviceSharding(inline_cpu()),
+        )
         example = jax.ShapeDtypeStruct(zeros.shape, dtype, sharding=device)
         self._run = jax.jit(functools.partial(as_one_call, packed)).lower(example).compile()
         self._kind, fields = type(results[0]), results[0]
@@ -57,14 +61,3 @@ def _reader(place: slice, field: Any) -> Callable[[np.ndarray], Any]:
     if len(shape) == 1 and dtype.kind == "f":
         return lambda flat: flat[place]
     return lambda flat: flat[place].reshape(shape).astype(dtype)
-
-
-@functools.cache
-def _cpu() -> Any:
-    """A CPU that runs a program on the calling thread. JAX's own hands it to another."""
-    try:
-        from jaxlib.xla_client import make_cpu_client
-
-        return make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
-    except (ImportError, TypeError):  # jaxlib does not promise this function
-        return jax.local_devices(backend="cpu")[0]

@@ -1,8 +1,8 @@
-"""Numbered runs, computed a chunk at a time on every device."""
+"""Numbered runs, computed a chunk at a time on every device or core."""
 
 import functools
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +19,9 @@ from .._simulate.experiment import Experiment
 from .._simulate.figures import Figures, before_start, gather
 from .._simulate.loop import Sample, advance, start
 from .._simulate.run import AnyRun, as_run, with_world
+from .devices import device_mesh, in_order, place
+
+Launch = Callable[[], tuple[Figures, AnyRun]]
 
 MOST_RUNS = 2**31 - 2**24  # an index is an int32, and the last chunk is padded
 _WATCHED = 4  # the lanes of a chunk whose every sample is kept
@@ -81,12 +84,17 @@ def _fleet_starts(experiment: Experiment, x0: Any, runs: int | None) -> tuple[np
 
 def compute(job: Job, first: int = 0) -> Iterator[tuple[np.ndarray, Figures]]:
     """The indices and figures of the runs from `first` on, in order."""
-    stride = job.chunk * jax.device_count()
-    for offset in range(first - first % job.chunk, job.runs, stride):
+    stride, launcher = job.chunk * jax.device_count(), _launcher(job, [0])
+
+    def task(offset: int) -> Callable[[], tuple[np.ndarray, Figures]]:
         indices = np.arange(offset, offset + stride)
-        figures = jax.device_get(_launch(job, indices, [0])[0])
-        wanted = (indices >= first) & (indices < job.runs)
-        yield indices[wanted], jax.tree.map(operator.itemgetter(wanted), figures)
+        launch, wanted = launcher(indices), (indices >= first) & (indices < job.runs)
+        return lambda: (
+            indices[wanted],
+            jax.tree.map(lambda column: np.asarray(column)[wanted], launch()[0]),
+        )
+
+    return in_order(map(task, range(first - first % job.chunk, job.runs, stride)))
 
 
 def replay(job: Job, index: int) -> Any:
@@ -103,7 +111,7 @@ def replay_with_neighbours(job: Job, index: int) -> list[AnyRun]:
     lanes = list(dict.fromkeys([index - first, *others]))[:_WATCHED]
     indices = np.tile(np.arange(first, first + job.chunk), jax.device_count())
     runs = jax.tree.map(
-        lambda rows: np.asarray(rows.addressable_data(0)), _launch(job, indices, lanes)[1]
+        lambda rows: np.asarray(rows.addressable_data(0)), _launcher(job, lanes)(indices)()[1]
     )
     return [
         with_world(
@@ -120,29 +128,28 @@ def _keys_of(key: PRNGKeyArray, index: Any) -> PRNGKeyArray:
     return jax.random.split(jax.random.fold_in(key, index))
 
 
-def _launch(job: Job, indices: np.ndarray, watched: list[int]) -> tuple[Figures, AnyRun]:
-    mesh = Mesh(np.array(jax.devices()), ("runs",))
-    drawn = isinstance(job.starts, Pieces)
-    given = None if drawn else job.starts[np.minimum(indices, len(job.starts) - 1)]
+def _launcher(job: Job, watched: list[int]) -> Callable[[np.ndarray], Launch]:
+    """For the indices of some runs, a function that any thread may call to compute them."""
+    mesh, drawn = device_mesh(), isinstance(job.starts, Pieces)
     shared = job.experiment, jax.random.key_data(job.key), job.starts if drawn else None
-    figures, watched_runs, found = _sharded(mesh)(
-        _place(mesh, PartitionSpec(), (*shared, np.resize(watched, _WATCHED).astype(np.int32))),
-        _place(mesh, PartitionSpec("runs"), (indices.astype(np.int32), given)),
-        str(jax.random.key_impl(job.key)),
-    )
-    if drawn and not np.all(np.asarray(found)):
-        raise ValueError(EMPTY_MESSAGE)
-    return figures, watched_runs
+    shared = place(mesh, PartitionSpec(), (*shared, np.resize(watched, _WATCHED).astype(np.int32)))
+    compiled = None
 
+    def prepare(indices: np.ndarray) -> Launch:
+        nonlocal compiled
+        given = None if drawn else job.starts[np.minimum(indices, len(job.starts) - 1)]
+        lanes = place(mesh, PartitionSpec("runs"), (indices.astype(np.int32), given))
+        key_kind = str(jax.random.key_impl(job.key))
+        compiled = compiled or _sharded(mesh).lower(shared, lanes, key_kind).compile()
+        return functools.partial(launch, compiled, lanes)
 
-def _place(mesh: Mesh, spec: PartitionSpec, tree: Any) -> Any:
-    """Every process holds the whole of `tree`, and gives each of its devices that device's part."""
+    def launch(program: Any, lanes: tuple) -> tuple[Figures, AnyRun]:
+        figures, watched_runs, found = program(shared, lanes)
+        if drawn and not np.all(np.asarray(found)):
+            raise ValueError(EMPTY_MESSAGE)
+        return figures, watched_runs
 
-    def place(leaf: Any) -> Array:
-        host = np.asarray(leaf)
-        return jax.make_array_from_callback(host.shape, NamedSharding(mesh, spec), host.__getitem__)
-
-    return jax.tree.map(place, tree)
+    return prepare
 
 
 @functools.cache

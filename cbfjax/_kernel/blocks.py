@@ -42,7 +42,9 @@ def in_blocks(function: Flat) -> Flat:
         if size < 2 * _BLOCK:
             outputs = vectorised(*values)
         else:
-            blocks = lax.map(one, [split(v) if m else None for v, m in zip(values, mapped, strict=True)])
+            blocks = lax.map(
+                one, [split(v) if m else None for v, m in zip(values, mapped, strict=True)]
+            )
             outputs = [part.reshape(count * _BLOCK, *part.shape[2:])[:size] for part in blocks]
         return outputs, [True] * len(outputs)
 

@@ -1,0 +1,61 @@
+"""Where chunks run: one on each device or, on a single CPU device, one on each core."""
+
+import collections
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
+
+from .._kernel.device import inline_cpu
+
+Result = TypeVar("Result")
+
+_MOST_THREADS = 32
+
+
+def _is_one_cpu() -> bool:
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def device_mesh() -> Mesh:
+    return Mesh(np.array([inline_cpu()] if _is_one_cpu() else jax.devices()), ("runs",))
+
+
+def cores() -> int:
+    """Those that this process may use."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(count or 1, _MOST_THREADS)
+
+
+def place(mesh: Mesh, spec: PartitionSpec, tree: Any) -> Any:
+    """Every process holds the whole of `tree`, and gives each of its devices that device's part."""
+
+    def placed(leaf: Any) -> Array:
+        host = np.asarray(leaf)
+        return jax.make_array_from_callback(host.shape, NamedSharding(mesh, spec), host.__getitem__)
+
+    return jax.tree.map(placed, tree)
+
+
+def in_order(tasks: Iterable[Callable[[], Result]]) -> Iterator[Result]:
+    """The tasks' results. A task must not trace: JAX's context managers do not reach its thread."""
+    threads = cores() if _is_one_cpu() else 1
+    if threads == 1:
+        yield from (task() for task in tasks)
+        return
+    pool = ThreadPoolExecutor(threads)
+    started: collections.deque[Future[Result]] = collections.deque()
+    try:
+        for task in tasks:
+            started.append(pool.submit(task))
+            if len(started) > 2 * threads:
+                yield started.popleft().result()
+        while started:
+            yield started.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
