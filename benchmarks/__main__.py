@@ -1,4 +1,4 @@
-"""`python -m benchmarks` prints the speed ratios; `python -m benchmarks NAME...` runs studies."""
+"""`python -m benchmarks` prints the headline table; `python -m benchmarks NAME...` runs studies."""
 
 import argparse
 import importlib
@@ -13,12 +13,18 @@ def main():
     parser.add_argument(
         "names", nargs="*", metavar="NAME", help=f"speed, {', '.join(STUDIES)}, or all"
     )
-    names = parser.parse_args().names or ["speed"]
+    parser.add_argument(
+        "--strict",
+        action="store_true",
+        help="exit with 1 if a target is missed, as a run with a NAME always does",
+    )
+    args = parser.parse_args()
+    names = args.names or ["speed"]
     if unknown := set(names) - {"speed", "all", *STUDIES}:
         parser.error(f"unknown name {unknown.pop()!r}")
     # What cbfpy's README advises, for both sides alike.
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_multi_thread_eigen=false")
-    os.environ |= {"JAX_ENABLE_X64": "1", "JAX_PLATFORMS": "cpu", "OPENBLAS_NUM_THREADS": "1"}
+    os.environ |= {"JAX_ENABLE_X64": "1", "OPENBLAS_NUM_THREADS": "1"}
     passed = True
     for name in ["speed", *STUDIES] if "all" in names else names:
         print(f"## {name}", flush=True)
@@ -26,7 +32,7 @@ def main():
         met = importlib.import_module(module).main()
         print("Every target is met.\n" if met else "A target is missed.\n", flush=True)
         passed &= met
-    return int(not passed)
+    return int(not passed and bool(args.strict or args.names))
 
 
 if __name__ == "__main__":

@@ -53,12 +53,16 @@ def cbfpy_filter(filt, backend):
     return lambda x, u_nom: barrier.safety_filter(x, u_nom, *system.affine(x))
 
 
+def program_of(filt, x, u_nom):
+    task = observe(filt, filt.safe_set._states(), x, u_nom)
+    return exact_program(task, task.cells.choice(0), False)
+
+
 def qpax_filter(filt, backend):
     """`(x, u_nom) -> u`, with qpax alone on the very program that we solve."""
 
     def control(x, u_nom):
-        task = observe(filt, filt.safe_set._states(), x, u_nom)
-        program = exact_program(task, task.cells.choice(0), False)
+        program = program_of(filt, x, u_nom)
         none = jnp.zeros((0, len(program.q))), jnp.zeros(0)
         z = qpax.solve_qp_primal(
             jnp.diag(program.p), program.q, *none, program.g, program.h, backend=backend
