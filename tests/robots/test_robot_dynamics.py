@@ -3,6 +3,7 @@ import jax
 import mujoco
 import numpy as np
 import pytest
+from jax.test_util import check_grads
 from robot_files import ARM, INERTIAL, random_mjcf, random_urdf, written
 
 import cbfjax as cj
@@ -69,6 +70,14 @@ def test_a_payload_is_a_point_mass_and_a_leaf(tmp_path):
         difference = float(changed(name, 1e-6) - changed(name, -1e-6)) / 2e-6
         assert abs(difference) > 0.01
         assert float(getattr(slopes, name).sum()) == pytest.approx(difference, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_derivatives_on_a_branched_tree(tmp_path):
+    robot = cj.systems.from_urdf(written(tmp_path, random_urdf(2, links=5)))
+    x = np.linspace(-0.5, 0.5, 2 * robot.n)
+    total = jax.jit(lambda x: robot.acceleration(x, np.ones(robot.m)).sum())
+    check_grads(total, (x,), order=1, eps=1e-6)
 
 
 def test_float32_far_from_the_origin_and_under_strict_promotion(tmp_path):
