@@ -90,11 +90,20 @@ def judged(region, free, radius, resolution=RESOLUTION):
     return clearance, share, len(links) - len(set(links[:, 0]))
 
 
-def microseconds_a_state(region, count=16_384):
-    """Of a batch of filter calls with a held input, at states all over the safe set."""
+def microseconds_a_state(region, count=8192):
+    """Of a batch of filter calls with a held input, at moving states all over the region."""
     safe_set = cj.SafeSet(region, gamma=2.0, epsilon=0.02, velocity=cj.Box(-1.0, 1.0))
     filt = cj.SafetyFilter(cj.systems.DoubleIntegrator(2), safe_set, cj.Box(-4.0, 4.0), dt=0.05)
-    states = safe_set.sample(jax.random.key(0), count)
+    # Each state heads from one point of a cell's core to another, so it is in the safe set.
+    random, cores = (
+        np.random.default_rng(0),
+        [own for own in cell_vertices(region, 0.02) if len(own)],
+    )
+    picked = [cores[index] for index in random.integers(len(cores), size=count)]
+    q, z = np.stack([random.dirichlet(np.full(len(own), 0.5), 2) @ own for own in picked], axis=1)
+    states = jax.numpy.asarray(
+        np.c_[q, 2 * (z - q) / np.abs(2.1 * (z - q)).max(1, keepdims=True).clip(1)]
+    )
     wanted = 3 * jax.random.normal(jax.random.key(1), (count, 2))
     call = jax.jit(lambda filt, states, wanted: jax.vmap(filt)(states, wanted))
     ok, start = call(filt, states, wanted).ok.mean().item(), time.process_time()

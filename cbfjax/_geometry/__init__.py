@@ -7,7 +7,7 @@ from .files import companions
 from .frame import Frame
 from .lookup import cell_faces, nearby_cells
 from .programs import inscribed_ball
-from .region import Region, region_from_data
+from .region import Region, region_from_data, widened
 
 __all__ = [
     "Frame",
@@ -23,5 +23,6 @@ __all__ = [
     "overlap",
     "region_from_data",
     "region_to_data",
+    "widened",
     "widest_margin",
 ]

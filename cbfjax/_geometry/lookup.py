@@ -34,15 +34,22 @@ def padded_rows(cells: Cells) -> np.ndarray:
     return np.array([cell + cell[-1:] * (width - len(cell)) for cell in cells], dtype=np.int32)
 
 
+def _rows(region: Fields) -> np.ndarray:
+    rows = padded_rows(region.cells)
+    if rows.max() >= len(region.offsets):
+        raise ValueError("the region's cells name rows that its arrays lack; use from_halfspaces")
+    return rows
+
+
+def _faces(region: Fields, rows: Array | np.ndarray) -> tuple[Array, Array]:
+    return jnp.asarray(region.normals)[rows], jnp.asarray(region.offsets)[rows]
+
+
 def cell_faces(region: Fields) -> tuple[Float[Array, "C F n"], Float[Array, "C F"]]:
     """The faces of every cell. Short cells repeat their last row."""
-    normals, offsets = jnp.asarray(region.normals), jnp.asarray(region.offsets)
-    if region.cells == (tuple(range(len(offsets))),):
-        return normals[None], offsets[None]
-    rows = padded_rows(region.cells)
-    if rows.max() >= len(offsets):
-        raise ValueError("the region's cells name rows that its arrays lack; use from_halfspaces")
-    return normals[rows], offsets[rows]
+    if len(region.cells) == 1 and region.cells[0] == tuple(range(len(region.offsets))):
+        return jnp.asarray(region.normals)[None], jnp.asarray(region.offsets)[None]
+    return _faces(region, _rows(region))
 
 
 def nearby_cells(region: Fields, q: Float[Array, "n"]) -> Int32[Array, "L"] | None:
@@ -73,6 +80,7 @@ def _is_same(leaf: Array, original: np.ndarray) -> bool | Bool[Array, ""]:
 
 
 def _depths(normals: Array, offsets: Array, q: Float[Array, "n"]) -> Float[Array, " C"]:
+    normals, offsets = normals.astype(q.dtype), offsets.astype(q.dtype)
     if len(q) > _UNROLLED or offsets.shape[1] > _UNROLLED:
         return jnp.min(jnp.sum(normals * q[None, None, :], axis=-1) + offsets, axis=1)
     heights = sum((normals[..., axis] * q[axis] for axis in range(len(q))), start=offsets)
@@ -81,28 +89,28 @@ def _depths(normals: Array, offsets: Array, q: Float[Array, "n"]) -> Float[Array
 
 def _scan(region: Fields, q: Float[Array, "n"], count: int) -> Int32[Array, " count"]:
     """The deepest cells. XLA reserves memory even for an untaken branch, so this uses little."""
-    a, b, q = jax.lax.stop_gradient((jnp.asarray(region.normals), jnp.asarray(region.offsets), q))
     slots = jnp.arange(count, dtype=jnp.int32)
 
     def keep(best: tuple, cell: tuple) -> tuple[tuple, None]:
         (listed, depths), (number, rows) = best, cell
-        depth = _depths(a[rows][None].astype(q.dtype), b[rows][None].astype(q.dtype), q)
+        depth = jax.lax.stop_gradient(_depths(*_faces(region, rows[None]), q))
         taken = (slots == jnp.argmin(depths).astype(jnp.int32)) & (depth > depths)
         return (jnp.where(taken, number, listed), jnp.where(taken, depth, depths)), None
 
-    cells = np.arange(len(region.cells), dtype=np.int32), padded_rows(region.cells)
+    cells = np.arange(len(region.cells), dtype=np.int32), _rows(region)
     return jax.lax.scan(keep, (slots, jnp.full(count, -jnp.inf, q.dtype)), cells)[0][0]
 
 
 def margin(region: Fields, q: Float[Array, "n"]) -> Float[Array, ""]:
-    normals, offsets = (faces.astype(q.dtype) for faces in cell_faces(region))
     listed, undefined = nearby_cells(region, q), jnp.isnan(q).any()
 
-    def deepest(cells: Array | slice) -> Array:
-        return jnp.max(_depths(normals[cells], offsets[cells], q))
+    def deepest(cells: Array) -> Array:
+        return jnp.max(_depths(*_faces(region, jnp.asarray(_rows(region))[cells]), q))
 
-    depth = deepest(slice(None) if listed is None else listed)
-    if listed is not None:
+    if listed is None:
+        depth = jnp.max(_depths(*cell_faces(region), q))
+    else:
+        depth = deepest(listed)
         # Inside the region the deepest cell holds q, so it is listed. Outside, any cell may be.
         outside = unvmap_any((depth < 0) & ~undefined)
         depth = jax.lax.cond(outside, lambda: deepest(_scan(region, q, 1)), lambda: depth)

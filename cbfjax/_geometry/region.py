@@ -223,22 +223,19 @@ class Region(Fields):
         """The region outside the obstacle, as overlapping cells. Not available under a trace."""
         if not isinstance(obstacle, Region):
             return NotImplemented
-        zone = table_of(obstacle)
-        if (
-            zone.source
-            and zone.source.movable
-            and zone.source.outline
-            and self.frame
-            and obstacle.frame
-            and self.frame != obstacle.frame
-        ):
-            obstacle = _region(reframing.reframed(zone, obstacle.frame, self.frame), self.frame)
+        source, old, new = table_of(obstacle).source, obstacle.frame, self.frame
+        if old and new and old != new and source and source.movable and source.outline:
+            obstacle = _region(reframing.reframed(source, old, new), new)
         frame = _common_frame(self, obstacle)
         return _region(building.difference(table_of(self), table_of(obstacle)), frame)
 
     def __repr__(self) -> str:
         shape, place = getattr(self.normals, "shape", None), f", {self.frame}" if self.frame else ""
         return f"Region(cells={len(self.cells)}, normals={shape}{place})"
+
+
+def widened(obstacle: Region, radius: float) -> Region:
+    return _region(reframing.widened(table_of(obstacle), radius), obstacle.frame)
 
 
 def region_from_data(data: dict[str, Any]) -> Region:

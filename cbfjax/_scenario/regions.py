@@ -4,7 +4,7 @@ import functools
 import operator
 from typing import Any, NamedTuple
 
-from .._geometry import Region, companions
+from .._geometry import Region, companions, widened
 from .._systems.base import System
 from .._systems.robots.robot import Robot
 from .sources import Sources
@@ -37,7 +37,6 @@ class _Setting(NamedTuple):
     frame: Any = None
     obstacle: bool = False
     heights: Any = None
-    radius: float = 0.0
 
 
 def read_region(
@@ -62,10 +61,12 @@ def _read(table: Table, system: System, sources: Sources, setting: _Setting) -> 
             )
         region = _shape(shapes[0], table, system, sources, setting)
         region = region.extrude(*setting.heights) if extruded else region
-        radius = 0.0 if setting.obstacle else table.get("radius", float, 0.0)
-        around = _Setting(region.frame or setting.frame, True, setting.heights, radius)
+        # The robot keeps its radius from what is taken out of a region, too.
+        radius = 0.0 if setting.obstacle else _radius(table)
+        around = _Setting(region.frame or setting.frame, True, setting.heights)
         for inner in _tables(table, "obstacles"):
             zone = _read(inner, system, sources, around)
+            zone = widened(zone, radius) if radius else zone
             # An obstacle with no heights of its own reaches past both the floor and the ceiling.
             if extruded and zone.dim == region.dim - 1:
                 zone = zone.extrude(setting.heights[0] - 1, setting.heights[1] + 1)
@@ -103,8 +104,7 @@ def _shape(shape: str, table: Table, system: System, sources: Sources, setting: 
 
 def _file(table: Table, sources: Sources, setting: _Setting) -> Region:
     path = sources.file(table.get("file", str))
-    options: dict[str, Any] = {"radius": setting.radius}
-    options |= table.given(float, "radius", "margin", "smooth")
+    options = table.given(float, "radius", "margin", "smooth")
     options |= table.given(str, "units", "crs")
     for key in ("keep_out", "block_unknown"):
         if key in table and not isinstance(table.data[key], bool):
@@ -114,7 +114,7 @@ def _file(table: Table, sources: Sources, setting: _Setting) -> Region:
         raise ValueError(
             f"{table.path('keep_out')} would allow what is forbidden. List it in obstacles."
         )
-    if setting.obstacle and options["radius"] and not options.get("keep_out"):
+    if setting.obstacle and options.get("radius") and not options.get("keep_out"):
         raise ValueError(
             f"{table.path('file')} needs keep_out = true, to grow by the robot's radius."
         )
@@ -123,6 +123,10 @@ def _file(table: Table, sources: Sources, setting: _Setting) -> Region:
     )
     sources.files += companions(path)
     return region
+
+
+def _radius(table: Table) -> float:
+    return max([table.get("radius", float, 0.0), *map(_radius, _tables(table, "parts"))])
 
 
 def _tables(table: Table, key: str) -> list[Table]:

@@ -158,6 +158,7 @@ def test_circles_err_to_the_safe_side(load):
         ("2, 0]", f"2, {np.pi / 2}]", [[0, 2], [0.5, 3]]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*unexplored")
 def test_occupancy_maps_follow_their_settings(load, tmp_path, old, new, bounds):
     Image.fromarray(np.uint8([[254, 254, 205], [0, 0, 0]])).save(tmp_path / "map.png")
     np.testing.assert_allclose(load("map.yaml", MAP.replace(old, new)).bounds, bounds, atol=1e-9)

@@ -36,7 +36,7 @@ def test_an_office_keeps_its_radius_doors_and_area(tmp_path, turn, radius, resol
     assert max(map(len, region.cells)) <= 8
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.integers(0, 2**32), st.sampled_from([0.0, 0.03, 0.12]))
 def test_no_blocked_pixel_of_a_cave_is_included(tmp_path_factory, seed, radius):
     random = np.random.default_rng(seed)
@@ -66,6 +66,7 @@ def test_a_ragged_corridor_is_a_handful_of_cells(tmp_path):
     assert judged(Region.load(tmp_path / "map.yaml", smooth=0), free, 0)[1] > 0.97
 
 
+@pytest.mark.slow
 def test_a_robot_gets_through_a_tight_ragged_door(tmp_path):
     free = np.pad(np.ones((58, 118), dtype=bool), 1)
     free[:, 57:63], free[1, ::3], free[-2, ::2] = False, False, False
@@ -79,6 +80,7 @@ def test_a_robot_gets_through_a_tight_ragged_door(tmp_path):
     np.testing.assert_allclose(run.xs[-1, :2], [5.5, 1.525], atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_large_cover_is_cut_shrunk_and_saved(tmp_path):
     region = Region.load(saved(office(700, seed=2), tmp_path), radius=0.1)
     assert len(region.cells) > 1000

@@ -252,7 +252,11 @@ def test_frames_are_not_mixed_and_a_miss_is_named(load, field):
 
 
 AREA = feature("Polygon", [FIELD])
+ROWS = ["x (m),y (m),name", "0,0,a", "9,0,a", "9,9,a", "", "5,9,b", "0,9,b", "0,5,b"]
 NAMED = {
+    "blank lines": ("a.csv", "\n".join(row.rpartition(",")[0] for row in ROWS)),
+    "'name' did not part": ("a.csv", "\n".join(ROWS[:-1])),
+    "zone b lies inside": ("a.csv", "\n".join([*ROWS[:4], "7,1,b", "8,1,b", "8,2,b"])),
     r"feature 1 \(pole\), a point": ("a.json", features(AREA, feature("Point", MAST, name="pole"))),
     "feature 1, a line": ("a.json", features(AREA, feature("LineString", HOLE[:3]))),
     "feature 0, which is empty": ("a.json", features(AREA | {"geometry": None}, AREA)),
@@ -281,6 +285,7 @@ def test_what_is_not_used_is_named(load, message):
 
 
 REFUSED = {
+    "radiusft 9": ("a.csv", "lon,lat,radius (ft)\n1,1,9\n1,2,9\n2,1,9"),
     "do not follow": ("a.txt", waypoints(*fence(5001, FIELD)[1:], *fence(5002, HOLE))),
     "line 2 must hold 12": ("a.waypoints", "QGC WPL 110\n0 0 0 5001"),
     "last repeats the first": ("a.fen", "1 1\n0 0\n0 2\n2 0"),
@@ -358,11 +363,14 @@ def test_a_scenario_passes_its_radius_heights_and_frame_to_its_obstacles(load, t
     load("zones.json", layered(HOLE, 0, 100), keep_out=True, heights=(0, 1))
     (tmp_path / "flight.toml").write_text(
         'version = 1\n[system]\nkind = "double_integrator"\nn = 3\n'
-        '[policy]\nkind = "random"\n[filter]\ngamma = 1\nepsilon = 0.1\n'
+        '[policy]\nkind = "hostile"\nacceleration = 1\n'
+        "[filter]\ngamma = 1\nepsilon = 0.1\n"
         '[region]\nfile = "field.kml"\nradius = 5\nfloor = 10\nceiling = 50\n'
         '[[region.obstacles]]\nfile = "zones.json"\nkeep_out = true\n'
+        "[[region.obstacles]]\nlower = [0, 0, 0]\nupper = [9, 9, 20]\n"
     )
     region = cj.load_scenario(tmp_path / "flight.toml").filter.safe_set.region
     west = region.frame.to_local(*square(2, 3, 0)[0])
     inside = [bool(region.contains([*(west - [gap, 0]), 49])) for gap in (-9, 4.9, 5.5)]
     assert inside == [False, False, True]
+    assert not region.contains([4.0, 4.0, 24.0]) and region.contains([4.0, 4.0, 26.0])

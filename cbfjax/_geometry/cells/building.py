@@ -82,6 +82,11 @@ def difference(region: Table, obstacle: Table) -> Table:
             "the obstacle's cells only approximate it from inside, so subtracting them would be "
             "unsafe; subtract its parts one at a time, and load a file with keep_out=True"
         )
+    if source and source.pixels and source.loaded and not source.movable:
+        warnings.warn(
+            "this subtracts a ROS map's free space; load a keep-out mask with keep_out=True",
+            stacklevel=3,
+        )
     if source:
         exact = shapely.from_wkb(source.outline)
         exact = exact.buffer(source.slack, join_style="mitre") if source.slack else exact

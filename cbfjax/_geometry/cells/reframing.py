@@ -1,12 +1,13 @@
-"""The frames of regions that are combined."""
+"""Obstacles that are moved to another frame or grown, and regions that have no frame."""
 
 import warnings
 
 import numpy as np
 import shapely
 
+from ..fields import Source
 from ..frame import MAX_REACH, Frame
-from ..outline import size_of
+from ..outline import grown, size_of
 from .combining import extruded
 from .covering import built, tiled
 from .table import Table, boxes
@@ -15,15 +16,26 @@ from .table import Table, boxes
 _LONGEST_EDGE, _BOW = 500.0, 2e-9
 
 
-def reframed(obstacle: Table, old: Frame, new: Frame) -> Table:
+def reframed(source: Source, old: Frame, new: Frame) -> Table:
     """An obstacle that knows its outline, as it lies in another frame."""
-    source = obstacle.source
-    assert source is not None
     shape = shapely.from_wkb(source.outline)
     shape = shapely.segmentize(shape, max(_LONGEST_EDGE, size_of(shape) / 2000))
     shape = shapely.transform(shape, lambda points: new.to_local(*old.to_lonlat(points).T))
     slack = source.slack + _BOW * float(np.hypot(*old.to_local(*new)))
-    table = built(*tiled(shape, source._replace(heights=(), slack=slack, lossy=True)))
+    return _prism(shape, source._replace(slack=slack))
+
+
+def widened(obstacle: Table, radius: float) -> Table:
+    """At least the points within `radius` of an obstacle."""
+    source = obstacle.source
+    if not (source and source.outline):
+        return Table(obstacle.walls.shrunk(-radius), obstacle.cells, source)
+    heights = tuple((floor - radius, ceiling + radius) for floor, ceiling in source.heights)
+    return _prism(grown(shapely.from_wkb(source.outline), radius), source._replace(heights=heights))
+
+
+def _prism(shape: shapely.Geometry, source: Source) -> Table:
+    table = built(*tiled(shape, source._replace(heights=(), lossy=True, coarse=False)))
     for floor, ceiling in source.heights:
         table = extruded(table, floor, ceiling)
     return table

@@ -101,11 +101,12 @@ def described(name: str, attributes: Mapping[str, Any]) -> Zone:
                 elif flag in ("false", "0", "no") and found == "allowed":
                     role = "forbidden"
     limits = ", ".join(f"{k} {v!s:.30}" for k, v in given.items() if _HEIGHT_KEYS.fullmatch(k))
-    radius = next((v for k, v in given.items() if re.fullmatch(r"radius(m|met(re|er)s)?", k)), None)
-    if radius is not None and plain(given.get("radiusunits", given.get("radiusunit", "m"))) not in (
-        "m",
-        "metres",
-        "meters",
-    ):
-        radius = f"{radius} in other units"
+    radius = None
+    for key in filter(re.compile(r"radius(?!unit)|diameter").search, given):
+        in_metres = re.fullmatch(r"(circle|zone)?radius(in)?(m|met(re|er)s)?", key)
+        if in_metres or radius is None:
+            radius = given[key] if in_metres else f"{key} {given[key]}"
+    unit = plain(given.get("radiusunits", given.get("radiusunit", "m")))
+    if radius is not None and unit not in ("m", "metres", "meters"):
+        radius = f"{radius} {unit}"
     return Zone(name, [], role, radius, limits=limits, marked=True)

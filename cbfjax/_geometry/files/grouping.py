@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from ..outline import enclosed
-from .drawing import Drawing, as_radius, described, plain
+from .drawing import Drawing, Role, as_radius, described, plain
 
 _SUFFIX = r"(id|no|nr|num|number|name|index)?"
 _ZONE, _RING = re.compile(rf"(zone|fence|obstacle){_SUFFIX}"), re.compile(r"(ring|part|polygon).*")
@@ -27,6 +27,9 @@ def add_rows(
     ]
     rows = rows or [{}] * len(points)
     names, rings = _labels(columns, len(points), drawing.notes)
+    # A row that says nothing of its kind continues the one above, as under merged cells.
+    telling = [key for key, values in columns.items() if not _says_nothing(key, values)]
+    above: dict[str, Role] = {}
     groups: dict[tuple[str, str], list[int]] = {}
     kinds = {key: described("", dict(key)) for key in {_said(row) for row in rows}}
     for index, row in enumerate(rows):
@@ -36,23 +39,37 @@ def add_rows(
             radius = as_radius(name, str(kind.radius).replace(",", "."))
             drawing.zones.append(kind._replace(name=name, rings=[points[[index]]], radius=radius))
         else:
-            groups.setdefault((names[index], kind.role), []).append(index)
+            role = (
+                above.get(names[index], "area")
+                if not any(row[key] for key in telling)
+                else kind.role
+            )
+            above[names[index]] = role
+            groups.setdefault((names[index], role), []).append(index)
+    drawn = []
     for (label, _), members in groups.items():
         name = f"zone {label:.40}" if label else "the table"
         zone = kinds[_said(rows[members[0]])]._replace(name=name, radius=None)
         found = _rings(points[members], [rings[index] for index in members], name)
-        if keep_out and not label and len(found) > 1:
-            if shapely.union_all(found).area < sum(ring.area for ring in found) * (1 - 1e-9):
-                drawing.notes.append(
-                    "its rings overlap, and each is taken as a keep-out, not a hole"
-                )
-            parts = found
+        if keep_out and not label and _overlap(found):
+            drawing.notes.append("its rings overlap, and each is taken as a keep-out, not a hole")
+            drawn += [(zone, ring) for ring in found]
         else:
-            parts = shapely.get_parts(_nested(found))
-        for part in parts:
-            drawing.zones.append(
-                zone._replace(rings=list(map(shapely.get_coordinates, shapely.get_rings(part))))
-            )
+            drawn += [(zone, part) for part in shapely.get_parts(_nested(found))]
+    shapes = [shape for _, shape in drawn]
+    inner = shapely.STRtree(shapes).query(np.array(shapes, object), predicate="contains_properly")[
+        1
+    ]
+    for index, (zone, shape) in enumerate(drawn):
+        if not keep_out and zone.role == "area" and index in inner:
+            drawing.notes.append(f"{zone.name} lies inside another, and is taken as a hole")
+            zone = zone._replace(role="forbidden")
+        outlines = list(map(shapely.get_coordinates, shapely.get_rings(shape)))
+        drawing.zones.append(zone._replace(rings=outlines))
+
+
+def _overlap(rings: list[shapely.Polygon]) -> bool:
+    return shapely.union_all(rings).area < sum(ring.area for ring in rings) * (1 - 1e-9)
 
 
 def _said(row: dict[str, str]) -> tuple[tuple[str, str], ...]:
@@ -74,14 +91,19 @@ def _labels(
     )
     for key, values in filled.items() if zones is None and rings is None else ():
         runs = [len(list(run)) for _, run in itertools.groupby(values)]
-        if len(runs) > 1 and min(runs) >= 3 and not _HEIGHT.fullmatch(plain(key)):
-            if zones is None and _PERHAPS_ZONE.fullmatch(plain(key)):
-                zones = values
-            elif zones is None and described("", {key: values[-1]}).role == "area":
-                notes.append(
-                    f"the column {key!r:.40} was not used; if it parts zones, name it zone"
-                )
+        if len(runs) == 1 or max(runs) < 3 or _HEIGHT.fullmatch(plain(key)) or zones is not None:
+            continue
+        is_name = _PERHAPS_ZONE.fullmatch(plain(key))
+        if is_name and min(runs) >= 3:
+            zones = values
+        elif is_name or (min(runs) >= 3 and _says_nothing(key, values)):
+            notes.append(f"{key!r:.40} did not part the rows into zones; a column named zone does")
     return zones or [""] * count, rings or [""] * count
+
+
+def _says_nothing(key: str, values: list[str]) -> bool:
+    zones = [described("", {key: value}) for value in list(dict.fromkeys(values))[:100]]
+    return all(zone.role == "area" and zone.radius is None for zone in zones)
 
 
 def _rings(points: np.ndarray, labels: list[str], name: str) -> list[shapely.Polygon]:

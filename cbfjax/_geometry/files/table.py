@@ -63,6 +63,10 @@ def read_table(text: str, options: Options) -> Drawing:
         if column not in (layout.x, layout.y)
     }
     add_rows(drawing, points, columns, options.keep_out)
+    gaps = np.flatnonzero(np.diff([number for number, _ in body]) > 1) + 1
+    blocks = np.diff([0, *gaps, len(body)])
+    if len(blocks) > 1 and blocks.min() >= 3 and sum(len(z.rings) for z in drawing.zones) == 1:
+        drawing.notes.append("its blank lines do not part zones; a column named zone does")
     return drawing
 
 
