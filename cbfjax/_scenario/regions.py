@@ -60,17 +60,18 @@ def _read(table: Table, system: System, sources: Sources, setting: _Setting) -> 
                 heights=(table.get("floor", float), table.get("ceiling", float))
             )
         region = _shape(shapes[0], table, system, sources, setting)
-        region = region.extrude(*setting.heights) if extruded else region
+        around = _Setting(region.frame or setting.frame, True, setting.heights)
+        zones = []
+        for inner in _tables(table, "obstacles"):
+            zones.append(_read(inner, system, sources, around))
+            around = around._replace(frame=around.frame or zones[-1].frame)
         # The robot keeps its radius from what is taken out of a region, too.
         radius = 0.0 if setting.obstacle else _radius(table)
-        around = _Setting(region.frame or setting.frame, True, setting.heights)
-        for inner in _tables(table, "obstacles"):
-            zone = _read(inner, system, sources, around)
-            zone = widened(zone, radius) if radius else zone
-            # An obstacle with no heights of its own reaches past both the floor and the ceiling.
-            if extruded and zone.dim == region.dim - 1:
-                zone = zone.extrude(setting.heights[0] - 1, setting.heights[1] + 1)
-            region -= zone
+        zones, dim = [widened(zone, radius) if radius else zone for zone in zones], region.dim
+        # An obstacle with no heights of its own blocks them all.
+        region = functools.reduce(operator.sub, [z for z in zones if z.dim == dim], region)
+        region = region.extrude(*setting.heights) if extruded else region
+        region = functools.reduce(operator.sub, [z for z in zones if z.dim != dim], region)
         return region.shrink(table.get("shrink", float, 0.0))
 
 

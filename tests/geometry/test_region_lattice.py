@@ -7,7 +7,7 @@ import pytest
 import shapely
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from region_measures import contains_all
+from region_measures import area_of, contains_all
 from scipy import ndimage
 from scipy.optimize import linprog
 
@@ -66,6 +66,25 @@ def test_a_ragged_corridor_is_a_handful_of_cells(tmp_path):
     assert judged(Region.load(tmp_path / "map.yaml", smooth=0), free, 0)[1] > 0.97
 
 
+@settings(max_examples=6)
+@given(st.integers(0, 2**32))
+def test_a_door_with_a_third_of_a_pixel_to_spare_stays_open(tmp_path_factory, seed):
+    random, (y, x) = np.random.default_rng(seed), np.mgrid[-50:50, -50:50]
+    turned = (x + 1j * y) * np.exp(1j * random.uniform(0, np.pi))
+    wall = np.abs(turned.real) < random.uniform(1, 6) + random.random(x.shape)
+    sides = [
+        wall & (side * turned.imag > random.uniform(3, 7) + random.random(x.shape))
+        for side in (1, -1)
+    ]
+    jambs = [shapely.multipolygons(shapely.box(x[s], y[s], x[s] + 1, y[s] + 1)) for s in sides]
+    free = ~(sides[0] | sides[1])
+    free[0, ::2] = False
+    radius = 0.05 * (shapely.distance(*jambs) / 2 - 0.3)
+    region = Region.load(saved(free, tmp_path_factory.mktemp("door")), radius=radius)
+    assert area_of(region, shrink=0.05 * 0.1).geom_type == "Polygon"
+    assert judged(region, free, radius)[0] > -1e-9
+
+
 @pytest.mark.slow
 def test_a_robot_gets_through_a_tight_ragged_door(tmp_path):
     free = np.pad(np.ones((58, 118), dtype=bool), 1)
@@ -95,6 +114,9 @@ def test_a_large_cover_is_cut_shrunk_and_saved(tmp_path):
     ]:
         held = outline(result)
         assert held.difference(truth).area < 1e-6 and held.area > 0.98 * truth.area
+    tower = region.extrude(0, 3) - zone.extrude(0, 1)
+    spot = shapely.get_coordinates((whole & box).buffer(-0.3).representative_point())[0]
+    assert tower.contains([*spot, 1.1]) and not tower.contains([*spot, 0.9])
     again = region_from_data(json.loads(json.dumps(region_to_data(region))))
     assert again._source == region._source and again._grid == region._grid
     points = np.random.default_rng(0).uniform(0, 35, (2000, 2))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import programs
-from ..polytope import Polytope, intersect
+from ..polytope import MANY, Polytope, intersect
 from .meetings import meeting_pairs
 from .thinning import thinned
 
@@ -96,6 +96,14 @@ def _trimmed(cells: Sequence[Polytope]) -> list[Polytope]:
     return [cell.take(rows) for cell, rows in zip(cells, needed_rows(cells), strict=True)]
 
 
+def _near(cells: list[Polytope], others: list[Polytope]) -> list[Polytope]:
+    lower, upper = programs.bounding_boxes(cells)
+    near = np.zeros(len(cells), dtype=bool)
+    for low, high in zip(*programs.bounding_boxes(others), strict=True):
+        near |= ((lower <= high) & (upper >= low)).all(axis=1)
+    return list(itertools.compress(cells, near))
+
+
 def subtract(
     cells: list[Polytope], obstacle: Polytope, around: Sequence[Polytope] | None = None
 ) -> tuple[list[Polytope], bool]:
@@ -112,9 +120,10 @@ def subtract(
     parts = solid([intersect(c, piece) for c in itertools.compress(cells, hit) for piece in around])
     if not parts:
         return clear, True
-    pool = clear + parts
-    parts = [pool[index] for index in maximal(pool) if index >= len(clear)]
-    kept = thinned(parts, clear)
+    rivals = _near(clear, parts) if len(clear) >= MANY else clear
+    pool = rivals + parts
+    parts = [pool[index] for index in maximal(pool) if index >= len(rivals)]
+    kept = thinned(parts, rivals)
     return clear + _trimmed(kept), len(kept) == len(parts)
 
 

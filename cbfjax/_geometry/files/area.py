@@ -9,6 +9,7 @@ from .. import outline
 from ..frame import MAX_REACH, Frame
 from . import projection
 from .drawing import Drawing, Options, Zone, listed
+from .relevance import relevant
 
 # A floor plan that is read as degrees has rooms at least this many metres wide.
 _SUSPECT_SIZE = 50e3
@@ -31,11 +32,7 @@ def area_of(drawing: Drawing, options: Options, frame: Frame | None) -> Area:
         )
     outline.check_vertex_count(sum(len(ring) for zone in drawing.zones for ring in zone.rings))
     zones, degrees = _in_one_system(drawing, options)
-    zones = _at_heights(_with_roles(zones, options, drawing.notes), options, drawing.notes)
-    if degrees and frame and options.keep_out:
-        zones = _within_reach(zones, frame, drawing.notes)
-    if not zones:
-        raise ValueError(f"none of its zones applies: {'; '.join(drawing.notes)}")
+    zones = relevant(zones, options, frame if degrees else None, drawing.notes)
     shapes = _shapes(zones, degrees, drawing.notes)
     if degrees and drawing.assumed and not (options.units or options.crs or zones[0].crs):
         _doubt_degrees(shapes, drawing.notes)
@@ -120,66 +117,6 @@ def _in_one_system(drawing: Drawing, options: Options) -> tuple[list[Zone], bool
             'pass units="degrees" (longitude, latitude) or units="metres"'
         )
     return zones, units == "degrees"
-
-
-def _with_roles(zones: list[Zone], options: Options, notes: list[str]) -> list[Zone]:
-    if options.keep_out:
-        if idle := [zone.name for zone in zones if zone.role == "unrestricted"]:
-            notes.append(f"left out {listed(idle)}: marked as having no restriction")
-        zones = [zone for zone in zones if zone.role != "unrestricted"]
-        return [z._replace(role="forbidden") if z.role == "area" else z for z in zones]
-    if all(zone.role == "forbidden" and zone.marked for zone in zones):
-        notes.append(
-            "its zones are marked as keep-outs, but are read as allowed; pass keep_out=True"
-        )
-        return [zone._replace(role="area") for zone in zones]
-    return zones
-
-
-def _at_heights(zones: list[Zone], options: Options, notes: list[str]) -> list[Zone]:
-    """The zones that bear on flight between the two heights. A NaN limit is the worst it can be."""
-    floor, ceiling = options.heights or (-np.inf, np.inf)
-    kept, clear, flat = [], [], []
-    for zone in zones:
-        (low, high), label = zone.band or (np.nan, np.nan), f"{zone.name} [{zone.limits}]"
-        if zone.role == "forbidden" and (low > ceiling or high < floor):
-            clear.append(label)
-            continue
-        if zone.role != "forbidden" and zone.band and not (low <= floor and high >= ceiling):
-            raise ValueError(
-                f"{label} has height limits. If it is a no-fly zone, pass keep_out=True; "
-                "if not, pass heights=(floor, ceiling) within its limits above ground"
-            )
-        kept.append(zone)
-        if zone.limits and (options.heights is None or np.isnan([low, high]).any()):
-            flat.append(label)
-    if clear:
-        notes.append(
-            f"left out {listed(clear)}: not between the heights {floor:g} and {ceiling:g} m"
-        )
-    if flat:
-        notes.append(
-            f"{listed(flat)}: taken to apply at every height. Only an ED-318 or ED-269 limit above "
-            "ground can be applied, by passing heights=(floor, ceiling)"
-        )
-    return kept
-
-
-def _within_reach(zones: list[Zone], frame: Frame, notes: list[str]) -> list[Zone]:
-    """A country's list of zones reaches further than one frame can."""
-    near, far = [], []
-    for zone in zones:
-        points = frame.to_local(*zone.rings[0].T)
-        gap = shapely.multipoints(points).convex_hull.distance(shapely.Point(0, 0))
-        if zone.role == "forbidden" and gap - (zone.radius or 0) > MAX_REACH:
-            far.append(zone.name)
-        else:
-            near.append(zone)
-    if far:
-        notes.append(
-            f"left out {listed(far)}: over {MAX_REACH / 1e3:.0f} km from the frame's origin"
-        )
-    return near
 
 
 def _shapes(zones: list[Zone], degrees: bool, notes: list[str]) -> np.ndarray:
