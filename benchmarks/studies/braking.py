@@ -16,7 +16,7 @@ POINT = cj.systems.DoubleIntegrator
 
 
 def trip(length, a, top):
-    """The time to the last 2% over bang-bang's for the whole trip, and the share of viable states."""
+    """The time to the last 2% over bang-bang's for the whole trip, and the viable share."""
     region, limits = (
         cj.Region.box([0], [length]),
         dict(inputs=cj.Box(-a, a), velocity=cj.Box(-top, top)),

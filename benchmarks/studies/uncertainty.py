@@ -42,10 +42,10 @@ def room():
     gone = depths(xs) < 0
     found = cj.falsify(robust, hostile(10.0, 2, 60), uncertainty=WORLD, t1=10.0)
     print(
-        f"  10,000,000 steps: {least:.3f} m from a wall at least; without the design, {escapes:.0%} escape"
+        f"  10,000,000 steps: least margin {least:.3f} m; undesigned, {escapes:.0%} escape"
     )
     print(
-        f"  at 4 times the wind {gone.any(axis=1).mean():.0%} leave; falsify's margin {found.margin:.3f}"
+        f"  at 4 times the wind {gone.any(axis=1).mean():.0%} leave; falsify: {found.margin:.3f}"
     )
     (slow, gap), quick = crossing(robust, 0.0, 0.005, 2), crossing(plain, 0.0, 0.0, 0)[0]
     return [
@@ -63,7 +63,7 @@ def arm():
     filt = cj.design(system, hexagon(), **limits, uncertainty=world)
     result = cj.evaluate(filt, hostile(60.0, 2, 150), runs=512, t1=5.0, uncertainty=world)
     print(
-        f"  arm: braking {np.round(filt.safe_set.braking.radius, 2)}, {result.excursions} excursions"
+        f"  arm: braking {np.round(filt.safe_set.braking.radius, 2)}, {result.excursions} strayed"
     )
     return [judge("arm with masses off by 20%, unsafe runs of 512", result.unsafe, most=0)]
 

@@ -36,7 +36,7 @@ class Speed(Constraint):
         reserve = share * now.brake_rate + rounding
         if now.trial is None:
             return self._exact_rows(now, reserve)
-        spare = jnp.maximum(reserve * now.dt, share * _DRIFT_BAND * now.drifts)
+        spare = jnp.maximum(reserve * now.dt, share * (_DRIFT_BAND if now.drifts else 0.0))
         return self._guarded_rows(now, 1 - spare)
 
     def _exact_rows(self, now: Situation, reserve: Array) -> list[Demand]:

@@ -80,7 +80,7 @@ def test_a_brake_beyond_the_inputs_is_refuted_and_reported():
     filt = in_the_ell()
     filt = eqx.tree_at(lambda f: f.safe_set.braking, filt, cj.Box(-3.0, 3.0))
     assert cj.certify(filt)["input"].status == "refuted"
-    _, out = run(filt, [[3.55, 0.5, 1.5, 0]])
+    _, out = run(filt, [[3.61, 0.5, 1.5, 0]])
     assert out.status[0, 0] == cj.Status.INFEASIBLE and excess(filt.inputs, out.u) <= 0
 
 
@@ -100,7 +100,8 @@ def round_filter():
 
 def near_the_walls(filt, count):
     xs = np.array(filt.safe_set.sample(KEY, 4096))
-    return xs[np.argsort(jax.vmap(filt.safe_set.barrier)(xs) - 0.02 * np.abs(xs[:, 2]))[:count]]
+    depths = jax.vmap(lambda x: filt.safe_set.region.margin(filt.safe_set.stop(x)))(xs)
+    return xs[np.argsort(depths / np.linalg.norm(xs[:, 2:], axis=1))[:count]]
 
 
 def test_the_answer_is_that_of_the_nonlinear_program(batched):
@@ -125,9 +126,8 @@ def test_the_answer_is_that_of_the_nonlinear_program(batched):
             lambda u, w=wanted: np.sum((u - w) ** 2), -x[2:], constraints=rows, tol=1e-12
         )
         np.testing.assert_allclose(u, best.x, atol=2e-3)
-    assert (
-        np.sum(np.linalg.norm(out.u, axis=1) < np.minimum(np.linalg.norm(u_noms, axis=1), 1.99)) > 3
-    )
+    cut = u_noms / np.maximum(np.linalg.norm(u_noms, axis=1, keepdims=True) / 2, 1)
+    assert np.sum(np.abs(out.u - cut).max(axis=1) > 0.01) > 10
 
 
 @pytest.mark.slow

@@ -54,7 +54,7 @@ def test_planes_give_the_distances_of_shapely(start, end, a, b, angle):
         )
 
 
-def among(seen, starts, size=5.0, aim=(jnp.zeros(2), 0.0, 0.0)):
+def among(seen, starts, size=5.0, aim=(0 * WEST, 0.0, 0.0)):
     starts = jnp.resize(jnp.asarray(starts, float), (32, 4))
     return pushed(robot(), starts, KEY, size, 30.0, 300, aim=aim, obstacles=seen.padded(100))
 
