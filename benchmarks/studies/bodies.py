@@ -159,9 +159,7 @@ def against_cbfpy(robot, filt, model, starts):
     touched = drive(
         lambda *a: np.clip(peer(*a), -efforts, efforts), model, starts[:16], command, 4000
     )[3]
-    print(
-        f"  cbfpy touches in {np.sum(touched > 0)} of 16 runs of 4 s, in {touched.sum():,} steps"
-    )
+    print(f"  cbfpy touches in {np.sum(touched > 0)} of 16 runs of 4 s, in {touched.sum():,} steps")
     return judge(
         "a batch, against cbfpy + ElastiQP", times["cbfpy + ElastiQP"] / times["cbfjax"], 2
     )
@@ -179,9 +177,7 @@ def main():
     (lower, upper), q = robot.region.bounds, xs[..., :7]
     broken = np.any((q < lower) | (q > upper)) or excess(robot.velocity, xs[..., 7:]) > 0
     reached = np.abs(xs[..., 7:]).max(axis=(0, 1)) / robot.velocity.upper
-    print(
-        f"  {out.ok.size:,} steps: {np.sum(~out.ok)} not ok, guard {np.mean(out.guard > 0):.3%}"
-    )
+    print(f"  {out.ok.size:,} steps: {np.sum(~out.ok)} not ok, guard {np.mean(out.guard > 0):.3%}")
     step, seconds = cj.compile(filt), []
     for x, u_nom in zip(xs[::500].reshape(-1, 14), u_noms[::500].reshape(-1, 7), strict=True):
         start = time.perf_counter()

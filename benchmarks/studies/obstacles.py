@@ -69,9 +69,7 @@ def moving():
     states, calls, places = chased(filt, keys, people, 0.3, 1.2, 1000)
     touched = np.linalg.norm(places - states[:, :, None, :2], axis=-1).min(axis=-1) < 0.3 + RADIUS
     speed = np.linalg.norm(states[..., 2:], axis=-1)[touched].max()
-    print(
-        f"  touched in {touched.mean():.0%} of {touched.size:,} steps, at up to {speed:.0e} m/s"
-    )
+    print(f"  touched in {touched.mean():.0%} of {touched.size:,} steps, at up to {speed:.0e} m/s")
     reported = np.any(fast.status == cj.Status.OBSTRUCTED) and np.abs(xs[:, :2]).max() < 10
     return [out.ok.all() and distances.min() > RADIUS, reported, calls.ok.all() and speed < 1e-9]
 

@@ -41,12 +41,8 @@ def room():
     xs, out = in_wind(robust, starts, key, 10.0, 4.0, 0.005, 2000, 2)
     gone = depths(xs) < 0
     found = cj.falsify(robust, hostile(10.0, 2, 60), uncertainty=WORLD, t1=10.0)
-    print(
-        f"  10,000,000 steps: least margin {least:.3f} m; undesigned, {escapes:.0%} escape"
-    )
-    print(
-        f"  at 4 times the wind {gone.any(axis=1).mean():.0%} leave; falsify: {found.margin:.3f}"
-    )
+    print(f"  10,000,000 steps: least margin {least:.3f} m; undesigned, {escapes:.0%} escape")
+    print(f"  at 4 times the wind {gone.any(axis=1).mean():.0%} leave; falsify: {found.margin:.3f}")
     (slow, gap), quick = crossing(robust, 0.0, 0.005, 2), crossing(plain, 0.0, 0.0, 0)[0]
     return [
         least > 0 and escapes > 0 and gone.any() and not found.found,

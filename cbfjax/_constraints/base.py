@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._geometry import Region
-from .._linalg import matmul, norm, outer
+from .._linalg import norm
 from .brake import Segment
-from .linearised import are_kept, doubted, excused, rows_of
+from .linearised import are_kept, doubted, excused, rows_along
 from .situation import Demand, Heights, Rules, Situation, Standing, Verdict
 
 
@@ -56,9 +56,8 @@ class Constraint(eqx.Module):
             return self.margins(trial.segment._replace(reach=reach, time=time))
 
         by_end, by_time = jax.jacfwd(margins, (0, 1))(trial.segment.reach, trial.segment.time)
-        slopes = matmul(by_end, trial.end_slope) + outer(by_time, trial.time_slope)
         heights = Heights(self.margins(now.braked), self.margins(trial.segment), norm(by_end))
-        return [rows_of(now, self._sensitivity, heights, slopes)]
+        return rows_along(now, self._sensitivity, heights, by_end, by_time)
 
     def _guard(self, now: Situation) -> Verdict:
         """Whether the trial passes the exact tests."""

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._limits import balls, room
-from .._linalg import matmul, matvec, norm
+from .._linalg import matmul, matvec, norm, outer
 from .brake import Segment
+from .nearest import FAR
 from .situation import Demand, Heights, Rows, Rules, Situation, Trial
 
 Sensitivity = Callable[[Array], Array]
@@ -90,22 +91,30 @@ def rows_of(
     return Rows(constant, on_input, soft=soft, yields=heights.yields)
 
 
-def with_rivals(now: Situation, rows: Callable[[Situation], Rows]) -> list[Demand]:
-    """The `rows`, and the same for each rival side of the braking set where that asks for less."""
-    trial, own = now.trial, rows(now)
+def rows_along(
+    now: Situation,
+    sensitivity: Sensitivity,
+    heights: Heights,
+    by_end: Float[Array, "rows n"],
+    by_time: Float[Array, " rows"] | None = None,
+) -> list[Demand]:
+    """Rows for heights with these slopes by the stopping point and by the time to stop.
+
+    Each rival side of the braking set gets them too, where it asks for less at the trial.
+    """
+    trial = now.trial
     assert trial is not None
-
-    def spare(block: Rows) -> Array:
-        assert block.on_input is not None
-        return block.constant + matvec(block.on_input, trial.u)
-
-    demands: list[Demand] = [own]
-    start, v = trial.segment.start, trial.segment.velocity
-    for rival in now.rules.brake.rivals(start, v, now.dt / 2):
-        other = rows(dataclasses.replace(now, trial=Trial(trial.u, trial.acceleration, *rival)))
-        milder = spare(other) >= spare(own) - now.rounding[0]
-        demands.append(other._replace(constant=jnp.where(milder, other.constant, jnp.inf)))
-    return demands
+    own, demands = trial.segment, []
+    rivals = now.rules.brake.rivals(own.start, own.velocity, now.dt / 2)
+    for segment, end_slope, time_slope in (trial[2:], *rivals):
+        rise, slopes = matvec(by_end, segment.reach - own.reach), matmul(by_end, end_slope)
+        if by_time is not None:
+            rise += by_time * (segment.time - own.time)
+            slopes += outer(by_time, time_slope)
+        sided = dataclasses.replace(now, trial=Trial(*trial[:2], segment, end_slope, time_slope))
+        after = heights.after if segment is own else jnp.where(rise >= 0, heights.after + rise, FAR)
+        demands.append(rows_of(sided, sensitivity, heights._replace(after=after), slopes))
+    return list(demands)
 
 
 def _push_back(now: Situation, deficit: Array, slopes: Array) -> Array:

@@ -100,7 +100,9 @@ def _from_box(start: Vector, step: Vector, half: Vector) -> Vector:
     for axis, (a, e, h) in enumerate(zip(start, step, half, strict=True)):
         side = jnp.where(2 * a + e < 0, -jnp.ones_like(low), 1)
         height = jnp.minimum(side * a, side * (a + e)) - h
-        way_out = [jnp.where(height > best, side * float(i == axis), o) for i, o in enumerate(way_out)]
+        way_out = [
+            jnp.where(height > best, side * float(i == axis), o) for i, o in enumerate(way_out)
+        ]
         best = jnp.maximum(best, height)
     return unit(nearest, way_out, noise_in(start, step))
 

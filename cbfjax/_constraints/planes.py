@@ -6,14 +6,14 @@ An obstacle with a known velocity is met in its own frame, where the robot stops
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from .._linalg import matmul, matvec, norm
 from .._status import Status
 from .base import Constraint
 from .brake import Segment
 from .culling import lowest, take
-from .linearised import are_kept, excused, rows_of, with_rivals
+from .linearised import are_kept, excused, rows_along, rows_of
 from .nearest import (
     FAR,
     Plane,
@@ -99,29 +99,24 @@ class Planes(Constraint):
             Heights(*start, 0.0, moving, moving),  # type: ignore[call-arg]
         )
 
-    def _slopes(self, now: Situation, places: Array, lever: float) -> Float[Array, "rows n"]:
+    def _rows(self, now: Situation, heights: Heights, places: Array) -> list[Demand]:
         assert now.trial is not None
-        normals = jnp.stack([take(part, places) for part in self.plane.normal], axis=1)
-        speeds, trial = take(self.obstacles.speed, places)[:, None], now.trial
-        if self.obstacles.velocities is None:
-            return lever * matmul(normals, trial.end_slope) - speeds * trial.time_slope[None]
-        velocities = trial.segment.velocity[None] - take(self.obstacles.velocities, places)
-        ends, times = jax.vmap(lambda v: now.rules.brake.slopes(v, now.dt / 2))(velocities)
-        return lever * jnp.sum(normals[:, :, None] * ends, axis=1) - speeds * times
-
-    def _linearised(self, now: Situation, heights: Heights, places: Array) -> Rows:
         few = Heights(*(take(field, places) if jnp.ndim(field) else field for field in heights))
-        return rows_of(now, self._sensitivity, few, self._slopes(now, places, heights.lever))
+        by_end = few.lever * jnp.stack([take(part, places) for part in self.plane.normal], axis=1)
+        by_time = -take(self.obstacles.speed, places)
+        if self.obstacles.velocities is None:
+            return rows_along(now, self._sensitivity, few, by_end, by_time)
+        velocities = now.trial.segment.velocity[None] - take(self.obstacles.velocities, places)
+        ends, times = jax.vmap(lambda v: now.rules.brake.slopes(v, now.dt / 2))(velocities)
+        slopes = jnp.sum(by_end[:, :, None] * ends, axis=1) + by_time[:, None] * times
+        return [rows_of(now, self._sensitivity, few, slopes)]
 
     def rows(self, now: Situation) -> list[Demand]:
-        def ends(now: Situation) -> Rows:
-            return self._linearised(now, self._heights(now)[0], self.chosen)
-
-        starts = self._heights(now)[1]
-        nearest = self._linearised(now, starts, lowest(starts.after, 1))
-        if not self._can_corner:
-            return [*with_rivals(now, ends), nearest]
-        return [ends(now), nearest, *([self._dodges(now)] if len(now.q) > 1 else [])]
+        ends, starts = self._heights(now)
+        demands = self._rows(now, ends, self.chosen) + self._rows(
+            now, starts, lowest(starts.after, 1)
+        )
+        return demands + ([self._dodges(now)] if self._can_corner and len(now.q) > 1 else [])
 
     def _dodges(self, now: Situation) -> Rows:
         """Wishes to step aside. The planes alone would let an obstacle herd the robot to a wall."""

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._linalg import matmul, norm, outer
+from .._linalg import norm, outer
 from .._status import Status
 from .base import Constraint
 from .brake import Segment
 from .culling import lowest, take
-from .linearised import are_kept, doubted, excused, rows_of
+from .linearised import are_kept, doubted, excused, rows_along
 from .nearest import Plane, Vector, coordinates, ratio
 from .people import is_at_rest, travel
 from .situation import Demand, Heights, Rules, Situation, Standing, Verdict
@@ -202,12 +202,11 @@ class _Call(Constraint):
                 normal, knot
             )
         by_end = rise([part[-1] for part in chain.plane.normal], count)
-        slopes = matmul(jnp.concatenate([by_low, by_end]), trial.end_slope)
-        if (speeds := swept._speeds()) is not None:
-            slopes -= outer(jnp.concatenate([take(speeds, places)] * 2), trial.time_slope)
+        speeds, slopes = swept._speeds(), jnp.concatenate([by_low, by_end])
+        by_time = None if speeds is None else -jnp.concatenate([take(speeds, places)] * 2)
         both = zip(lows[:3], ends[:3], strict=True)
         heights = Heights(*(jnp.concatenate([take(a, places), take(b, places)]) for a, b in both))
-        return [rows_of(now, self._sensitivity, heights, slopes)]
+        return rows_along(now, self._sensitivity, heights, slopes, by_time)
 
     def _guard(self, now: Situation) -> Verdict:
         swept, trial = self.swept, now.trial

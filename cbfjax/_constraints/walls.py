@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from .._linalg import matmul, matvec
 from .base import Constraint
 from .brake import Segment
-from .linearised import are_kept, doubted, excused, rows_of, with_rivals
+from .linearised import are_kept, doubted, excused, rows_along
 from .situation import Demand, Floor, Heights, Rows, Rules, Situation, Standing, Verdict
 
 # How far, in units of ε, a barrier may dip before the state is reported as outside. A hold during
@@ -44,7 +44,7 @@ class Walls(Constraint):
 
     def rows(self, now: Situation) -> list[Demand]:
         if now.trial is not None:
-            return with_rivals(now, self._linearised)
+            return rows_along(now, self._sensitivity, self._heights(now), self.normals)
         position, velocity = self.exact_rows(now)
         if now.dt:
             return [velocity, position]
@@ -74,11 +74,6 @@ class Walls(Constraint):
     def _heights(self, now: Situation) -> Heights:
         assert now.trial is not None
         return Heights(self._ends(now.segment)[1], self._ends(now.trial.segment)[1])
-
-    def _linearised(self, now: Situation) -> Rows:
-        assert now.trial is not None
-        slopes = matmul(self.normals, now.trial.end_slope)
-        return rows_of(now, self._sensitivity, self._heights(now), slopes)
 
     def _guard(self, now: Situation) -> Verdict:
         passes = jnp.all(are_kept(now, self._sensitivity, self._heights(now)))
