@@ -6,6 +6,7 @@ import typing as _typing
 if _typing.TYPE_CHECKING:
     from . import constraints, plot, policies, solvers, systems
     from ._certify import certify, design
+    from ._compile import compile, which_path
     from ._constraints.obstacles import Obstacles
     from ._evaluate import evaluate, falsify, sweep
     from ._filter import Gains, SafetyFilter
@@ -21,7 +22,7 @@ if _typing.TYPE_CHECKING:
     from ._systems.body import Body
     from ._tune import Loss, tune
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Ball",
     "Body",
@@ -39,6 +40,7 @@ __all__ = [
     "Status",
     "Uncertainty",
     "certify",
+    "compile",
     "constraints",
     "design",
     "evaluate",
@@ -54,11 +56,13 @@ __all__ = [
     "sweep",
     "systems",
     "tune",
+    "which_path",
 ]
 
 # Names load on first use, so that the command line can answer --help without importing JAX.
 _HOMES = {
     "_certify": ("certify", "design"),
+    "_compile": ("compile", "which_path"),
     "_constraints.obstacles": ("Obstacles",),
     "_systems.body": ("Body",),
     "_evaluate": ("evaluate", "falsify", "sweep"),
@@ -78,7 +82,7 @@ _HOMES = {
 if not _typing.TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name in ("constraints", "gym", "plot", "policies", "solvers", "systems"):
+        if name in ("constraints", "gym", "plot", "policies", "solvers", "systems", "torch"):
             return _importlib.import_module(f".{name}", __name__)
         for home, names in _HOMES.items():
             if name in names:

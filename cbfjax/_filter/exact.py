@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from .._arrays import recomputed, select
-from .._kernel import fits_in_kernel, if_any, in_kernel, with_derivative_of
+from .._kernel import changing_as, fits_in_kernel, if_any, in_kernel
 from .._limits import trim
 from .._solvers.active_set import ActiveSet
 from .._solvers.base import Solver
@@ -49,9 +49,11 @@ def exact_call(filt: Settings, look: Callable[[], Task]) -> FilterOutput:
         return FilterOutput(trim(filt.inputs, u), ok, status, alpha, relaxation), decision
 
     out, decision = in_kernel(compute)
-    retraced = recomputed(lambda: _retrace(observed or look(), decision, filt.solver, blend))
-    moving = output_of(retraced(), decision)
-    u, alpha, relaxation = map(with_derivative_of, (out.u, out.alpha, out.m), moving)
+
+    def moving() -> tuple[Array, Array, Array]:
+        return output_of(_retrace(observed or look(), decision, filt.solver, blend), decision)
+
+    u, alpha, relaxation = changing_as((out.u, out.alpha, out.m), recomputed(moving))
     return out._replace(u=u, alpha=alpha, m=relaxation)
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from .._arrays import recomputed
 from .._constraints.brake import Segment
 from .._constraints.situation import Standing
-from .._kernel import fits_in_kernel, in_kernel, with_derivative_of
+from .._kernel import changing_as, fits_in_kernel, in_kernel
 from .._limits import room, trim
 from .._solvers.basis import argmax, pick
 from .._status import Status, first_of
@@ -48,7 +48,7 @@ def guarded_call(filt: Settings, look: Callable[[], Task]) -> GuardedOutput:
         clearance = jnp.min(_clearances([own, *standings]))
         return retrace(setup, steering, filt.solver._differentiate), clearance
 
-    u, clearance = map(with_derivative_of, (out.u, out.clearance), recomputed(moving)())
+    u, clearance = changing_as((out.u, out.clearance), recomputed(moving))
     return out._replace(u=u, clearance=clearance)
 
 

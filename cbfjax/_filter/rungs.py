@@ -50,7 +50,9 @@ def guarded_program(
         ease = jnp.minimum(ease, softness + beyond)
     # In units of the input, so that its price compares with the cost.
     lengths = norm(on_input)
-    lengths = jnp.maximum(lengths, float(jnp.finfo(dtype).eps) ** 0.5 * jnp.max(lengths))
+    # A row that no input moves, as the position's at rest, must not set that scale.
+    idle = lengths <= float(jnp.finfo(dtype).eps) ** 0.5 * jnp.max(lengths)
+    lengths = jnp.where(idle, jnp.max(lengths), lengths)
     most = jnp.max(ease / jnp.where(lengths > 0, lengths, 1))
     eased = Rows(constant, on_input, ease / jnp.where(most > 0, most, 1))
 
