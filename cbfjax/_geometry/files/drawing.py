@@ -101,7 +101,8 @@ def described(name: str, attributes: Mapping[str, Any]) -> Zone:
                 elif flag in ("false", "0", "no") and found == "allowed":
                     role = "forbidden"
     limits = ", ".join(f"{k} {v!s:.30}" for k, v in given.items() if _HEIGHT_KEYS.fullmatch(k))
-    radius = None
+    # As it is written. It is checked where a point needs it.
+    radius: Any = None
     for key in filter(re.compile(r"radius(?!unit)|diameter").search, given):
         in_metres = re.fullmatch(r"(circle|zone)?radius(in)?(m|met(re|er)s)?", key)
         if in_metres or radius is None:

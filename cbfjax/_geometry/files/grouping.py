@@ -81,9 +81,8 @@ def _labels(
     columns: dict[str, list[str]], count: int, notes: list[str]
 ) -> tuple[list[str], list[str]]:
     """Each row's zone and ring. A blank continues the label above, as under merged cells."""
-    filled: dict[str, list[str]] = {
-        key: list(itertools.accumulate(values, lambda above, own: own or above))
-        for key, values in columns.items()
+    filled = {
+        key: list(itertools.accumulate(values, _own_or_above)) for key, values in columns.items()
     }
     zones, rings = (
         next((filled[key] for key in filled if pattern.fullmatch(plain(key))), None)
@@ -99,6 +98,10 @@ def _labels(
         elif is_name or (min(runs) >= 3 and _says_nothing(key, values)):
             notes.append(f"{key!r:.40} did not part the rows into zones; a column named zone does")
     return zones or [""] * count, rings or [""] * count
+
+
+def _own_or_above(above: str, own: str) -> str:
+    return own or above
 
 
 def _says_nothing(key: str, values: list[str]) -> bool:
