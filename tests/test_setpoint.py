@@ -1,11 +1,11 @@
 import jax
 import jax.numpy as jnp
+import mujoco
 import numpy as np
 import pytest
 import shapely
 
 import cbfjax as cj
-from cbfjax._setpoint import SetpointFilter
 from cbfjax._setpoint.target import nearest_rest
 
 DT, STEPS, ERROR = 0.01, 500, np.array([0.02, 0.05])
@@ -16,7 +16,7 @@ POINT, ROOM = cj.systems.DoubleIntegrator(2), cj.Region.box([-1, -1], [1, 1])
 @pytest.fixture(scope="module")
 def guard():
     limits = {"inputs": cj.Box(-ACCELERATION, ACCELERATION), "velocity": cj.Box(-SPEED, SPEED)}
-    return SetpointFilter(cj.design(POINT, ROOM, **limits, dt=DT, rule="bounded"), ERROR)
+    return cj.SetpointFilter(cj.design(POINT, ROOM, **limits, dt=DT, rule="bounded"), ERROR)
 
 
 def through(step, x, commands):
@@ -92,12 +92,48 @@ def test_a_command_that_is_not_finite_brakes_and_is_reported(guard, bad):
     assert np.isfinite(out.x).all() and np.abs(out.x[-1, 2:]).max() < 1e-9
 
 
+def test_a_step_that_one_hold_can_make_is_passed_by_half_and_then_settles(guard):
+    out = follow(guard, np.zeros(4), [1e-4, 0])
+    np.testing.assert_allclose(out.x[:4, 0], [1e-4, 1.5e-4, 1e-4, 1e-4], rtol=1e-9)
+
+
+def test_a_step_takes_about_as_long_as_with_ruckig(guard):
+    pytest.importorskip("ruckig")
+    from benchmarks.studies.setpoints import ruckig_time
+
+    out = follow(guard, np.zeros(4), [0.3, -0.8])
+    moving = np.abs(out.x - [0.3, -0.8, 0, 0]).max(axis=1) > 1e-9
+    assert 1 <= DT * (moving.sum() + 1) / ruckig_time([0, 0], [0.3, -0.8], SPEED, ACCELERATION) < 1.15
+
+
+def test_a_position_controlled_arm_in_mujoco_stays_within_its_limits(guard):
+    link = '<body pos="{} 0 0"><joint name="{}" axis="0 0 1" armature="0.05"/>'
+    link += '<geom type="capsule" size="0.02" fromto="0 0 0 0.3 0 0"/>'
+    servos = "".join(f'<position joint="{name}" kp="2000" kv="20"/>' for name in "ab")
+    model = mujoco.MjModel.from_xml_string(
+        f'<mujoco><option timestep="0.001" integrator="implicitfast"/><worldbody>'
+        f"{link.format(0, 'a')}{link.format(0.3, 'b')}</body></body></worldbody>"
+        f"<actuator>{servos}</actuator></mujoco>"
+    )
+
+    def farthest(commands):
+        data, reached = mujoco.MjData(model), 0
+        for data.ctrl in commands:
+            mujoco.mj_step(model, data, 10)
+            reached = max(reached, np.abs(data.qpos).max())
+        return reached
+
+    targets = np.repeat([[4.0, -3], [-2, 5]], [150, STEPS - 150], axis=0)
+    assert 0.97 < farthest(follow(guard, np.zeros(4), targets).x[:, :2]) < 1 < farthest(targets)
+
+
 def unfiltered(guard, mode, x, commands):
     """Without the filter, which is dear to compile, and has no cause to act in these tests."""
+    dt, mass = guard.filter.dt, float(guard.filter.system.mass)
 
     def one(x, command):
-        a = guard.nominal(x, **{mode: command}) / guard.filter.system.mass
-        x = jnp.concatenate([x[:2] + DT * (x[2:] + DT * a / 2), x[2:] + DT * a])
+        a = guard.nominal(x, **{mode: command}) / mass
+        x = jnp.concatenate([x[:2] + dt * (x[2:] + dt * a / 2), x[2:] + dt * a])
         return x, x
 
     return jax.lax.scan(one, x, commands)[1]
@@ -105,7 +141,7 @@ def unfiltered(guard, mode, x, commands):
 
 def test_round_limits_give_a_straight_line_and_mass_scales_the_inputs():
     heavy, safe_set = cj.systems.DoubleIntegrator(2, 2.0), cj.SafeSet(ROOM, velocity=cj.Ball(1.0))
-    guard = SetpointFilter(cj.SafetyFilter(heavy, safe_set, cj.Ball(8.0), DT))
+    guard = cj.SetpointFilter(cj.SafetyFilter(heavy, safe_set, cj.Ball(8.0), DT))
     target = np.array([0.8, 0.6])
     xs = np.asarray(unfiltered(guard, "position", jnp.zeros(4), np.tile(target, (200, 1))))
     assert np.abs(xs[:, :2] @ [0.6, -0.8]).max() < 1e-12 and (xs[:, :2] @ target).max() < 1 + 1e-12
@@ -130,6 +166,14 @@ def test_a_target_is_moved_to_the_nearest_of_many_cells():
     np.testing.assert_allclose(np.linalg.norm(moved - targets, axis=1), distances, atol=1e-5)
 
 
+def test_a_float32_stream_passes_at_250_hertz():
+    filt = cj.SafetyFilter(POINT, cj.SafeSet(cj.Region.box([-3, -3], [3, 3])), cj.Box(-5, 5), 0.004)
+    guard, t = cj.SetpointFilter(filt), 0.004 * np.arange(1, 5001)[:, None]
+    stream = (2.5 - np.array([0.9, 0.4]) * (1 - np.cos(np.array([1.3, 2.1]) * t))).astype("f")
+    xs = unfiltered(guard, "position", jnp.array([2.5, 2.5, 0, 0], "f"), stream)
+    assert xs.dtype == jnp.float32 and np.abs(xs[:, :2] - stream).max() < 1e-3
+
+
 def test_refusals_name_the_way_out(guard):
     safe_set = cj.SafeSet(ROOM)
     late = cj.design(POINT, ROOM, inputs=cj.Ball(5), dt=DT, uncertainty=cj.Uncertainty(delay=DT))
@@ -143,11 +187,11 @@ def test_refusals_name_the_way_out(guard):
         (guard.filter, [0, 1], "no place"),
     ]:
         with pytest.raises(ValueError, match=message):
-            SetpointFilter(filt, error)
+            cj.SetpointFilter(filt, error)
     for command in ({}, {"velocity": [0, 0], "position": [0, 0]}):
         with pytest.raises(ValueError, match="one of the two"):
             guard(np.zeros(4), **command)
-    np.testing.assert_allclose(SetpointFilter(guard.filter, 0.1).tracking_error, ERROR + 0.1)
+    np.testing.assert_allclose(cj.SetpointFilter(guard.filter, 0.1).tracking_error, ERROR + 0.1)
 
 
 @pytest.mark.slow
@@ -156,7 +200,7 @@ def test_obstacles_keep_the_tracking_error_as_a_margin_in_a_float32_batch():
     filt = cj.design(
         POINT, ROOM, inputs=cj.Ball(5), velocity=cj.Ball(1), dt=DT, constraints=[avoid]
     )
-    guard, seen = SetpointFilter(filt, 0.05), cj.Obstacles([[0.0, 0.0]], 0.2)
+    guard, seen = cj.SetpointFilter(filt, 0.05), cj.Obstacles([[0.0, 0.0]], 0.2)
 
     def run(x):
         wanted = jnp.tile(-x[None, :2], (300, 1))
@@ -170,7 +214,7 @@ def test_obstacles_keep_the_tracking_error_as_a_margin_in_a_float32_batch():
 @pytest.mark.slow
 def test_gradients_agree_with_finite_differences():
     safe_set = cj.SafeSet(ROOM, 4.0, 0.1, cj.Box(-1, 1))
-    guard = SetpointFilter(cj.SafetyFilter(POINT, safe_set, cj.Box(-5, 5), 0.05))
+    guard = cj.SetpointFilter(cj.SafetyFilter(POINT, safe_set, cj.Box(-5, 5), 0.05))
 
     def end(p):
         targets = jnp.tile(p[None, 4:], (6, 1))

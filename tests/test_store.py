@@ -9,7 +9,6 @@ import pytest
 
 import cbfjax as cj
 from benchmarks.cases import arm_filter, ell, point_filter
-from cbfjax._setpoint import SetpointFilter
 from cbfjax._store.versions import version_of
 from cbfjax.constraints import Avoid, Constraint, Function, Inside, SelfCollision
 
@@ -111,7 +110,7 @@ def with_a_robots_body(folder):
     (folder / "arm.urdf").write_text(f'<robot name="arm">{links}{joints}</robot>')
     robot = cj.systems.from_urdf(folder / "arm.urdf", dynamics=False)
     safe_set = cj.SafeSet(robot.region, constraints=[SelfCollision(robot.body), Avoid(robot.body)])
-    return SetpointFilter(cj.SafetyFilter(robot, safe_set, cj.Box(-4, 4), 0.01))
+    return cj.SetpointFilter(cj.SafetyFilter(robot, safe_set, cj.Box(-4, 4), 0.01))
 
 
 NEW = {
@@ -120,7 +119,7 @@ NEW = {
     "obstacles": lambda _: among_obstacles(),
     "wind": lambda _: in_wind(spread={"mass": 0.05}, plant=cj.systems.DoubleIntegrator(2, 1.01)),
     "fleet": lambda _: cj.Fleet(guarded(), [0.25, 0.5]),
-    "setpoints": lambda _: SetpointFilter(guarded(), [0.01, 0.02]),
+    "setpoints": lambda _: cj.SetpointFilter(guarded(), [0.01, 0.02]),
     "robot": with_a_robots_body,
 }
 

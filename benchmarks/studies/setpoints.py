@@ -7,7 +7,6 @@ import ruckig
 
 import cbfjax as cj
 from benchmarks import robots
-from cbfjax._setpoint import SetpointFilter
 
 DT, STEPS, TRACKING_ERROR = 0.004, 1000, 0.03
 ACCELERATION = np.array([15, 7.5, 10, 12.5, 15, 20, 20]) / 2
@@ -53,19 +52,22 @@ def smooth(guard, lower, upper, rng):
 
 
 def steps(guard, lower, upper, speed, rng):
-    ratios, overshoots = [], []
+    ratios, overshoots, tiny = [], [], []
     for share in np.geomspace(0.01, 1, 100):
         start, far = rng.uniform(lower, upper, (2, 7))
         target = start + share * (far - start)
         q, v = follow(guard, at_rest(start), target)
         moving = np.flatnonzero(np.abs(np.hstack([q - target, v])).max(axis=1) > 1e-9)
         ratios.append(DT * (moving[-1] + 2) / ruckig_time(start, target, speed, ACCELERATION))
-        overshoots.append(np.max((q - target) * np.sign(target - start)))
+        overshoots.append(np.max((q - target) * np.sign(target - start), axis=0))
+        tiny.append(np.abs(target - start) <= ACCELERATION * DT**2 / 2)
+    overshoots, tiny = np.array(overshoots), np.array(tiny)
     print(
         f"100 steps take {np.median(ratios):.3f} of Ruckig's time, and {max(ratios):.3f} at most; "
-        f"they overshoot by {max(overshoots):.1e} rad at most"
+        f"joints overshoot by {overshoots[~tiny].max():.1e} rad at most, but by "
+        f"{overshoots[tiny].max(initial=0):.1e} in the {tiny.sum()} moves that one hold can make"
     )
-    return max(ratios) <= MOST_TIME and max(overshoots) < 1e-9
+    return max(ratios) <= MOST_TIME and overshoots[~tiny].max() < 1e-9
 
 
 def outside(guard, lower, upper, rng):
@@ -114,7 +116,7 @@ def main():
     robot, rng = robots.panda(dynamics=False), np.random.default_rng(0)
     limits = {"inputs": cj.Box(-ACCELERATION, ACCELERATION), "velocity": robot.velocity}
     filt = cj.design(cj.systems.DoubleIntegrator(7), robot.region, **limits, dt=DT, rule="bounded")
-    guard = SetpointFilter(filt, TRACKING_ERROR)
+    guard = cj.SetpointFilter(filt, TRACKING_ERROR)
     margin = TRACKING_ERROR + float(filt.safe_set.epsilon / filt.safe_set.gamma)
     lower, upper = robot.region.bounds[0] + margin, robot.region.bounds[1] - margin
     results = [

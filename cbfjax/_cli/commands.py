@@ -121,7 +121,7 @@ def _finish_run(call: Invocation, kind: str, run: Any, data: dict, headline: str
     from .._report.pictures import run_picture
 
     if call.wants_pictures:
-        call.write(f"{kind}.png", run_picture(call.scenario.filter, run))
+        call.write(f"{kind}.png", run_picture(call.scenario.filter, run, call.scenario._labels))
     samples = {
         name: np.asarray(rows).tolist() for name, rows in run._asdict().items() if name != "safe"
     }
