@@ -1,5 +1,6 @@
 """The acceleration that a wanted velocity or position asks for, over one hold."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -15,6 +16,9 @@ from .._linalg import norm
 _BRAKING_SHARE = 0.9
 _CLEAR = 0.505  # a half, and enough more to outweigh rounding
 _UNLIMITED = 1e15
+# The last holds of the profile could hit the target, and would then overshoot it. To be told from a
+# stream that crosses the profile, they move at whole multiples of this share of what a hold sheds.
+_NOTCH = 1 / (20 * math.pi)
 
 
 def to_velocity(wanted: Array, v: Array, limits: Limits, speeds: Limits | None, dt: float) -> Array:
@@ -38,8 +42,7 @@ def to_position(
         # Exact hits never damp an error in v, so each gives up as much as rounding hides anyway.
         hit -= lax.stop_gradient(hit * _ratio(rounding / dt**2, norm(hit), most=1.0))
         can_hit = (gauge(limits, hit)[0] <= 1) & (gauge(speeds, v + hit * dt)[0] <= 1)
-        landing = norm(gap - _stopping_reach(v, limits, dt)) <= 4 * rounding
-        ringing = norm(gap) <= rounding
+        landing, ringing = _is_landing(gap, v, limits, dt, 4 * rounding), norm(gap) <= rounding
         return jnp.where(can_hit & ~landing & ~ringing, hit, _profile(gap, v, limits, speeds, dt))
 
     return _by_line(along, limits, speeds, target, q, v)
@@ -66,6 +69,8 @@ def _profile(gap: Array, v: Array, limits: Limits, speeds: Limits | None, dt: fl
     shed, gained, top = _shed(way, limits, dt), dt * _reach(limits, way), _reach(speeds, way)
     holds = lax.stop_gradient(jnp.floor((jnp.sqrt(1 + 8 * left / shed) - 1) / 2))
     onto = ahead / (holds + 1) + way * shed * holds / 2
+    notch, could_hit = _NOTCH * shed, left - 1.5 * norm(onto) <= _CLEAR * gained
+    onto = jnp.where((holds > 0) & could_hit, way * notch * jnp.floor(norm(onto) / notch), onto)
     joins = (norm(onto) <= top) & (gauge(limits, (onto - v) / dt)[0] <= 1)
     # Short of the profile, stay where the next hold cannot hit the target: it would overshoot.
     short = jnp.maximum((left - _CLEAR * gained) / 1.5, left - _CLEAR * top)
@@ -73,12 +78,17 @@ def _profile(gap: Array, v: Array, limits: Limits, speeds: Limits | None, dt: fl
     return _within(limits, (jnp.where(joins, onto, way * speed) - v) / dt)
 
 
-def _stopping_reach(v: Array, limits: Limits, dt: float) -> Array:
-    """How far the profile runs on from the velocity `v`."""
-    way = v * _ratio(1.0, norm(v))
+def _is_landing(gap: Array, v: Array, limits: Limits, dt: float, rounding: Array) -> Array:
+    """Whether the profile led here, and is in its last holds."""
+    speed = norm(v)
+    way = v * _ratio(1.0, speed)
     shed = _shed(way, limits, dt)
-    holds = jnp.floor(norm(v) / shed)
-    return dt * ((holds + 0.5) * v - way * shed * holds * (holds + 1) / 2)
+    holds, notches = jnp.floor(speed / shed), speed / (_NOTCH * shed)
+    miss = norm(gap - dt * ((holds + 0.5) * v - way * shed * holds * (holds + 1) / 2))
+    blur = 16 * float(jnp.finfo(v.dtype).eps) * notches
+    notched = (speed > shed / 2) & (jnp.abs(notches - jnp.round(notches)) <= blur)
+    slack = jnp.where(notched, (holds + 2) * _NOTCH * shed * dt, 0)
+    return (notched | (holds == 0)) & (miss <= rounding + slack)
 
 
 def _shed(way: Array, limits: Limits, dt: float) -> Array:
@@ -95,5 +105,5 @@ def _within(limits: Limits | None, w: Array) -> Array:
     return w / jnp.maximum(gauge(limits, w)[0], 1)
 
 
-def _ratio(above: Array | float, below: Array, most: float = float("inf")) -> Array:
+def _ratio(above: Array | float, below: Array, most: float = math.inf) -> Array:
     return jnp.minimum(above / jnp.where(below > 0, below, 1), most)
