@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import time
+from importlib import metadata
 from pathlib import Path
 
 import numpy as np
@@ -159,6 +160,45 @@ def test_the_other_commands(cli, tmp_path):
     assert "held-out loss" in cli("tune", "case.toml", "--out", "out").stdout
     assert {"filter.json", "tuning.png", "tuning.json"} <= set(os.listdir(tmp_path / "out"))
     assert cli("certify", "cart_pole").returncode == 1
+
+
+def test_new_writes_a_scenario_for_a_robot_file(cli, tmp_path):
+    (tmp_path / "slider.xml").write_text(
+        '<mujoco><worldbody><body><joint name="x" type="slide" range="0 1"/><geom size="0.1"/>'
+        "</body></worldbody></mujoco>"
+    )
+    assert cli("new", "--robot", "slider.xml").returncode == 0
+    assert "a guess" in (tmp_path / "slider.toml").read_text()
+    result = json.loads(cli("run", "slider.toml", "--json").stdout)
+    assert result["unsafe"] == 0 and result["unfiltered"]["position_violations"] > 0
+    for args in ["--robot", "slider.xml"], ["--robot", "absent.urdf"], []:
+        assert cli("new", *args).returncode == 2
+
+
+@pytest.mark.slow
+def test_each_command_takes_a_fleet_or_says_why_not(cli, tmp_path):
+    replayed = json.loads(cli("replay", "fleet", 0, "--json", "--out", "out").stdout)
+    xs = np.array(replayed["xs"])
+    assert replayed["safe"] and replayed["version"] == 2 and 0 < replayed["min_clearance"] < 0.1
+    np.testing.assert_allclose(xs[-1, :, :2], -xs[0, :, :2], atol=0.1)
+    swept = json.loads(cli("sweep", "fleet", "epsilon", 0.1, "--json").stdout)
+    assert swept["version"] == 2 and swept["results"][0]["unsafe"] == 0
+    assert "Of one robot" in cli("certify", "fleet").stdout
+    for command in "tune", "falsify":
+        refused = cli(command, "fleet")
+        assert refused.returncode == 2 and "fleet" in refused.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "runs"), [("crowd", 128), ("panda_table", 8)])
+def test_bundled_scenarios_with_a_body_touch_nothing(cli, name, runs):
+    if name == "panda_table":
+        try:
+            metadata.distribution("example-robot-data")
+        except metadata.PackageNotFoundError:
+            pytest.skip("example-robot-data is not installed")
+    result = json.loads(cli("run", name, "--runs", runs, "--json").stdout)
+    assert result["unsafe"] == 0 < result["unfiltered"]["contact_violations"]
 
 
 @pytest.mark.slow

@@ -103,7 +103,9 @@ def test_a_step_takes_about_as_long_as_with_ruckig(guard):
 
     out = follow(guard, np.zeros(4), [0.3, -0.8])
     moving = np.abs(out.x - [0.3, -0.8, 0, 0]).max(axis=1) > 1e-9
-    assert 1 <= DT * (moving.sum() + 1) / ruckig_time([0, 0], [0.3, -0.8], SPEED, ACCELERATION) < 1.15
+    assert (
+        1 <= DT * (moving.sum() + 1) / ruckig_time([0, 0], [0.3, -0.8], SPEED, ACCELERATION) < 1.15
+    )
 
 
 def test_a_position_controlled_arm_in_mujoco_stays_within_its_limits(guard):
