@@ -18,7 +18,7 @@ Sensitivity = Callable[[Array], Array]
 
 # Shares of the stand-off: what the guard accepts, and what the rows insist on.
 _GUARDED, _INSISTED = 0.5, 0.75
-_DROP_SPARE = 1.1  # rows outrun the world by this much, which leaves the guard some slack
+DROP_SPARE = 1.1  # rows outrun the world by this much, which leaves the guard some slack
 _PUSH_SHARE = 0.1  # of the braking set, for pushing back out of the stand-off
 _RETURN_RATE = 0.05  # in units of γ, for coming back from afar
 
@@ -77,7 +77,7 @@ def rows_of(
             lambda t: doubted(rules, sensitivity, t, heights.lever), (time,), (jnp.ones_like(time),)
         )[1]
         slopes -= jnp.broadcast_to(growth, after.shape)[:, None] * trial.time_slope[None, :]
-    outrun = before + _DROP_SPARE * drop
+    outrun = before + DROP_SPARE * drop
     deficit = jnp.maximum(stand_off - before, 0)
     approached = stand_off + (1 - now.alpha * now.dt) * (before - stand_off)
     pushed = jnp.minimum(stand_off, outrun + _push_back(now, heights.lever * deficit, slopes))

@@ -11,6 +11,7 @@ from .._solvers.extent import bounding_box
 from .._solvers.problem import NormBound
 from .base import Constraint
 from .brake import Segment
+from .linearised import DROP_SPARE
 from .situation import Demand, Rows, Rules, Situation, Standing, Verdict
 from .walls import TOLERATED_DIP
 
@@ -65,7 +66,10 @@ class Speed(Constraint):
         c, d = halfspaces(self.limits, n)
         margin = kick = jnp.zeros_like(now.v)
         if doubt is not None:
-            margin, kick = doubt.in_speed, doubt.push * now.dt + _NOISE_SPARE * doubt.velocity_noise
+            margin, kick = (
+                doubt.in_speed,
+                DROP_SPARE * doubt.push * now.dt + _NOISE_SPARE * doubt.velocity_noise,
+            )
         demands: list[Demand] = []
         if len(d):
             binds, speed = jnp.isfinite(d), matvec(c, now.v)
@@ -91,20 +95,28 @@ class Speed(Constraint):
         assert now.trial is not None
         # The rows are exact, so this only turns down an input that the program gave them up for.
         before, after = (
-            self._room(now.rules, s.velocity) for s in (now.segment, now.trial.segment)
+            self._rooms(now.rules, s.velocity) for s in (now.segment, now.trial.segment)
         )
+        if now.rules.doubt is not None:
+            before += self._taken(now.rules.doubt.push * now.dt)
         rounding = 8 * float(jnp.finfo(after.dtype).eps) * jnp.sum(jnp.abs(now.v))
-        passes = after >= jnp.minimum(before, 0) - rounding
-        return Verdict(passes)
+        return Verdict(jnp.all(after >= jnp.minimum(before, 0) - rounding))
 
-    def _room(self, rules: Rules, v: Array) -> Array:
-        """The room under the limits, less what uncertainty takes."""
-        if rules.doubt is None:
-            return room(self.limits, v)
-        margin = rules.doubt.in_speed
+    def _taken(self, box: Array) -> Array:
+        """The most that a change of v within ±box takes of each side."""
+        rounded = [norm(weights * box)[None] for weights, _ in balls(self.limits, len(box))]
+        return jnp.concatenate(
+            [matvec(jnp.abs(halfspaces(self.limits, len(box))[0]), box), *rounded]
+        )
+
+    def _rooms(self, rules: Rules, v: Array) -> Array:
+        """The room under each side, less what uncertainty takes."""
         c, d = halfspaces(self.limits, len(v))
-        rooms = [(r - norm(w * v) - norm(w * margin))[None] for w, r in balls(self.limits, len(v))]
-        return jnp.min(jnp.concatenate([d - matvec(c, v) - matvec(jnp.abs(c), margin), *rooms]))
+        rounded = [
+            (radius - norm(weights * v))[None] for weights, radius in balls(self.limits, len(v))
+        ]
+        rooms = jnp.concatenate([d - matvec(c, v), *rounded])
+        return rooms if rules.doubt is None else rooms - self._taken(rules.doubt.in_speed)
 
     def _standing(self, now: Situation) -> Standing:
         spare, epsilon = room(self.limits, now.v) + now.rounding[1], now.rules.epsilon
@@ -112,7 +124,7 @@ class Speed(Constraint):
         return Standing(spare >= -dip, spare >= -epsilon)
 
     def _level(self, segment: Segment, rules: Rules) -> Array:
-        return self._room(rules, segment.velocity)
+        return jnp.min(self._rooms(rules, segment.velocity))
 
     def _velocity_box(self, n: int) -> tuple[Any, Any]:
         return bounding_box(self.limits, n)
