@@ -148,7 +148,7 @@ def _check_room(safe_set: SafeSet) -> None:
     doubt, margin = safe_set._doubt, resting_margin(safe_set)
     if doubt is None:
         return
-    roomy = dataclasses.replace(safe_set, gamma=1.0, epsilon=margin)
+    roomy = dataclasses.replace(safe_set, gamma=jnp.ones(()), epsilon=jnp.asarray(margin))
     if margin > widest_margin(safe_set.region) and not corners(roomy):
         raise Unmet(f"The uncertainty needs a margin of {margin:.3g}, and no cell is that deep.")
     speeds = Sides.of(safe_set.velocity, safe_set.region.dim)
@@ -174,7 +174,11 @@ def _why_not(
     while high - low > (0.01 if base.system._constant_acceleration else 0.1) * high and high > 1e-6:
         middle = (low + high) / 2
         low, high = (middle, high) if is_met(middle) else (low, middle)
-    stated = {"disturbance": world.disturbance, "noise": world.noise, **world.spread}
+    stated: dict[str, Any] = {
+        "disturbance": world.disturbance,
+        "noise": world.noise,
+        **world.spread,
+    }
     largest = [
         f"{name} = {_floored(low * np.max(v))}" for name, v in stated.items() if v is not None
     ]

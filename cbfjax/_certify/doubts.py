@@ -48,9 +48,9 @@ class Errors(NamedTuple):
         return self.force * (1 + lead * self.lead(gamma, dt)) + noise
 
     def as_doubt(self, world: Uncertainty, dt: float) -> Doubt:
-        bounds = self.push, *np.split(self.noise, 2), np.zeros_like(self.push)
+        push, (in_q, in_v) = jnp.asarray(self.push), jnp.split(jnp.asarray(self.noise), 2)
         most = None if self.acceleration is None else jnp.asarray(self.acceleration)
-        return Doubt(*map(jnp.asarray, bounds), most, world, self.steps, dt)  # type: ignore[call-arg]
+        return Doubt(push, in_q, in_v, jnp.zeros_like(push), most, world, self.steps, dt)
 
 
 def has_wrong_model(world: Uncertainty) -> bool:

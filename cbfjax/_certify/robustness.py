@@ -140,17 +140,16 @@ def _reserve_claim(filt: SafetyFilter, errors: Errors, key: PRNGKeyArray) -> Cla
                 fastest_along(safe_set, -inputs.c), [fastest(safe_set)] * len(inputs.radii)
             )
             needed = mass * rate * most + inputs.taken_by(errors.reserve(gamma, dt, designed))
-            settles = np.all(lead * speeds.taken_by(errors.push) <= rate * marks)
+            settles = bool(np.all(lead * speeds.taken_by(errors.push) <= rate * marks))
         else:
             pushed = float(np.max(braking.taken_by(errors.push) / braking.available))
             needed = mass * (1 + lead * pushed) * most_taken(inputs, safe_set.braking)
             needed = needed + inputs.taken_by(errors.reserve(gamma, dt, lead=False))
             # The undoing must neither raise the margins, nor carry v over its mark.
-            longest = braking.gauge(top_speeds(filt, safe_set.braking, gamma)) + 1 / rate
-            settles = pushed * dt * (errors.steps + 2) <= 1 / gamma and np.all(
-                lead * pushed * most_taken(speeds, safe_set.braking) * np.maximum(longest, 0)
-                <= marks * np.maximum(1, rate * longest)
-            )
+            longest = max(braking.gauge(top_speeds(filt, safe_set.braking, gamma)), 1 / rate)
+            gained = lead * pushed * most_taken(speeds, safe_set.braking)
+            settles = pushed * dt * (errors.steps + 2) <= 1 / gamma
+            settles &= bool(np.all(gained <= marks / (longest + dt)))
         if np.all(needed <= inputs.available):
             figures = tightest(inputs, needed)
             at_once = not len(speeds.d) or float(filt.gains.alpha_min) * dt >= 1 - 1e-6

@@ -82,8 +82,7 @@ class Cells(Constraint):
     def rank(self, now: Situation) -> tuple[Array, Array]:
         """Cells and their levels Bˡ, with -inf for repeats. The best cell is always among them."""
         nearby, dtype = nearby_cells(self.region, now.q), now.q.dtype
-        everywhere = jnp.arange(len(self), dtype=jnp.int32)
-        listed = everywhere if nearby is None else nearby
+        listed = jnp.arange(len(self), dtype=jnp.int32) if nearby is None else nearby
 
         def is_new(carry: tuple) -> Array:
             # A list is padded with its first cell.
@@ -101,8 +100,14 @@ class Cells(Constraint):
             return listed, levels
 
         def best_of_all() -> tuple[Array, Array]:
-            found = lax.map(lambda cell: self._rank_level(now, cell), everywhere)
+            # One cell at a time: the native loop holds no operation on thousands of elements.
+            def better(cell: Array, best: tuple) -> tuple:
+                level = self._rank_level(now, cell)
+                return jnp.where(level > best[1], cell, best[0]), jnp.maximum(level, best[1])
+
+            zero, lowest = jnp.zeros((), jnp.int32), jnp.array(-jnp.inf, dtype)
+            cell, level = lax.fori_loop(zero, zero + len(self), better, (zero, lowest))
             first = jnp.arange(len(listed)) == 0
-            return jnp.full_like(listed, argmax(found)), jnp.where(first, jnp.max(found), -jnp.inf)
+            return jnp.full_like(listed, cell), jnp.where(first, level, -jnp.inf)
 
         return if_any(~(jnp.max(levels) >= -now.rules.epsilon), best_of_all, (listed, levels))

@@ -56,7 +56,8 @@ class Function(Swept):
             return self
         with jax.ensure_compile_time_eval():
             box = positions_in(region, "The slope of h")
-        fit = Fit(*around_zero(self.h, box, self.curvature is None), (shape[0], 1))
+        bends, slopes = around_zero(self.h, box, self.curvature is None)
+        fit = Fit(bends, slopes, (shape[0], 1))
         return eqx.tree_at(lambda one: one._fit, self, fit, is_leaf=lambda v: v is None)
 
     @property
@@ -85,6 +86,7 @@ class Function(Swept):
         assert self._fit is not None
         given = self.curvature
         bends = self._fit.bends if given is None else as_bends(given, len(self._slopes), n)
+        assert bends is not None
         return bends / self._scales[:, None, None]
 
     def _pairs(self) -> Pairs:

@@ -65,7 +65,8 @@ def to_the_right(step: Vector) -> Vector:
 
 def noise_in(*vectors: Vector) -> Array:
     """The square of the rounding error in a sum of these."""
-    return (64 * float(jnp.finfo(vectors[0][0].dtype).eps)) ** 2 * sum(inner(v, v) for v in vectors)
+    parts = [part for vector in vectors for part in vector]
+    return (64 * float(jnp.finfo(parts[0].dtype).eps)) ** 2 * inner(parts, parts)
 
 
 def from_origin(start: Vector, step: Vector) -> Plane:

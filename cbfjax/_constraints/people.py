@@ -20,7 +20,6 @@ def travel(rules: Rules, speed: Array, time: Array, lead: Any) -> Array:
 
 
 def is_at_rest(now: Situation) -> Bool[Array, ""]:
-    brake, doubt, longest = now.rules.brake, now.rules.doubt, _AT_REST * now.dt
-    if doubt is not None:
-        longest += longest_time(brake, doubt.in_speed)
-    return (now.segment.time <= longest) & (brake.limits is not None)
+    brake, doubt = now.rules.brake, now.rules.doubt
+    shaken = 0.0 if doubt is None else longest_time(brake, doubt.in_speed)
+    return (now.segment.time <= _AT_REST * now.dt + shaken) & (brake.limits is not None)

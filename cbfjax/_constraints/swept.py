@@ -164,7 +164,8 @@ class _Call(Constraint):
             jnp.concatenate([swept.knots(trial.segment), corner[None]])
         )
         chain = swept.chain(points[:-1], swept.sag(trial.segment.reach, swept._pieces))
-        (low, lever), before, after = chain.lowest_piece(), 0.0, 0.0
+        low, lever = chain.lowest_piece()
+        before = after = jnp.zeros((), low.dtype)
         if (speeds := swept._speeds()) is not None:
             before = travel(now.rules, speeds, now.segment.time, now.dt)
             after = travel(now.rules, speeds, trial.segment.time, 2 * now.dt)

@@ -30,16 +30,16 @@ def call_filter(
 ) -> FilterOutput | GuardedOutput:
     """`added` are constraints for this call alone, as of the time at which its input acts."""
     filt, obstacles, added = cast((filt, obstacles, added), x.dtype)
-    states, here, delayed = filt.safe_set._states(), x, pending is not None and len(pending) > 0
-    if delayed:
-        x = predict(filt, x, pending)
-        obstacles = None if obstacles is None else obstacles._later(len(pending) * filt.dt)  # type: ignore[arg-type,operator]
+    states, here = filt.safe_set._states(), x
+    if pending is not None and len(pending):
+        x, delay = predict(filt, x, pending), len(pending) * (filt.dt or 0.0)
+        obstacles = None if obstacles is None else obstacles._later(delay)
     states = states.seeing(obstacles)
     states = states._replace(shared=(*states.shared, *added))
     look = functools.partial(observe, filt, states, x, u_nom)
     guarded = filt.safe_set._is_guarded or added
     out = guarded_call(filt, look) if guarded else exact_call(filt, look)
-    return _outside_now(filt, here, out) if delayed else out
+    return out if x is here else _outside_now(filt, here, out)
 
 
 def predict(filt: Settings, x: Array, pending: Float[Array, "holds m"]) -> Float[Array, " 2n"]:

@@ -38,7 +38,7 @@ def exact_call(filt: Settings, look: Callable[[], Task]) -> FilterOutput:
     # Dynamics that the loop cannot hold are evaluated before it.
     observed = None if fits_in_kernel(look) else look()
 
-    def output_of(z: Array, decision: Decision) -> tuple[Array, Array, Array]:
+    def output_of(z: Array, decision: Decision) -> tuple[Array, ...]:
         relaxation = z[m + 1] if blend else filt.gains.m_min
         return z[:m], *(jnp.where(decision.rescues > 0, 0, y) for y in (z[m], relaxation))
 
@@ -50,7 +50,7 @@ def exact_call(filt: Settings, look: Callable[[], Task]) -> FilterOutput:
 
     out, decision = in_kernel(compute)
 
-    def moving() -> tuple[Array, Array, Array]:
+    def moving() -> tuple[Array, ...]:
         return output_of(_retrace(observed or look(), decision, filt.solver, blend), decision)
 
     u, alpha, relaxation = changing_as((out.u, out.alpha, out.m), recomputed(moving))

@@ -40,6 +40,7 @@ def _no_worse(demand: Demand, alpha: Array, u: Array, used: Array, matched: Arra
         a, b = jnp.where(used, demand.a, 0), jnp.where(used, demand.b, 0)
         return NormBound(a, b, jnp.where(used, radius, 1))
     assert isinstance(demand, Rows) and demand.on_input is not None
+    assert demand.on_alpha is not None
     on_input = demand.on_input.reshape(-1, len(u))
     given = slack * matvec(jnp.abs(on_input), jnp.abs(u)) - matvec(on_input, u)
     eased = jnp.maximum(demand.constant + alpha * demand.on_alpha, given)

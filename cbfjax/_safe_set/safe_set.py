@@ -126,7 +126,7 @@ class SafeSet(Jittable):
 
     def __repr__(self) -> str:
         def number(value: Any) -> str:
-            return "…" if is_traced(value) or getattr(value, "shape", 1) else f"{value:.4g}"
+            return "…" if is_traced(value) or getattr(value, "shape", True) else f"{value:.4g}"
 
         parts = [
             repr(self.region),
