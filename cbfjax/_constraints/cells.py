@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from .._geometry import Region, cell_faces, nearby_cells
 from .._kernel import if_any
-from .._solvers.basis import argmax, pick
+from .._solvers.basis import pick
 from .base import Constraint
 from .brake import Segment
 from .situation import Demand, Rules, Situation

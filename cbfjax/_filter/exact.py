@@ -53,7 +53,8 @@ def exact_call(filt: Settings, look: Callable[[], Task]) -> FilterOutput:
     def moving() -> tuple[Array, ...]:
         return output_of(_retrace(observed or look(), decision, filt.solver, blend), decision)
 
-    u, alpha, relaxation = changing_as((out.u, out.alpha, out.m), recomputed(moving))
+    values: tuple[Array, ...] = out.u, out.alpha, out.m
+    u, alpha, relaxation = changing_as(values, recomputed(moving))
     return out._replace(u=u, alpha=alpha, m=relaxation)
 
 
