@@ -75,6 +75,6 @@ def _fields_of(seen: Any) -> dict[str, np.ndarray]:
             f"radii; got {seen!r}."
         )
     given = {name: np.asarray(value) for name, value in fields.items() if value is not None}
-    if "radii" not in given or not np.ndim(given.get("centres")):
+    if "radii" not in given or not np.ndim(given.get("centres", 0)):
         raise ValueError("obstacles need centres of shape (count, dimension), and radii.")
     return given

@@ -23,7 +23,8 @@ class Signature:
             )
         one = filt if isinstance(filt, SafetyFilter) else filt.filter
         rows, (n, m) = _rows(filt, robots), (one.system.n, one.system.m)
-        self.filt, self.dtype = filt, jnp.result_type(float)
+        self.filt: Any = filt
+        self.dtype = jnp.result_type(float)
         self.state, self.command = (*rows, 2 * n), (*rows, m)
         self.commands = ("velocity", "position") if isinstance(filt, SetpointFilter) else ("u_nom",)
         self.pending = (*rows, one._delay, m) if one._delay else None

@@ -12,6 +12,7 @@ def inline_cpu() -> Any:
     try:
         from jaxlib.xla_client import make_cpu_client
 
-        return make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
+        client: Any = make_cpu_client(asynchronous=False, num_devices=1)
+        return client.devices()[0]
     except (ImportError, TypeError):  # jaxlib does not promise this function
         return jax.local_devices(backend="cpu")[0]

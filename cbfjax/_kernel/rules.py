@@ -26,7 +26,8 @@ def product_as_sum(equation: core.JaxprEqn) -> Callable[..., Array] | None:
     if equation.primitive.name != "dot_general":
         return None
     dtype = equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
-    return functools.partial(_sum_of_products, *equation.params["dimension_numbers"], dtype)
+    summed, batch = equation.params["dimension_numbers"]
+    return functools.partial(_sum_of_products, summed, batch, dtype)
 
 
 def short_reduction_unrolled(equation: core.JaxprEqn) -> Callable[..., Array] | None:
