@@ -64,7 +64,8 @@ def top_speeds(base: SafetyFilter, braking: Limits | None, gamma: float = math.i
 
 def _gamma(base: SafetyFilter, widths: np.ndarray, radii: np.ndarray) -> float:
     assert base.dt is not None
-    times = widths[np.isfinite(radii)] / radii[np.isfinite(radii)]
+    bounded = np.isfinite(radii) & np.isfinite(widths)
+    times = widths[bounded] / radii[bounded]
     return float(min(_SHARPNESS / times.max(initial=1e-12), _MOST_GAMMA_DT / base.dt))
 
 

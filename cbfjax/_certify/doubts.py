@@ -16,8 +16,10 @@ from .survey import BATCH, Survey, dynamics, inputs_for
 
 _PLANTS = 16
 _SPARE = 1.1  # on top of the largest sample
-# The most acceleration under a wrong model: this many times the brake's, and the error in it.
-_AGILITY = 2.0
+# The most acceleration under a wrong model: so many times the brake's, and the error in it.
+_AGILITY, _UNDOING = 2.0, 1.5
+# The error at that acceleration lasts one hold, and seldom needs undoing on every axis at once.
+_PASSING = 0.5
 
 
 class Errors(NamedTuple):
@@ -103,8 +105,10 @@ def errors_of(
         as_input = np.abs(inputs_for(gains, *found)).max(axis=(0, 1))
         return _SPARE * np.abs(found).max(axis=(0, 1)), _SPARE * as_input
 
+    times = np.maximum(np.linalg.norm(points.v / brake, axis=1), 1e-12)
+    steady, lasting = largest(-points.v / times[:, None])
     if acceleration is None:
-        braking = -points.v / np.maximum(np.linalg.norm(points.v / brake, axis=1), 1e-12)[:, None]
-        acceleration = _AGILITY * (brake + disturbance + largest(braking)[0])
-    model, residual = largest(acceleration * survey.rng.choice([-1.0, 1.0], drifts.shape))
+        acceleration = _AGILITY * brake + _UNDOING * (disturbance + steady)
+    model, passing = largest(acceleration * survey.rng.choice([-1.0, 1.0], drifts.shape))
+    model, residual = np.maximum(model, steady), np.maximum(lasting, _PASSING * passing)
     return errors._replace(model=model, force=force + residual, acceleration=acceleration)

@@ -20,7 +20,8 @@ _TRIAL_ROUNDS, _FINAL_ROUNDS = (8, 8), (12, 16, 20, 40)
 _MOST_ROWS = 400  # of the linear program
 _CORNER_CUTS = (1.4, 1.0)  # radii of a speed ellipsoid, in rated speeds
 _SPEED_CUTS = (0.8, 0.6, 0.45, 0.3, 0.2, 0.1)
-_WORTH_A_CUT = 1.05  # the gain in stopping time
+_WORTH_A_CUT = 1.05  # the gain in the time to stop, or in that of a trip
+_HEADROOM = 1.1
 _FELT = 0.03  # the share of an input that one axis's speed must take to count
 _MOST_UNEVEN = 20.0  # between the stopping times of two axes
 
@@ -63,9 +64,10 @@ class Fitter(NamedTuple):
             times = self.least_times(points)
             if np.isinf(times).any():
                 raise _TooFast
+            # A state that takes no time, as one at rest, asks for nothing.
+            asks = (times > 0)[:, None]
             seen.append(
-                (points.v / widths / np.maximum(times, 1e-9)[:, None]) ** 2
-                + 1e6 * (times < 1e-9)[:, None]
+                np.where(asks, (points.v / widths / np.where(asks, times[:, None], 1)) ** 2, 1e30)
             )
             return seen[-1]
 
@@ -98,40 +100,46 @@ class Fitter(NamedTuple):
         slow = self.fit(None, 1e-6 * sizes, (0,))
         if slow is None:
             return None
-        rated, reachable = extents(velocity, n), np.sqrt(2 * slow.radii * sizes)
+        # No safe state is faster than `reachable`, for radii up to `most`.
+        rated, most = extents(velocity, n), _HEADROOM * slow.radii
+        reachable = np.sqrt(2 * most * sizes)
         widths = np.minimum(rated, reachable)
         felt = self.felt(widths)
 
-        def cut(share: float, axes: np.ndarray) -> Braking | None:
-            ball = Ball(np.where(axes, share * widths, np.inf))
-            limits = ball if velocity is None else velocity & ball
-            return self.fit(limits, 2 * reachable, _TRIAL_ROUNDS)
+        def fitted(limits: Limits | None, climbs: Sequence[int]) -> Braking | None:
+            found, free = self.fit(limits, reachable, climbs), extents(limits, n) > reachable
+            return found and found._replace(
+                radii=np.minimum(found.radii, np.where(free, most, np.inf))
+            )
+
+        def cuts(shares: Sequence[float]) -> list[Braking]:
+            balls = [Ball(np.where(felt, share * widths, np.inf)) for share in shares if felt.any()]
+            limits = [ball if velocity is None else velocity & ball for ball in balls]
+            return list(filter(None, (fitted(one, _TRIAL_ROUNDS) for one in limits)))
 
         def trip(one: Braking) -> float:
-            return float(np.sum(sizes / one.widths / 2 + one.widths / one.radii))
+            peaks = np.minimum(one.widths, np.sqrt(one.radii * sizes))
+            return float(np.sum(sizes / peaks + peaks / one.radii))
 
-        found = []
-        if np.all(np.isfinite(rated) | ~felt):
-            found.append(self.fit(velocity, 2 * reachable, _TRIAL_ROUNDS))
-        everywhere = felt | (rated > reachable)
-        found += [cut(share, everywhere) for share in _CORNER_CUTS if felt.any()]
-        usable = [one for one in found if one is not None]
-        least = min((one.time for one in usable), default=0.0)
-        choices = [one for one in usable if one.time <= _WORTH_A_CUT * least]
-        if felt.any() and (not usable or np.any(rated[felt] > reachable[felt])):
-            slower = (cut(share, everywhere) for share in _SPEED_CUTS)
-            choices = sorted([*usable, *filter(None, slower)], key=trip)
-        for choice in choices:
-            final = choice if quick else self.fit(choice.velocity, choice.widths, _FINAL_ROUNDS)
-            if final is not None:
-                return final
-        return None
+        whole = fitted(velocity, _TRIAL_ROUNDS)
+        options = [*filter(None, [whole]), *cuts(_CORNER_CUTS)]
+        # A rated speed is worth keeping only if there is room to stop from it.
+        keeps_rated = any(np.all((rated**2 <= 1.5 * one.radii * sizes)[felt]) for one in options)
+        options += [] if keeps_rated else cuts(_SPEED_CUTS)
+        costs = [one.time if keeps_rated else trip(one) for one in options]
+        for choice, cost in zip(options, costs, strict=True):
+            if cost <= _WORTH_A_CUT * min(costs):
+                final = choice if quick else fitted(choice.velocity, _FINAL_ROUNDS)
+                if final is not None:
+                    return final
+        slower = (fitted(one.velocity, _FINAL_ROUNDS) for one in cuts(_SPEED_CUTS))
+        return next(filter(None, slower), None)
 
 
 def _shortest_times(rows: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Squared stopping times y with rows·y ≥ 1, the longest above all; and the tightest rows."""
     n, scale = len(guess), 1 / np.min(rows @ guess)
-    squares, chosen = guess * scale, np.zeros((0, n))
+    squares, chosen = guess * scale, rows[:: 1 + len(rows) // _MOST_ROWS]
     unit = squares.max()
     for _ in range(4):
         chosen = np.vstack([chosen, rows[np.argsort(rows @ squares)[: _MOST_ROWS // 2]]])
