@@ -50,7 +50,7 @@ def read_fixed(tables: list[Table]) -> Obstacles | None:
 def read_seen(tables: list[Table], filt: SafetyFilter, sources: Sources) -> Any:
     kinds = [(table.kind(_KEYS), table) for table in tables]
     shapes = [_shape(kind, table) for kind, table in kinds if kind in _SHAPES]
-    parts = [functools.reduce(operator.or_, shapes)] if shapes else []
+    parts: list[Any] = [functools.reduce(operator.or_, shapes)] if shapes else []
     parts += [_crowd(table) for kind, table in kinds if kind == "crowd"]
     for reference in (table.get("function", str) for kind, table in kinds if kind == "python"):
         parts.append(sources.function(reference))
@@ -86,7 +86,7 @@ def _crowd(table: Table) -> Crowd:
     with table.blamed():
         return Crowd(
             count,
-            *map(table.numbers, ("lower", "upper")),
-            *(table.get(key, float) for key in ("radius", "speed")),
+            **{key: table.numbers(key) for key in ("lower", "upper")},
+            **{key: table.get(key, float) for key in ("radius", "speed")},
             known_velocity=table.get("known_velocity", bool, False),
         )

@@ -112,7 +112,7 @@ def _read(path: Path, text: str, top: Table) -> Scenario:
     fleet = made if isinstance(made, Fleet) else None
     if fleet is not None or "fleet" in top:
         fleet, x0 = read_fleet(top.table("fleet", {}), filt, fleet, x0)
-    policy = read_policy(top.table("policy"), filt.system, sources, guard, fleet and x0)
+    policy = read_policy(top.table("policy"), filt.system, sources, guard, x0 if fleet else None)
     options: dict[str, Any] = {"t1": 10.0, **run.given(float, "t1", "step"), "uncertainty": world}
     if seen := top.tables("obstacles"):
         options["obstacles"] = read_seen(seen, filt, later)

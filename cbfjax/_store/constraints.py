@@ -103,6 +103,8 @@ def _body_from_data(data: Data, own: Any) -> Body:
         return Body.ball(data["radius"])
     if data["kind"] == "robot":
         return body_from_data(data)
+    if data["kind"] != "own":
+        raise ValueError(f"It is damaged: {data['kind']!r} is no kind of body.")
     return Body(_code_from_data(data["code"], own.body.centres), **fields_from_data(data, *_BODY))
 
 

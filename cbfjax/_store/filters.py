@@ -48,9 +48,9 @@ def save_filter(filt: SafetyFilter | Fleet | SetpointFilter, path: str | os.Path
     """
     wrapper: Data | None = None
     if isinstance(filt, Fleet):
-        filt, wrapper = filt.filter, {"kind": "fleet", "radius": plain(filt.radius)}
+        wrapper, filt = {"kind": "fleet", "radius": plain(filt.radius)}, filt.filter
     elif isinstance(filt, SetpointFilter):
-        filt, wrapper = filt.filter, {"kind": "setpoints"}
+        wrapper, filt = {"kind": "setpoints"}, filt.filter
     if not isinstance(filt, SafetyFilter):
         raise ValueError(f"save_filter takes the filter and then the path, got {filt!r} first.")
     safe_set = filt.safe_set
