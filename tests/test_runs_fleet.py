@@ -31,6 +31,7 @@ def test_sixteen_robots_swap_places(fleet):
     assert np.linalg.norm(xs[-1, :, :2] + places, axis=1).max() < 0.02
 
 
+@pytest.mark.slow
 def test_each_robot_has_its_own_world_and_contacts_are_counted(fleet):
     head_on = [[-1, 0, 1, 0], [1, 0, -1, 0], [0, 5, 0, 0]]
     abreast = [[-1, 0, 1, 0], [-1, 2, 1, 0], [0, 5, 0, 0]]

@@ -26,12 +26,13 @@ def paths_picture(
     labels: Any = None,
 ) -> bytes:
     """The first of each list, and the others too unless it has a fleet or obstacles of its own."""
-    figure = Figure(figsize=(9, 4.9), layout="constrained")
     region, body = filt.safe_set.region, shapes.body_of(filt)
     own, (lower, upper) = positions(region.dim, labels, filt), region.bounds
     scene, is_ball = getattr(filtered[0], "obstacles", None), body is not None and body._is_ball
     count = 1 if filtered[0].xs.ndim == 3 or (scene is not None and scene.is_random) else None
     pad = 0.15 * (upper - lower)
+    shape = 1.0 if region.dim == 1 else pad[axes[1]] / pad[axes[0]]
+    figure = Figure(figsize=(9, 1.3 + 3.7 * np.clip(shape, 0.3, 1.2)), layout="constrained")
     sides = (filtered, "With the filter", BLUE), (unfiltered, "Without it", GREY)
     for ax, (runs, title, colour) in zip(figure.subplots(1, 2), sides, strict=True):
         is_filtered = runs is filtered
@@ -104,7 +105,13 @@ def _with_one_legend(figure: Figure) -> Figure:
     for ax in figure.axes:
         if (own := ax.get_legend()) is not None:
             own.remove()
-    figure.legend(found.values(), found.keys(), loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(
+        found.values(),
+        found.keys(),
+        loc="outside lower center",
+        ncols=5 if len(found) == 5 else 4,
+        frameon=False,
+    )
     return figure
 
 
@@ -118,6 +125,7 @@ def margins_picture(result: Evaluation, labels: Any = None) -> bytes:
         span = min(margins[0], 0), max(margins[-1], 0)
         ax.hist(margins, bins=80, range=span, weights=counts, color=BLUE)
         ax.set_yscale("symlog", linthresh=10)  # so that a single bad run shows among millions
+        ax.set_ylim(top=max(ax.get_ylim()[1], 10))
     ax.axvline(0, color=ORANGE, linestyle="--", label="the wall")
     ax.set(xlabel=str(Label("a run's least margin to the region's edge", unit)), ylabel="runs")
     ax.legend(frameon=False)

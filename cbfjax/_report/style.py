@@ -37,7 +37,7 @@ def legend(ax: "Axes") -> None:
             found.keys(),
             loc="lower left",
             bbox_to_anchor=(0, 1),
-            ncols=3,
+            ncols=4 if len(found) == 4 else 3,
             frameon=False,
             fontsize="small",
             columnspacing=1.0,

@@ -11,7 +11,7 @@ from .._constraints.nearest import coordinates, to_the_right
 from .._linalg import dot, norm
 from .._systems.base import System, input_for
 
-_BLOCKED = 0.4  # the share of the wanted speed below which it starts to turn
+_BLOCKED = 0.6  # the share of the wanted speed below which it starts to turn
 _GAIN = 4.0  # on the error in velocity, in units of acceleration/speed
 _BRAKING = 0.6  # the share of its acceleration with which it plans to stop
 
@@ -25,16 +25,16 @@ class GoTo(Jittable):
     Args:
         system: the dynamics, which turn an acceleration into an input.
         goal: a position, or for a fleet one for each robot.
-        speed: the speed at which it cruises. Keep it within twice the filter's speed limit.
+        speed: the speed at which it cruises. Keep it within 1.5 times the filter's speed limit.
         acceleration: the most that it asks for.
         turn: how far right it bears at a standstill, in radians below π/2, in the plane of the
-            first two coordinates.
+            first two coordinates. Near π/2 it may circle for ever.
 
     ```python
     import cbfjax as cj
 
     policy = cj.policies.GoTo(cj.systems.DoubleIntegrator(2), [5.0, 0.0])
-    assert policy(0.0, [0.0, 0.0, 1.0, 0.0])[1] == 0  # under way, it goes straight
+    assert policy(0.0, [0.0, 0.0, 1.5, 0.0])[1] == 0  # under way, it goes straight
     assert policy(0.0, [0.0, 0.0, 0.0, 0.0])[1] < 0  # held up, it bears right
     ```
     """
