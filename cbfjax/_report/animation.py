@@ -95,7 +95,7 @@ def as_gif(
         added += ax.plot(*qs[: k + 1][..., list(view)].transpose(2, 0, 1), color=BLUE, lw=0.6)
         if radius is not None:
             added.append(shapes.add_spheres(ax, qs[k], radius, view, colours[k]))
-        return [*added, ax.scatter(*qs[k][:, list(view)].T, s=9, c=colours[k])]
+        return [*added, ax.scatter(qs[k, :, view[0]], qs[k, :, view[1]], s=9, c=colours[k])]
 
     first, clock = moving(0), ax.set_title(" ", loc="right", color=INK, fontsize="medium")
     keys = entries(ax) | {"robot": Patch(color=BLUE), ACTED: Patch(color=ORANGE)}

@@ -12,7 +12,7 @@ from .._systems.robots.joints import joints_of
 from .._systems.robots.robot import KinematicRobot, Robot
 from .._systems.underactuated import CartPole, SprungLoad
 
-_BUILT_IN = {
+_BUILT_IN: dict[type, tuple[tuple[str, str], ...]] = {
     TwoLinkArm: (("shoulder", "rad"), ("elbow", "rad")),
     CartPole: (("cart", "m"), ("pole", "rad")),
     SprungLoad: (("cart", "m"), ("load", "m")),

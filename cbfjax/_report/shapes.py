@@ -128,7 +128,8 @@ def add_obstacles(ax: "Axes", seen: Obstacles, axes: tuple[int, int]) -> list[An
         if np.any(chosen := present & kind & ~points):
             added.append(_add(ax, outlines[chosen], colour, label, zorder=1.5))
         if np.any(chosen := present & kind & points):
-            added.append(ax.scatter(*centres[chosen].T, s=2, color=colour, label=label))
+            across, up = centres[chosen].T
+            added.append(ax.scatter(across, up, s=2, color=colour, label=label))
     if np.any(chosen := present & known):
         scale: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.004}
         added.append(ax.quiver(*centres[chosen].T, *velocities[chosen].T, color=INK, **scale))

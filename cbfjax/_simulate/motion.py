@@ -102,7 +102,7 @@ def integrate(
         carry, path = one_step(carry, 0)
     else:
         carry, path = lax.scan(one_step, carry, jnp.arange(experiment.substeps, dtype=x.dtype))
-    return Motion(*carry, None if path is None else path.reshape(-1, len(x)))
+    return Motion(*carry)._replace(path=None if path is None else path.reshape(-1, len(x)))
 
 
 def solve_adaptively(

@@ -24,7 +24,8 @@ class Starts(NamedTuple):
     pieces: Pieces | None = None  # to draw from again, if more than the walls can rule a state out
 
     def take(self, rows: Any) -> "Starts":
-        return self._make([*jax.tree.map(lambda column: column[rows], self[:3]), self.pieces])
+        states, centres, depths = jax.tree.map(lambda column: column[rows], self[:3])
+        return Starts(states, centres, depths, self.pieces)
 
     def within(self, safe_set: SafeSet) -> Array:
         """Drawn states, each moved toward its cell's centre just far enough to be safe."""
