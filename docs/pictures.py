@@ -1,0 +1,133 @@
+"""Draw the manual's pictures from its own examples: `python docs/pictures.py [PAGE ...]`."""
+
+import contextlib
+import re
+import sys
+import tempfile
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image
+
+import cbfjax as cj
+
+DOCS = Path(__file__).resolve().parent
+BLUE, ORANGE, RED, GREY = "#1b6ca8", "#d9730d", "#b3261e", "#7d8590"
+METRES = [("x", "m"), ("y", "m")]
+
+
+def example(page: str) -> SimpleNamespace:
+    """The variables that a page's examples leave."""
+    names = {"__name__": "example"}
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for block in re.findall(r"```python\n(.*?)```", (DOCS / page).read_text(), re.S):
+            exec(compile(block, page, "exec"), names)
+    return SimpleNamespace(**names)
+
+
+def canvas(width: float, height: float) -> Figure:
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def save(figure: Figure, name: str) -> None:
+    path = DOCS / "pictures" / f"{name}.png"
+    figure.savefig(path, dpi=100, bbox_inches="tight")
+    Image.open(path).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(path)
+
+
+def tutorial() -> None:
+    save(example("tutorial.md").figure, "tutorial")
+
+
+def stopping() -> None:
+    page, figure = example("stopping.md"), canvas(6.5, 3.4)
+    ax = figure.subplots()
+    cj.plot.safe_slice(ax, page.bounded, color=BLUE, label="the bounded brake")
+    cj.plot.safe_slice(ax, page.papers, color=ORANGE, label="the paper's brake")
+    q = np.linspace(0, 4, 400)
+    most = np.minimum(np.sqrt(2 * (4 - q)), 1.5)
+    ax.plot(np.r_[q, 4 - q, 0], np.r_[most, -most, 1.5], "k:", label="all that can be stopped")
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
+    ax.set(xlabel="position (m)", ylabel="velocity (m/s)")
+    save(figure, "brakes")
+
+    room, pillar = cj.Region.box([0, 0], [7, 3.5]), cj.Obstacles([[2.3, 0.9]], 0.4)
+    avoid = cj.constraints.Avoid(cj.Body.ball(0.0), pillar)
+    safe_set = cj.SafeSet(room, 10.0, 0.5, braking=cj.Ball(1.0), constraints=[avoid])
+    figure = canvas(6.5, 3.7)
+    ax = figure.subplots()
+    cj.plot.region(ax, room, labels=METRES)
+    cj.plot.obstacles(ax, pillar)
+    for x, why in [
+        ([1.0, 2.3, 2.2, 0.4], "the way is clear"),
+        ([5.2, 1.7, 2.1, 0.5], "it ends\npast the wall"),
+        ([0.9, 0.7, 2.4, 0.3], "both ends are free, but not the way"),
+    ]:
+        q, z, safe = np.array(x[:2]), np.asarray(safe_set.stop(x)), safe_set.barrier(x) >= 0
+        colour = BLUE if safe else RED
+        ax.plot(*np.c_[q, z], "-o", color=colour, markerfacecolor="white", linewidth=2)
+        ax.plot(*q, "o", color=colour)
+        ax.text(*q + np.array([0, 0.15]), "q", ha="center")
+        ax.text(*z + np.array([0, 0.15]), "z", ha="center")
+        words = f"{'safe' if safe else 'unsafe'}: {why}"
+        ax.text(*q - np.array([0.1, 0.3]), words, color=colour, va="top")
+    ax.set_xlim(-0.2, 7.8)
+    save(figure, "segments")
+
+
+def geofence() -> None:
+    page, figure = example("recipes/geofence.md"), canvas(5, 4)
+    ax = figure.subplots()
+    cj.plot.region(ax, page.field)
+    cj.plot.paths(ax, page.worst)
+    save(figure, "geofence")
+
+
+def arm() -> None:
+    page, figure = example("recipes/arm.md"), canvas(9, 3.8)
+    poses, clearance = figure.subplots(1, 2)
+    cj.plot.body(poses, page.robot.body, page.run.xs[145, :2], axes=(0, 2))
+    cj.plot.body(poses, page.filt, page.run.xs[-1, :2], axes=(0, 2))
+    cj.plot.series(clearance, page.run, page.filt, "clearance")
+    save(figure, "arm")
+
+
+def mobile() -> None:
+    page, figure = example("recipes/mobile.md"), canvas(7, 4)
+    ax, log = figure.subplots(), page.log
+    cj.plot.region(ax, page.floor, labels=METRES)
+    nearest = np.argmin(page.gaps)
+    cj.plot.obstacles(ax, cj.Obstacles([page.crate, log[nearest, 4:]], [0.35, 0.25]))
+    ax.plot(*log[np.argsort(log[:, 5]), 4:].T, ":", color=GREY, label="the person's path")
+    ax.annotate("crate", page.crate, (0, 24), textcoords="offset points", ha="center")
+    ax.annotate("person", log[nearest, 4:], (20, -4), textcoords="offset points")
+    ax.plot(*log[::5, :2].T, ".-", color=BLUE, linewidth=1, label="the robot, every 0.25 s")
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize="small")
+    save(figure, "mobile")
+
+
+def fleet() -> None:
+    page, figure = example("recipes/fleet.md"), canvas(4.8, 4)
+    ax = figure.subplots()
+    cj.plot.region(ax, page.yard, labels=METRES)
+    cj.plot.paths(ax, page.run)
+    save(figure, "fleet")
+
+
+def overview() -> None:
+    """Two of the other pictures, side by side."""
+    parts = [Image.open(DOCS / "pictures" / f"{name}.png") for name in ("mobile", "fleet")]
+    size = sum(part.width for part in parts), max(part.height for part in parts)
+    whole, left = Image.new("RGB", size, "white"), 0
+    for part in parts:
+        whole.paste(part, (left, (whole.height - part.height) // 2))
+        left += part.width
+    whole.quantize(128, Image.Quantize.FASTOCTREE).save(DOCS / "pictures/overview.png")
+
+
+if __name__ == "__main__":
+    drawings = {f.__name__: f for f in (tutorial, stopping, geofence, arm, mobile, fleet, overview)}
+    for name in sys.argv[1:] or drawings:
+        drawings[name]()
