@@ -89,6 +89,9 @@ def arm() -> None:
     page, figure = example("recipes/arm.md"), canvas(9, 3.8)
     poses, clearance = figure.subplots(1, 2)
     cj.plot.body(poses, page.robot.body, page.run.xs[145, :2], axes=(0, 2))
+    for spheres in *poses.patches, *poses.collections:
+        spheres.set(facecolor=(ORANGE, 0.5), edgecolor=ORANGE)
+        spheres.set_label("at 1.45 s")
     cj.plot.body(poses, page.filt, page.run.xs[-1, :2], axes=(0, 2))
     cj.plot.series(clearance, page.run, page.filt, "clearance")
     save(figure, "arm")
