@@ -38,7 +38,10 @@ class Doubt(eqx.Module):
 
     def at_end(self, brake: Brake, time: Array) -> Array:
         """The margin for the stopping point. It never grows as the robot slows."""
-        kick, later = self.push * self.dt, 2 * self.steps * (brake.look_ahead(time) + self.dt / 2)
+        kick = self.push * self.dt
+        # Near rest, undoing a push can take more speed than the robot had.
+        time = jnp.maximum(time, 2 * (self.steps + 1) * longest_time(brake, kick))
+        later = 2 * self.steps * (brake.look_ahead(time) + self.dt / 2)
         jolt = _end_shift(brake, time, _fastest(brake, time, len(kick)), kick)
         slip = kick * ((self.steps + 0.5) * self.dt + later)
         return self.at_start + jolt + slip + self.blur_of_end(brake, time)
