@@ -33,7 +33,7 @@ def guarded_program(
     rung: Array,
     solves: Array,
 ) -> Problem:
-    """The trial is the answer of the last of so many `solves`, or the brake."""
+    """The trial is the answer of the last of so many `solves`, or a first guess."""
     assert now.trial is not None
     anchor, trial = inputs.anchor, now.trial.u
     m, dtype, used = len(anchor), anchor.dtype, rung < ANCHOR

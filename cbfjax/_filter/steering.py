@@ -15,16 +15,18 @@ from jaxtyping import Array, Bool, Float, Int
 from .._arrays import select
 from .._constraints.base import Constraint
 from .._constraints.situation import Situation, Trial
+from .._limits import gauge, trim
 from .._linalg import matvec
 from .._solvers.basis import is_slot
 from .._solvers.problem import Answer, Problem, no_answer
 from .._status import Status
 from .anchor import Inputs
-from .rungs import ANCHOR, ESCAPE, RESIST, acceleration_rows, guarded_program, still_solves
+from .rungs import ANCHOR, ESCAPE, NOMINAL, RESIST, acceleration_rows, guarded_program, still_solves
 from .task import Task
 
 _MOST_SOLVES = 4  # beyond two only while the guard refuses
 _LEAST_SHARE = 0.25
+_NEAR_THE_BRAKE = 4.0  # in units of the braking set
 
 # (f₂, G₂) in the middle of a hold with this acceleration; None to keep those of the brake's hold.
 Dynamics = Callable[[Array], tuple[Array, Array]] | None
@@ -68,12 +70,29 @@ def tried(now: Situation, u: Array) -> Situation:
     return dataclasses.replace(now, trial=trial)
 
 
-def _refined(setup: Setup, model: tuple, u: Array, fresh: Array) -> tuple[tuple, Situation]:
+def _first_trial(setup: Setup, rung: Array) -> Array:
+    """The nominal input, so that a call which leaves it alone takes one solve.
+
+    Rows from far away are poor, so a violent input is drawn toward the brake.
+    """
+    task, now, brake = setup.task, setup.task.now, setup.inputs.brake
+    if task.cost_p.ndim == 2:
+        return brake
+    nominal, limits = trim(task.inputs, -task.cost_q), now.rules.brake.limits
+    if limits is None:
+        share = jnp.asarray(task.inputs is not None and not now.drifts, brake.dtype)
+    else:
+        change = gauge(limits, matvec(now.gain, nominal - brake))[0]
+        share = _NEAR_THE_BRAKE / jnp.maximum(change, _NEAR_THE_BRAKE)
+    drawn = jnp.where(share < 1, brake + share * (nominal - brake), nominal)
+    return jnp.where(rung == NOMINAL, drawn, brake)
+
+
+def _refined(setup: Setup, model: tuple, u: Array) -> tuple[tuple, Situation]:
     """`model` is (f₂, G₂) of the last trial, and tells where this one's hold leads."""
     now = setup.task.now
     if setup.dynamics is not None:
-        refine = functools.partial(setup.dynamics, model[0] + matvec(model[1], u))
-        model = lax.cond(fresh, lambda: (now.drift, now.gain), refine)
+        model = setup.dynamics(model[0] + matvec(model[1], u))
         now = dataclasses.replace(now, drift=model[0], gain=model[1])
     return model, tried(now, u)
 
@@ -101,11 +120,11 @@ def steer(setup: Setup, rung: Array, minimise: Callable[[Problem], Answer]) -> S
 
     def step(carry: tuple) -> tuple:
         state, last, model, _ = carry
-        model, now = _refined(setup, model, state.u, state.solves == 0)
-        answered, no = state.solves > 0, jnp.asarray(False)
-        firm, yielding = lax.cond(answered, lambda: _guard(setup, now), lambda: (no, no))
+        model, now = _refined(setup, model, state.u)
+        answered, no, (firm, yielding) = state.solves > 0, jnp.asarray(False), _guard(setup, now)
         state = state._replace(firm=firm, yielding=yielding)
-        passes = answered & ((firm & (yielding | (state.rung >= ESCAPE))) | (state.rung >= RESIST))
+        accepted = (firm & (yielding | (state.rung >= ESCAPE))) | (state.rung >= RESIST)
+        passes = answered & accepted
         wanted = (state.solves < 2) | (~passes & (state.solves < _MOST_SOLVES))
         wanted &= (state.share == 1) & ~(answered & (state.rung == ANCHOR))
 
@@ -129,10 +148,23 @@ def steer(setup: Setup, rung: Array, minimise: Callable[[Problem], Answer]) -> S
         lower = start._replace(rung=next_rung(state.rung), status=failed)
         done = ~solved & (passes | (state.rung == ANCHOR))
         refused = select(answered & (share >= _LEAST_SHARE), gentler, lower)
-        state = select(solved, onward, select(done, state, refused))
+        rounding = 64 * float(jnp.finfo(brake.dtype).eps) * jnp.max(jnp.abs(state.u))
+        # An answer that is the trial itself has been tested already.
+        same = solved & accepted & (jnp.max(jnp.abs(onward.u - state.u)) <= rounding)
+        state = select(
+            solved,
+            onward._replace(u=jnp.where(same, state.u, onward.u)),
+            select(done, state, refused),
+        )
+        model, done = select(solved | done | (state.solves > 0), model, _model(setup)), done | same
         return state, select(solved, answer, last), model, done
 
-    first = start, no_answer(m + 1, brake.dtype, Status.INFEASIBLE), _model(setup), False
+    first = (
+        start._replace(u=_first_trial(setup, rung)),
+        no_answer(m + 1, brake.dtype, Status.INFEASIBLE),
+        _model(setup),
+        False,
+    )
     return lax.while_loop(lambda carry: ~carry[3], step, first)[0]
 
 
@@ -148,12 +180,12 @@ def retrace(setup: Setup, steering: Steering, differentiate: Callable[..., Array
         (number, answer), used = solve, solve[0] < steering.solves
 
         def solved() -> tuple:
-            model, now = _refined(setup, carry[1], carry[0], number == 0)
+            model, now = _refined(setup, carry[1], carry[0])
             z = differentiate(_program(setup, now, steering.rung, number), answer)
             return select(used, (z[: len(brake)], model), carry)
 
         return lax.cond(eqxi.unvmap_any(used), solved, lambda: carry), None
 
     solves = jnp.arange(_MOST_SOLVES, dtype=jnp.int32), steering.answers
-    answer = lax.scan(follow, (brake, _model(setup)), solves)[0][0]
+    answer = lax.scan(follow, (_first_trial(setup, steering.rung), _model(setup)), solves)[0][0]
     return anchor + steering.share * (answer - anchor)
