@@ -6,7 +6,7 @@ exclude_docs: |
   __pycache__/
 
 nav:
-  - index.md
+  - Overview: index.md
   - Tutorial: tutorial.md
   - stopping.md
   - Recipes:
@@ -41,7 +41,7 @@ validation:
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.footer, navigation.sections]
+  features: [content.code.copy, navigation.footer, navigation.sections, toc.integrate]
 
 markdown_extensions:
   - pymdownx.highlight
