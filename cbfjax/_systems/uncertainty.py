@@ -64,7 +64,8 @@ class Uncertainty(eqx.Module):
         self.disturbance_period = None if period is None else duration("disturbance_period", period)
         self.noise = None if noise is None else non_negative("noise", noise)
         self.delay = 0.0 if delay == 0 else duration("delay", delay)
-        self.sigmas = float(positive("sigmas", sigmas))
+        positive("sigmas", sigmas)
+        self.sigmas = float(sigmas)
 
 
 def check_uncertainty(world: Uncertainty, model: System, dt: float | None) -> None:
