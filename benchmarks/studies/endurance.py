@@ -13,7 +13,7 @@ def in_ell(q):
 
 
 def in_hexagon(q):
-    return np.all(q @ HEXAGON_NORMALS.T + HEXAGON_OFFSETS >= 0, axis=-1)
+    return np.all(np.asarray(q) @ HEXAGON_NORMALS.T + HEXAGON_OFFSETS >= 0, axis=-1)
 
 
 def within(region):

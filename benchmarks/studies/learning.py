@@ -40,7 +40,9 @@ def cost_when_filtered(filt, policy):
 
 
 def main():
-    filt, passed = cj.load_scenario("corridor").filter, True
+    corridor, passed = cj.load_scenario("corridor").filter, True
+    safe_set = cj.SafeSet(corridor.safe_set.region, 2.0, 0.1, corridor.safe_set.velocity)
+    filt = cj.SafetyFilter(corridor.system, safe_set, corridor.inputs, corridor.dt)
     for seed in range(3):
         for filtered in True, False:
             start = time.perf_counter()

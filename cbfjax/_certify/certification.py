@@ -1,5 +1,6 @@
 """Gather a filter's claims into a certificate."""
 
+import dataclasses
 import math
 
 import jax
@@ -8,9 +9,11 @@ from jaxtyping import PRNGKeyArray
 from .._arrays import is_traced, whole_number
 from .._filter import SafetyFilter
 from .._filter.filter import with_safe_set
+from .._fleet import Fleet
+from .._setpoint import SetpointFilter
 from .._systems.uncertainty import Uncertainty
 from . import actuation, boundary, shape
-from .certificate import REFUTED, Certificate, Claim
+from .certificate import ESTIMATED, PROVED, REFUTED, Certificate, Claim
 from .doubts import check_bounded
 from .guarantee import braking_claim, constraints_claim
 from .hold import hold_claim
@@ -19,7 +22,7 @@ from .search import SAMPLES
 
 
 def certify(
-    filt: SafetyFilter,
+    filt: SafetyFilter | Fleet | SetpointFilter,
     uncertainty: Uncertainty | None = None,
     *,
     samples: int = SAMPLES,
@@ -40,6 +43,13 @@ def certify(
     assert cj.certify(filt).verdict == "proved"
     ```
     """
+    if isinstance(filt, SetpointFilter):
+        return certify(filt.filter, uncertainty, samples=samples, key=key)
+    if isinstance(filt, Fleet):
+        return _with_fleet(
+            certify(filt.filter, uncertainty, samples=samples, key=key),
+            uncertainty or filt.filter.uncertainty,
+        )
     if not isinstance(filt, SafetyFilter) or is_traced(filt):
         raise ValueError("certify needs a SafetyFilter, outside of jit, vmap and grad.")
     samples, key = whole_number("samples", samples), jax.random.key(0) if key is None else key
@@ -75,3 +85,10 @@ def certify(
     doubts = [] if world is None else uncertainty_claims(filt, world, key)
     claims = region, delta, *losses, speed, *inputs, hold, *shared, *doubts
     return Certificate(*parameters, delta.figures["delta"], speed.figures["max_speed"], claims)
+
+
+def _with_fleet(own: Certificate, world: Uncertainty | None) -> Certificate:
+    """The planes between robots are walls for one call, so they rest on what the walls do."""
+    status = ESTIMATED if own.verdict == PROVED and world is not None else own.verdict
+    text = "Robots whose stopping segments start apart never touch, if the other claims hold."
+    return dataclasses.replace(own, claims=(*own.claims, Claim("fleet", status, text)))

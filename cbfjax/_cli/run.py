@@ -69,7 +69,7 @@ def _evaluate(call: Invocation, job: Job) -> Evaluation:
             if saving and (tally.runs == job.runs or time.monotonic() - saved_at > _SAVE_SECONDS):
                 if per_run:
                     parts.write_part(out, tally.runs, fresh)
-                folder.write_progress(out, tally, [] if per_run else None)
+                folder.write_progress(out, tally, per_run)
                 fresh, saved_at = [], time.monotonic()
     kept = (
         parts.read_parts(out, job.runs, job.experiment.is_guarded) if saving and per_run else None

@@ -116,7 +116,10 @@ def plan(
 ) -> Experiment:
     filt, radius = (filt.filter, filt.radius) if isinstance(filt, Fleet) else (filt, None)
     if not isinstance(filt, SafetyFilter):
-        raise ValueError(f"filt must be a SafetyFilter or a Fleet, got {type(filt).__name__}.")
+        raise ValueError(
+            f"filt must be a SafetyFilter or a Fleet, got {type(filt).__name__}. To run a "
+            "SetpointFilter, pass its .filter, with a policy that returns its .nominal(x, ...)."
+        )
     t1, step = duration("t1", t1), None if step is None else duration("step", step)
     tolerance = None if tolerance is None else duration("tolerance", tolerance)
     policy, world = as_policy(policy), Uncertainty() if uncertainty is None else uncertainty

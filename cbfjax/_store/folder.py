@@ -1,6 +1,5 @@
 """An output folder: it belongs to one scenario, and holds a job's progress."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 from .._evaluate.tally import Tally
@@ -46,6 +45,5 @@ def read_progress(folder: Path, runs: int, per_run: bool) -> Tally:
     return tally
 
 
-def write_progress(folder: Path, tally: Tally, parts: Sequence[object] | None) -> None:
-    """`parts` is None for a job that keeps no per-run figures."""
-    write_json(folder / _PROGRESS, "progress", tally.to_json() | {"per_run": parts is not None})
+def write_progress(folder: Path, tally: Tally, per_run: bool) -> None:
+    write_json(folder / _PROGRESS, "progress", tally.to_json() | {"per_run": per_run})

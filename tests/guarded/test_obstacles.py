@@ -150,6 +150,7 @@ def test_hostile_robots_never_touch_and_a_lost_one_stops_all():
     xs, out = brawl(fleet, starts, KEY, 200)
     assert out.ok.all() and 2 * RADIUS < least_gap(arcs(xs, out.u, 0.05)) < 2 * RADIUS + 0.05
     assert np.linalg.norm(xs[-1, :, :2], axis=1).mean() < 3.5
+    assert cj.certify(fleet)["fleet"].status == "proved"
     _, out = brawl(fleet, starts.at[3, 0].set(np.nan), KEY, 200)
     assert np.all(out.status == cj.Status.NOT_FINITE)
 
