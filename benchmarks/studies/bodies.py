@@ -121,7 +121,8 @@ def useful(robot, model, control):
             )
         )
         places.append(data.body("panda_hand").xpos.copy())
-    print(f"  the hand slides {np.linalg.norm(places[-1] - places[0]):.2f} m")
+    slid = np.linalg.norm(places[-1] - places[0])
+    print(f"  the hand slides {slid:.2f} m, and comes within {100 * min(heights):.2f} cm")
     return [
         not touched.any() and out.ok.all(),
         judge("the hand's greatest height while it slides, in cm", 100 * max(heights), most=3),

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool
 
 from .doubt import longest_time
 from .nearest import FAR
-from .situation import Rules, Situation
+from .situation import Rules
 
 _AT_REST = 0.05  # a time to stop, in holds, that counts as none
 
@@ -19,7 +19,7 @@ def travel(rules: Rules, speed: Array, time: Array, lead: Any) -> Array:
     return speed * (time + lead)
 
 
-def is_at_rest(now: Situation) -> Bool[Array, ""]:
-    brake, doubt = now.rules.brake, now.rules.doubt
+def is_at_rest(rules: Rules, time: Array, dt: float) -> Bool[Array, ""]:
+    brake, doubt = rules.brake, rules.doubt
     shaken = 0.0 if doubt is None else longest_time(brake, doubt.in_speed)
-    return (now.segment.time <= _AT_REST * now.dt + shaken) & (brake.limits is not None)
+    return (time <= _AT_REST * dt + shaken) & (brake.limits is not None)

@@ -162,7 +162,7 @@ class Planes(Constraint):
         heading_in = inner(coordinates(self.segments.reach), self._from_nearest(now)) < 0
         people = (speed > 0) & still
         return Standing(
-            ~jnp.any(blocked & ~(people & is_at_rest(now))),
+            ~jnp.any(blocked & ~(people & is_at_rest(rules, now.segment.time, now.dt))),
             halts=jnp.any(blocked & still & (heading_in | people)),
             hurried=jnp.any(people),
             clearances=jnp.min(self.margins(now.segment))[None],

@@ -234,7 +234,7 @@ class _Call(Constraint):
         blocked |= self.end < least + excused(rules, self._sensitivity, now.segment)
         people = jnp.zeros_like(blocked) if speeds is None else speeds > 0
         return Standing(
-            ~jnp.any(blocked & ~(people & is_at_rest(now))),
+            ~jnp.any(blocked & ~(people & is_at_rest(rules, now.segment.time, now.dt))),
             # From inside an obstacle, the robot may move out.
             halts=jnp.any(blocked & ((self.lever > 0) | people)),
             hurried=jnp.any(people),

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import select
 from .._constraints.base import Constraint
-from .._constraints.situation import Situation, Trial
+from .._constraints.situation import Demand, Situation, Trial
 from .._limits import gauge, trim
 from .._linalg import matvec
 from .._solvers.basis import is_slot
@@ -97,10 +97,9 @@ def _refined(setup: Setup, model: tuple, u: Array) -> tuple[tuple, Situation]:
     return model, tried(now, u)
 
 
-def _program(setup: Setup, now: Situation, rung: Array, solves: Array) -> Problem:
+def _demands(setup: Setup, now: Situation) -> list[Demand]:
     demands = [demand for kind in setup.kinds for demand in kind.rows(now)]
-    demands += acceleration_rows(setup.task, now, setup.clearance)
-    return guarded_program(setup.task, now, demands, setup.inputs, rung, solves)
+    return [*demands, *acceleration_rows(setup.task, now, setup.clearance)]
 
 
 def _guard(setup: Setup, now: Situation) -> tuple[Array, Array]:
@@ -128,8 +127,13 @@ def steer(setup: Setup, rung: Array, minimise: Callable[[Problem], Answer]) -> S
         wanted = (state.solves < 2) | (~passes & (state.solves < _MOST_SOLVES))
         wanted &= (state.share == 1) & ~(answered & (state.rung == ANCHOR))
 
+        # Outside the branch, the rows share their geometry with the guard.
+        demands = _demands(setup, now)
+
         def solve() -> tuple[Answer, Array]:
-            problem = _program(setup, now, state.rung, state.solves)
+            problem = guarded_program(
+                setup.task, now, demands, setup.inputs, state.rung, state.solves
+            )
             settled = answered & still_solves(problem, last, now.rounding[0])
             answer = lax.cond(settled, lambda: last, lambda: minimise(problem))
             return answer, ~settled & (answer.status == Status.SOLVED.value)
@@ -181,7 +185,9 @@ def retrace(setup: Setup, steering: Steering, differentiate: Callable[..., Array
 
         def solved() -> tuple:
             model, now = _refined(setup, carry[1], carry[0])
-            z = differentiate(_program(setup, now, steering.rung, number), answer)
+            demands, rung = _demands(setup, now), steering.rung
+            problem = guarded_program(setup.task, now, demands, setup.inputs, rung, number)
+            z = differentiate(problem, answer)
             return select(used, (z[: len(brake)], model), carry)
 
         return lax.cond(eqxi.unvmap_any(used), solved, lambda: carry), None

@@ -10,7 +10,6 @@ from jaxtyping import Array, Bool, Float
 from .._constraints.nearest import between_segments, coordinates, inner
 from .._constraints.obstacles import Obstacles
 from .._constraints.people import is_at_rest
-from .._constraints.situation import Situation
 from .._linalg import norm
 from .._safe_set.states import States
 from .experiment import Experiment
@@ -45,7 +44,7 @@ def nearness_along(
         def own(q: Array, v: Array) -> tuple[Array, Array, Array]:
             whole = states.seeing(seen).clearance("contact", q, v)
             firm = states.seeing(_without_speed_bound(seen)).clearance("contact", q, v)
-            return whole, firm, _rests(experiment, states, q, v)
+            return whole, firm, _rests(experiment, states, v)
 
         whole, firm, rests = each(own)(q, v)
         if experiment.radius is not None:
@@ -80,7 +79,7 @@ def starts_safely(
 
     def is_inside(x: Array) -> Array:
         # Nothing more is asked of a robot at rest by the obstacles that have a speed bound.
-        rests = seen is not None and _rests(experiment, states, *jnp.split(x, 2))
+        rests = seen is not None and _rests(experiment, states, x[len(x) // 2 :])
         return states.seeing(_without_speed_bound(seen, rests)).barrier(x) >= -slack
 
     inside = jnp.all(each(is_inside)(x0))
@@ -110,11 +109,8 @@ def _least_gaps(offsets: list[Array], radius: Array) -> Float[Array, " robots"]:
     return jnp.min(jnp.where(jnp.eye(len(radii), dtype=bool), jnp.inf, gaps), axis=1)
 
 
-def _rests(experiment: Experiment, states: States, q: Array, v: Array) -> Bool[Array, ""]:
-    rules, zero = states.rules, jnp.zeros((), q.dtype)
+def _rests(experiment: Experiment, states: States, v: Array) -> Bool[Array, ""]:
+    rules = states.rules
     if rules.brake.limits is None:
         return norm(v) <= _CREEP * rules.epsilon
-    segment = rules.brake.segment(q, v)
-    return is_at_rest(
-        Situation(segment, zero, zero, rules, zero, zero, None, experiment.period, False)
-    )
+    return is_at_rest(rules, rules.brake.time(v), experiment.period)
