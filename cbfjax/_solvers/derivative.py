@@ -5,56 +5,57 @@ linear in the tangents and made of differentiable parts, so reverse mode and hig
 At a kink it gives the derivative of the side that the solver's active set describes.
 """
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from .._kernel import in_kernel_differentiable
+from .._kernel import in_kernel
 from .._linalg import dot, matmul, matvec, vecmat
 from .basis import Basis
+from .lasting_rule import with_rule
 from .problem import Answer, Problem, Whitening, apply, dense, inverse_lengths
 
 
 def differentiable_minimiser(problem: Problem, answer: Answer) -> Array:
     """`answer.z`, as the function of `problem` that it is."""
-    return _implicit(problem, answer.active, answer.z, answer.multipliers)[0]
+    leaves, structure = jax.tree.flatten((problem, answer.active))
+    rule = functools.partial(_changes, structure)
+    return with_rule([answer.z, answer.multipliers], leaves, rule)[0]
 
 
-@jax.custom_jvp
-def _implicit(
-    _problem: Problem, _active: Array, z: Array, multipliers: Array
-) -> tuple[Array, Array]:
-    return z, multipliers
-
-
-def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    problem, active = primals[:2]
-    z, multipliers = _implicit(*primals)
-    leaves, structure = jax.tree.flatten(problem)
-    changes = jax.tree.leaves(tangents[0])
-    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+def _changes(
+    structure: Any, values: list[Array], leaves: list[Array], changes: list
+) -> list[Array]:
+    (z, multipliers), (problem, active) = values, jax.tree.unflatten(structure, leaves)
+    moving = [
+        i
+        for i, change in enumerate(changes)
+        if change is not None and jnp.issubdtype(leaves[i].dtype, jnp.floating)
+    ]
 
     def residuals(*moved: Array) -> tuple[Array, Array]:
         replaced = dict(zip(moving, moved, strict=True))
-        varied = jax.tree.unflatten(structure, [replaced.get(i, v) for i, v in enumerate(leaves)])
+        changed = [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
+        varied = jax.tree.unflatten(structure, changed)[0]
         rows, values = _active_rows(varied, active, z)
         return apply(varied.p, z) + varied.q + vecmat(multipliers, rows), values
 
     _, (stationarity, feasibility) = jax.jvp(
         residuals, [leaves[i] for i in moving], [changes[i] for i in moving]
     )
-    free, coupling, stiffness = in_kernel_differentiable(
-        _inverse_kkt, _curvature(problem, active, multipliers), _active_rows(problem, active, z)[0]
-    )
+    kkt = [_curvature(problem, active, multipliers), _active_rows(problem, active, z)[0]]
+    free, coupling, stiffness = with_rule(in_kernel(_inverse_kkt, *kkt), kkt, _inverse_changes)
     z_change = -matvec(free, stationarity) - vecmat(feasibility, coupling)
     multiplier_change = matvec(stiffness, feasibility) - matvec(coupling, stationarity)
-    return (z, multipliers), (z_change, multiplier_change)
+    return [z_change, multiplier_change]
 
 
-_implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
+def _inverse_changes(_inverse: list[Array], kkt: list[Array], changes: list) -> list[Array]:
+    filled = [jnp.zeros_like(a) if b is None else b for a, b in zip(kkt, changes, strict=True)]
+    return list(jax.jvp(_inverse_kkt, kkt, filled)[1])
 
 
 def _active_rows(problem: Problem, active: Array, z: Array) -> tuple[Array, Array]:

@@ -150,6 +150,25 @@ def test_gradients_reach_the_braking_set():
     assert np.abs(slopes).min() > 1e-4
 
 
+@pytest.mark.slow
+def test_second_derivatives_agree_with_differences():
+    filt = cj.design(
+        cj.systems.DoubleIntegrator(1),
+        cj.Region.box([0], [2]),
+        inputs=cj.Box(-1, 1),
+        dt=0.05,
+        rule="bounded",
+    )
+
+    def answer(x):
+        return filt(x, jnp.ones(1)).u[0]
+
+    x, slope = np.array([1.41, 1.0]), jax.jit(jax.grad(answer))
+    expected = [(slope(x + h) - slope(x - h)) / 2e-6 for h in 1e-6 * np.eye(2)]
+    np.testing.assert_allclose(jax.jit(jax.hessian(answer))(x), expected, rtol=1e-5)
+    assert np.abs(expected).min() > 0.01
+
+
 def test_an_arm_under_gravity_in_float32():
     with jax.enable_x64(False), jax.numpy_dtype_promotion("strict"):
         arm, limits = (
