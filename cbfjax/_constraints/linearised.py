@@ -19,6 +19,8 @@ Sensitivity = Callable[[Array], Array]
 # Shares of the stand-off: what the guard accepts, and what the rows insist on.
 _GUARDED, _INSISTED = 0.5, 0.75
 DROP_SPARE = 1.1  # rows outrun the world by this much, which leaves the guard some slack
+# A wrong model's worst drop cannot be undone in one hold, so rows aim this many of them higher.
+_MODEL_BUFFER = 2.0
 _PUSH_SHARE = 0.1  # of the braking set, for pushing back out of the stand-off
 _RETURN_RATE = 0.05  # in units of γ, for coming back from afar
 
@@ -60,7 +62,7 @@ def are_kept(now: Situation, sensitivity: Sensitivity, heights: Heights) -> Bool
     rounding = now.rounding[0] + 8 * float(jnp.finfo(after.dtype).eps) * jnp.sum(
         jnp.abs(now.segment.reach)
     )
-    least = jnp.minimum(_GUARDED * now.rules.stand_off, before + drop)
+    least = jnp.minimum(_GUARDED * now.rules.stand_off, before if now.lenient else before + drop)
     return after >= jnp.where(least >= 0, jnp.maximum(least - rounding, 0), least - rounding)
 
 
@@ -78,10 +80,12 @@ def rows_of(
         )[1]
         slopes -= jnp.broadcast_to(growth, after.shape)[:, None] * trial.time_slope[None, :]
     outrun = before + DROP_SPARE * drop
-    deficit = jnp.maximum(stand_off - before, 0)
-    approached = stand_off + (1 - now.alpha * now.dt) * (before - stand_off)
-    pushed = jnp.minimum(stand_off, outrun + _push_back(now, heights.lever * deficit, slopes))
-    target = jnp.where(before >= stand_off, approached, pushed)
+    modelled = rules.doubt is None or rules.doubt.acceleration is None
+    aim = stand_off if modelled else stand_off + _MODEL_BUFFER * drop
+    deficit = jnp.maximum(aim - before, 0)
+    approached = aim + (1 - now.alpha * now.dt) * (before - aim)
+    pushed = jnp.minimum(aim, outrun + _push_back(now, heights.lever * deficit, slopes))
+    target = jnp.where(before >= aim, approached, pushed)
     on_input = now.dt * matmul(slopes, now.gain)
     constant = after - target - matvec(on_input, trial.u)
     if not rules.is_uncertain and heights.owed is False:

@@ -49,6 +49,7 @@ class Situation(eqx.Module):
     trial: Trial | None  # None where the rows are exact
     dt: float = eqx.field(static=True)  # 0 in continuous time
     drifts: bool = eqx.field(static=True)  # whether the acceleration changes during a hold
+    lenient: bool = eqx.field(static=True, default=False)  # the guard asks for no outrunning
 
     @property
     def q(self) -> Float[Array, " n"]:

@@ -97,7 +97,7 @@ class Speed(Constraint):
         before, after = (
             self._rooms(now.rules, s.velocity) for s in (now.segment, now.trial.segment)
         )
-        if now.rules.doubt is not None:
+        if now.rules.doubt is not None and not now.lenient:
             before += self._taken(now.rules.doubt.push * now.dt)
         rounding = 8 * float(jnp.finfo(after.dtype).eps) * jnp.sum(jnp.abs(now.v))
         return Verdict(jnp.all(after >= jnp.minimum(before, 0) - rounding))

@@ -122,7 +122,11 @@ def steer(setup: Setup, rung: Array, minimise: Callable[[Problem], Answer]) -> S
         model, now = _refined(setup, model, state.u)
         answered, no, (firm, yielding) = state.solves > 0, jnp.asarray(False), _guard(setup, now)
         state = state._replace(firm=firm, yielding=yielding)
-        accepted = (firm & (yielding | (state.rung >= ESCAPE))) | (state.rung >= RESIST)
+        accepted = (firm & (yielding | (state.rung >= ESCAPE))) | (state.rung == ANCHOR)
+        if uncertain:  # An input that cannot outrun the world is still taken, if it does no harm.
+            accepted |= (state.rung == RESIST) & _guard(
+                setup, dataclasses.replace(now, lenient=True)
+            )[0]
         passes = answered & accepted
         wanted = (state.solves < 2) | (~passes & (state.solves < _MOST_SOLVES))
         wanted &= (state.share == 1) & ~(answered & (state.rung == ANCHOR))
