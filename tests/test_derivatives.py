@@ -144,6 +144,7 @@ def test_inside_an_equinox_model_with_a_region_and_mass_for_each_member():
     np.testing.assert_allclose(together[1].net.bias, [[0, 0], [0, 0], [30, 30]], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_inside_a_flax_model():
     filt = point_filter(ell(), dt=0.05, inputs=cj.Ball(2.0))
 
@@ -165,6 +166,7 @@ def test_inside_a_flax_model():
     assert np.isfinite(jax.jit(jax.hessian(loss))(weights)).all()
 
 
+@pytest.mark.slow
 def test_smoothed_gradient_through_the_filter():
     def push(solver, u_nom):
         filt = point_filter(

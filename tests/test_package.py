@@ -108,7 +108,13 @@ PAGES = [
 ]
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * ("recipes" in page.parts))
+        for page in filter(examples, PAGES)
+    ],
+)
 def test_examples_run_in_float32(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
