@@ -1,6 +1,5 @@
 """Keep a body clear of obstacles."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -42,15 +41,11 @@ class Avoid(OnSpheres):
     body: Body
     obstacles: Obstacles | None
     _fit: Fit | None
-    _sees: bool = eqx.field(static=True)
+    _sound: Array | None  # once it has seen obstacles, whether they were all finite
 
     def __init__(self, body: Body, obstacles: Obstacles | None = None) -> None:
-        self.body, self.obstacles, self._fit, self._sees = (
-            checked_body(body),
-            obstacles,
-            None,
-            False,
-        )
+        self.body, self.obstacles = checked_body(body), obstacles
+        self._fit = self._sound = None
 
     def __check_init__(self) -> None:
         if self.obstacles is None:
@@ -70,10 +65,18 @@ class Avoid(OnSpheres):
         obstacles = cast(obstacles, self.body.radii.dtype)
         seeing = object.__new__(Avoid)
         both = obstacles if self.obstacles is None else self.obstacles | obstacles
-        vars(seeing).update(vars(self), obstacles=both, _sees=True)
+        # Cleaned here, so once for a whole batch.
+        vars(seeing).update(vars(self), obstacles=both, _sound=None)
+        vars(seeing).update(zip(("obstacles", "_sound"), seeing._cleaned(), strict=True))
         return seeing
 
+    @property
+    def _sees(self) -> bool:
+        return self._sound is not None
+
     def _cleaned(self) -> tuple[Obstacles, Array]:
+        if self.obstacles is not None and self._sound is not None:
+            return self.obstacles, self._sound
         if self.obstacles is None or not len(self.obstacles):
             nothing = Obstacles(np.zeros((1, self.fit.shape[1])), 0.0, mask=False)
             return cast(nothing, self.body.radii.dtype), jnp.asarray(True)

@@ -5,7 +5,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._solvers.basis import argmax, is_slot, pick
-from .nearest import Vector, inner
+from .nearest import FAR, Vector, inner
 
 _ALIKE = 0.9  # the cosine between the normals of one surface
 
@@ -15,7 +15,7 @@ def lowest(
 ) -> Int[Array, " c"]:
     """The places of the lowest heights.
 
-    With `normals`, every other choice passes over those that face like one chosen before, so that
+    With `normals`, the later choices pass over those that face like one chosen before, so that
     the points of one wall cannot crowd out the next wall.
     """
     if len(heights) <= count:
@@ -24,13 +24,14 @@ def lowest(
 
     def choose(carry: tuple, number: Array) -> tuple:
         left, unlike = carry
-        varied = normals is not None and (number >= count // 2) & (jnp.min(unlike) < jnp.inf)
-        place = argmax(-(left if normals is None else jnp.where(varied, unlike, left)))
+        if normals is None:
+            place = argmax(-left)
+            return (jnp.where(is_slot(place, len(left)), jnp.inf, left), unlike), place
+        place = argmax(-jnp.where(number >= count // 2, unlike, left))
         taken = is_slot(place, len(left))
-        if normals is not None:
-            alike = inner(normals, [pick(part, place) for part in normals]) > _ALIKE
-            unlike = jnp.where(alike | taken, jnp.inf, unlike)
-        return (jnp.where(taken, jnp.inf, left), unlike), place
+        alike = inner(normals, [pick(part, place) for part in normals]) > _ALIKE
+        unlike = jnp.where(alike, left + FAR / 100, unlike)
+        return (jnp.where(taken, jnp.inf, left), jnp.where(taken, jnp.inf, unlike)), place
 
     return lax.scan(choose, (heights, heights), jnp.arange(count, dtype=jnp.int32))[1]
 

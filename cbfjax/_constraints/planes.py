@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from .._kernel import if_any
 from .._linalg import matmul, matvec, norm
 from .._status import Status
 from .base import Constraint
@@ -159,7 +160,7 @@ class Planes(Constraint):
         )
         blocked, still = jnp.minimum(start, end) < 0, ~jnp.asarray(self._moving)
         # From inside an obstacle, the robot may move out.
-        heading_in = inner(coordinates(self.segments.reach), self._from_nearest(now)) < 0
+        heading_in = if_any(jnp.any(blocked), lambda: self._heads_in(now), blocked)
         people = (speed > 0) & still
         return Standing(
             ~jnp.any(blocked & ~(people & is_at_rest(rules, now.segment.time, now.dt))),
@@ -170,7 +171,7 @@ class Planes(Constraint):
             trouble=self.trouble,
         )
 
-    def _from_nearest(self, now: Situation) -> list[Array]:
-        """The direction from each obstacle to the position."""
+    def _heads_in(self, now: Situation) -> Array:
+        """Whether the segment starts out toward each obstacle."""
         here = jax.tree.map(lambda part: part[None], Segment.at(now.q))
-        return planes_of(self.obstacles, here).normal
+        return inner(coordinates(self.segments.reach), planes_of(self.obstacles, here).normal) < 0
