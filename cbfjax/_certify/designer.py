@@ -26,6 +26,8 @@ from .shape import corners, resting_margin
 from .sides import Sides
 from .survey import BATCH
 
+# An arm's stand-off is in radians, and its constraints read it as metres: about this many to one.
+_ARM_LEVER = 0.65
 _SPEED_RESERVE = 0.9  # against drift in a hold; it costs at most 5% of the speed limit
 
 
@@ -100,7 +102,8 @@ def design(
     def build(share: float) -> SafetyFilter:
         if rule == "bounded":
             plan = plan_for(base, uncertainty, share)
-            own = epsilon or plan.gamma * (stand_off or fitting_stand_off(base, plan))
+            lever = _ARM_LEVER if constraints and base._drifts else 1.0
+            own = epsilon or plan.gamma * (stand_off or lever * fitting_stand_off(base, plan))
         else:
             plan, own = _plan_for_paper_brake(base, rule, epsilon, stand_off, uncertainty, share)
         doubt = None if plan.errors is None else plan.errors.as_doubt(uncertainty, dt)  # type: ignore[arg-type]
