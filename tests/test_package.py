@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import importlib.util
 import re
 import subprocess
 import sys
@@ -120,7 +121,8 @@ def test_examples_run_in_float32(page, tmp_path, monkeypatch):
     names = {"__name__": "example"}
     with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
         for block in examples(page):
-            exec(compile(block, str(page), "exec"), names)
+            if "import torch" not in block or importlib.util.find_spec("torch"):
+                exec(compile(block, str(page), "exec"), names)
 
 
 def test_the_scenario_in_the_docs_loads(tmp_path):
