@@ -87,6 +87,10 @@ def non_finite_to_none(data: Any) -> Any:
     return None if isinstance(data, float) and not np.isfinite(data) else data
 
 
+def all_finite(array: Array) -> Array:
+    return jnp.all(jnp.isfinite(array))
+
+
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 

@@ -183,6 +183,18 @@ def room(limits: Limits | None, w: Float[Array, " k"]) -> Float[Array, ""]:
     return functools.reduce(jnp.minimum, rooms) if rooms else jnp.asarray(jnp.inf, w.dtype)
 
 
+def taken_by(limits: Limits | None, box: Float[Array, " k"]) -> Float[Array, " sides"]:
+    """The most that a point of ±box takes of each flat side, and then of each round one."""
+    rounded = [norm(weights * box)[None] for weights, _ in balls(limits, len(box))]
+    return jnp.concatenate([matvec(jnp.abs(halfspaces(limits, len(box))[0]), box), *rounded])
+
+
+def available(limits: Limits | None, size: int) -> Float[Array, " sides"]:
+    """The size of each side, in that order."""
+    radii = [radius[None] for _, radius in balls(limits, size)]
+    return jnp.concatenate([halfspaces(limits, size)[1], *radii])
+
+
 def trim(limits: Limits | None, w: Float[Array, " k"]) -> Float[Array, " k"]:
     """`w` clipped to each box, and shortened to each ball. A polytope leaves it as it is."""
     for part in parts_of(limits):

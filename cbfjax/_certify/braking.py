@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._constraints.brake import brake_rate
 from .._filter import SafetyFilter
-from .._limits import balls, halfspaces
+from .._limits import available, balls, halfspaces
 from .._linalg import matvec, norm
 from .._systems.base import input_for
 from .._systems.builtin import DoubleIntegrator
@@ -70,8 +70,7 @@ def dynamics_constants(filt: SafetyFilter, key: PRNGKeyArray, samples: int) -> l
 def _available(filt: SafetyFilter) -> Array:
     if filt.inputs is None:
         return jnp.full(1, jnp.inf)
-    radii = [radius[None] for _, radius in balls(filt.inputs, filt.system.m)]
-    return jnp.concatenate([halfspaces(filt.inputs, filt.system.m)[1], *radii])
+    return available(filt.inputs, filt.system.m)
 
 
 def _units(filt: SafetyFilter) -> Array:

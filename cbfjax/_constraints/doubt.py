@@ -4,8 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._limits import balls, halfspaces
-from .._linalg import matvec, norm
+from .._limits import available, balls, taken_by
 from .._systems.uncertainty import Uncertainty
 from .brake import Brake, Segment
 
@@ -74,9 +73,7 @@ def longest_time(brake: Brake, box: Array) -> Float[Array, ""]:
     """The longest time to stop among the velocities in ±box."""
     if brake.limits is None:
         return jnp.zeros((), box.dtype)
-    c, d = halfspaces(brake.limits, len(box))
-    rounded = [norm(weights * box)[None] / r for weights, r in balls(brake.limits, len(box))]
-    return jnp.max(jnp.concatenate([matvec(jnp.abs(c), box) / d, *rounded]))
+    return jnp.max(taken_by(brake.limits, box) / available(brake.limits, len(box)))
 
 
 def _fastest(brake: Brake, time: Array, n: int) -> Array:

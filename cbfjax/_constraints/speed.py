@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._limits import Limits, balls, halfspaces, room, trim
+from .._limits import Limits, balls, halfspaces, room, taken_by, trim
 from .._linalg import dot, matmul, matvec, norm, vecmat
 from .._solvers.extent import bounding_box
 from .._solvers.problem import NormBound
@@ -98,16 +98,9 @@ class Speed(Constraint):
             self._rooms(now.rules, s.velocity) for s in (now.segment, now.trial.segment)
         )
         if now.rules.doubt is not None and not now.lenient:
-            before += self._taken(now.rules.doubt.push * now.dt)
+            before += taken_by(self.limits, now.rules.doubt.push * now.dt)
         rounding = 8 * float(jnp.finfo(after.dtype).eps) * jnp.sum(jnp.abs(now.v))
         return Verdict(jnp.all(after >= jnp.minimum(before, 0) - rounding))
-
-    def _taken(self, box: Array) -> Array:
-        """The most that a change of v within ±box takes of each side."""
-        rounded = [norm(weights * box)[None] for weights, _ in balls(self.limits, len(box))]
-        return jnp.concatenate(
-            [matvec(jnp.abs(halfspaces(self.limits, len(box))[0]), box), *rounded]
-        )
 
     def _rooms(self, rules: Rules, v: Array) -> Array:
         """The room under each side, less what uncertainty takes."""
@@ -116,7 +109,7 @@ class Speed(Constraint):
             (radius - norm(weights * v))[None] for weights, radius in balls(self.limits, len(v))
         ]
         rooms = jnp.concatenate([d - matvec(c, v), *rounded])
-        return rooms if rules.doubt is None else rooms - self._taken(rules.doubt.in_speed)
+        return rooms if rules.doubt is None else rooms - taken_by(self.limits, rules.doubt.in_speed)
 
     def _standing(self, now: Situation) -> Standing:
         spare, epsilon = room(self.limits, now.v) + now.rounding[1], now.rules.epsilon

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arrays import all_finite
 from .._linalg import norm, outer
 from .._status import Status
 from .base import Constraint
@@ -105,7 +106,7 @@ class Swept(Constraint):
     def _lows(self, segment: Segment) -> Array:
         points = jax.vmap(self._points)(self.knots(segment))
         low = self.chain(points, self.sag(segment.reach, self._pieces)).low
-        return jnp.where(_all_finite(points), jnp.min(low, axis=0), jnp.nan)
+        return jnp.where(all_finite(points), jnp.min(low, axis=0), jnp.nan)
 
     def by_name(self, values: Float[Array, " pairs"]) -> Array:
         return jnp.min(values.reshape(-1, len(self._names)), axis=0)
@@ -116,7 +117,7 @@ class Swept(Constraint):
     def _clearance(self, q: Array, v: Array) -> Array:
         points = self._points(q)[None]
         heights = self._planes(coordinates(points), coordinates(jnp.zeros_like(points))).start
-        return jnp.where(_all_finite(points) & self._report()[0], jnp.min(heights), jnp.nan)
+        return jnp.where(all_finite(points) & self._report()[0], jnp.min(heights), jnp.nan)
 
     def _level(self, segment: Segment, rules: Rules) -> Array:
         lows = self._lows(segment) - doubted(rules, self._sensitivity, segment.time)
@@ -132,11 +133,7 @@ class Swept(Constraint):
         whole = self.chain(points, jnp.concatenate(sags))
         rest = jax.tree.map(lambda field: field[1:], whole)
         low, lever = rest.lowest_piece()
-        return _Call(self, whole.low[0], low, lever, rest.plane.end[-1], _all_finite(points))
-
-
-def _all_finite(points: Array) -> Array:
-    return jnp.all(jnp.isfinite(points))
+        return _Call(self, whole.low[0], low, lever, rest.plane.end[-1], all_finite(points))
 
 
 class _Call(Constraint):
@@ -223,7 +220,7 @@ class _Call(Constraint):
         cut = norm(points[-1] - points[0]) + jnp.sqrt(mixed) + swept.bend(span, corner)
         clear = jnp.minimum(self.first, lows.after) >= swept._pairs().total(cut)
         outside = jnp.minimum(self.first, lows.before) < 0
-        return Verdict(jnp.all(kept & (clear | outside)) & _all_finite(points))
+        return Verdict(jnp.all(kept & (clear | outside)) & all_finite(points))
 
     def _standing(self, now: Situation) -> Standing:
         rules, (sound, trouble) = now.rules, self.swept._report()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import shaped
+from .._arrays import all_finite, shaped
 from .._constraints.base import Constraint
 from .._constraints.brake import is_too_coarse
 from .._constraints.cells import Cells
@@ -68,7 +68,3 @@ def observe(filt: Settings, states: States, x: Array, u_nom: Array) -> Task:
 def midway(system: System, q: Array, v: Array, a: Array, dt: float) -> tuple[Array, Array]:
     """(f₂, G₂) at the mean state of a hold with the acceleration `a`."""
     return system.affine(jnp.concatenate([q + dt / 2 * (v + dt / 3 * a), v + dt / 2 * a]))
-
-
-def all_finite(array: Array) -> Bool[Array, ""]:
-    return jnp.all(jnp.isfinite(array))
