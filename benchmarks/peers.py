@@ -5,8 +5,8 @@ import numpy as np
 import qpax
 from cbfpy import CBF, CBFConfig
 
+from cbfjax._filter.data import problem_data
 from cbfjax._filter.program import exact_program
-from cbfjax._filter.task import observe
 
 
 def cbfpy_filter(filt, backend):
@@ -54,8 +54,8 @@ def cbfpy_filter(filt, backend):
 
 
 def program_of(filt, x, u_nom):
-    task = observe(filt, filt.safe_set._states(), x, u_nom)
-    return exact_program(task, task.cells.choice(0), False)
+    data = problem_data(filt, filt.safe_set._states(), x, u_nom)
+    return exact_program(data, data.states.cells.choice(0), False)
 
 
 def qpax_filter(filt, backend):

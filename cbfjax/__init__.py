@@ -5,9 +5,10 @@ import typing as _typing
 
 if _typing.TYPE_CHECKING:
     from . import constraints, plot, policies, solvers, systems
-    from ._certify import certify, design
+    from ._certify import certify
     from ._compile import compile, which_path
     from ._constraints.obstacles import Obstacles
+    from ._design import design
     from ._evaluate import evaluate, falsify, sweep
     from ._filter import Gains, SafetyFilter
     from ._fleet import Fleet
@@ -61,7 +62,8 @@ __all__ = [
 
 # Names load on first use, so that the command line can answer --help without importing JAX.
 _HOMES = {
-    "_certify": ("certify", "design"),
+    "_certify": ("certify",),
+    "_design": ("design",),
     "_compile": ("compile", "which_path"),
     "_constraints.obstacles": ("Obstacles",),
     "_systems.body": ("Body",),

@@ -111,7 +111,7 @@ class Jittable(eqx.Module):
         return id(self)
 
 
-class Function(eqx.Module):
+class UserFunction(eqx.Module):
     """A user's callable as a pytree whose only leaves are its arrays, such as a net's weights."""
 
     arrays: Any

@@ -142,7 +142,7 @@ class _Guard:
         if observation is None:
             raise gymnasium.error.ResetNeeded("Call reset() before step().")
         system, pending = self.filt.system, None
-        xs = self.rows("The state", self.state(env, observation), 2 * system.n)
+        xs = self.rows("The state", self.state(env, observation), system.layout.size)
         asked = self.rows("The action", actions, system.m)
         seen = self.obstacles(env, observation) if callable(self.obstacles) else self.obstacles
         if self.pending is not None:

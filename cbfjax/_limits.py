@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ._arrays import as_float, is_traced, positive, shaped
-from ._linalg import dot, matvec, norm, vecmat
+from ._linalg import matvec, norm, vecmat
 
 
 class _Convex(eqx.Module):
@@ -183,18 +183,6 @@ def room(limits: Limits | None, w: Float[Array, " k"]) -> Float[Array, ""]:
     return functools.reduce(jnp.minimum, rooms) if rooms else jnp.asarray(jnp.inf, w.dtype)
 
 
-def taken_by(limits: Limits | None, box: Float[Array, " k"]) -> Float[Array, " sides"]:
-    """The most that a point of ±box takes of each flat side, and then of each round one."""
-    rounded = [norm(weights * box)[None] for weights, _ in balls(limits, len(box))]
-    return jnp.concatenate([matvec(jnp.abs(halfspaces(limits, len(box))[0]), box), *rounded])
-
-
-def available(limits: Limits | None, size: int) -> Float[Array, " sides"]:
-    """The size of each side, in that order."""
-    radii = [radius[None] for _, radius in balls(limits, size)]
-    return jnp.concatenate([halfspaces(limits, size)[1], *radii])
-
-
 def trim(limits: Limits | None, w: Float[Array, " k"]) -> Float[Array, " k"]:
     """`w` clipped to each box, and shortened to each ball. A polytope leaves it as it is."""
     for part in parts_of(limits):
@@ -222,26 +210,6 @@ def gauge(limits: Limits | None, w: Float[Array, " k"]) -> tuple[Array, Float[Ar
         slope = jnp.where(length / radius > value, outward, slope)
         value = jnp.maximum(value, length / radius)
     return value, slope
-
-
-def share_within(limits: Limits | None, start: Array, step: Array) -> Float[Array, ""]:
-    """The largest s with start + s·step within the limits, for a start that is; or +inf."""
-    c, d = halfspaces(limits, len(start))
-    shares = [jnp.full((), jnp.inf, start.dtype)]
-    if len(d):
-        rises = matvec(c, step)
-        meets = (rises > 0) & jnp.isfinite(d)
-        gaps = jnp.where(meets, d, 0) - matvec(c, start)
-        shares.append(jnp.min(jnp.where(meets, gaps / jnp.where(meets, rises, 1), jnp.inf)))
-    for weights, radius in balls(limits, len(start)):
-        p, along = weights * start, weights * step
-        square, half = dot(along, along), dot(p, along)
-        inside = half * half + square * (radius * radius - dot(p, p))
-        meets = (square > 0) & (inside > 0)
-        root = jnp.sqrt(jnp.where(meets, inside, 1))
-        missed = jnp.where(square > 0, 0, jnp.inf).astype(start.dtype)
-        shares.append(jnp.where(meets, (root - half) / jnp.where(meets, square, 1), missed))
-    return functools.reduce(jnp.minimum, shares)
 
 
 def scaled(limits: Limits, factor: Any) -> Limits:

@@ -46,6 +46,12 @@ def norm(x: Float[Array, "... k"]) -> Float[Array, "..."]:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
 
 
+def inverse_lengths(rows: Float[Array, "rows size"]) -> Float[Array, " rows"]:
+    """What scales each row to unit length; 1 for a row of zeros."""
+    square = jnp.sum(rows * rows, axis=1)
+    return 1 / jnp.sqrt(jnp.where(square == 0, 1, square))
+
+
 def inverse_factor(p: Float[Array, "k k"]) -> Float[Array, "k k"]:
     """W with W P Wᵀ = I, the inverse of P's Cholesky factor. NaN unless P is positive definite."""
     size = p.shape[0]

@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -11,17 +10,18 @@ from scipy.spatial.distance import pdist
 from .._filter import SafetyFilter
 from .._geometry import cell_vertices
 from .._limits import room
-from .._systems.builtin import DoubleIntegrator, TwoLinkArm
-from . import braking
-from .certificate import ESTIMATED, PROVED, REFUTED, Claim, listed, show
+from .._systems.builtin import TwoLinkArm
+from .certificate import ESTIMATED, PROVED, REFUTED, Claim, show
+from .effort import SAMPLES, hardest_state, proved_effort, searched_effort
+from .survey import dynamics
 
 
 def is_fully_actuated(filt: SafetyFilter, key: PRNGKeyArray, samples: int) -> bool:
     """Whether G₂ has full row rank at sampled states, and shows no sign of losing it between."""
     system = filt.system
-    if system.m < system.n or isinstance(system, DoubleIntegrator | TwoLinkArm):
+    if system.m < system.n or system._point_mass is not None or isinstance(system, TwoLinkArm):
         return system.m >= system.n
-    gains = np.asarray(affine_at(system, filt.safe_set.sample(key, samples))[1], float)
+    gains = sampled_gains(filt, key, samples)
     if not np.isfinite(gains).all():
         return True  # The brake test reports the state.
     singular = np.linalg.svd(gains, compute_uv=False)
@@ -29,63 +29,69 @@ def is_fully_actuated(filt: SafetyFilter, key: PRNGKeyArray, samples: int) -> bo
     return not changes_sign and bool(np.all(singular[:, -1] > 1e-6 * singular[:, 0]))
 
 
-affine_at = jax.jit(lambda system, states: jax.vmap(system.affine)(states))
+def sampled_gains(filt: SafetyFilter, key: PRNGKeyArray, samples: int) -> np.ndarray:
+    states = np.asarray(filt.safe_set.sample(key, samples))
+    return dynamics(filt.system, *filt.system.layout.split(states))[1]
 
 
-def input_claim(filt: SafetyFilter, key: PRNGKeyArray, samples: int) -> Claim:
-    demand = braking.proved_demand(filt)
-    if demand is not None and demand.is_met:
-        text = f"The brake needs at most {demand.needed:.4g} {_of(demand)}."
-        return Claim("input", PROVED, text, figures=_figures(demand))
+def input_claim(filt: SafetyFilter, key: PRNGKeyArray, samples: int = SAMPLES) -> Claim:
+    effort = proved_effort(filt)
+    if effort is not None and effort.is_met:
+        return Claim("input", PROVED, f"The brake needs at most {effort}.", figures=effort.figures)
 
-    demand = braking.searched_demand(filt, key, samples)
-    state, figures = listed(demand.state), _figures(demand) | {"samples": samples}
-    text = f"The brake needs {demand.needed:.4g} {_of(demand)}, at x = {show(state)}"
-    status = ESTIMATED if demand.is_met else REFUTED
-    if not math.isfinite(demand.needed):
-        text = f"The dynamics are not finite at x = {show(state)}. Mend them, or the region."
-    elif not demand.is_met:
-        fix = holding_problem(filt, key, samples) or "Lower gamma, or let design() choose it."
-        text += f", where it is {show(braking.brake(filt, jnp.asarray(demand.state)))}. {fix}"
+    effort = searched_effort(filt, key, samples)
+    status, where = ESTIMATED if effort.is_met else REFUTED, f"x = {show(effort.state)}"
+    text = f"The brake needs {effort}, at {where}"
+    if not math.isfinite(effort.needed):
+        text = f"The dynamics are not finite at {where}. Mend them, or the region."
+    elif not effort.is_met:
+        fix = "Lower gamma, or let design() choose it."
+        if filt.safe_set.braking is not None:
+            fix = "Shrink the braking set or the speed limits, or let design() choose them."
+        text += f". {holding_problem(filt, key, samples) or fix}"
     elif filt.inputs is None and isinstance(filt.system, TwoLinkArm):
         status = PROVED
         text = (
             "The input is unlimited and the mass matrix invertible, so the brake always exists. "
-            f"It reaches {demand.needed:.4g} ({samples:,} samples and local search)."
+            f"It reaches {effort.needed:.4g} (a search over the safe set)."
         )
     else:
-        text += f" ({samples:,} samples and local search)."
-    return Claim("input", status, text, True, state, figures)
+        text += " (a search over the safe set)."
+    return Claim("input", status, text, True, effort.state, effort.figures | {"samples": samples})
 
 
-def _of(demand: braking.Demand) -> str:
-    unlimited = math.isinf(demand.available)
-    return "of an unlimited input" if unlimited else f"of the {demand.available:.4g} available"
-
-
-def _figures(demand: braking.Demand) -> dict[str, float]:
-    return {"needed": demand.needed, "available": demand.available}
-
-
-def holding_problem(filt: SafetyFilter, key: PRNGKeyArray, samples: int) -> str | None:
+def holding_problem(filt: SafetyFilter, key: PRNGKeyArray, samples: int = SAMPLES) -> str | None:
     """Why no γ will do, if the system cannot even be held at rest."""
-    demand = braking.holding_demand(filt, key, samples)
-    if demand.needed < demand.available:
+    effort = searched_effort(filt, key, samples, at_rest=True)
+    if effort.needed < effort.available:
         return None
+    q = filt.system.layout.split(np.array(effort.state))[0]
     return (
-        f"Gravity alone (the drift at rest) needs {demand.needed:.4g} {_of(demand)} at "
-        f"q = {show(listed(demand.state)[: filt.system.n])}, which is "
-        f"{demand.needed - demand.available:.4g} too much. Raise the limits, or leave such "
+        f"Gravity alone (the drift at rest) needs {effort} at q = {show(q)}, which is "
+        f"{effort.needed - effort.available:.4g} too much. Raise the limits, or leave such "
         "positions out of the region."
     )
 
 
 def theorem_figures(filt: SafetyFilter, key: PRNGKeyArray, samples: int) -> dict[str, float]:
     """The constants of the paper's Theorem 4.2, and the two sides of its inequality."""
-    if isinstance(filt.system, DoubleIntegrator):
-        k1, k2, kg = 0.0, 0.0, float(filt.system.mass)
+
+    def at_rest(q: np.ndarray, v: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(dynamics(filt.system, q, 0 * v)[0], axis=1)
+
+    def per_speed(q: np.ndarray, v: np.ndarray) -> np.ndarray:
+        change = dynamics(filt.system, q, v)[0] - dynamics(filt.system, q, 0 * v)[0]
+        return np.linalg.norm(change, axis=1) / np.maximum(np.linalg.norm(v, axis=1), 1e-9)
+
+    def per_acceleration(q: np.ndarray, v: np.ndarray) -> np.ndarray:
+        gains = np.nan_to_num(dynamics(filt.system, q, v)[1])
+        return 1 / np.maximum(np.linalg.svd(gains, compute_uv=False)[:, -1], 1e-300)
+
+    if (mass := filt.system._point_mass) is not None:
+        k1, k2, kg = 0.0, 0.0, float(mass)
     else:
-        k1, k2, kg = braking.dynamics_constants(filt, key, samples)
+        scores = at_rest, per_speed, per_acceleration
+        k1, k2, kg = (hardest_state(filt, score, key, samples)[0] for score in scores)
     c = max(float(pdist(vertices).max()) for vertices in cell_vertices(filt.safe_set.region))
     d, gamma = float(room(filt.inputs, jnp.zeros(filt.system.m))), float(filt.safe_set.gamma)
     sides = {"needed": gamma * (k2 + gamma) * kg * c, "available": (d - k1 * kg) / 2}
@@ -93,14 +99,14 @@ def theorem_figures(filt: SafetyFilter, key: PRNGKeyArray, samples: int) -> dict
 
 
 def theorem_claim(filt: SafetyFilter, key: PRNGKeyArray, samples: int) -> Claim:
-    figures, exact = theorem_figures(filt, key, samples), isinstance(filt.system, DoubleIntegrator)
+    figures, exact = theorem_figures(filt, key, samples), filt.system._point_mass is not None
     holds = figures["needed"] < figures["available"]
     constants = ", ".join(f"{name} = {figures[name]:.4g}" for name in ("k1", "k2", "kG", "c", "d"))
     text = (
         f"The paper's rule gamma(k2 + gamma) kG c < (d - k1 kG)/2 reads {figures['needed']:.4g} "
         f"{'<' if holds else '>='} {figures['available']:.4g}, with {constants}"
     )
-    text += "." if exact else f" ({samples:,} samples and local search)."
+    text += "." if exact else " (a search over the safe set)."
     text += "" if holds else " It is only sufficient: the brake test decides."
     status = (PROVED if exact else ESTIMATED) if holds else REFUTED
     return Claim("theorem_4_2", status, text, False, figures=figures)

@@ -14,10 +14,11 @@ from .._filter import SafetyFilter
 from .._geometry import cell_faces
 from .._safe_set import SafeSet
 from .._safe_set.projection import throw_within
-from .actuation import affine_at
+from .._sides import Sides
+from .actuation import sampled_gains
 from .certificate import ESTIMATED, REFUTED, Claim, listed, show
 from .shape import fastest
-from .sides import Sides
+from .survey import dynamics
 
 _MOST_SAMPLES = 1024
 _THROWS = (2.0, 2.0, 1.0, 0.2, 0.03)  # in cell widths: first from everywhere, then near the worst
@@ -53,7 +54,7 @@ def boundary_claim(filt: SafetyFilter, key: PRNGKeyArray, samples: int) -> Claim
 
 def authority_claim(filt: SafetyFilter, key: PRNGKeyArray, samples: int) -> Claim:
     region = filt.safe_set.region
-    gains = np.asarray(affine_at(filt.system, filt.safe_set.sample(key, samples))[1])
+    gains = sampled_gains(filt, key, samples)
     reach = np.abs(np.einsum("rn,snm->rsm", np.asarray(region.normals), gains)).max(axis=(1, 2))
     walls = sorted({r for cell in region.cells for r in cell if reach[r] <= 1e-7 * reach.max()})
     if not walls:
@@ -75,26 +76,25 @@ def _throw(safe_set: SafeSet, states: Array, key: PRNGKeyArray, size: float) -> 
 
 def _best_rates(filt: SafetyFilter, states: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """For each state, the fastest that all its zero barriers can rise; inf if none is zero."""
-    drifts, gains = (np.asarray(part, float) for part in affine_at(filt.system, states))
-    safe_set, n = filt.safe_set, filt.system.n
-    speed = fastest(safe_set)
-    scale = speed + float(safe_set.gamma) * np.abs(states[:, :n]).max()
+    safe_set, n, (qs, vs) = filt.safe_set, filt.system.n, filt.system.layout.split(states)
+    (drifts, gains), speed = dynamics(filt.system, qs, vs), fastest(safe_set)
+    scale = speed + float(safe_set.gamma) * np.abs(qs).max()
     near = max(1e-9, 1e3 * float(np.finfo(states.dtype).eps)) * scale
     faces = tuple(np.asarray(part, float) for part in cell_faces(safe_set.region))
     limits = Sides.of(safe_set.velocity, n)
     rates, names, programs = np.full(len(states), np.inf), [], {}
-    for i, x in enumerate(states.astype(float)):
-        walls = _zero_walls(safe_set, faces, x, near)
-        outward = limits.weights**2 * x[n:]
+    for i, (q, v) in enumerate(zip(qs.astype(float), vs.astype(float), strict=True)):
+        walls = _zero_walls(safe_set, faces, q, v, near)
+        outward = limits.weights**2 * v
         outward /= np.maximum(np.linalg.norm(outward, axis=1, keepdims=True), 1e-300)
-        speeds = -np.vstack([limits.c, outward])[limits.available - limits.used(x[n:]) <= near]
+        speeds = -np.vstack([limits.c, outward])[limits.available - limits.used(v) <= near]
         names.append(
             " and ".join(
                 [f"the wall with normal {show(a)}" for a in walls] + ["a speed limit"] * len(speeds)
             )
         )
         normals = np.vstack([walls, speeds])
-        coasting = np.concatenate([float(safe_set.gamma) * walls @ x[n:], np.zeros(len(speeds))])
+        coasting = np.concatenate([float(safe_set.gamma) * walls @ v, np.zeros(len(speeds))])
         if not np.isfinite(drifts[i].sum() + gains[i].sum()):
             rates[i] = -np.inf
         elif len(normals):
@@ -106,9 +106,11 @@ def _best_rates(filt: SafetyFilter, states: np.ndarray) -> tuple[np.ndarray, lis
     return rates, names
 
 
-def _zero_walls(safe_set: SafeSet, faces: tuple, x: np.ndarray, near: float) -> np.ndarray:
-    """The normals of the look-ahead barriers that make B zero at `x`."""
-    (normals, offsets), (q, v) = faces, np.split(x, 2)
+def _zero_walls(
+    safe_set: SafeSet, faces: tuple, q: np.ndarray, v: np.ndarray, near: float
+) -> np.ndarray:
+    """The normals of the look-ahead barriers that make B zero at this state."""
+    normals, offsets = faces
     heights = normals @ q + offsets
     look_ahead = normals @ v + float(safe_set.gamma) * heights - float(safe_set.epsilon)
     holds = np.minimum(heights, look_ahead).min(axis=1) >= -near

@@ -14,11 +14,11 @@ from .._setpoint import SetpointFilter
 from .._systems.uncertainty import Uncertainty
 from . import actuation, boundary, shape
 from .certificate import ESTIMATED, PROVED, REFUTED, Certificate, Claim
-from .doubts import check_bounded
-from .guarantee import braking_claim, constraints_claim
+from .constraints import constraints_claim
+from .effort import SAMPLES
+from .errors import check_bounded
 from .hold import hold_claim
 from .robustness import uncertainty_claims
-from .search import SAMPLES
 
 
 def certify(
@@ -32,7 +32,7 @@ def certify(
 
     Args:
         uncertainty: the world to check it in; by default, the one that it was designed for.
-        samples: the states to try where a claim can only be estimated.
+        samples: the least number of states to try where a claim can only be estimated.
         key: the source of those states; key 0 by default.
 
     ```python
@@ -64,7 +64,7 @@ def certify(
     if any(claim.status == REFUTED for claim in shared):
         return Certificate(*parameters, math.nan, math.nan, (region, *shared))
     # The brake is tested over the region and the speed limits, which hold the safe set.
-    plain = with_safe_set(filt, constraints=(), _doubt=None)
+    plain = with_safe_set(filt, constraints=(), _bounds=None)
     if not actuation.is_fully_actuated(plain, key, samples):
         if safe_set._is_guarded or world is not None:
             text = (
@@ -76,14 +76,14 @@ def certify(
         checks = [boundary.boundary_claim, boundary.authority_claim]
         inputs = [check(filt, key, samples) for check in checks]
     elif safe_set.braking is not None:
-        inputs = [braking_claim(filt, key, samples)]
+        inputs = [actuation.input_claim(filt, key, samples)]
     else:
         checks = [actuation.input_claim] + [actuation.theorem_claim] * (filt.inputs is not None)
         inputs = [check(plain, key, samples) for check in checks]
     delta, speed = shape.delta_claim(safe_set), shape.speed_claim(safe_set)
     losses, hold = shape.loss_claims(safe_set), hold_claim(filt, key)
-    doubts = [] if world is None else uncertainty_claims(filt, world, key)
-    claims = region, delta, *losses, speed, *inputs, hold, *shared, *doubts
+    uncertain = [] if world is None else uncertainty_claims(filt, world, key)
+    claims = region, delta, *losses, speed, *inputs, hold, *shared, *uncertain
     return Certificate(*parameters, delta.figures["delta"], speed.figures["max_speed"], claims)
 
 

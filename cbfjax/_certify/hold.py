@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._constraints.brake import is_too_coarse
 from .._filter import SafetyFilter
 from .._limits import room
+from .._sides import Sides
 from .._simulate.experiment import plan
 from .._simulate.run import record
 from .._simulate.stock import Hostile
 from .._status import Status
+from .._stopping.brake import is_too_coarse
 from .._systems.uncertainty import Uncertainty
 from .certificate import ESTIMATED, PROVED, REFUTED, Claim, listed, show
 from .shape import fastest
-from .sides import Sides
 
 _RUNS, _HOLDS = 128, 400
 _record_all = jax.jit(jax.vmap(record, (None, 0, 0)))
@@ -41,18 +41,18 @@ def hold_claim(filt: SafetyFilter, key: PRNGKeyArray) -> Claim:
 
 def _drift_claim(filt: SafetyFilter, dt: float, key: PRNGKeyArray) -> Claim:
     """The acceleration drifts in a hold, and only simulation can say whether ε absorbs that."""
-    trial = hostile_trial(filt, key)
-    figures = {"runs": _RUNS, "unsafe": trial.unsafe}
-    figures |= {"excursions": trial.excursions, "too_fast": trial.too_fast}
-    if trial.unsafe:
-        fix = "dt, or raise speed_reserve" if trial.too_fast else "dt or gamma, or raise epsilon"
-        text = f"dt = {dt:g} is not covered. {trial.text} Lower {fix}."
-        return Claim("hold", REFUTED, text, state=trial.state, figures=figures)
-    text = f"The acceleration drifts during dt = {dt:g}. {trial.text}"
+    tried = hostile_runs(filt, key)
+    figures = {"runs": _RUNS, "unsafe": tried.unsafe}
+    figures |= {"excursions": tried.excursions, "too_fast": tried.too_fast}
+    if tried.unsafe:
+        fix = "dt, or raise speed_reserve" if tried.too_fast else "dt or gamma, or raise epsilon"
+        text = f"dt = {dt:g} is not covered. {tried.text} Lower {fix}."
+        return Claim("hold", REFUTED, text, state=tried.state, figures=figures)
+    text = f"The acceleration drifts during dt = {dt:g}. {tried.text}"
     return Claim("hold", ESTIMATED, text, figures=figures)
 
 
-class Trial(NamedTuple):
+class HostileRuns(NamedTuple):
     """Counts of runs."""
 
     unsafe: int
@@ -70,7 +70,9 @@ class Trial(NamedTuple):
         return f"No limit was broken in {runs}." + strayed * bool(self.excursions)
 
 
-def hostile_trial(filt: SafetyFilter, key: PRNGKeyArray, world: Uncertainty | None = None) -> Trial:
+def hostile_runs(
+    filt: SafetyFilter, key: PRNGKeyArray, world: Uncertainty | None = None
+) -> HostileRuns:
     assert filt.dt is not None
     safe_set, span, (state_key, run_key) = filt.safe_set, _HOLDS * filt.dt, jax.random.split(key)
     push, time = safe_set.gamma * fastest(safe_set), 1 / safe_set.gamma
@@ -86,8 +88,10 @@ def hostile_trial(filt: SafetyFilter, key: PRNGKeyArray, world: Uncertainty | No
     runs = _record_all(experiment, starts, jax.random.split(run_key, _RUNS))
     unsafe = np.flatnonzero(~np.asarray(runs.safe))
     strayed = int(np.sum(np.any(np.asarray(runs.statuses) == Status.OUTSIDE, axis=1)))
-    velocities = np.asarray(runs.xs[..., filt.system.n :])
+    velocities = filt.system.layout.split(np.asarray(runs.xs))[1]
     too_fast = int(
         np.sum(np.any(Sides.of(safe_set.velocity, filt.system.n).gauge(velocities) > 1, 1))
     )
-    return Trial(len(unsafe), strayed, too_fast, listed(starts[unsafe[0]]) if len(unsafe) else None)
+    return HostileRuns(
+        len(unsafe), strayed, too_fast, listed(starts[unsafe[0]]) if len(unsafe) else None
+    )

@@ -3,10 +3,12 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._geometry import cell_vertices, losses, overlap, widest_margin
+from .._geometry import cell_boxes, cell_vertices, losses, overlap, widest_margin
+from .._limits import Limits
 from .._safe_set import SafeSet
+from .._sides import Sides
 from .certificate import ESTIMATED, PROVED, REFUTED, Claim, listed, show
-from .sides import Sides, longest, support
+from .extents import extents, longest, support
 
 _MOST_NAMED = 5
 
@@ -17,11 +19,11 @@ def shrink_of(safe_set: SafeSet) -> float:
 
 def resting_margin(safe_set: SafeSet) -> float:
     """How far from a wall the robot can rest, at most: ε/γ, and what uncertainty adds."""
-    if safe_set._doubt is None:
+    if safe_set._bounds is None:
         return shrink_of(safe_set)
-    brake = safe_set._states().rules.brake
-    doubt = np.asarray(safe_set._doubt.at_end(brake, 0 * safe_set.gamma))
-    return shrink_of(safe_set) + float(np.max(np.abs(np.asarray(safe_set.region.normals)) @ doubt))
+    brake = safe_set._states().stopping.brake
+    bounds = np.asarray(safe_set._bounds.at_end(brake, 0 * safe_set.gamma))
+    return shrink_of(safe_set) + float(np.max(np.abs(np.asarray(safe_set.region.normals)) @ bounds))
 
 
 def deepest_shrink(safe_set: SafeSet) -> float:
@@ -46,6 +48,14 @@ def fastest(safe_set: SafeSet) -> float:
     ones = np.ones(safe_set.region.dim)
     stoppable = float(np.sqrt(2 * longest(safe_set.braking, ones) * farthest))
     return min(float(safe_set.gamma) * float(farthest), longest(safe_set.velocity, ones), stoppable)
+
+
+def top_speeds(safe_set: SafeSet, braking: Limits | None, gamma: float = np.inf) -> np.ndarray:
+    """A bound on the speed along each axis, under this brake."""
+    (lower, upper), n = cell_boxes(safe_set.region), safe_set.region.dim
+    sizes = np.max(upper - lower, axis=0)
+    stoppable = np.minimum(np.sqrt(2 * extents(braking, n) * sizes), gamma * sizes)
+    return np.minimum(extents(safe_set.velocity, n), stoppable)
 
 
 def fastest_along(safe_set: SafeSet, directions: np.ndarray) -> np.ndarray:
@@ -95,7 +105,7 @@ def delta_claim(safe_set: SafeSet) -> Claim:
 def loss_claims(safe_set: SafeSet) -> list[Claim]:
     shrink = resting_margin(safe_set)
     vanished, closed = losses(safe_set.region, shrink)
-    limit = f"epsilon/gamma{' with uncertainty' * (safe_set._doubt is not None)} = {shrink:.4g}"
+    limit = f"epsilon/gamma{' with uncertainty' * (safe_set._bounds is not None)} = {shrink:.4g}"
     if vanished:
         places = [f"{cell} at {show(centre)}" for cell, centre, _ in vanished]
         text = f"Cells vanish at {limit}: {_some(places)}. Lower it below {vanished[0][2]:.4g}."

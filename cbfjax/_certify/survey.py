@@ -1,4 +1,4 @@
-"""A search for the states that strain a bounded brake most.
+"""A search for the states that strain a brake most.
 
 It is an evolution in NumPy around one compiled function, the dynamics, so that `design` is quick.
 """
@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from .._geometry import Region, cell_boxes, cell_faces, inscribed_ball
+from .._sides import Sides
 from .._systems.base import System
-from .sides import Sides
 
 BATCH = 1024
 _PARENTS, _FAMILIES = 4, 32  # each family climbs its own peak
@@ -30,11 +30,10 @@ class Points(NamedTuple):
 
 def dynamics(system: System, q: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(f₂, G₂) at each state, in whole batches so that there is one compilation."""
-    states = np.resize(np.hstack([q, v]), (-(-len(q) // BATCH), BATCH, 2 * system.n))
-    drifts, gains = zip(*(_affine(system, batch) for batch in states), strict=True)
-    return np.concatenate(drifts, dtype=float)[: len(q)], np.concatenate(gains, dtype=float)[
-        : len(q)
-    ]
+    states = np.resize(np.hstack([q, v]), (-(-len(q) // BATCH), BATCH, system.layout.size))
+    batches = zip(*(_affine(system, batch) for batch in states), strict=True)
+    drifts, gains = (np.concatenate(parts, dtype=float)[: len(q)] for parts in batches)
+    return drifts, gains
 
 
 def inputs_for(gains: np.ndarray, *accelerations: np.ndarray) -> list[np.ndarray]:

@@ -8,7 +8,7 @@ import numpy as np
 from .. import _certify, _evaluate, _tune
 from .._arrays import non_finite_to_none
 from .._certify.certificate import REFUTED, listed, show
-from .._certify.search import SAMPLES
+from .._certify.effort import SAMPLES
 from .._evaluate import job
 from .._report import summary
 from .._setpoint import SetpointFilter

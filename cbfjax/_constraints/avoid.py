@@ -1,5 +1,8 @@
 """Keep a body clear of obstacles."""
 
+from collections.abc import Sequence
+from typing import ClassVar, Self
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -8,17 +11,18 @@ from .._arrays import cast, is_traced
 from .._geometry import Region
 from .._linalg import norm
 from .._status import Status
+from .._stopping.brake import Segment
+from .._stopping.stopping import Stopping
 from .._systems.body import Body
 from .base import Constraint
-from .brake import Segment
-from .fit import Fit
-from .linearised import doubted
+from .fit import MotionBounds
+from .local import LocalConstraint
 from .nearest import Plane, Shapes, Vector
 from .obstacles import Obstacles
-from .planes import Planes, level_among
-from .situation import Rules, Situation
+from .operating_point import OperatingPoint
+from .planes import Planes, spare_among
 from .spheres import OnSpheres, checked_body
-from .swept import Pairs
+from .swept import PointPairs
 
 
 class Avoid(OnSpheres):
@@ -38,14 +42,15 @@ class Avoid(OnSpheres):
     ```
     """
 
+    saved_as: ClassVar[str] = "avoid"
     body: Body
     obstacles: Obstacles | None
-    _fit: Fit | None
-    _sound: Array | None  # once it has seen obstacles, whether they were all finite
+    _fit: MotionBounds | None
+    _finite: Array | None  # once it has seen obstacles, whether they were all finite
 
     def __init__(self, body: Body, obstacles: Obstacles | None = None) -> None:
         self.body, self.obstacles = checked_body(body), obstacles
-        self._fit = self._sound = None
+        self._fit = self._finite = None
 
     def __check_init__(self) -> None:
         if self.obstacles is None:
@@ -54,8 +59,8 @@ class Avoid(OnSpheres):
         if fixed.velocities is not None or (not is_traced(fixed) and np.any(fixed.speed)):
             raise ValueError("These obstacles move, so give them at the call: obstacles=...")
 
-    def _fitted(self, region: Region, doubted: bool) -> OnSpheres:
-        fitted = super()._fitted(region, doubted)
+    def _fitted(self, region: Region, uncertain: bool) -> Self:
+        fitted = super()._fitted(region, uncertain)
         if self.obstacles is not None:
             _check_dimension(self.obstacles, fitted.fit)
         return fitted
@@ -66,17 +71,17 @@ class Avoid(OnSpheres):
         seeing = object.__new__(Avoid)
         both = obstacles if self.obstacles is None else self.obstacles | obstacles
         # Cleaned here, so once for a whole batch.
-        vars(seeing).update(vars(self), obstacles=both, _sound=None)
-        vars(seeing).update(zip(("obstacles", "_sound"), seeing._cleaned(), strict=True))
+        vars(seeing).update(vars(self), obstacles=both, _finite=None)
+        vars(seeing).update(zip(("obstacles", "_finite"), seeing._cleaned(), strict=True))
         return seeing
 
     @property
     def _sees(self) -> bool:
-        return self._sound is not None
+        return self._finite is not None
 
     def _cleaned(self) -> tuple[Obstacles, Array]:
-        if self.obstacles is not None and self._sound is not None:
-            return self.obstacles, self._sound
+        if self.obstacles is not None and self._finite is not None:
+            return self.obstacles, self._finite
         if self.obstacles is None or not len(self.obstacles):
             nothing = Obstacles(np.zeros((1, self.fit.shape[1])), 0.0, mask=False)
             return cast(nothing, self.body.radii.dtype), jnp.asarray(True)
@@ -85,8 +90,8 @@ class Avoid(OnSpheres):
     def _report(self) -> tuple[Array, Status]:
         return self._cleaned()[1], Status.OBSTRUCTED if self._sees else Status.OUTSIDE
 
-    def _pairs(self) -> Pairs:
-        return Pairs(np.tile(self.free, max(len(self.obstacles or ()), 1)))
+    def _pairs(self) -> PointPairs:
+        return PointPairs(np.tile(self.free, max(len(self.obstacles or ()), 1)))
 
     def _planes(self, starts: Vector, steps: Vector) -> Plane:
         shapes = Shapes.of(self._cleaned()[0], (None, slice(None), None))
@@ -109,19 +114,28 @@ class Avoid(OnSpheres):
         obstacles = self._cleaned()[0]
         return obstacles._with("radii", obstacles.radii + self.body.radii)
 
-    def _at(self, now: Situation) -> Constraint:
+    def _at(self, now: OperatingPoint) -> LocalConstraint:
         if self.body._is_ball:
             return Planes.between(now, self._grown(), *self._report())
         return super()._at(now)
 
-    def _level(self, segment: Segment, rules: Rules) -> Array:
+    def _spare(self, segment: Segment, stopping: Stopping) -> Array:
         if self.body._is_ball:
-            doubt = doubted(rules, self._sensitivity, segment.time)
-            margin = level_among(self._grown(), segment, rules, doubt)
-            level = rules.brake.gamma * margin - rules.epsilon
+            spare = spare_among(self._grown(), segment, stopping)
+            spare -= stopping.tightening(norm, segment.time)
         else:
-            level = super()._level(segment, rules)
-        return jnp.where(self._report()[0], level, jnp.nan)
+            spare = super()._spare(segment, stopping)
+        return jnp.where(self._report()[0], spare, jnp.nan)
+
+
+def with_obstacles(constraints: Sequence[Constraint], seen: Obstacles) -> tuple[Constraint, ...]:
+    """The constraints, with each `Avoid` told of the obstacles that a call was given."""
+    if not any(isinstance(one, Avoid) for one in constraints):
+        raise ValueError(
+            "obstacles were given, but the filter has no body to keep clear of them. Build it "
+            "with constraints=[cbfjax.constraints.Avoid(cbfjax.Body.ball(radius))]."
+        )
+    return tuple(one._seeing(seen) if isinstance(one, Avoid) else one for one in constraints)
 
 
 def _checked(obstacles: Obstacles) -> Obstacles:
@@ -130,7 +144,7 @@ def _checked(obstacles: Obstacles) -> Obstacles:
     return obstacles
 
 
-def _check_dimension(obstacles: Obstacles, fit: Fit) -> None:
+def _check_dimension(obstacles: Obstacles, fit: MotionBounds) -> None:
     if obstacles.centres.shape[1:] != fit.shape[1:]:
         raise ValueError(
             f"The body moves in {fit.shape[1]} dimensions, so the obstacles' centres must have "

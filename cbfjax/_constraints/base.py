@@ -1,7 +1,7 @@
 """What a constraint is."""
 
 import abc
-from typing import Any, ClassVar
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -10,15 +10,19 @@ from jaxtyping import Array, Float
 
 from .._geometry import Region
 from .._linalg import norm
-from .brake import Segment
-from .linearised import are_kept, doubted, excused, rows_along
-from .situation import Demand, Heights, Rules, Situation, Standing, Verdict
+from .._stopping.brake import Segment
+from .._stopping.stopping import Stopping
+from .linearised import BarrierValues, are_kept, rows_along
+from .local import LocalConstraint, QpConstraint, StateCheck, Verdict
+from .operating_point import Iterate, OperatingPoint
 
 
 class Constraint(eqx.Module):
     """A condition on every point of the stopping segment. The brake keeps any such condition.
 
-    A new kind needs only `margins`, and gets its rows by differentiating them.
+    A new kind needs only `margins`, and gets its rows by differentiating them. One that names
+    itself in `saved_as` is saved whole, by its constructor's arguments, and is a `kind` in
+    scenarios, wherever its class has been imported.
 
     ```python
     import jax.numpy as jnp
@@ -37,8 +41,7 @@ class Constraint(eqx.Module):
     ```
     """
 
-    # What a run calls a negative margin.
-    _breach: ClassVar[str] = "contact"
+    saved_as: ClassVar[str | None] = None
 
     @abc.abstractmethod
     def margins(self, segment: Segment) -> Float[Array, " values"]:
@@ -47,80 +50,31 @@ class Constraint(eqx.Module):
         The segment has a `start` and an `end`. No margin may change faster than they move.
         """
 
-    def rows(self, now: Situation) -> list[Demand]:
+    def rows(self, now: Iterate) -> list[QpConstraint]:
         """Conditions on the input, linear in it, that the brake satisfies."""
-        trial = now.trial
-        assert trial is not None
 
         def margins(reach: Array, time: Array) -> Array:
-            return self.margins(trial.segment._replace(reach=reach, time=time))
+            return self.margins(now.ahead._replace(reach=reach, time=time))
 
-        by_end, by_time = jax.jacfwd(margins, (0, 1))(trial.segment.reach, trial.segment.time)
-        heights = Heights(self.margins(now.braked), self.margins(trial.segment), norm(by_end))
-        return rows_along(now, self._sensitivity, heights, by_end, by_time)
+        by_end, by_time = jax.jacfwd(margins, (0, 1))(now.ahead.reach, now.ahead.time)
+        values = BarrierValues(self.margins(now.braked), self.margins(now.ahead), norm(by_end))
+        return rows_along(now, norm, values, by_end, by_time)
 
-    def _guard(self, now: Situation) -> Verdict:
-        """Whether the trial passes the exact tests."""
-        trial = now.trial
-        assert trial is not None
-        heights = Heights(self.margins(now.braked), self.margins(trial.segment))
-        least = jnp.minimum(self.margins(now.segment), heights.after)
-        # The hold's arc cuts the corner between the two segments by at most this much.
-        cut = self._sensitivity(jnp.abs(trial.acceleration) * now.dt**2 / 8)
-        clear = (least >= cut) | (heights.before < 0)
-        passes = jnp.all(are_kept(now, self._sensitivity, heights) & clear)
-        return Verdict(passes)
+    def _at(self, now: OperatingPoint) -> LocalConstraint:
+        """Its form for one call, with the work done that all iterates share."""
+        return _ByMargins(self)
 
-    def _standing(self, now: Situation) -> Standing:
-        margins = self.margins(now.segment)
-        least = excused(now.rules, self._sensitivity, now.segment, 0.0)
-        return Standing(jnp.all(margins >= least), clearances=jnp.min(margins)[None])
-
-    def _level(self, segment: Segment, rules: Rules) -> Float[Array, ""]:
-        """Its part of B(x)."""
-        margins = self.margins(segment) - doubted(rules, self._sensitivity, segment.time)
-        return rules.brake.gamma * jnp.min(margins) - rules.epsilon
+    def _spare(self, segment: Segment, stopping: Stopping) -> Float[Array, ""]:
+        """The least margin, less what uncertainty and moving obstacles take."""
+        return jnp.min(self.margins(segment) - stopping.tightening(norm, segment.time))
 
     def _clearance(self, q: Array, v: Array) -> Float[Array, ""]:
         """The least margin of the state itself, as a run measures it."""
         return jnp.min(self.margins(Segment.at(q)._replace(velocity=v)))
 
-    def _sensitivity(self, box: Float[Array, " n"]) -> Array:
-        """The most that a margin changes if q moves within ±box."""
-        return norm(box)
-
-    def _fitted(self, region: Region, doubted: bool) -> "Constraint":
+    def _fitted(self, region: Region, uncertain: bool) -> Self:
         """Itself, checked against the positions and with what must be estimated over them."""
         return self
-
-    def _is_twin(self, other: "Constraint") -> bool:
-        """Whether part of its work is the same as the other's."""
-        return False
-
-    def _borrowing(self, twin: Any) -> "Constraint":
-        """Itself on its twin's arrays, so that the compiler does that work once."""
-        return self
-
-    def _seeing(self, obstacles: Any) -> "Constraint":
-        """Itself, with the obstacles that a call was given. Most kinds have no use for them."""
-        return self
-
-    def _at(self, now: Situation) -> "Constraint":
-        """Its form for one call, with the work done that all trials share."""
-        return self
-
-    def _velocity_box(self, n: int) -> tuple[Any, Any]:
-        """Bounds on v that it implies, for the sampler."""
-        return -jnp.inf, jnp.inf
-
-    def _trimmed(self, v: Array) -> Array:
-        """A velocity near `v` that it allows."""
-        return v
-
-    @property
-    def _can_corner(self) -> bool:
-        """Whether it may ask for something that the brake does not give."""
-        return False
 
     @property
     def _names(self) -> tuple[str, ...]:
@@ -131,3 +85,31 @@ class Constraint(eqx.Module):
     def _estimated(self) -> str | None:
         """What its margins assume that was only sampled, if anything."""
         return None
+
+
+def named_kinds(parent: type[Constraint] = Constraint) -> dict[str, type[Constraint]]:
+    """The imported kinds that have a `saved_as` of their own. The first to take a name keeps it."""
+    kinds = {name: parent} if (name := vars(parent).get("saved_as")) else {}
+    for child in parent.__subclasses__():
+        kinds = named_kinds(child) | kinds
+    return kinds
+
+
+class _ByMargins(LocalConstraint):
+    constraint: Constraint
+
+    def rows(self, now: Iterate) -> list[QpConstraint]:
+        return self.constraint.rows(now)
+
+    def guard(self, now: Iterate) -> Verdict:
+        margins = self.constraint.margins
+        values = BarrierValues(margins(now.braked), margins(now.ahead))
+        # The hold's arc cuts the corner between the two segments by at most this much.
+        cut = norm(now.acceleration * now.dt**2 / 8)
+        clear = (jnp.minimum(margins(now.segment), values.after) >= cut) | (values.before < 0)
+        return Verdict(jnp.all(are_kept(now, norm, values) & clear))
+
+    def check(self, now: OperatingPoint) -> StateCheck:
+        margins = self.constraint.margins(now.segment)
+        least = now.stopping.lowest_explained(norm, now.segment, 0.0)
+        return StateCheck(jnp.all(margins >= least), clearances=jnp.min(margins)[None])

@@ -1,7 +1,6 @@
 """A union of convex cells: one of them must hold the whole segment."""
 
-from typing import ClassVar
-
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -9,19 +8,19 @@ from jaxtyping import Array, Float, Int
 from .._geometry import Region, cell_faces, nearby_cells
 from .._kernel import if_any
 from .._solvers.basis import pick
-from .base import Constraint
-from .brake import Segment
-from .situation import Demand, Rules, Situation
+from .._stopping.brake import Segment
+from .._stopping.stopping import Stopping
+from .local import QpConstraint
+from .operating_point import OperatingPoint
 from .walls import Walls
 
 
-class Cells(Constraint):
-    """The filter either picks among the `choices`, or takes the paper's blend of them all."""
+class Cells(eqx.Module):
+    """The filter either picks a `choice`, or takes the paper's blend of them all."""
 
     region: Region
     normals: Float[Array, "cells faces n"]
     offsets: Float[Array, "cells faces"]
-    _breach: ClassVar[str] = "position"
 
     @staticmethod
     def of(region: Region) -> "Cells":
@@ -38,48 +37,37 @@ class Cells(Constraint):
     def _all(self) -> Walls:
         return Walls(self.normals.reshape(-1, self.normals.shape[-1]), self.offsets.reshape(-1))
 
-    def margins(self, segment: Segment) -> Array:
-        margins = self._all().margins(segment).reshape(self.offsets.shape)
-        return jnp.max(jnp.min(margins, axis=1))[None]
-
-    def levels(self, segment: Segment, rules: Rules) -> Float[Array, " cells"]:
+    def levels(self, segment: Segment, stopping: Stopping) -> Float[Array, " cells"]:
         """Bˡ of every cell, without the constraints that all cells share."""
-        barriers = jnp.minimum(*self._all().barriers(segment, rules))
+        barriers = jnp.minimum(*self._all().barriers(segment, stopping))
         return jnp.min(barriers.reshape(self.offsets.shape), axis=1)
 
-    def _gaps(self, now: Situation) -> Array:
+    def _gaps(self, now: OperatingPoint) -> Array:
         """B − Bˡ, for each face of each cell."""
-        levels = self.levels(now.segment, now.rules)
+        levels = self.levels(now.segment, now.stopping)
         return jnp.broadcast_to((jnp.max(levels) - levels)[:, None], self.offsets.shape).reshape(-1)
 
-    def rows(self, now: Situation) -> list[Demand]:
-        return list(self._all().exact_rows(now, self._gaps(now)))
+    def exact_rows(self, now: OperatingPoint) -> list[QpConstraint]:
+        return list(self._all().barrier_rows(now, self._gaps(now)))
 
-    def blended(self, now: Situation, m: Array) -> Walls:
+    def blended(self, now: OperatingPoint, m: Array) -> Walls:
         """The blend for a fixed M ≥ α: the walls of every cell, each moved out by its gap."""
-        walls, scale = self._all(), m / now.alpha / now.rules.brake.gamma
+        walls, scale = self._all(), m / now.alpha / now.stopping.brake.gamma
         return Walls(walls.normals, walls.offsets + scale * self._gaps(now))
 
-    def _level(self, segment: Segment, rules: Rules) -> Array:
-        return jnp.max(self.levels(segment, rules))
-
-    def _clearance(self, q: Array, v: Array) -> Array:
-        return self.region.margin(q)
-
-    def _rank_level(self, now: Situation, cell: Int[Array, ""]) -> Float[Array, ""]:
+    def _rank_level(self, now: OperatingPoint, cell: Int[Array, ""]) -> Float[Array, ""]:
         """Bˡ, lowered for a cell that misses q. Cells tie on a dip at a wall that they share."""
-        walls, rules = self.choice(cell), now.rules
-        heights, look_ahead = walls.barriers(now.segment, rules)
-        missed = heights - rules.epsilon
-        if rules.doubt is not None:
-            blur = walls._sensitivity(rules.doubt.blur_of_start)
-            dip = rules.doubt.drop(rules.brake, now.segment)
-            dip += 2 * rules.doubt.blur_of_end(rules.brake, now.segment.time)
-            heights, missed = heights + blur, missed - rules.brake.gamma * jnp.sum(dip)
+        walls, stopping = self.choice(cell), now.stopping
+        heights, look_ahead = walls.barriers(now.segment, stopping)
+        missed = heights - stopping.epsilon
+        if stopping.bounds is not None:
+            noise = walls.sensitivity(stopping.bounds.noise_at_start)
+            dip = stopping.bounds.deepest_dip(stopping.brake, now.segment)
+            heights, missed = heights + noise, missed - stopping.brake.gamma * jnp.sum(dip)
         heights = jnp.where(heights < -now.rounding[0], missed, heights)
         return jnp.min(jnp.minimum(heights, look_ahead))
 
-    def rank(self, now: Situation) -> tuple[Array, Array]:
+    def rank(self, now: OperatingPoint) -> tuple[Array, Array]:
         """Cells and their levels Bˡ, with -inf for repeats. The best cell is always among them."""
         nearby, dtype = nearby_cells(self.region, now.q), now.q.dtype
         listed = jnp.arange(len(self), dtype=jnp.int32) if nearby is None else nearby
@@ -110,4 +98,4 @@ class Cells(Constraint):
             first = jnp.arange(len(listed)) == 0
             return jnp.full_like(listed, cell), jnp.where(first, level, -jnp.inf)
 
-        return if_any(~(jnp.max(levels) >= -now.rules.epsilon), best_of_all, (listed, levels))
+        return if_any(~(jnp.max(levels) >= -now.stopping.epsilon), best_of_all, (listed, levels))

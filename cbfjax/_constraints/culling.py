@@ -5,7 +5,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._solvers.basis import argmax, is_slot, pick
-from .nearest import FAR, Vector, inner
+from .._stopping.stopping import FAR
+from .nearest import Vector, inner
 
 _ALIKE = 0.9  # the cosine between the normals of one surface
 

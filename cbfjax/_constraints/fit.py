@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._arrays import Function, is_traced
+from .._arrays import UserFunction, is_traced
 from .._geometry import Region, cell_boxes
 from .._linalg import norm
 
@@ -16,7 +16,7 @@ _SAMPLES, _NEWTON_STEPS = 1024, 6
 _SPARE = 1.25  # on top of the largest sample
 
 
-class Fit(eqx.Module):
+class MotionBounds(eqx.Module):
     """What was estimated for k points that move with q; None for what was given or not needed."""
 
     bends: Float[Array, "k n n"] | None
@@ -26,13 +26,13 @@ class Fit(eqx.Module):
     pairs: tuple[tuple[int, int], ...] = eqx.field(static=True, default=(), repr=False)
 
 
-class Box(NamedTuple):
+class Samples(NamedTuple):
     positions: Float[Array, "samples n"]
     lower: Array
     upper: Array
 
 
-def positions_in(region: Region, what: str) -> Box:
+def positions_in(region: Region, what: str) -> Samples:
     """Points spread over the boxes of the cells, a fifth of their coordinates on a face."""
     if is_traced(region):
         raise ValueError(f"{what} is estimated over the region, so build the SafeSet outside jit.")
@@ -44,7 +44,7 @@ def positions_in(region: Region, what: str) -> Box:
         jax.random.key(0), (_SAMPLES, region.dim), lower.dtype, -0.125, 1.125
     )
     low, high = lower[cells], upper[cells]
-    return Box(low + jnp.clip(shares, 0, 1) * (high - low), low, high)
+    return Samples(low + jnp.clip(shares, 0, 1) * (high - low), low, high)
 
 
 def as_bends(curvature: Array, k: int, n: int) -> Float[Array, "k n n"]:
@@ -60,12 +60,12 @@ def as_bends(curvature: Array, k: int, n: int) -> Float[Array, "k n n"]:
 
 
 @jax.jit
-def places(points: Function, positions: Array) -> Float[Array, "samples k d"]:
+def places(points: UserFunction, positions: Array) -> Float[Array, "samples k d"]:
     return jax.vmap(lambda q: jnp.asarray(points(q), q.dtype))(positions)
 
 
 @jax.jit(static_argnums=2)
-def steepest(points: Function, positions: Array, order: int) -> Array:
+def steepest(points: UserFunction, positions: Array, order: int) -> Array:
     """A bound on the length of each first or second partial derivative of each point."""
 
     def derivative(q: Array) -> Any:
@@ -77,12 +77,12 @@ def steepest(points: Function, positions: Array, order: int) -> Array:
     return _SPARE * jnp.max(jnp.where(jnp.isnan(lengths), 0, lengths), axis=0)
 
 
-def values_of(h: Function, q: Array) -> Float[Array, " k"]:
+def values_of(h: UserFunction, q: Array) -> Float[Array, " k"]:
     return jnp.atleast_1d(jnp.asarray(h(q), q.dtype))
 
 
 @jax.jit(static_argnums=2)
-def around_zero(h: Function, box: Box, bent: bool) -> tuple[Array | None, Array]:
+def around_zero(h: UserFunction, samples: Samples, bent: bool) -> tuple[Array | None, Array]:
     """For each value of h, bounds on its second partial derivatives where it is at least 0, and
     on its first ones where it is 0."""
 
@@ -95,10 +95,12 @@ def around_zero(h: Function, box: Box, bent: bool) -> tuple[Array | None, Array]
             slope = jnp.where(jnp.isfinite(slope), slope, 0)
             squares = jnp.sum(slope * slope, axis=1)
             step = jnp.where(squares > 0, level / jnp.where(squares > 0, squares, 1), 0)
-            moved = jnp.clip(q - jnp.nan_to_num(step)[:, None] * slope, box.lower, box.upper)
+            moved = jnp.clip(
+                q - jnp.nan_to_num(step)[:, None] * slope, samples.lower, samples.upper
+            )
             return moved, (q, level, slope)
 
-        q, levels, slopes = lax.scan(newton, box.positions, length=_NEWTON_STEPS)[1]
+        q, levels, slopes = lax.scan(newton, samples.positions, length=_NEWTON_STEPS)[1]
         on_edge = jnp.abs(levels[-1]) <= 1e-4 * jnp.nanmax(jnp.abs(levels[0]))
         counted = on_edge | ~jnp.any(on_edge)
         slope = jnp.max(jnp.where(counted[:, None], jnp.abs(slopes[-1]), 0), axis=0)
@@ -108,4 +110,4 @@ def around_zero(h: Function, box: Box, bent: bool) -> tuple[Array | None, Array]
         allowed = jnp.concatenate([levels[0] >= 0, on_edge])[:, None, None] & ~jnp.isnan(bends)
         return _SPARE * jnp.max(jnp.where(allowed, bends, 0), axis=0), slope
 
-    return lax.map(of_one, jnp.arange(len(values_of(h, box.positions[0]))))
+    return lax.map(of_one, jnp.arange(len(values_of(h, samples.positions[0]))))

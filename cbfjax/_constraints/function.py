@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .. import _arrays
+from .._arrays import UserFunction, is_traced, non_negative
 from .._geometry import Region
 from .._linalg import matvec, norm
-from .fit import Fit, around_zero, as_bends, positions_in, values_of
+from .fit import MotionBounds, around_zero, as_bends, positions_in, values_of
 from .nearest import Plane, Vector
-from .swept import Pairs, Swept
+from .swept import PointPairs, Swept
 
 
 class Function(Swept):
@@ -36,28 +36,29 @@ class Function(Swept):
     ```
     """
 
-    h: _arrays.Function
+    saved_as: ClassVar[str] = "function"
+    h: UserFunction
     curvature: Array | None
-    _fit: Fit | None
+    _fit: MotionBounds | None
     _pieces: ClassVar[int] = 8
 
     def __init__(self, h: Callable[..., Any], curvature: Any = None) -> None:
-        self.h = h if isinstance(h, _arrays.Function) else _arrays.Function("h", h)
-        self.curvature = None if curvature is None else _arrays.non_negative("curvature", curvature)
+        self.h = h if isinstance(h, UserFunction) else UserFunction("h", h)
+        self.curvature = None if curvature is None else non_negative("curvature", curvature)
         self._fit = None
 
-    def _fitted(self, region: Region, doubted: bool) -> "Function":
+    def _fitted(self, region: Region, uncertain: bool) -> "Function":
         shape = jax.eval_shape(lambda: values_of(self.h, jnp.zeros(region.dim))).shape
         if len(shape) != 1 or not shape[0]:
             raise ValueError(f"h(q) must return a number or a flat array, got shape {shape}.")
         if self.curvature is not None:
             as_bends(self.curvature, shape[0], region.dim)
-        if self._fit is not None and _arrays.is_traced(region):
+        if self._fit is not None and is_traced(region):
             return self
         with jax.ensure_compile_time_eval():
-            box = positions_in(region, "The slope of h")
-        bends, slopes = around_zero(self.h, box, self.curvature is None)
-        fit = Fit(bends, slopes, (shape[0], 1))
+            samples = positions_in(region, "The slope of h")
+        bends, slopes = around_zero(self.h, samples, self.curvature is None)
+        fit = MotionBounds(bends, slopes, (shape[0], 1))
         return eqx.tree_at(lambda one: one._fit, self, fit, is_leaf=lambda v: v is None)
 
     @property
@@ -89,11 +90,11 @@ class Function(Swept):
         assert bends is not None
         return bends / self._scales[:, None, None]
 
-    def _pairs(self) -> Pairs:
-        return Pairs(np.arange(len(self._slopes), dtype=np.int32))
+    def _pairs(self) -> PointPairs:
+        return PointPairs(np.arange(len(self._slopes), dtype=np.int32))
 
     def _planes(self, starts: Vector, steps: Vector) -> Plane:
         return Plane([jnp.ones_like(starts[0])], starts[0], starts[0] + steps[0])
 
-    def _sensitivity(self, box: Array) -> Array:
+    def sensitivity(self, box: Array) -> Array:
         return jnp.max(matvec(self._slopes, box) / self._scales)

@@ -1,15 +1,17 @@
 """Keep a body inside a region of its workspace."""
 
+from typing import ClassVar, Self
+
 import jax.numpy as jnp
 import numpy as np
 
 from .._geometry import Region, cell_faces
 from .._systems.body import Body
 from .culling import take
-from .fit import Fit
+from .fit import MotionBounds
 from .nearest import Plane, Vector, coordinates, inner
 from .spheres import OnSpheres, checked_body
-from .swept import Pairs
+from .swept import PointPairs
 
 
 class Inside(OnSpheres):
@@ -27,17 +29,18 @@ class Inside(OnSpheres):
     ```
     """
 
+    saved_as: ClassVar[str] = "inside"
     body: Body
     region: Region
-    _fit: Fit | None
+    _fit: MotionBounds | None
 
     def __init__(self, body: Body, region: Region) -> None:
         if not isinstance(region, Region):
             raise ValueError(f"region must be a Region, got {type(region).__name__}.")
         self.body, self.region, self._fit = checked_body(body), region, None
 
-    def _fitted(self, region: Region, doubted: bool) -> OnSpheres:
-        fitted = super()._fitted(region, doubted)
+    def _fitted(self, region: Region, uncertain: bool) -> Self:
+        fitted = super()._fitted(region, uncertain)
         if self.region.dim != fitted.fit.shape[1]:
             raise ValueError(
                 f"The body moves in {fitted.fit.shape[1]} dimensions, but the region of Inside has "
@@ -45,8 +48,8 @@ class Inside(OnSpheres):
             )
         return fitted
 
-    def _pairs(self) -> Pairs:
-        return Pairs(np.tile(self.free, max(map(len, self.region.cells))))
+    def _pairs(self) -> PointPairs:
+        return PointPairs(np.tile(self.free, max(map(len, self.region.cells))))
 
     def _planes(self, starts: Vector, steps: Vector) -> Plane:
         normals, offsets = cell_faces(self.region)

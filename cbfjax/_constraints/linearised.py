@@ -1,8 +1,7 @@
-"""The rule that every height obeys in a guarded call: as rows, and as the guard's exact test."""
+"""The rule that every clearance obeys in a guarded call: as rows, and as the guard's exact test."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,122 +9,117 @@ from jaxtyping import Array, Bool, Float
 
 from .._limits import balls, room
 from .._linalg import matmul, matvec, norm, outer
-from .brake import Segment
-from .nearest import FAR
-from .situation import Demand, Heights, Rows, Rules, Situation, Trial
-
-Sensitivity = Callable[[Array], Array]
+from .._stopping.stopping import FAR, Sensitivity, Values
+from .local import Flags, QpConstraint, Rows
+from .operating_point import Iterate
 
 # Shares of the stand-off: what the guard accepts, and what the rows insist on.
 _GUARDED, _INSISTED = 0.5, 0.75
-DROP_SPARE = 1.1  # rows outrun the world by this much, which leaves the guard some slack
+STEP_SPARE = 1.1  # rows outrun the world by this much, which leaves the guard some slack
 # A wrong model's worst drop cannot be undone in one hold, so rows aim this many of them higher.
 _MODEL_BUFFER = 2.0
 _PUSH_SHARE = 0.1  # of the braking set, for pushing back out of the stand-off
 _RETURN_RATE = 0.05  # in units of γ, for coming back from afar
 
 
-def doubted(rules: Rules, sensitivity: Sensitivity, time: Array, lever: Any = 1.0) -> Any:
-    """What uncertainty takes from a height."""
-    if rules.doubt is None:
-        return 0.0
-    at_start = sensitivity(rules.doubt.at_start)
-    return at_start + lever * (sensitivity(rules.doubt.at_end(rules.brake, time)) - at_start)
+class BarrierValues(NamedTuple):
+    """Clearances that must stay above 0, now and after the iterate.
+
+    `lever` is the share of the stopping point's motion that each follows. One that is `soft` is
+    not kept by the brake, and gives way to all that are.
+    """
+
+    before: Array
+    after: Array
+    lever: Values = 1.0
+    soft: Flags = False
 
 
-def excused(rules: Rules, sensitivity: Sensitivity, segment: Segment, lever: Any = 1.0) -> Any:
-    """The least height that a world within its bounds can lead to."""
-    if (doubt := rules.doubt) is None:
-        return 0.0
-    blur = sensitivity(doubt.blur_of_start)
-    dip = doubt.drop(rules.brake, segment) + 2 * doubt.blur_of_end(rules.brake, segment.time)
-    level = doubted(rules, sensitivity, segment.time, lever)
-    return level - blur - lever * (sensitivity(dip) - blur)
-
-
-def _certain(now: Situation, sensitivity: Sensitivity, heights: Heights) -> tuple[Any, Any, Any]:
-    """The heights before and after, less their doubt, and the most that a hold can drop them."""
-    rules, lever = now.rules, heights.lever
-    if rules.doubt is None:
-        return heights.before, heights.after, 0.0
-    assert now.trial is not None
+def _tightened(
+    now: Iterate, sensitivity: Sensitivity, values: BarrierValues
+) -> tuple[Array, Array, Values]:
+    """The values before and after, less their tightening, and the one-step bound."""
+    stopping, lever = now.stopping, values.lever
+    if stopping.bounds is None:
+        return values.before, values.after, 0.0
     return (
-        heights.before - doubted(rules, sensitivity, now.segment.time, lever),
-        heights.after - doubted(rules, sensitivity, now.trial.segment.time, lever),
-        lever * sensitivity(rules.doubt.drop(rules.brake, now.segment)),
+        values.before - stopping.tightening(sensitivity, now.segment.time, lever),
+        values.after - stopping.tightening(sensitivity, now.ahead.time, lever),
+        lever * sensitivity(stopping.bounds.one_step(stopping.brake, now.segment)),
     )
 
 
-def are_kept(now: Situation, sensitivity: Sensitivity, heights: Heights) -> Bool[Array, "..."]:
+def are_kept(now: Iterate, sensitivity: Sensitivity, values: BarrierValues) -> Bool[Array, "..."]:
     """Whether each keeps half the stand-off, or is no worse than now and has not crossed 0."""
-    before, after, drop = _certain(now, sensitivity, heights)
+    before, after, one_step = _tightened(now, sensitivity, values)
     rounding = now.rounding[0] + 8 * float(jnp.finfo(after.dtype).eps) * jnp.sum(
         jnp.abs(now.segment.reach)
     )
-    least = jnp.minimum(_GUARDED * now.rules.stand_off, before if now.lenient else before + drop)
+    least = jnp.minimum(
+        _GUARDED * now.stopping.stand_off, before if now.lenient else before + one_step
+    )
     return after >= jnp.where(least >= 0, jnp.maximum(least - rounding, 0), least - rounding)
 
 
 def rows_of(
-    now: Situation, sensitivity: Sensitivity, heights: Heights, slopes: Float[Array, "rows n"]
+    now: Iterate, sensitivity: Sensitivity, values: BarrierValues, slopes: Float[Array, "rows n"]
 ) -> Rows:
     """Rows that keep heights at the stand-off. `slopes` are by the next velocity."""
-    rules, trial, stand_off = now.rules, now.trial, now.rules.stand_off
-    assert trial is not None
-    before, after, drop = _certain(now, sensitivity, heights)
-    if rules.doubt is not None:
-        time = trial.segment.time
+    stopping, stand_off = now.stopping, now.stopping.stand_off
+    before, after, one_step = _tightened(now, sensitivity, values)
+    if stopping.bounds is not None:
+        time = now.ahead.time
         growth = jax.jvp(
-            lambda t: doubted(rules, sensitivity, t, heights.lever), (time,), (jnp.ones_like(time),)
+            lambda t: stopping.tightening(sensitivity, t, values.lever),
+            (time,),
+            (jnp.ones_like(time),),
         )[1]
-        slopes -= jnp.broadcast_to(growth, after.shape)[:, None] * trial.time_slope[None, :]
-    outrun = before + DROP_SPARE * drop
-    modelled = rules.doubt is None or rules.doubt.acceleration is None
-    aim = stand_off if modelled else stand_off + _MODEL_BUFFER * drop
+        slopes -= jnp.broadcast_to(growth, after.shape)[:, None] * now.time_slope[None, :]
+    outrun = before + STEP_SPARE * one_step
+    modelled = stopping.bounds is None or stopping.bounds.acceleration is None
+    aim = stand_off if modelled else stand_off + _MODEL_BUFFER * one_step
     deficit = jnp.maximum(aim - before, 0)
     approached = aim + (1 - now.alpha * now.dt) * (before - aim)
-    pushed = jnp.minimum(aim, outrun + _push_back(now, heights.lever * deficit, slopes))
+    pushed = jnp.minimum(aim, outrun + _push_back(now, values.lever * deficit, slopes))
     target = jnp.where(before >= aim, approached, pushed)
     on_input = now.dt * matmul(slopes, now.gain)
-    constant = after - target - matvec(on_input, trial.u)
-    if not rules.is_uncertain and heights.owed is False:
+    constant = after - target - matvec(on_input, now.u)
+    if not stopping.is_uncertain and values.soft is False:
         return Rows(constant, on_input)
     insisted = jnp.minimum(outrun, _INSISTED * stand_off)
-    soft = jnp.where(heights.owed | rules.is_uncertain, target - insisted, jnp.inf)
-    return Rows(constant, on_input, soft=soft, yields=heights.yields)
+    slack = jnp.where(values.soft | stopping.is_uncertain, target - insisted, jnp.inf)
+    return Rows(constant, on_input, slack=slack, soft=values.soft)
 
 
 def rows_along(
-    now: Situation,
+    now: Iterate,
     sensitivity: Sensitivity,
-    heights: Heights,
+    values: BarrierValues,
     by_end: Float[Array, "rows n"],
     by_time: Float[Array, " rows"] | None = None,
-) -> list[Demand]:
+) -> list[QpConstraint]:
     """Rows for heights with these slopes by the stopping point and by the time to stop.
 
-    Each rival side of the braking set gets them too, where it asks for less at the trial.
+    Each rival side of the braking set gets them too, where it asks for less at the iterate.
     """
-    trial = now.trial
-    assert trial is not None
-    own, demands = trial.segment, []
-    rivals = now.rules.brake.rivals(own.start, own.velocity, now.dt / 2)
-    for segment, end_slope, time_slope in (trial[2:], *rivals):
+    own, blocks = now.ahead, []
+    rivals = now.stopping.brake.rivals(own.start, own.velocity, now.dt / 2)
+    for segment, end_slope, time_slope in ((own, now.end_slope, now.time_slope), *rivals):
         rise, slopes = matvec(by_end, segment.reach - own.reach), matmul(by_end, end_slope)
         if by_time is not None:
             rise += by_time * (segment.time - own.time)
             slopes += outer(by_time, time_slope)
-        sided = dataclasses.replace(now, trial=Trial(*trial[:2], segment, end_slope, time_slope))
-        after = heights.after if segment is own else jnp.where(rise >= 0, heights.after + rise, FAR)
-        demands.append(rows_of(sided, sensitivity, heights._replace(after=after), slopes))
-    return list(demands)
+        sided = dataclasses.replace(now, ahead=segment, end_slope=end_slope, time_slope=time_slope)
+        after = values.after if segment is own else jnp.where(rise >= 0, values.after + rise, FAR)
+        blocks.append(rows_of(sided, sensitivity, values._replace(after=after), slopes))
+    return list(blocks)
 
 
-def _push_back(now: Situation, deficit: Array, slopes: Array) -> Array:
+def _push_back(now: Iterate, deficit: Array, slopes: Array) -> Array:
     """How far to raise a height in one hold: briskly for a small dip, but never with a jerk."""
-    brake = now.rules.brake
+    brake = now.stopping.brake
     if brake.limits is None:
-        most = now.rules.epsilon / 4
+        most = now.stopping.epsilon / 4
     elif rounded := balls(brake.limits, len(now.v)):
         weights, radius = rounded[0]
         most = _PUSH_SHARE * radius * norm(slopes / jnp.maximum(weights, 1e-3)[None])

@@ -1,6 +1,6 @@
 """The plane between a segment and a convex shape.
 
-Heights come from the shape's support along the normal, so they are true for any normal. The
+BarrierValues come from the shape's support along the normal, so they are true for any normal. The
 nearest points only make them as large as they can be. A vector is a list of its coordinates, each
 an array over many segments and shapes: XLA is slow to sum along a short axis.
 """
@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._stopping.stopping import FAR
 from .obstacles import Obstacles
 
 Vector = list[Array]
-FAR = 1e6  # the height of what is not there
 
 
 class Plane(NamedTuple):

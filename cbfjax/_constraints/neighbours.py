@@ -5,38 +5,32 @@ from jaxtyping import Array, Bool, Float
 
 from .._linalg import norm
 from .._status import Status
-from .base import Constraint
-from .brake import Segment
-from .linearised import doubted
-from .situation import Demand, Situation, Standing, Verdict
+from .local import LocalConstraint, QpConstraint, StateCheck, Verdict
+from .operating_point import Iterate, OperatingPoint
 from .walls import Walls
 
 
-class Neighbours(Constraint):
+class Neighbours(LocalConstraint):
     """Against each other robot, it keeps to its side by moving its stopping point only `room`."""
 
     sides: Walls
     room: Float[Array, ""]
     closing: Bool[Array, " rows"]  # the segment gets nearer to that neighbour as it goes
-    sound: Bool[Array, ""]
+    finite: Bool[Array, ""]
 
-    def margins(self, segment: Segment) -> Array:
-        return self.sides.margins(segment)
-
-    def rows(self, now: Situation) -> list[Demand]:
+    def rows(self, now: Iterate) -> list[QpConstraint]:
         return self.sides.rows(now)
 
-    def _guard(self, now: Situation) -> Verdict:
-        assert now.trial is not None
-        moved = norm(now.trial.segment.end - now.segment.end)
-        moved += doubted(now.rules, self._sensitivity, now.trial.segment.time)
-        return Verdict(self.sides._guard(now).firm & (moved <= self.room))
+    def guard(self, now: Iterate) -> Verdict:
+        moved = norm(now.ahead.end - now.segment.end)
+        moved += now.stopping.tightening(norm, now.ahead.time)
+        return Verdict(self.sides.guard(now).hard & (moved <= self.room))
 
-    def _standing(self, now: Situation) -> Standing:
-        inside = self.sides._standing(now).inside
-        return Standing(
+    def check(self, now: OperatingPoint) -> StateCheck:
+        inside = self.sides.check(now).inside
+        return StateCheck(
             inside,
-            halts=~inside & jnp.any((self.margins(now.segment) < 0) & self.closing),
-            sound=self.sound,
-            trouble=Status.OBSTRUCTED,
+            blocked=~inside & jnp.any((self.sides.margins(now.segment) < 0) & self.closing),
+            finite=self.finite,
+            status=Status.OBSTRUCTED,
         )

@@ -1,14 +1,16 @@
 """Keep a body's spheres off one another."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from .._arrays import is_traced
 from .._geometry import Region
 from .._systems.body import Body
-from .fit import Fit, places, positions_in
+from .fit import MotionBounds, places, positions_in
 from .nearest import Plane, Vector, from_origin
 from .spheres import OnSpheres, checked_body
-from .swept import Pairs
+from .swept import PointPairs
 
 
 class SelfCollision(OnSpheres):
@@ -25,8 +27,9 @@ class SelfCollision(OnSpheres):
     ```
     """
 
+    saved_as: ClassVar[str] = "self_collision"
     body: Body
-    _fit: Fit | None
+    _fit: MotionBounds | None
 
     def __init__(self, body: Body) -> None:
         self.body, self._fit = checked_body(body), None
@@ -41,8 +44,8 @@ class SelfCollision(OnSpheres):
     def _names(self) -> tuple[str, ...]:
         return tuple(f"SelfCollision: {self.link(i)} and {self.link(j)}" for i, j in self.fit.pairs)
 
-    def _pairs(self) -> Pairs:
-        return Pairs(*np.array(self.fit.pairs, np.int32).T)
+    def _pairs(self) -> PointPairs:
+        return PointPairs(*np.array(self.fit.pairs, np.int32).T)
 
     def _planes(self, starts: Vector, steps: Vector) -> Plane:
         first, second = pairs = self._pairs()

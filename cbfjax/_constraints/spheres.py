@@ -1,5 +1,8 @@
 """What the constraints on a body's spheres share."""
 
+from collections.abc import Sequence
+from typing import Any, Self
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,7 +14,7 @@ from .._geometry import Region
 from .._linalg import matvec, norm
 from .._systems.body import Body
 from .base import Constraint
-from .fit import Fit, as_bends, places, positions_in, steepest
+from .fit import MotionBounds, as_bends, places, positions_in, steepest
 from .swept import Swept
 
 
@@ -23,10 +26,10 @@ def checked_body(body: Body) -> Body:
 
 class OnSpheres(Swept):
     body: eqx.AbstractVar[Body]
-    _fit: eqx.AbstractVar[Fit | None]
+    _fit: eqx.AbstractVar[MotionBounds | None]
 
     @property
-    def fit(self) -> Fit:
+    def fit(self) -> MotionBounds:
         if self._fit is None:
             raise ValueError("Put the constraint in a SafeSet, and use safe_set.constraints.")
         return self._fit
@@ -70,14 +73,14 @@ class OnSpheres(Swept):
             return self.fit.bends
         return as_bends(self.body.curvature, self.fit.shape[0], n)
 
-    def _sensitivity(self, box: Array) -> Array:
+    def sensitivity(self, box: Array) -> Array:
         if self.fit.slopes is None:
             return norm(box)
         return jnp.max(self._pairs().total(matvec(self.fit.slopes, box)))
 
-    def _fitted(self, region: Region, doubted: bool) -> "OnSpheres":
+    def _fitted(self, region: Region, uncertain: bool) -> Self:
         body, what = self.body, "How the body moves"
-        shape, sloped = body._shape(region.dim), doubted and not body._is_ball
+        shape, sloped = body._shape(region.dim), uncertain and not body._is_ball
         if self._fit is not None and is_traced(region):
             return self
         bends, slopes, fixed = None, None, body.fixed
@@ -92,20 +95,36 @@ class OnSpheres(Swept):
                 centres = places(body.centres, positions_in(region, what).positions)
                 if not is_traced(centres):
                     fixed = tuple(np.flatnonzero(np.ptp(centres, axis=0).max(axis=1) == 0).tolist())
-            fit = Fit(bends, slopes, shape, fixed or (), self._listed_pairs(region))
+            fit = MotionBounds(bends, slopes, shape, fixed or (), self._listed_pairs(region))
         if len(fit.fixed) == shape[0]:
             raise ValueError("No sphere of the body moves with q. Check centres(q).")
         return eqx.tree_at(lambda one: one._fit, self, fit, is_leaf=lambda v: v is None)
 
-    def _is_twin(self, other: Constraint) -> bool:
-        if not isinstance(other, OnSpheres):
+    def _listed_pairs(self, region: Region) -> tuple[tuple[int, int], ...]:
+        return ()
+
+
+def first_alike(constraints: Sequence[Constraint]) -> tuple[int, ...]:
+    """For each constraint, the first one whose spheres move as its own do: itself, if no other."""
+
+    def alike(one: Constraint, other: Constraint) -> bool:
+        if not (isinstance(one, OnSpheres) and isinstance(other, OnSpheres)):
             return False
-        both = self.body.centres, other.body.centres
+        both = one.body.centres, other.body.centres
         with jax.ensure_compile_time_eval():
             return both[0] is both[1] or (not is_traced(both) and bool(eqx.tree_equal(*both)))
 
-    def _borrowing(self, twin: "OnSpheres") -> "OnSpheres":
-        return eqx.tree_at(lambda one: one.body.centres, self, twin.body.centres)
+    return tuple(
+        next((j for j in range(i) if alike(one, constraints[j])), i)
+        for i, one in enumerate(constraints)
+    )
 
-    def _listed_pairs(self, region: Region) -> tuple[tuple[int, int], ...]:
-        return ()
+
+def sharing_kinematics(constraints: Sequence[Any], firsts: Sequence[int]) -> tuple[Constraint, ...]:
+    """Those that are alike on the very same arrays, so that the compiler does their work once."""
+    shared = list(constraints)
+    for i, first in enumerate(firsts[: len(shared)]):  # An edited tree may have any number.
+        if first != i:
+            centres = constraints[first].body.centres
+            shared[i] = eqx.tree_at(lambda one: one.body.centres, shared[i], centres)
+    return tuple(shared)

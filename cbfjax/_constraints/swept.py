@@ -5,7 +5,7 @@ sag = |Δ|ᵀH|Δ|/8, and the height over a plane stays above the parabola that 
 """
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,18 +15,19 @@ from jaxtyping import Array, Float
 from .._arrays import all_finite
 from .._linalg import norm, outer
 from .._status import Status
+from .._stopping.brake import Segment
+from .._stopping.stopping import Stopping
 from .base import Constraint
-from .brake import Segment
 from .culling import lowest, take
-from .linearised import are_kept, doubted, excused, rows_along
+from .linearised import BarrierValues, are_kept, rows_along
+from .local import Flags, LocalConstraint, QpConstraint, StateCheck, Verdict
 from .nearest import Plane, Vector, coordinates, ratio
-from .people import is_at_rest, travel
-from .situation import Demand, Heights, Rules, Situation, Standing, Verdict
+from .operating_point import Iterate, OperatingPoint
 
 _MOST_PAIRS = 8  # that get rows; each gets one where it is lowest, and one at the stopping point
 
 
-class Pairs(NamedTuple):
+class PointPairs(NamedTuple):
     """What is kept apart: point `first`, from point `second` or from something that stays put."""
 
     first: np.ndarray
@@ -38,7 +39,7 @@ class Pairs(NamedTuple):
         return own if self.second is None else own + take(values, jnp.asarray(self.second))
 
 
-class Chain(NamedTuple):
+class Chords(NamedTuple):
     """Arrays of shape (pieces, pairs)."""
 
     plane: Plane
@@ -46,7 +47,7 @@ class Chain(NamedTuple):
     place: Array  # where in the piece that is
 
     def lowest_piece(self, *fields: Array) -> list[Array]:
-        """The least bound, its share of the way along the chain, and `fields` at its piece."""
+        """The least bound, its share of the way along the chords, and `fields` at its piece."""
         count = len(self.low)
         pieces = [
             [self.low[j], (j + self.place[j]) / count, *(field[j] for field in fields)]
@@ -68,12 +69,16 @@ class Swept(Constraint):
     def _bends(self, n: int) -> Float[Array, "k n n"]: ...
 
     @abc.abstractmethod
-    def _pairs(self) -> Pairs:
+    def _pairs(self) -> PointPairs:
         """The pairs run through `_names` again and again."""
 
     @abc.abstractmethod
     def _planes(self, starts: Vector, steps: Vector) -> Plane:
         """From the chords, of shape (pieces, k), the plane of each pair: shape (pieces, pairs)."""
+
+    @abc.abstractmethod
+    def sensitivity(self, box: Float[Array, " n"]) -> Array:
+        """The most that a margin changes if q moves within ±box."""
 
     def _jacobian(self, q: Array) -> Float[Array, "k d n"]:
         return jax.jacfwd(self._points)(q)
@@ -82,7 +87,7 @@ class Swept(Constraint):
         """How fast the other side of each pair may move."""
         return None
 
-    def _report(self) -> tuple[Any, Status]:
+    def _report(self) -> tuple[Flags, Status]:
         """Whether its data are finite, and the status of a breach."""
         return True, Status.OUTSIDE
 
@@ -93,11 +98,11 @@ class Swept(Constraint):
     def bend(self, first: Array, second: Array) -> Float[Array, " k"]:
         return jnp.sum(self._bends(len(first)) * outer(first, second)[None], axis=(1, 2))
 
-    def chain(self, points: Float[Array, "knots k d"], sag: Float[Array, "pieces k"]) -> Chain:
+    def chords(self, points: Float[Array, "knots k d"], sag: Float[Array, "pieces k"]) -> Chords:
         plane = self._planes(coordinates(points[:-1]), coordinates(points[1:] - points[:-1]))
         rise, sag = plane.end - plane.start, 4 * self._pairs().total(sag.T).T
         place = jnp.where(rise >= sag, 0, jnp.where(rise <= -sag, 1, (1 - ratio(rise, sag)) / 2))
-        return Chain(plane, plane.start + place * (rise - sag * (1 - place)), place)
+        return Chords(plane, plane.start + place * (rise - sag * (1 - place)), place)
 
     def sag(self, reach: Array, pieces: int) -> Float[Array, "pieces k"]:
         each = self.bend(jnp.abs(reach), jnp.abs(reach)) / (8 * pieces**2)
@@ -105,7 +110,7 @@ class Swept(Constraint):
 
     def _lows(self, segment: Segment) -> Array:
         points = jax.vmap(self._points)(self.knots(segment))
-        low = self.chain(points, self.sag(segment.reach, self._pieces)).low
+        low = self.chords(points, self.sag(segment.reach, self._pieces)).low
         return jnp.where(all_finite(points), jnp.min(low, axis=0), jnp.nan)
 
     def by_name(self, values: Float[Array, " pairs"]) -> Array:
@@ -119,24 +124,24 @@ class Swept(Constraint):
         heights = self._planes(coordinates(points), coordinates(jnp.zeros_like(points))).start
         return jnp.where(all_finite(points) & self._report()[0], jnp.min(heights), jnp.nan)
 
-    def _level(self, segment: Segment, rules: Rules) -> Array:
-        lows = self._lows(segment) - doubted(rules, self._sensitivity, segment.time)
+    def _spare(self, segment: Segment, stopping: Stopping) -> Array:
+        lows = self._lows(segment) - stopping.tightening(self.sensitivity, segment.time)
         if (speeds := self._speeds()) is not None:
-            lows -= travel(rules, speeds, segment.time, 2 / rules.brake.gamma)
-        return rules.brake.gamma * jnp.min(lows) - rules.epsilon
+            lows -= stopping.approach(speeds, segment.time, 2 / stopping.brake.gamma)
+        return jnp.min(lows)
 
-    def _at(self, now: Situation) -> Constraint:
-        # The first half of the hold is a piece of its own, so the rest is the brake's very chain.
+    def _at(self, now: OperatingPoint) -> LocalConstraint:
+        # The first half of the hold is a piece of its own, so the rest is the brake's own chords.
         braked = now.braked
         points = jax.vmap(self._points)(jnp.concatenate([now.q[None], self.knots(braked)]))
         sags = self.sag(braked.start - now.q, 1), self.sag(braked.reach, self._pieces)
-        whole = self.chain(points, jnp.concatenate(sags))
+        whole = self.chords(points, jnp.concatenate(sags))
         rest = jax.tree.map(lambda field: field[1:], whole)
         low, lever = rest.lowest_piece()
-        return _Call(self, whole.low[0], low, lever, rest.plane.end[-1], all_finite(points))
+        return _LocalSwept(self, whole.low[0], low, lever, rest.plane.end[-1], all_finite(points))
 
 
-class _Call(Constraint):
+class _LocalSwept(LocalConstraint):
     """A swept constraint in one call, with each pair's heights under the brake."""
 
     swept: Swept
@@ -146,38 +151,28 @@ class _Call(Constraint):
     end: Array
     finite: Array
 
-    def margins(self, segment: Segment) -> Array:
-        return self.swept.margins(segment)
-
-    def _sensitivity(self, box: Array) -> Array:
-        return self.swept._sensitivity(box)
-
-    def _tried(self, now: Situation) -> tuple[Array, Chain, Heights, Heights]:
-        """The points at the knots and at the arc's corner, the chain, and both sets of heights."""
-        swept, trial = self.swept, now.trial
-        assert trial is not None
-        corner = trial.segment.start + trial.acceleration * now.dt**2 / 8
-        points = jax.vmap(swept._points)(
-            jnp.concatenate([swept.knots(trial.segment), corner[None]])
-        )
-        chain = swept.chain(points[:-1], swept.sag(trial.segment.reach, swept._pieces))
-        low, lever = chain.lowest_piece()
+    def _tried(self, now: Iterate) -> tuple[Array, Chords, BarrierValues, BarrierValues]:
+        """The points at the knots and at the arc's corner, the chords, and both sets of values."""
+        swept = self.swept
+        corner = now.ahead.start + now.acceleration * now.dt**2 / 8
+        points = jax.vmap(swept._points)(jnp.concatenate([swept.knots(now.ahead), corner[None]]))
+        chords = swept.chords(points[:-1], swept.sag(now.ahead.reach, swept._pieces))
+        low, lever = chords.lowest_piece()
         before = after = jnp.zeros((), low.dtype)
         if (speeds := swept._speeds()) is not None:
-            before = travel(now.rules, speeds, now.segment.time, now.dt)
-            after = travel(now.rules, speeds, trial.segment.time, 2 * now.dt)
-        ends = Heights(self.end - before, chain.plane.end[-1] - after, jnp.ones_like(lever))
-        return points, chain, Heights(self.low - before, low - after, lever), ends
+            before = now.stopping.approach(speeds, now.segment.time, now.dt)
+            after = now.stopping.approach(speeds, now.ahead.time, 2 * now.dt)
+        ends = BarrierValues(self.end - before, chords.plane.end[-1] - after, jnp.ones_like(lever))
+        return points, chords, BarrierValues(self.low - before, low - after, lever), ends
 
-    def rows(self, now: Situation) -> list[Demand]:
-        swept, trial, count = self.swept, now.trial, self.swept._pieces
-        assert trial is not None
-        _, chain, lows, ends = self._tried(now)
+    def rows(self, now: Iterate) -> list[QpConstraint]:
+        swept, count = self.swept, self.swept._pieces
+        _, chords, lows, ends = self._tried(now)
         places, pairs = lowest(lows.after, _MOST_PAIRS), swept._pairs()
-        chain = jax.tree.map(lambda field: take(field.T, places).T, chain)
-        _, lever, place, *normal = chain.lowest_piece(chain.place, *chain.plane.normal)
+        chords = jax.tree.map(lambda field: take(field.T, places).T, chords)
+        _, lever, place, *normal = chords.lowest_piece(chords.place, *chords.plane.normal)
 
-        jacobians = jnp.moveaxis(jax.vmap(swept._jacobian)(swept.knots(trial.segment)[1:]), 0, 1)
+        jacobians = jnp.moveaxis(jax.vmap(swept._jacobian)(swept.knots(now.ahead)[1:]), 0, 1)
         own = take(jnp.asarray(pairs.first), places)
         motion, bends = take(jacobians, own), take(swept._bends(len(now.q)), own)
         if pairs.second is not None:
@@ -189,7 +184,7 @@ class _Call(Constraint):
             parts = [part[:, None] * motion[:, knot - 1, axis] for axis, part in enumerate(normal)]
             return knot / count * sum(parts[1:], parts[0])
 
-        reach = trial.segment.reach
+        reach = now.ahead.reach
         sagging = (
             jnp.sum(bends * jnp.abs(reach)[None, None], axis=2)
             * jnp.where(reach < 0, -1, 1).astype(reach.dtype)[None]
@@ -199,43 +194,43 @@ class _Call(Constraint):
             by_low += jnp.maximum(1 - jnp.abs(count * lever - knot), 0)[:, None] * rise(
                 normal, knot
             )
-        by_end = rise([part[-1] for part in chain.plane.normal], count)
+        by_end = rise([part[-1] for part in chords.plane.normal], count)
         speeds, slopes = swept._speeds(), jnp.concatenate([by_low, by_end])
         by_time = None if speeds is None else -jnp.concatenate([take(speeds, places)] * 2)
-        both = zip(lows[:3], ends[:3], strict=True)
-        heights = Heights(*(jnp.concatenate([take(a, places), take(b, places)]) for a, b in both))
-        return rows_along(now, self._sensitivity, heights, slopes, by_time)
+        values = jax.tree.map(
+            lambda a, b: jnp.concatenate([take(a, places), take(b, places)]), lows[:3], ends[:3]
+        )
+        return rows_along(now, self.swept.sensitivity, BarrierValues(*values), slopes, by_time)
 
-    def _guard(self, now: Situation) -> Verdict:
-        swept, trial = self.swept, now.trial
-        assert trial is not None
+    def guard(self, now: Iterate) -> Verdict:
+        swept = self.swept
         points, _, lows, ends = self._tried(now)
-        kept = are_kept(now, self._sensitivity, lows)
-        if now.rules.doubt is not None:
-            kept &= are_kept(now, self._sensitivity, ends)
+        kept = are_kept(now, self.swept.sensitivity, lows)
+        if now.stopping.bounds is not None:
+            kept &= are_kept(now, self.swept.sensitivity, ends)
         # The hold's arc leaves the two segments along the acceleration, by at most `corner`.
-        corner = jnp.abs(trial.acceleration) * now.dt**2 / 8
-        span = jnp.maximum(jnp.abs(now.v), jnp.abs(trial.segment.velocity)) * now.dt / 2 + corner
+        corner = jnp.abs(now.acceleration) * now.dt**2 / 8
+        span = jnp.maximum(jnp.abs(now.v), jnp.abs(now.ahead.velocity)) * now.dt / 2 + corner
         mixed = swept.bend(span, span) * swept.bend(corner, corner)
         cut = norm(points[-1] - points[0]) + jnp.sqrt(mixed) + swept.bend(span, corner)
         clear = jnp.minimum(self.first, lows.after) >= swept._pairs().total(cut)
         outside = jnp.minimum(self.first, lows.before) < 0
         return Verdict(jnp.all(kept & (clear | outside)) & all_finite(points))
 
-    def _standing(self, now: Situation) -> Standing:
-        rules, (sound, trouble) = now.rules, self.swept._report()
+    def check(self, now: OperatingPoint) -> StateCheck:
+        stopping, (finite, status) = now.stopping, self.swept._report()
         low, speeds = jnp.minimum(self.first, self.low), self.swept._speeds()
-        coming = 0.0 if speeds is None else travel(rules, speeds, now.segment.time, now.dt)
+        coming = 0.0 if speeds is None else stopping.approach(speeds, now.segment.time, now.dt)
         least = coming - now.rounding[0]
-        blocked = low < least + excused(rules, self._sensitivity, now.segment, 0.0)
-        blocked |= self.end < least + excused(rules, self._sensitivity, now.segment)
+        blocked = low < least + stopping.lowest_explained(self.swept.sensitivity, now.segment, 0.0)
+        blocked |= self.end < least + stopping.lowest_explained(self.swept.sensitivity, now.segment)
         people = jnp.zeros_like(blocked) if speeds is None else speeds > 0
-        return Standing(
-            ~jnp.any(blocked & ~(people & is_at_rest(rules, now.segment.time, now.dt))),
+        return StateCheck(
+            ~jnp.any(blocked & ~(people & stopping.is_at_rest(now.segment.time, now.dt))),
             # From inside an obstacle, the robot may move out.
-            halts=jnp.any(blocked & ((self.lever > 0) | people)),
-            hurried=jnp.any(people),
+            blocked=jnp.any(blocked & ((self.lever > 0) | people)),
+            full_braking=jnp.any(people),
             clearances=self.swept.by_name(low),
-            sound=self.finite & sound,
-            trouble=trouble,
+            finite=self.finite & finite,
+            status=status,
         )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays import Function, whole_number
+from .._arrays import UserFunction, whole_number
 from .._filter import SafetyFilter
 from .._safe_set.projection import step_within
 from .._safe_set.proposals import Pieces, pieces_of
@@ -18,7 +18,6 @@ from .._simulate.contacts import least
 from .._simulate.experiment import Experiment, pieces, plan
 from .._simulate.figures import is_safe
 from .._simulate.run import record, unroll
-from .._systems.base import as_state
 
 
 class Falsification(NamedTuple):
@@ -77,7 +76,7 @@ def falsify(
             "starts apart. Use evaluate on the fleet, or falsify fleet.filter."
         )
     world, starts = experiment.world, whole_number("starts", starts)
-    if isinstance(world.disturbance, Function):
+    if isinstance(world.disturbance, UserFunction):
         raise ValueError("The falsifier needs a bound as the disturbance, not a function.")
     state_key, force_key, run_key = jax.random.split(jax.random.key(0) if key is None else key, 3)
     keys, tried = jax.random.split(run_key, starts), []
@@ -86,7 +85,7 @@ def falsify(
         if np.isnan(states).any():
             raise ValueError(EMPTY_MESSAGE)
     else:
-        states = jnp.tile(as_state(x0, filt.system.n, "x0"), (starts, 1))
+        states = jnp.tile(filt.system.layout.checked(x0, "x0"), (starts, 1))
     shape = starts, pieces(t1, world.disturbance_period or t1), filt.system.m
     shares = jax.random.uniform(force_key, shape, states.dtype, -1, 1)
     for size in np.geomspace(1, 0.02, whole_number("steps", steps)).astype(states.dtype):
@@ -133,7 +132,7 @@ def _forces(experiment: Experiment, shares: Array) -> _Forces:
 
 
 def _under(experiment: Experiment, shares: Array) -> Experiment:
-    forces = Function("disturbance", _forces(experiment, shares))
+    forces = UserFunction("disturbance", _forces(experiment, shares))
     return eqx.tree_at(
         lambda e: e.world.disturbance, experiment, forces, is_leaf=lambda v: v is None
     )

@@ -40,7 +40,7 @@ class Job(NamedTuple):
 def make_job(
     experiment: Experiment, key: PRNGKeyArray | None, runs: int | None, x0: Any, chunk: int | None
 ) -> Job:
-    size = 2 * experiment.filt.system.n
+    size = experiment.layout.size
     starts: Pieces | np.ndarray
     if experiment.radius is not None:
         starts, runs = _fleet_starts(experiment, x0, runs)

@@ -1,5 +1,7 @@
 """A call whose rows are all affine: find the cells, solve, judge, and fall back."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,12 +20,12 @@ from .._solvers.basis import argmax, pick
 from .._solvers.derivative import differentiable_minimiser
 from .._solvers.problem import Answer, apply, no_answer
 from .._status import Status, first_of
+from .base import BaseFilter
+from .data import ProblemData
 from .fallback import rescue_program
 from .outputs import FilterOutput
 from .program import exact_program
-from .settings import Settings
 from .switch import Attempt, cheapest
-from .task import Task
 
 
 class Decision(NamedTuple):
@@ -32,7 +34,7 @@ class Decision(NamedTuple):
     rescues: Int[Array, ""]  # 0; or 1 for the fallback, and 2 for the recovery
 
 
-def exact_call(filt: Settings, look: Callable[[], Task]) -> FilterOutput:
+def exact_call(filt: BaseFilter, look: Callable[[], ProblemData]) -> FilterOutput:
     """The value comes from the native loop, and the derivative from the same program."""
     m, blend = filt.system.m, filt._blends
     # Dynamics that the loop cannot hold are evaluated before it.
@@ -58,32 +60,31 @@ def exact_call(filt: Settings, look: Callable[[], Task]) -> FilterOutput:
     return out._replace(u=u, alpha=alpha, m=relaxation)
 
 
-def _decide(task: Task, solver: Solver, blend: bool) -> Decision:
-    now, cells, m = task.now, task.cells, len(task.cost_q)
+def _decide(data: ProblemData, solver: Solver, blend: bool) -> Decision:
+    now, cells, m = data.now, data.states.cells, len(data.cost_q)
     if len(cells) == 1:
         best = cell = jnp.zeros((), jnp.int32)
-        answer = solver._minimise(exact_program(task, cells.choice(cell), False))
+        answer = solver._minimise(exact_program(data, cells.choice(cell), False))
     else:
         listed, levels = cells.rank(now)
         best = pick(listed, argmax(levels))
         if blend:
-            answer, cell = solver._minimise(exact_program(task, cells, True)), best
+            answer, cell = solver._minimise(exact_program(data, cells, True)), best
         else:
-            answer, cell = _switch(task, listed, levels, solver)
+            answer, cell = _switch(data, listed, levels, solver)
 
-    standings = [kind._standing(now) for kind in (cells.choice(best), *task.shared)]
-    inside = near = jnp.asarray(True)
-    for standing in standings:
-        inside, near = inside & standing.inside, near & standing.near
+    checks = [one.exact_check(now) for one in data.states.speed_limits]
+    checks.append(cells.choice(best).exact_check(now))
+    inside, near = (functools.reduce(operator.and_, flags) for flags in zip(*checks, strict=True))
     status = first_of(
-        (~task.valid, Status.NOT_FINITE),
+        (~data.valid, Status.NOT_FINITE),
         (~inside & ~(near & (answer.status > Status.INFEASIBLE.value)), Status.OUTSIDE),
         otherwise=answer.status,
     )
-    fell_back, size = ~(task.valid & near & _solved(answer)), max(len(answer.z), 2 * m)
+    fell_back, size = ~(data.valid & near & _solved(answer)), max(len(answer.z), 2 * m)
 
     def fall_back() -> tuple[Answer, Array]:
-        first, last, rescues = _rescue(task, best, status == Status.OUTSIDE.value)
+        first, last, rescues = _rescue(data, best, status == Status.OUTSIDE.value)
         return _padded([last, first], size, status), rescues
 
     solved = _padded([answer], size, status), jnp.zeros((), jnp.int32)
@@ -106,15 +107,15 @@ def _part(answer: Answer, start: int, size: int, used: Array) -> Answer:
     return select(used, part, no_answer(size, answer.z.dtype, Status.INFEASIBLE))
 
 
-def _rescue(task: Task, cell: Array, outside: Array) -> tuple[Answer, Answer, Array]:
+def _rescue(data: ProblemData, cell: Array, outside: Array) -> tuple[Answer, Answer, Array]:
     """The fallback's answer, the last one found, and how many were."""
-    walls, blank = task.cells.choice(cell), no_answer(len(task.cost_q), task.cost_q.dtype, 0)
+    walls, blank = data.states.cells.choice(cell), no_answer(len(data.cost_q), data.cost_q.dtype, 0)
 
     unusable = blank._replace(status=jnp.int32(Status.NOT_FINITE))
 
     def solve(carry: tuple) -> tuple:
         first, _, rescues, _ = carry
-        answer = ActiveSet()._minimise(rescue_program(task, walls, first.z, rescues > 0))
+        answer = ActiveSet()._minimise(rescue_program(data, walls, first.z, rescues > 0))
         answer = select(jnp.isfinite(jnp.sum(answer.z)), answer, unusable)
         first, taken = select(rescues > 0, first, answer), (rescues == 0) | _solved(answer)
         more = outside & (rescues == 0)
@@ -124,30 +125,32 @@ def _rescue(task: Task, cell: Array, outside: Array) -> tuple[Answer, Answer, Ar
     return lax.while_loop(lambda carry: carry[3], solve, start)[:3]
 
 
-def _switch(task: Task, listed: Array, levels: Array, solver: Solver) -> tuple[Answer, Array]:
-    m, dtype = len(task.cost_q), task.cost_q.dtype
+def _switch(
+    data: ProblemData, listed: Array, levels: Array, solver: Solver
+) -> tuple[Answer, Array]:
+    m, dtype = len(data.cost_q), data.cost_q.dtype
 
     def attempt(cell: Array) -> Attempt:
-        answer = solver._minimise(exact_program(task, task.cells.choice(cell), False))
-        slope = jnp.abs(apply(task.cost_p, answer.z[:m]) + task.cost_q)
-        unchanged = jnp.all(slope <= 8 * float(jnp.finfo(dtype).eps) * jnp.abs(task.cost_q))
+        answer = solver._minimise(exact_program(data, data.states.cells.choice(cell), False))
+        slope = jnp.abs(apply(data.cost_p, answer.z[:m]) + data.cost_q)
+        unchanged = jnp.all(slope <= 8 * float(jnp.finfo(dtype).eps) * jnp.abs(data.cost_q))
         return Attempt(answer.z[:m], _solved(answer), _solved(answer) & unchanged, answer)
 
-    no, lowest = jnp.asarray(False), jnp.minimum(jnp.max(levels), 0) - task.now.rounding[1]
+    no, lowest = jnp.asarray(False), jnp.minimum(jnp.max(levels), 0) - data.now.rounding[1]
     blank = Attempt(jnp.zeros(m, dtype), no, no, no_answer(m + 1, dtype, Status.INFEASIBLE))
-    return cheapest(task, listed, levels, lowest, attempt, blank)
+    return cheapest(data, listed, levels, lowest, attempt, blank)
 
 
-def _retrace(task: Task, decision: Decision, solver: Solver, blend: bool) -> Array:
-    """The decided z as a differentiable function of the task. Only its derivative is used."""
-    (answer, cell, rescues), m = decision, len(task.cost_q)
-    walls, size = task.cells.choice(cell), m + 1 + blend
-    program = exact_program(task, task.cells if blend else walls, blend)
+def _retrace(data: ProblemData, decision: Decision, solver: Solver, blend: bool) -> Array:
+    """The decided z as a differentiable function of the data. Only its derivative is used."""
+    (answer, cell, rescues), m = decision, len(data.cost_q)
+    walls, size = data.states.cells.choice(cell), m + 1 + blend
+    program = exact_program(data, data.states.cells if blend else walls, blend)
     solved = solver._differentiate(program, _part(answer, 0, size, rescues == 0))
 
     def follow(u: Array, stage: tuple[Answer, Array, Array]) -> tuple[Array, None]:
         found, recovers, used = stage
-        moved = differentiable_minimiser(rescue_program(task, walls, u, recovers & used), found)
+        moved = differentiable_minimiser(rescue_program(data, walls, u, recovers & used), found)
         return jnp.where(used, moved, u), None
 
     @jax.checkpoint

@@ -7,59 +7,70 @@ recovery then finds the cheapest input that comes back at least as fast.
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._constraints.situation import Demand, Rows
+from .._constraints.local import QpConstraint, Rows
 from .._constraints.walls import Walls
+from .._limits import trim
 from .._linalg import matmul, matvec, norm, vecmat
 from .._solvers.problem import NormBound, Problem, dense
-from .program import assemble, input_demands
-from .task import Task
+from .data import ProblemData
+from .program import assemble, input_constraints
 
 
-def rescue_program(task: Task, walls: Walls, fallback: Array, recovers: Bool[Array, ""]) -> Problem:
+def rescue_program(
+    data: ProblemData, walls: Walls, fallback: Array, recovers: Bool[Array, ""]
+) -> Problem:
     """The fallback's program; or, where it `recovers`, the one that follows the `fallback` input.
 
     They share one shape, so that one solver serves both.
     """
-    now, none = task.now, jnp.zeros(0, fallback.dtype)
-    look_ahead = walls.exact_rows(now)[1]
+    now, none = data.now, jnp.zeros(0, fallback.dtype)
+    look_ahead = walls.barrier_rows(now)[1]
     assert look_ahead.on_alpha is not None
-    demands = [_no_worse(look_ahead, now.alpha, fallback, recovers, look_ahead.on_alpha < 0)]
-    for kind in task.shared:
-        demands += [_no_worse(one, now.alpha, fallback, recovers, False) for one in kind.rows(now)]
-    p, q = _fallback_cost(task, walls)
-    p, q = jnp.where(recovers, dense(task.cost_p), p), jnp.where(recovers, task.cost_q, q)
-    return assemble(p, q, [*input_demands(task.inputs, len(q)), *demands], none, none)
+    blocks = [_no_worse(look_ahead, now.alpha, fallback, recovers, look_ahead.on_alpha < 0)]
+    for speed in data.states.speed_limits:
+        blocks += [
+            _no_worse(one, now.alpha, fallback, recovers, False) for one in speed.exact_rows(now)
+        ]
+    p, q = _fallback_cost(data, walls)
+    p, q = jnp.where(recovers, dense(data.cost_p), p), jnp.where(recovers, data.cost_q, q)
+    return assemble(p, q, [*input_constraints(data.inputs, len(q)), *blocks], none, none)
 
 
-def _no_worse(demand: Demand, alpha: Array, u: Array, used: Array, matched: Array | bool) -> Demand:
-    """The demand, eased until `u` meets it. Where `matched`, it asks for all that `u` gives."""
+def _no_worse(
+    block: QpConstraint, alpha: Array, u: Array, used: Array, matched: Array | bool
+) -> QpConstraint:
+    """The constraint, eased until `u` meets it. Where `matched`, it asks for all that `u` gives."""
     # Without some slack, an input on the edge of a ball would be the only one.
     slack = float(jnp.finfo(u.dtype).eps) ** 0.5
-    if isinstance(demand, NormBound):
-        radius = jnp.maximum(demand.radius, (1 + slack) * norm(matvec(demand.a, u) + demand.b))
-        a, b = jnp.where(used, demand.a, 0), jnp.where(used, demand.b, 0)
+    if isinstance(block, NormBound):
+        radius = jnp.maximum(block.radius, (1 + slack) * norm(matvec(block.a, u) + block.b))
+        a, b = jnp.where(used, block.a, 0), jnp.where(used, block.b, 0)
         return NormBound(a, b, jnp.where(used, radius, 1))
-    assert isinstance(demand, Rows) and demand.on_input is not None
-    assert demand.on_alpha is not None
-    on_input = demand.on_input.reshape(-1, len(u))
+    assert isinstance(block, Rows) and block.on_input is not None
+    assert block.on_alpha is not None
+    on_input = block.on_input.reshape(-1, len(u))
     given = slack * matvec(jnp.abs(on_input), jnp.abs(u)) - matvec(on_input, u)
-    eased = jnp.maximum(demand.constant + alpha * demand.on_alpha, given)
+    eased = jnp.maximum(block.constant + alpha * block.on_alpha, given)
     constant = jnp.where(used, jnp.where(matched, given, eased), jnp.inf)
     return Rows(constant, jnp.where(used, on_input, 0))
 
 
-def _fallback_cost(task: Task, walls: Walls) -> tuple[Float[Array, "m m"], Float[Array, " m"]]:
+def _fallback_cost(
+    data: ProblemData, walls: Walls
+) -> tuple[Float[Array, "m m"], Float[Array, " m"]]:
     """The distance from the wanted acceleration, which in the safe set is the brake itself."""
-    now, m, dtype = task.now, len(task.cost_q), task.cost_q.dtype
-    look_ahead = walls.barriers(now.segment, now.rules)[1]
+    now, m, dtype = data.now, len(data.cost_q), data.cost_q.dtype
+    look_ahead = walls.barriers(now.segment, now.stopping)[1]
     crossed, rate = look_ahead < 0, now.brake_rate
     # Aim past the boundary, to be back inside in finite time. The mean cannot overshoot a corner.
-    distances = jnp.where(crossed, now.rules.epsilon / 2 - look_ahead, 0) / now.rules.brake.gamma
+    distances = (
+        jnp.where(crossed, now.stopping.epsilon / 2 - look_ahead, 0) / now.stopping.brake.gamma
+    )
     shift = vecmat(distances, walls.normals) / jnp.maximum(jnp.sum(crossed.astype(dtype)), 1)
     # Coming back no faster than the speed limit keeps the robot from overshooting the region.
     homeward = jnp.maximum(now.alpha, rate) * shift
-    for kind in task.shared:
-        homeward = kind._trimmed(homeward)
+    for speed in data.states.speed_limits:
+        homeward = trim(speed.limits, homeward)
     wanted = rate * (homeward - now.v)
 
     p, q = matmul(now.gain.T, now.gain), vecmat(now.drift - wanted, now.gain)

@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Function, as_float, cast, duration, is_traced, non_negative, shaped
-from .._constraints.brake import is_too_coarse
+from .._arrays import UserFunction, as_float, cast, duration, is_traced, non_negative, shaped
 from .._constraints.obstacles import Obstacles
 from .._limits import Limits, check_limits
 from .._safe_set import SafeSet
 from .._solvers.active_set import ActiveSet
 from .._solvers.base import Solver
-from .._systems.base import System, as_state, input_for
+from .._stopping.brake import is_too_coarse
+from .._systems.base import System, input_for
 from .._systems.uncertainty import Uncertainty
+from .base import BaseFilter
 from .call import call_filter
+from .data import midway
 from .gains import Gains
-from .settings import Settings
-from .task import midway
 
 
-class SafetyFilter(Settings):
+class SafetyFilter(BaseFilter):
     """Changes an input as little as needed to keep a system in a safe set.
 
     It minimises ‖u − u_nom‖² + alpha_weight·α² + m_weight·M² subject to the input limits and to
@@ -71,7 +71,9 @@ class SafetyFilter(Settings):
         self.union = ("blend" if dt is None else "switch") if union is None else union
         self.gains = Gains() if gains is None else gains
         self.solver = ActiveSet() if solver is None else solver
-        self.cost = cost if cost is None or isinstance(cost, Function) else Function("cost", cost)
+        self.cost = (
+            cost if cost is None or isinstance(cost, UserFunction) else UserFunction("cost", cost)
+        )
         self.speed_reserve = shaped(
             "speed_reserve", non_negative("speed_reserve", speed_reserve, 1), ()
         )
@@ -116,18 +118,18 @@ class SafetyFilter(Settings):
             `.u`, `.ok`, `.status`, `.alpha` and `.m`. With a braking set, constraints or an
             uncertainty, also `.guard`, `.clearance` and `.nearest`.
         """
-        x = as_state(x, self.system.n)
+        x = self.system.layout.checked(x)
         u_nom = shaped("u_nom", u_nom, (self.system.m,)).astype(x.dtype)
         check_obstacles(self, obstacles)
         return call_filter(self, x, u_nom, obstacles, checked_pending(self, pending, x.dtype))
 
     def brake(self, x: Any) -> Float[Array, " m"]:
         """The input that keeps the stopping point where it is. It is not cut to the limits."""
-        x, dt = as_state(x, self.system.n), self.dt or 0.0
+        x, dt = self.system.layout.checked(x), self.dt or 0.0
         own = cast(self, x.dtype)
-        states = own.safe_set._states()
-        q, _, v, time = states.segment(x)
-        slowing = -states.rules.brake.rate(time, dt) * v
+        stopping = own.safe_set._states().stopping
+        q, _, v, time = stopping.segment(x)
+        slowing = -stopping.brake.rate(time, dt) * v
         held = own.safe_set._is_guarded
         model = midway(own.system, q, v, slowing, dt) if held else own.system.affine(x)
         return input_for(*model, slowing)
@@ -135,7 +137,7 @@ class SafetyFilter(Settings):
     @property
     def uncertainty(self) -> Uncertainty | None:
         """The one that it was designed for."""
-        return None if self.safe_set._doubt is None else self.safe_set._doubt.source
+        return None if self.safe_set._bounds is None else self.safe_set._bounds.source
 
     def __repr__(self) -> str:
         parts = [type(self.system).__name__.lstrip("_"), repr(self.safe_set)]
@@ -148,9 +150,9 @@ def check_guardable(filt: SafetyFilter, what: str) -> None:
         raise ValueError(f"{what} are tested at the next sample: give the filter a dt.")
     if filt.system.m < filt.system.n:
         raise ValueError(f"{what} rest on a brake, which an underactuated system does not have.")
-    doubt = filt.safe_set._doubt
-    if doubt is not None and doubt.dt != filt.dt:
-        raise ValueError(f"The safe set's margins are for dt = {doubt.dt:g}. Design it again.")
+    bounds = filt.safe_set._bounds
+    if bounds is not None and bounds.dt != filt.dt:
+        raise ValueError(f"The safe set's margins are for dt = {bounds.dt:g}. Design it again.")
 
 
 def check_obstacles(filt: SafetyFilter, obstacles: Any) -> None:

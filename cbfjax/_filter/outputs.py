@@ -35,3 +35,6 @@ class GuardedOutput(NamedTuple):
     guard: Float[Array, ""]
     clearance: Float[Array, ""]
     nearest: Int[Array, ""]
+
+
+Output = FilterOutput | GuardedOutput

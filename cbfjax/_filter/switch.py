@@ -11,7 +11,7 @@ from .._arrays import select
 from .._linalg import dot
 from .._solvers.basis import argmax, is_slot, pick
 from .._solvers.problem import apply
-from .task import Task
+from .data import ProblemData
 
 
 class Attempt(NamedTuple):
@@ -22,7 +22,7 @@ class Attempt(NamedTuple):
 
 
 def cheapest(
-    task: Task,
+    data: ProblemData,
     listed: Array,
     levels: Array,
     lowest: Array,
@@ -37,7 +37,7 @@ def cheapest(
         cell = pick(listed, place)
         new = attempt(cell)
         # The cost's change as one product, which a huge nominal input cannot round away.
-        cheaper = dot(new.u - kept.u, apply(task.cost_p, (new.u + kept.u) / 2) + task.cost_q) < 0
+        cheaper = dot(new.u - kept.u, apply(data.cost_p, (new.u + kept.u) / 2) + data.cost_q) < 0
         better = first | (new.usable & (cheaper | ~kept.usable))
         kept, kept_cell = select(better, (new, cell), (kept, kept_cell))
         levels = jnp.where(is_slot(place, len(levels)), -jnp.inf, levels)

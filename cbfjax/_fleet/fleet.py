@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import Jittable, as_float, cast, non_negative, shaped
-from .._constraints.nearest import FAR, coordinates, inner, minus, noise_in, to_the_right, unit
+from .._constraints.nearest import coordinates, inner, minus, noise_in, to_the_right, unit
 from .._constraints.neighbours import Neighbours
 from .._constraints.obstacles import Obstacles
 from .._constraints.walls import Walls
@@ -16,6 +16,7 @@ from .._filter.call import call_filter, predict
 from .._filter.filter import check_guardable, check_obstacles, checked_pending
 from .._limits import gauge
 from .._linalg import norm
+from .._stopping.stopping import FAR
 from .search import nearest, offsets
 
 
@@ -55,9 +56,9 @@ class Fleet(Jittable):
 
         A state that is not finite could be anywhere, so it makes every robot brake.
         """
-        filt, xs = self.filter, as_float("xs", xs)
-        if xs.ndim != 2 or xs.shape[1] != 2 * filt.system.n or not len(xs):
-            raise ValueError(f"xs must have shape (robots, {2 * filt.system.n}), got {xs.shape}.")
+        filt, xs, size = self.filter, as_float("xs", xs), self.filter.system.layout.size
+        if xs.ndim != 2 or xs.shape[1] != size or not len(xs):
+            raise ValueError(f"xs must have shape (robots, {size}), got {xs.shape}.")
         if self.radius.shape not in ((), xs.shape[:1]):
             raise ValueError(f"radius must be one number or {len(xs)}, got {self.radius.shape}.")
         u_noms = shaped("u_noms", u_noms, (len(xs), filt.system.m)).astype(xs.dtype)
@@ -92,12 +93,12 @@ def call_fleet(
 
 def _neighbours(fleet: Fleet, xs: Array) -> Neighbours:
     """Each robot's, stacked."""
-    filt, (count, size) = fleet.filter, xs.shape
-    states, radii = filt.safe_set._states(), jnp.broadcast_to(fleet.radius, (count,))
-    sound = jnp.all(jnp.isfinite(xs)) & jnp.all(radii >= 0)
-    starts, reaches, velocities, _ = jax.vmap(states.segment)(jnp.where(sound, xs, 0))
+    filt, count = fleet.filter, len(xs)
+    stopping, radii = filt.safe_set._states().stopping, jnp.broadcast_to(fleet.radius, (count,))
+    finite = jnp.all(jnp.isfinite(xs)) & jnp.all(radii >= 0)
+    starts, reaches, velocities, _ = jax.vmap(stopping.segment)(jnp.where(finite, xs, 0))
     widest = jnp.max(radii)
-    kept = max(1, min(count - 1, 6 * (size // 2)))
+    kept = max(1, min(count - 1, 6 * filt.system.n))
     found = nearest(starts, reaches, kept, 2 * (widest + _stride(filt, velocities)))
 
     own, other = jnp.arange(count, dtype=jnp.int32)[:, None], found.robots
@@ -117,18 +118,18 @@ def _neighbours(fleet: Fleet, xs: Array) -> Neighbours:
         jnp.where(own == other, FAR, -(lowest + highest) / 2 - radii[own]),
     )
     room = (found.beyond - radii - widest) / 2
-    return Neighbours(sides, room, inner(reach, apart) < 0, jnp.broadcast_to(sound, (count,)))
+    return Neighbours(sides, room, inner(reach, apart) < 0, jnp.broadcast_to(finite, (count,)))
 
 
 def _stride(filt: SafetyFilter, velocities: Array) -> Array:
     """A guess at the most that a stopping point moves in a hold. Safety does not rest on it."""
-    rules, dt = filt.safe_set._states().rules, filt.dt or 0.0
+    stopping, dt = filt.safe_set._states().stopping, filt.dt or 0.0
     axes = jnp.eye(velocities.shape[1], dtype=velocities.dtype)
     limits = filt.safe_set.braking or filt.inputs
     weakest = jnp.min(jax.vmap(lambda axis: gauge(limits, axis)[0])(axes))
     push = jnp.where(weakest > 0, 1 / jnp.where(weakest > 0, weakest, 1), FAR)
-    time = jnp.max(jax.vmap(rules.brake.time)(velocities))
-    stride = dt * (jnp.max(norm(velocities)) + 2 * push * (rules.brake.look_ahead(time) + dt))
-    if rules.doubt is not None:
-        stride += norm(rules.doubt.at_end(rules.brake, time + dt))
-    return jnp.minimum(stride + rules.stand_off, FAR)
+    time = jnp.max(jax.vmap(stopping.brake.time)(velocities))
+    stride = dt * (jnp.max(norm(velocities)) + 2 * push * (stopping.brake.look_ahead(time) + dt))
+    if stopping.bounds is not None:
+        stride += norm(stopping.bounds.at_end(stopping.brake, time + dt))
+    return jnp.minimum(stride + stopping.stand_off, FAR)

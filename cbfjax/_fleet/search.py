@@ -9,8 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._constraints.nearest import FAR, Vector, between_segments, coordinates, inner, minus
+from .._constraints.nearest import Vector, between_segments, coordinates, inner, minus
 from .._linalg import norm
+from .._stopping.stopping import FAR
 
 _TILES = 1000  # along each axis, at most, so that a tile's number fits 32 bits
 _AXES = 3

@@ -15,7 +15,7 @@ from .._safe_set import SafeSet
 from .._simulate import AnyRun, GuardedRun, Run
 from . import style as common
 from .labels import Label, positions, rates
-from .style import ACTED, BLUE, FLOOR, INK, ORANGE, check_axes, legend
+from .style import ACTED, BLUE, FLOOR, GREY, INK, ORANGE, check_axes, legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +27,7 @@ _SLICE_POINTS = 301
 
 def region(
     ax: "Axes",
-    region: Region,
+    region: Region | SafeSet,
     axes: tuple[int, int] = (0, 1),
     cells: bool = False,
     *,
@@ -36,13 +36,28 @@ def region(
     """The region, and with `cells` its convex cells. In more dimensions, its shadow on `axes`.
 
     `labels` names the axes: a filter, a system, or a (name, unit) pair for each coordinate. A map
-    in longitude and latitude needs none.
+    in longitude and latitude needs none. Give a safe set, to see what its constraints rule out.
     """
+    safe_set, region = (region, region.region) if isinstance(region, SafeSet) else (None, region)
     add_region(ax, region, axes, cells)
+    if safe_set is not None and safe_set.constraints:
+        _add_ruled_out(ax, safe_set, axes)
     ax.autoscale_view()
     ax.set_aspect("equal")
     _name(ax, positions(region.dim, labels, region), axes)
     legend(ax)
+
+
+def _add_ruled_out(ax: "Axes", safe_set: SafeSet, axes: tuple[int, int]) -> None:
+    """Where a robot at rest breaks a constraint. Other coordinates are in the region's middle."""
+    lower, upper = safe_set.region.bounds
+    grid = np.meshgrid(*(np.linspace(lower[axis], upper[axis], _SLICE_POINTS) for axis in axes))
+    qs = np.tile((lower + upper) / 2, (*grid[0].shape, 1))
+    qs[..., list(axes)] = np.stack(grid, axis=-1)
+    clearances = jax.lax.map(jax.vmap(lambda q: safe_set._states().clearance(q, 0 * q)), qs)
+    if clearances.min() < 0:
+        ax.contourf(*grid, clearances, [-np.inf, 0], colors=[GREY], alpha=0.45)
+        ax.fill([], [], color=GREY, alpha=0.45, label="ruled out")
 
 
 def add_region(ax: "Axes", region: Region, axes: tuple[int, int], cells: bool = False) -> None:
@@ -123,8 +138,8 @@ def safe_slice(
     check_axes((axis,), n)
     middle = np.append(cell_vertices(safe_set.region)[0].mean(axis=0), np.zeros(n))
     x = middle if at is None else np.asarray(at, float)
-    if x.shape != (2 * n,):
-        raise ValueError(f"at must be a state, of shape ({2 * n},); got {x.shape}.")
+    if x.shape != middle.shape:
+        raise ValueError(f"at must be a state, of shape {middle.shape}; got {x.shape}.")
     width = upper[axis] - lower[axis]
     fastest = np.abs(safe_set.sample(jax.random.key(0), 512)[:, n + axis]).max()
     q, v = np.meshgrid(

@@ -51,7 +51,7 @@ def paths_picture(
             ax.set(xlabel="time (s)", ylabel=str(own[0]))
             ax.set_ylim(lower[0] - pad[0], upper[0] + pad[0])
         else:
-            drawing.region(ax, region, axes, labels=own)
+            drawing.region(ax, filt.safe_set if body is None else region, axes, labels=own)
             style: dict[str, Any] = {"color": colour, "linewidth": 0.8, "label": label}
             drawing.paths(ax, runs[:count], axes, acted=is_filtered, **style)
             if is_ball:
@@ -60,7 +60,7 @@ def paths_picture(
                 if scene is not None:
                     k = _nearest_sample(runs[0])
                     shapes.add_obstacles(ax, scene(runs[0].ts[k]), axes)
-                    q = np.asarray(runs[0].xs)[k].reshape(-1, 2 * region.dim)
+                    q = np.asarray(runs[0].xs)[k].reshape(-1, filt.system.layout.size)
                     shapes.add_spheres(ax, q, body.radii, axes)  # type: ignore[union-attr]
                     title += f", nearest at t = {float(runs[0].ts[k]):.3g} s"
             xlim, ylim = ((lower[axis] - pad[axis], upper[axis] + pad[axis]) for axis in axes)
@@ -75,7 +75,7 @@ def body_picture(filt: SafetyFilter, run: AnyRun) -> bytes | None:
     if body is None or body._is_ball or run.xs.ndim != 2:
         return None
     centres, k = (
-        shapes.centres_at(body, np.asarray(run.xs)[:, : filt.system.n]),
+        shapes.centres_at(body, filt.system.layout.split(np.asarray(run.xs))[0]),
         _nearest_sample(run),
     )
     views = [(0, axis) for axis in range(1, min(centres.shape[-1], 3))]

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._constraints.nearest import FAR
 from .._filter import SafetyFilter
 from .._fleet import Fleet
 from .._limits import Ball, Box, parts_of
 from .._simulate import AnyRun, GuardedRun
+from .._stopping.stopping import FAR
 from . import labels as names
 from .labels import Label
 from .style import ACTED, INK, ORANGE, acted, legend
@@ -43,8 +43,8 @@ def series(
         return np.asarray(values).reshape(count, -1).min(axis=1, keepdims=True)
 
     choices: dict[str, tuple[list[Label], Any, Any]] = {
-        "position": (own, xs[..., :n], Box(*filt.safe_set.region.bounds)),
-        "velocity": (names.rates(own), xs[..., n:], filt.safe_set.velocity),
+        "position": (own, filt.system.layout.split(xs)[0], Box(*filt.safe_set.region.bounds)),
+        "velocity": (names.rates(own), filt.system.layout.split(xs)[1], filt.safe_set.velocity),
         "input": (names.inputs(filt.system, own), np.asarray(run.us), filt.inputs),
         "margin": ([Label("to the region's edge", unit)], least(run.margins), Box(0, None)),
     }

@@ -24,7 +24,7 @@ _SLOWER = (*(0.9**power for power in range(24)), 0.0)
 
 def step_within(safe_set: SafeSet, x: Array, slope: Array, size: Array) -> Float[Array, " 2n"]:
     """Move up the `slope` of a function of x, as steeply as can be in (q, z)."""
-    (by_q, by_v), gamma = jnp.split(slope, 2), _rate(cast(safe_set, x.dtype), x)
+    (by_q, by_v), gamma = safe_set._layout.split(slope), _rate(cast(safe_set, x.dtype), x)
     return _move(safe_set, x, jnp.concatenate([by_q - gamma * by_v, gamma * by_v]), size)
 
 
@@ -34,14 +34,14 @@ def throw_within(safe_set: SafeSet, x: Array, key: PRNGKeyArray, size: Any) -> F
     draws = jax.random.normal(normal_key, (len(x) + 1,), x.dtype)
     # Changing a few components at a time keeps what is good about the rest.
     chosen = jax.random.uniform(choice_key, x.shape, x.dtype) < 2.5 / len(x)
-    in_q, in_v = jnp.split(jnp.where(chosen, draws[1:], 0), 2)
+    in_q, in_v = safe_set._layout.split(jnp.where(chosen, draws[1:], 0))
     return _move(safe_set, x, jnp.concatenate([in_q, in_q + in_v]), size * jnp.exp(draws[0]))
 
 
 def _move(safe_set: SafeSet, x: Array, direction: Array, size: Array) -> Float[Array, " 2n"]:
     """Move by `size` widths of the best cell, then project back on that cell's states."""
     safe_set, n = cast(safe_set, x.dtype), safe_set.region.dim
-    gamma, q, v, states = _rate(safe_set, x), x[:n], x[n:], safe_set._states()
+    gamma, (q, v), states = _rate(safe_set, x), safe_set._layout.split(x), safe_set._states()
     walls = states.cells.choice(jnp.argmax(states.cell_levels(x)))
     a = walls.normals
     heights = jnp.sum(a * q[None], axis=1) + walls.offsets
@@ -50,7 +50,7 @@ def _move(safe_set: SafeSet, x: Array, direction: Array, size: Array) -> Float[A
     target = jnp.concatenate([jnp.zeros_like(q), v / gamma]) + reach * direction
     inside = 64 * float(jnp.finfo(x.dtype).eps) * (jnp.max(heights) + jnp.sum(jnp.abs(q)))
     g = [jnp.pad(-a, ((0, 0), (0, n))), jnp.pad(-a, ((0, 0), (n, 0)))]
-    h = [heights - inside, heights - states.rules.stand_off - inside]
+    h = [heights - inside, heights - states.stopping.stand_off - inside]
     to_velocity = gamma * jnp.hstack([-jnp.eye(n), jnp.eye(n)]).astype(x.dtype)
     rounded = [
         NormBound(weights[:, None] * to_velocity, jnp.zeros_like(q), radius - gamma * inside)
@@ -72,5 +72,5 @@ def _rate(safe_set: SafeSet, x: Array) -> Array:
     """1/τ, which is γ for the paper's brake."""
     if safe_set.braking is None:
         return safe_set.gamma
-    states = safe_set._states()
-    return 1 / states.rules.brake.look_ahead(states.segment(x).time)
+    stopping = safe_set._states().stopping
+    return 1 / stopping.brake.look_ahead(stopping.segment(x).time)

@@ -1,6 +1,5 @@
 """The invariant set of states that a region, a brake and constraints define."""
 
-import itertools
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,14 +9,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import Jittable, cast, is_traced, positive, whole_number
 from .._constraints.base import Constraint
-from .._constraints.brake import Brake
 from .._constraints.cells import Cells
-from .._constraints.doubt import Doubt
-from .._constraints.situation import Rules
 from .._constraints.speed import Speed
+from .._constraints.spheres import first_alike, sharing_kinematics
 from .._geometry import Region
 from .._limits import Limits, check_limits, surrounds_zero
-from .._systems.base import as_state
+from .._stopping.bounds import UncertaintyBounds
+from .._stopping.brake import Brake
+from .._stopping.stopping import Stopping
+from .._systems.layout import Layout
 from .proposals import pieces_of
 from .sampling import sample_states
 from .states import States
@@ -54,8 +54,8 @@ class SafeSet(Jittable):
     velocity: Limits | None
     braking: Limits | None
     constraints: tuple[Constraint, ...]
-    _doubt: Doubt | None
-    _twins: tuple[int | None, ...] = eqx.field(static=True, init=False)
+    _bounds: UncertaintyBounds | None
+    _first_alike: tuple[int, ...] = eqx.field(static=True, init=False)
 
     def __init__(
         self,
@@ -66,7 +66,7 @@ class SafeSet(Jittable):
         braking: Limits | None = None,
         constraints: Iterable[Constraint] = (),
         *,
-        _doubt: Doubt | None = None,
+        _bounds: UncertaintyBounds | None = None,
     ) -> None:
         if not isinstance(region, Region):
             raise ValueError(f"region must be a Region, got {type(region).__name__}.")
@@ -76,26 +76,23 @@ class SafeSet(Jittable):
                 raise ValueError(
                     f"{name} must have 0 strictly inside it, or the robot cannot stop."
                 )
-        self.region, self.velocity, self.braking, self._doubt = region, velocity, braking, _doubt
+        self.region, self.velocity, self.braking, self._bounds = region, velocity, braking, _bounds
         self.gamma, self.epsilon = positive("gamma", gamma), positive("epsilon", epsilon)
         listed = tuple(constraints) if isinstance(constraints, Iterable) else (constraints,)
         if wrong := [one for one in listed if not isinstance(one, Constraint)]:
             raise ValueError(f"constraints must come from cbfjax.constraints, got {wrong[0]!r}.")
-        self.constraints = tuple(one._fitted(region, _doubt is not None) for one in listed)
-        self._twins = tuple(
-            next((j for j in range(i) if one._is_twin(listed[j])), None)
-            for i, one in enumerate(listed)
-        )
+        self.constraints = tuple(one._fitted(region, _bounds is not None) for one in listed)
+        self._first_alike = first_alike(listed)
 
     def barrier(self, x: Any) -> Float[Array, ""]:
         """B(x): at least 0 exactly in the safe set, and NaN if `x` holds a NaN."""
-        x = as_state(x, self.region.dim)
+        x = self._layout.checked(x)
         return (_compiled_barrier if self._is_guarded else _barrier)(self, x)
 
     def stop(self, x: Any) -> Float[Array, " n"]:
         """z, where the brake brings the state `x` to rest."""
-        x = as_state(x, self.region.dim)
-        return cast(self, x.dtype)._states().segment(x).end
+        x = self._layout.checked(x)
+        return cast(self, x.dtype)._states().stopping.segment(x).end
 
     def sample(self, key: PRNGKeyArray, count: int) -> Float[Array, "count 2n"]:
         """`count` states drawn uniformly from the safe set. State i depends only on `key` and i."""
@@ -110,19 +107,19 @@ class SafeSet(Jittable):
     @property
     def _is_guarded(self) -> bool:
         """Whether some row is not affine in the input."""
-        return self.braking is not None or bool(self.constraints) or self._doubt is not None
+        return self.braking is not None or bool(self.constraints) or self._bounds is not None
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout(self.region.dim)
 
     def _states(self) -> States:
-        speed = () if self.velocity is None else (Speed(self.velocity),)
-        rules = Rules(Brake(self.gamma, self.braking), self.epsilon, self._doubt)
-        # An edited tree may hold more constraints than there are twins.
-        own = [
-            one if twin is None else one._borrowing(self.constraints[twin])
-            for one, twin in zip(
-                self.constraints, itertools.chain(self._twins, itertools.repeat(None)), strict=False
-            )
-        ]
-        return States(Cells.of(self.region), (*speed, *own), rules)
+        return States(
+            Cells.of(self.region),
+            () if self.velocity is None else (Speed(self.velocity),),
+            sharing_kinematics(self.constraints, self._first_alike),
+            Stopping(self._layout, Brake(self.gamma, self.braking), self.epsilon, self._bounds),
+        )
 
     def __repr__(self) -> str:
         def number(value: Any) -> str:

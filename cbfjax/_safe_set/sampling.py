@@ -51,7 +51,7 @@ def draw_state(safe_set: States, pieces: Pieces, key: PRNGKeyArray) -> Float[Arr
     """One uniform state, or NaN if none was found."""
     n, dtype = pieces.lower.shape[1], safe_set.cells.offsets.dtype
     safe_set, pieces = lax.stop_gradient(cast((safe_set, pieces), dtype))
-    gamma = safe_set.rules.brake.gamma
+    gamma = safe_set.stopping.brake.gamma
     slowest, fastest = _velocity_boxes(safe_set, pieces.upper - pieces.lower)
     by_velocity = jnp.sum(jnp.log(fastest - slowest), axis=1)
     by_look_ahead = pieces.log_volumes + n * jnp.log(gamma)
@@ -73,7 +73,7 @@ def draw_state(safe_set: States, pieces: Pieces, key: PRNGKeyArray) -> Float[Arr
             slowest[cell] + draws[n + 3 :] * (fastest[cell] - slowest[cell]),
             gamma * (point_in(cell, draws[n + 2 :]) - q),
         )
-        state = jnp.concatenate([q, v])
+        state = safe_set.stopping.layout.join(q, v)
         holds = safe_set.cell_levels(state) >= 0
         found = (
             holds[cell]
@@ -85,17 +85,17 @@ def draw_state(safe_set: States, pieces: Pieces, key: PRNGKeyArray) -> Float[Arr
     state, found, _ = lax.while_loop(
         lambda carry: ~carry[1] & (carry[2] < _MOST_TRIES),
         attempt,
-        (jnp.zeros(2 * n, dtype), False, 0),
+        (jnp.zeros(safe_set.stopping.layout.size, dtype), False, 0),
     )
     return jnp.where(found, state, jnp.nan)
 
 
 def _velocity_boxes(safe_set: States, widths: Float[Array, "cells n"]) -> tuple[Array, Array]:
     """For each cell, a box around the velocities that can stop in it."""
-    brake, n = safe_set.rules.brake, widths.shape[1]
+    brake, n = safe_set.stopping.brake, widths.shape[1]
     slowest, fastest = -brake.gamma * widths, brake.gamma * widths
-    boxes = [one._velocity_box(n) for one in safe_set.shared]
-    boxes = [tuple(jnp.broadcast_to(bound, (1, n)) for bound in box) for box in boxes]
+    boxes = [bounding_box(one.limits, n) for one in safe_set.speed_limits]
+    boxes = [(lower[None], upper[None]) for lower, upper in boxes]
     if brake.limits is not None:
         lower, upper = bounding_box(brake.limits, n)
         boxes.append((-jnp.sqrt(2 * upper[None] * widths), jnp.sqrt(-2 * lower[None] * widths)))

@@ -1,16 +1,16 @@
 """The [body] table and the [[constraints]]."""
 
 import functools
+import inspect
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from .._constraints.avoid import Avoid
-from .._constraints.base import Constraint
-from .._constraints.function import Function
-from .._constraints.inside import Inside
-from .._constraints.self_collision import SelfCollision
+from .._constraints.base import Constraint, named_kinds
+from .._store.kinds import arguments
 from .._systems.base import System
 from .._systems.body import Body
 from .._systems.robots.robot import Robot
@@ -20,13 +20,7 @@ from .sources import Sources
 from .table import Table
 from .users import made_by, tracing
 
-_KEYS = {
-    "avoid": ("obstacles",),
-    "inside": ("region",),
-    "self_collision": (),
-    "function": ("function", "curvature"),
-    "python": ("function",),
-}
+_KEYS = {"h": ("function",), "body": ()}  # for the arguments that have no key of their own name
 
 
 def read_constraints(top: Table, system: System, sources: Sources, sees: bool) -> list[Constraint]:
@@ -44,22 +38,34 @@ def read_constraints(top: Table, system: System, sources: Sources, sees: bool) -
 
 
 def _one(table: Table, body: Callable[[], Body], system: System, sources: Sources) -> Constraint:
-    kind = table.kind(_KEYS)
-    with table.blamed():
-        if kind == "avoid":
-            return Avoid(body(), read_fixed(table.tables("obstacles")))
-        if kind == "self_collision":
-            return SelfCollision(body())
-        if kind == "inside":
-            space = table.table("region")
+    def argument(name: str) -> Any:
+        if name == "body":
+            return body()
+        if name == "obstacles":
+            return read_fixed(table.tables(name))
+        if name == "region":
+            space = table.table(name)
             open_sided = "normals" in space and "shrink" not in space
-            return Inside(body(), read_region(space, system, sources, obstacle=open_sided))
-        if kind == "python":
-            return made_by(table, sources, Constraint, "a constraint from cbfjax.constraints")
+            return read_region(space, system, sources, obstacle=open_sided)
+        if name != "h":
+            return jnp.asarray(table.numbers(name))
         h = sources.function(reference := table.get("function", str))
         with tracing(reference):
             jax.eval_shape(lambda: h(jnp.zeros(system.n)))
-        return Function(h, table.numbers("curvature", None))
+        return h
+
+    kinds = dict(sorted(named_kinds().items()))
+    keys = {
+        name: [key for one in arguments(kind) for key in _KEYS.get(one, (one,))]
+        for name, kind in kinds.items()
+    }
+    chosen = table.kind(keys | {"python": ["function"]})
+    with table.blamed():
+        if chosen == "python":
+            return made_by(table, sources, Constraint, "a constraint from cbfjax.constraints")
+        parameters = list(inspect.signature(kinds[chosen].__init__).parameters.values())[1:]
+        names = [one.name for one in parameters if one.default is one.empty or one.name in table]
+        return kinds[chosen](**{name: argument(name) for name in names})
 
 
 def _read_body(top: Table, system: System, sources: Sources) -> Body:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._arrays import positive
-from .._certify import design
-from .._certify.bounded import Plan, fitting_stand_off, with_fixed_gains
-from .._certify.paper_rule import fitting_shrink
+from .._design import design
+from .._design.bounded import Plan, fitting_stand_off, with_fixed_gains
+from .._design.paper_rule import fitting_shrink
 from .._filter import Gains, SafetyFilter
 from .._filter.filter import with_safe_set
 from .._fleet import Fleet
@@ -18,8 +18,7 @@ from .._setpoint import SetpointFilter
 from .._store import load_filter
 from .._store.kinds import SOLVERS, arguments
 from .._systems.base import System
-from .._systems.builtin import DoubleIntegrator
-from .._systems.robots.robot import DynamicRobot, KinematicRobot
+from .._systems.robots.robot import DynamicRobot
 from .._systems.uncertainty import Uncertainty
 from .constraints import read_constraints
 from .limits import read_limits
@@ -52,27 +51,22 @@ def read_filter(
         options["solver"] = solver(**table.given(int, "max_iterations"))
         options |= table.given(float, "dt", "speed_reserve", "epsilon", "stand_off")
         options |= table.given(str, "union")
-        model = _model(table, system)
+        if "tracking_error" in table and isinstance(system, DynamicRobot):
+            raise ValueError(
+                "filter.tracking_error is for set-points: set system.dynamics = false."
+            )
         if "gamma" in table:
-            filt = _stated(table, model, region, **options)
+            filt = _stated(table, system, region, **options)
         elif "braking" in table:
             raise ValueError('filter.braking needs gamma too. rule = "bounded" chooses both.')
         else:
             options |= table.given(str, "rule")
-            filt = design(model, region, uncertainty=world if designs else None, **options)
+            filt = design(system, region, uncertainty=world if designs else None, **options)
         gains = dataclasses.replace(filt.gains, **table.given(float, *_GAINS))
         filt = dataclasses.replace(filt, gains=gains)
         if "tracking_error" in table:
             return SetpointFilter(filt, table.get("tracking_error", np.ndarray))
         return filt
-
-
-def _model(table: Table, system: System) -> System:
-    if "tracking_error" in table and isinstance(system, DynamicRobot):
-        raise ValueError("filter.tracking_error is for set-points: set system.dynamics = false.")
-    # The same dynamics, in the form whose design is proved and needs no search.
-    is_point = isinstance(system, KinematicRobot) and "gamma" not in table
-    return DoubleIntegrator(system.n) if is_point else system
 
 
 def _stated(

@@ -17,8 +17,10 @@ def read_fleet(
     if ("circle" in table) == (x0 is not None):
         raise ValueError("A fleet starts on fleet.circle or at run.x0: give one of the two.")
     starts = _on_circle(table.table("circle"), filt.system.n) if x0 is None else x0
-    if starts.ndim not in (2, 3) or starts.shape[-1] != 2 * filt.system.n:
-        raise ValueError(f"run.x0 must list a state of {2 * filt.system.n} numbers for each robot.")
+    if starts.ndim not in (2, 3) or starts.shape[-1] != filt.system.layout.size:
+        raise ValueError(
+            f"run.x0 must list a state of {filt.system.layout.size} numbers for each robot."
+        )
     with table.blamed():
         fleet = saved if saved and "radius" not in table else Fleet(filt, table.numbers("radius"))
     if fleet.radius.shape not in ((), starts.shape[-2:-1]):

@@ -111,7 +111,7 @@ def _tried(reference: str, function: Any, system: System, robots: tuple[int, ...
     policy = as_policy(function)
 
     def first_input() -> Array:
-        x, key = jnp.zeros((*robots, 2 * system.n)), jax.random.key(0)
+        x, key = jnp.zeros((*robots, system.layout.size)), jax.random.key(0)
         return jnp.asarray(policy._act(jnp.zeros(()), x, policy._start(key, x), key)[0])
 
     with tracing(reference):

@@ -9,15 +9,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import Jittable, cast, is_traced, non_negative, shaped
-from .._constraints.doubt import Doubt
 from .._constraints.obstacles import Obstacles
 from .._filter import SafetyFilter
 from .._filter.call import call_filter
 from .._filter.filter import check_obstacles
 from .._limits import scaled, surrounds_zero
-from .._systems.base import as_state
-from .._systems.builtin import DoubleIntegrator
-from .._systems.robots.robot import KinematicRobot
+from .._stopping.bounds import UncertaintyBounds
 from .motion import to_position, to_velocity
 from .room import check_room
 from .target import nearest_rest
@@ -71,8 +68,8 @@ class SetpointFilter(Jittable):
     @property
     def tracking_error(self) -> Float[Array, " n"]:
         """The one that it covers, along each axis."""
-        doubt = self.filter.safe_set._doubt
-        return jnp.zeros(self.filter.system.n) if doubt is None else doubt.offset
+        bounds = self.filter.safe_set._bounds
+        return jnp.zeros(self.filter.system.n) if bounds is None else bounds.offset
 
     def __call__(
         self,
@@ -98,7 +95,7 @@ class SetpointFilter(Jittable):
         if (velocity is None) == (position is None):
             raise ValueError("Give one of the two: guard(x, velocity=v) or guard(x, position=q).")
         n = self.filter.system.n
-        x = as_state(x, n)
+        x = self.filter.system.layout.checked(x)
         if position is None:
             return x, shaped("velocity", velocity, (n,)).astype(x.dtype), None
         return x, None, shaped("position", position, (n,)).astype(x.dtype)
@@ -110,7 +107,7 @@ class SetpointFilter(Jittable):
 @jax.jit
 def _nominal(filt: Any, x: Array, velocity: Array | None, position: Array | None) -> Array:
     filt = cast(filt, x.dtype)
-    (q, v), mass, speeds = jnp.split(x, 2), _mass(filt, x), filt.safe_set.velocity
+    (q, v), mass, speeds = filt.system.layout.split(x), _mass(filt, x), filt.safe_set.velocity
     limits, command = scaled(filt.inputs, 1 / mass), velocity if position is None else position
     assert command is not None
     sound = jnp.all(jnp.isfinite(command))
@@ -127,19 +124,19 @@ def _step(
     filt: Any, x: Array, velocity: Array | None, position: Array | None, obstacles: Any
 ) -> SetpointOutput:
     out = call_filter(filt, x, _nominal(filt, x, velocity, position), obstacles)
-    (q, v), change = jnp.split(x, 2), filt.dt * out.u / _mass(filt, x)
+    (q, v), change = filt.system.layout.split(x), filt.dt * out.u / _mass(filt, x)
     after = jnp.concatenate([q + filt.dt * (v + change / 2), v + change])
     return SetpointOutput(after, out.u, out.ok, out.status)
 
 
 def _mass(filt: Any, x: Array) -> Array:
-    return jnp.asarray(getattr(filt.system, "mass", 1.0), x.dtype)
+    return jnp.asarray(filt.system._point_mass, x.dtype)
 
 
 def _check_filter(filt: Any) -> None:
     if not isinstance(filt, SafetyFilter):
         raise ValueError(f"filt must be a SafetyFilter, got {type(filt).__name__}.")
-    if not isinstance(filt.system, DoubleIntegrator | KinematicRobot):
+    if filt.system._point_mass is None:
         raise ValueError(
             "A set-point has no dynamics of its own, so its filter must be on a DoubleIntegrator. "
             "For a robot: design(DoubleIntegrator(robot.n), robot.region, inputs=the acceleration "
@@ -158,12 +155,12 @@ def _check_filter(filt: Any) -> None:
 
 def _with_margin(filt: SafetyFilter, error: Array) -> SafetyFilter:
     assert filt.dt is not None
-    doubt = filt.safe_set._doubt
-    if doubt is None:
-        doubt = Doubt.of_offset(error, filt.dt)
+    bounds = filt.safe_set._bounds
+    if bounds is None:
+        bounds = UncertaintyBounds.of_offset(error, filt.dt)
     else:
-        doubt = dataclasses.replace(doubt, offset=doubt.offset + error)
-    safe_set = dataclasses.replace(filt.safe_set, _doubt=doubt)
+        bounds = dataclasses.replace(bounds, offset=bounds.offset + error)
+    safe_set = dataclasses.replace(filt.safe_set, _bounds=bounds)
     if not is_traced(safe_set, safe_set.gamma + 0):  # Under jit, known arrays give traced results.
         check_room(safe_set)
     return dataclasses.replace(filt, safe_set=safe_set)

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._constraints.linearised import doubted
 from .._kernel import in_kernel
 from .._linalg import norm
 from .._safe_set import SafeSet
@@ -16,10 +15,10 @@ from .._status import Status
 
 def nearest_rest(safe_set: SafeSet, target: Float[Array, " n"]) -> Float[Array, " n"]:
     """`target`, moved into the region by the least that leaves the resting margin to each wall."""
-    cells, _, rules = safe_set._states()
+    cells, _, _, stopping = safe_set._states()
     at_rest = jnp.zeros((), target.dtype)
-    doubt = doubted(rules, lambda box: _products(jnp.abs(cells.normals), box), at_rest)
-    heights = _products(cells.normals, target) + cells.offsets - rules.stand_off - doubt
+    bounds = stopping.tightening(lambda box: _products(jnp.abs(cells.normals), box), at_rest)
+    heights = _products(cells.normals, target) + cells.offsets - stopping.stand_off - bounds
     cell = jnp.zeros((), jnp.int32)
     if len(cells) > 1:
         cell = _nearest_cell(*lax.stop_gradient((cells.normals, heights)))

@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, Float
 
 from .._constraints.nearest import between_segments, coordinates, inner
 from .._constraints.obstacles import Obstacles
-from .._constraints.people import is_at_rest
 from .._linalg import norm
 from .._safe_set.states import States
 from .experiment import Experiment
@@ -35,31 +34,31 @@ def nearness_along(
     experiment: Experiment, scene: Scene | None, path: Array, t: Array, span: Array
 ) -> Nearness:
     """Over one hold, from the states at the ends of its steps. A fleet has one for each robot."""
-    states, n, steps = experiment.filt.safe_set._states(), experiment.filt.system.n, len(path) - 1
+    states, layout, steps = experiment.filt.safe_set._states(), experiment.layout, len(path) - 1
     step, each = span / steps, experiment.for_each_robot
 
     def at(time: Array, q: Array, v: Array) -> Nearness:
         seen = None if scene is None else scene(time)
 
         def own(q: Array, v: Array) -> tuple[Array, Array, Array]:
-            whole = states.seeing(seen).clearance("contact", q, v)
-            firm = states.seeing(_without_speed_bound(seen)).clearance("contact", q, v)
-            return whole, firm, _rests(experiment, states, v)
+            whole = states.seeing(seen).clearance(q, v)
+            hard = states.seeing(_without_speed_bound(seen)).clearance(q, v)
+            return whole, hard, _rests(experiment, states, v)
 
-        whole, firm, rests = each(own)(q, v)
+        whole, hard, rests = each(own)(q, v)
         if experiment.radius is not None:
             apart = _least_gaps([c[:, None] - c[None] for c in coordinates(q)], experiment.radius)
-            whole, firm = jnp.minimum(whole, apart), jnp.minimum(firm, apart)
+            whole, hard = jnp.minimum(whole, apart), jnp.minimum(hard, apart)
         return Nearness(
             jnp.where(rests, jnp.inf, whole),
             jnp.where(rests, whole, jnp.inf),
-            jnp.where(rests, firm, whole),
+            jnp.where(rests, hard, whole),
         )
 
     def over_step(ends: tuple[Array, Array, Array]) -> Nearness:
         (number, start, end), shares = ends, jnp.asarray(WATCHED, path.dtype)
-        qs = each(lambda a, b: positions_between(a, b, step))(start, end)
-        vs = jax.vmap(lambda share: (start + share * (end - start))[..., n:])(shares)
+        qs = each(lambda a, b: positions_between(layout, a, b, step))(start, end)
+        vs = jax.vmap(lambda share: layout.split(start + share * (end - start))[1])(shares)
         return jax.vmap(at, (0, qs.ndim - 2, 0))(t + (number + shares) * step, qs, vs)
 
     found = lax.map(over_step, (jnp.arange(steps, dtype=path.dtype), path[:-1], path[1:]))
@@ -79,13 +78,13 @@ def starts_safely(
 
     def is_inside(x: Array) -> Array:
         # Nothing more is asked of a robot at rest by the obstacles that have a speed bound.
-        rests = seen is not None and _rests(experiment, states, x[len(x) // 2 :])
+        rests = seen is not None and _rests(experiment, states, experiment.layout.split(x)[1])
         return states.seeing(_without_speed_bound(seen, rests)).barrier(x) >= -slack
 
     inside = jnp.all(each(is_inside)(x0))
     if experiment.radius is None:
         return inside
-    starts, reaches = map(coordinates, each(states.segment)(x0)[:2])
+    starts, reaches = map(coordinates, each(states.stopping.segment)(x0)[:2])
     gaps = between_segments(
         [c[:, None] - c[None] for c in starts],
         [c[:, None] for c in reaches],
@@ -110,7 +109,7 @@ def _least_gaps(offsets: list[Array], radius: Array) -> Float[Array, " robots"]:
 
 
 def _rests(experiment: Experiment, states: States, v: Array) -> Bool[Array, ""]:
-    rules = states.rules
-    if rules.brake.limits is None:
-        return norm(v) <= _CREEP * rules.epsilon
-    return is_at_rest(rules, rules.brake.time(v), experiment.period)
+    stopping = states.stopping
+    if stopping.brake.limits is None:
+        return norm(v) <= _CREEP * stopping.epsilon
+    return stopping.is_at_rest(stopping.brake.time(v), experiment.period)

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import as_float, duration
+from .._constraints.avoid import with_obstacles
 from .._filter import SafetyFilter
 from .._fleet import Fleet
 from .._safe_set import SafeSet
-from .._systems.base import as_state
+from .._systems.layout import Layout
 from .._systems.uncertainty import Uncertainty, check_uncertainty
 from .policy import EachRobot, Policy, as_policy
 from .scene import Scene, as_scene
@@ -39,6 +40,10 @@ class Experiment(eqx.Module):
     radius: Array | None = None  # of the robots, if they are a fleet
 
     @property
+    def layout(self) -> Layout:
+        return self.filt.system.layout
+
+    @property
     def is_guarded(self) -> bool:
         return self.filt.safe_set._is_guarded or self.radius is not None
 
@@ -59,13 +64,13 @@ class Experiment(eqx.Module):
         if scene is None:
             return safe_set
         seen = scene(jnp.zeros_like(safe_set.gamma))
-        seeing = tuple(one._seeing(seen) for one in safe_set.constraints)
+        seeing = with_obstacles(safe_set.constraints, seen)
         return eqx.tree_at(lambda one: one.constraints, safe_set, seeing)
 
     def checked_start(self, x0: Any) -> Array:
         if self.radius is None:
-            return as_state(x0, self.filt.system.n, "x0")
-        x0, size = as_float("x0", x0), 2 * self.filt.system.n
+            return self.layout.checked(x0, "x0")
+        x0, size = as_float("x0", x0), self.layout.size
         if x0.ndim != 2 or x0.shape[1] != size or not len(x0):
             raise ValueError(f"A fleet's x0 must have shape (robots, {size}), got {x0.shape}.")
         if self.radius.shape not in ((), x0.shape[:1]):

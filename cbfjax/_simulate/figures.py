@@ -71,7 +71,7 @@ def gather(experiment: Experiment, so_far: Figures, sample: Sample) -> Figures:
 
 
 def _of_sample(experiment: Experiment, sample: Sample) -> Figures:
-    q, v = jnp.split(sample.x, 2)
+    q, v = experiment.layout.split(sample.x)
     known = jnp.all(jnp.isfinite(sample.x)) & ~jnp.isnan(sample.margin)
     speed_slack = _rounding(v) if experiment.filt.dt else _INTEGRATION_ERROR * norm(v)
     figures = Figures(

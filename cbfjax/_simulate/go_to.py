@@ -69,12 +69,12 @@ class GoTo(Jittable):
     def __call__(self, t: Any, x: Any) -> Float[Array, "... m"]:
         x, n = as_float("x", x), self.system.n
         own, robots = cast(self, x.dtype), self.goal.shape[:-1] or x.shape[:-1][:1]
-        x = shaped("x", x, (*robots, 2 * n), ", a state for each goal")
+        x = shaped("x", x, (*robots, self.system.layout.size), ", a state for each goal")
         goals = jnp.broadcast_to(own.goal, (*robots, n))
         return (jax.vmap(own._toward) if robots else own._toward)(goals, x)
 
     def _toward(self, goal: Array, x: Array) -> Array:
-        q, v = jnp.split(x, 2)
+        q, v = self.system.layout.split(x)
         distance, gain = norm(goal - q), _GAIN * self.acceleration / self.speed
         ahead = (goal - q) / jnp.where(distance > 0, distance, 1)
         # The speed from which it can stop in time, less a little, so that it settles smoothly.

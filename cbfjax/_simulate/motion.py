@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._kernel import in_kernel_differentiable
+from .._limits import room
 from .._status import is_failure
 from .._systems.base import System, acceleration
 from .._systems.uncertainty import force_at
@@ -50,7 +51,8 @@ def _term(
             unsolved = is_failure(status).astype(x.dtype)
         else:
             u = control
-        return jnp.concatenate([x[system.n :], acceleration(system, x, u + force(t, x))]), unsolved
+        a = acceleration(system, x, u + force(t, x))
+        return system.layout.join(system.layout.split(x)[1], a), unsolved
 
     return diffrax.ODETerm(rates)
 
@@ -147,11 +149,10 @@ def solve_adaptively(
 
 def watch(experiment: Experiment, x: Array, end: Array, span: Array) -> tuple[Array, Array]:
     """The least margin and room under the speed limits, from `x` up to `end`."""
-    states, n = experiment.filt.safe_set._states(), len(x) // 2
+    safe_set, layout = experiment.filt.safe_set, experiment.layout
 
     def least_margin(x: Array, end: Array, span: Array) -> Array:
-        positions = positions_between(x, end, span)
-        return jnp.min(lax.map(lambda q: states.clearance("position", q, x[n:]), positions))
+        return jnp.min(lax.map(safe_set.region.margin, positions_between(layout, x, end, span)))
 
     margin = in_kernel_differentiable(least_margin, x, end, span)
-    return margin, states.clearance("speed", x[:n], x[n:])
+    return margin, room(safe_set.velocity, layout.split(x)[1])

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import Function
+from .._arrays import UserFunction
 
 
 class Policy(eqx.Module):
@@ -35,12 +35,12 @@ class StatefulPolicy(Policy):
         init: `init(key, x0) -> state`, called once a run. The state is any pytree of arrays.
     """
 
-    step: Function
-    init: Function
+    step: UserFunction
+    init: UserFunction
     _needs_steps: ClassVar[bool] = True
 
     def __init__(self, step: Callable[..., tuple[Any, Any]], init: Callable[..., Any]) -> None:
-        self.step, self.init = Function("step", step), Function("init", init)
+        self.step, self.init = UserFunction("step", step), UserFunction("init", init)
 
     def _start(self, key: PRNGKeyArray, x0: Array) -> Any:
         return self.init(key, x0)
@@ -50,7 +50,7 @@ class StatefulPolicy(Policy):
 
 
 class _Feedback(Policy):
-    function: Function
+    function: UserFunction
 
     def _act(self, t: Array, x: Array, state: Any, key: PRNGKeyArray) -> tuple[Any, Any]:
         return self.function(t, x), state
@@ -82,7 +82,7 @@ def as_given(policy: Policy) -> Any:
 def as_policy(policy: Any) -> Policy:
     if isinstance(policy, Policy):
         return policy
-    function = Function("policy", policy)
+    function = UserFunction("policy", policy)
     try:
         signature = inspect.signature(policy)
     except ValueError:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .._arrays import Function, as_float, cast
+from .._arrays import UserFunction, as_float, cast
 from .._constraints.obstacles import Obstacles
 from .._filter import SafetyFilter
 from .._filter.filter import check_obstacles
@@ -19,7 +19,7 @@ _STREAM = 2**20  # of a run's key; the first few streams go to the rest of the w
 class Scene(eqx.Module):
     """Where the obstacles are at each time. `of_run` fixes the randomness."""
 
-    source: Obstacles | Function
+    source: Obstacles | UserFunction
     is_random: bool = eqx.field(static=True)
     key: PRNGKeyArray | None = None
 
@@ -43,7 +43,7 @@ def as_scene(obstacles: Any, filt: SafetyFilter) -> Scene | None:
     if isinstance(obstacles, Obstacles):
         scene = Scene(obstacles, False)
     elif callable(obstacles):
-        scene = Scene(Function("obstacles", obstacles), _takes_a_key(obstacles))
+        scene = Scene(UserFunction("obstacles", obstacles), _takes_a_key(obstacles))
     else:
         raise ValueError(
             f"obstacles must be cbfjax.Obstacles, or a function of t; got {obstacles!r}."

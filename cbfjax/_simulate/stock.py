@@ -29,10 +29,10 @@ class Track(_Solo):
         return self.centre + self.amplitude * jnp.sin(self.frequency * t)
 
     def __call__(self, t: Array, x: Array) -> Float[Array, " m"]:
-        n, position = self.system.n, self.reference(t)
+        (q, v), position = self.system.layout.split(x), self.reference(t)
         rate = self.amplitude * self.frequency * jnp.cos(self.frequency * t)
         feedforward = self.frequency**2 * (self.centre - position)
-        wanted = feedforward + self.kp * (position - x[:n]) + self.kd * (rate - x[n:])
+        wanted = feedforward + self.kp * (position - q) + self.kd * (rate - v)
         return input_for(*self.system.affine(x), wanted)
 
     def _act(self, t: Array, x: Array, state: Any, key: PRNGKeyArray) -> tuple[Array, Any]:
@@ -71,7 +71,8 @@ class Waypoints(_Solo):
         return jnp.zeros((), jnp.int32)
 
     def _act(self, t: Array, x: Array, state: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
-        error = self.points[state] - x[: self.system.n]
+        q, v = self.system.layout.split(x)
+        error = self.points[state] - q
         onward = (norm(error) < self.radius) & (state < len(self.points) - 1)
-        wanted = self.kp * error - self.kd * x[self.system.n :]
+        wanted = self.kp * error - self.kd * v
         return input_for(*self.system.affine(x), wanted), jnp.where(onward, state + 1, state)

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._kernel import in_kernel
-from .._linalg import dot, matmul, matvec, vecmat
+from .._linalg import dot, inverse_lengths, matmul, matvec, vecmat
 from .basis import Basis
 from .lasting_rule import with_rule
-from .problem import Answer, Problem, Whitening, apply, dense, inverse_lengths
+from .problem import Answer, Problem, Whitening, apply, dense
 
 
 def differentiable_minimiser(problem: Problem, answer: Answer) -> Array:

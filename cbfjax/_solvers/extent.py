@@ -11,7 +11,7 @@ from .active_set import ActiveSet
 from .problem import Problem
 
 
-def extents(c: Float[Array, "rows n"], d: Float[Array, " rows"]) -> Float[Array, " 2n"]:
+def _reaches(c: Float[Array, "rows n"], d: Float[Array, " rows"]) -> Float[Array, " 2n"]:
     """Upper bounds on each w[i], then on each -w[i], over c·w ≤ d; +inf where there is none.
 
     The projection of a far point has multipliers λ ≥ 0 with cᵀλ nearly along the axis, and then
@@ -43,7 +43,7 @@ def bounding_box(limits: Limits, n: int) -> tuple[Array, Array]:
         elif isinstance(part, Box):
             boxes.append((part.lower, part.upper))
         else:
-            extent = extents(*halfspaces(part, n))
+            extent = _reaches(*halfspaces(part, n))
             boxes.append((-extent[n:], extent[:n]))
     lower, upper = (
         jnp.stack([jnp.broadcast_to(bound, (n,)) for bound in side])

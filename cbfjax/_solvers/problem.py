@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._linalg import inverse_factor, matmul, matvec, norm, vecmat
+from .._linalg import inverse_factor, inverse_lengths, matmul, matvec, norm, vecmat
 from .._status import Status
 
 _LEAST_COSTLY = 6  # variables, from which a dense factor costs more than the steps that follow
@@ -112,12 +112,6 @@ def _whitened(p: Array, g: Array) -> tuple[Whitening, Array]:
     on = np.eye(len(p), dtype=bool)
     diagonal = jnp.sum(jnp.where(on, p, 0), axis=0)
     return lax.cond(jnp.all(on | (p == 0)), lambda: by(diagonal), lambda: by(p))
-
-
-def inverse_lengths(rows: Float[Array, "rows size"]) -> Float[Array, " rows"]:
-    """What scales each row to unit length; 1 for a row of zeros."""
-    square = jnp.sum(rows * rows, axis=1)
-    return 1 / jnp.sqrt(jnp.where(square == 0, 1, square))
 
 
 class Projection(NamedTuple):

@@ -6,22 +6,17 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._constraints.avoid import Avoid
-from .._constraints.base import Constraint
-from .._constraints.brake import Segment
+from .._constraints.base import Constraint, named_kinds
 from .._constraints.fit import positions_in
-from .._constraints.function import Function
-from .._constraints.inside import Inside
 from .._constraints.obstacles import Obstacles
-from .._constraints.self_collision import SelfCollision
 from .._geometry import Region, region_from_data, region_to_data
 from .._safe_set import SafeSet
+from .._stopping.brake import Segment
 from .._systems.body import Body
 from .kinds import arguments
 from .plain import Data, fields_from_data, fields_to_data, leaves_of, numbers, plain, with_leaves
 from .robots import body_from_data, body_to_data
 
-_KINDS = {Avoid: "avoid", Inside: "inside", SelfCollision: "self_collision", Function: "function"}
 _BODY = arguments(Body)[1:]
 _PROBES = 4
 
@@ -49,44 +44,56 @@ def constraints_from_data(saved: list[Data], given: Any) -> list[Constraint]:
     return [_from_data(data, code.get(index)) for index, data in enumerate(saved)]
 
 
-def _kind(one: Any) -> str | None:
-    return _KINDS.get(type(one), "own") if isinstance(one, Constraint) else None
+def _kind(one: object) -> str | None:
+    if not isinstance(one, Constraint):
+        return None
+    return {kind: name for name, kind in named_kinds().items()}.get(type(one), "own")
 
 
-def _to_data(one: Any, region: Region) -> Data:
-    data: Data = {"kind": (kind := _kind(one))}
-    if kind == "own":
+def _to_data(one: Constraint, region: Region) -> Data:
+    data: Data = {"kind": _kind(one)}
+    if data["kind"] == "own":
         return data | {"code": _code_to_data(one, region)}
-    if kind == "function":
-        return data | {"code": _code_to_data(one.h, region), "curvature": plain(one.curvature)}
-    data["body"] = _body_to_data(one.body, region)
-    if kind == "avoid":
-        fixed = one.obstacles or None
-        data["obstacles"] = fixed and fields_to_data(fixed, *arguments(Obstacles))
-    if kind == "inside":
-        data["region"] = region_to_data(one.region)
-        data["bounded"] = bool(np.isfinite(one.region.bounds).all())
+    for name in arguments(type(one)):
+        value = getattr(one, name)
+        if name == "h":
+            data["code"] = _code_to_data(value, region)
+        elif name == "body":
+            data[name] = _body_to_data(value, region)
+        elif name == "obstacles":
+            data[name] = fields_to_data(value, *arguments(Obstacles)) if value else None
+        elif name == "region":
+            data[name], data["bounded"] = (
+                region_to_data(value),
+                bool(np.isfinite(value.bounds).all()),
+            )
+        else:
+            data[name] = plain(value)
     return data
 
 
 def _from_data(data: Data, own: Any) -> Constraint:
-    if (kind := data["kind"]) == "own":
+    if data["kind"] == "own":
         return _code_from_data(data["code"], own)
-    if kind == "function":
-        return Function(_code_from_data(data["code"], own.h), data["curvature"])
-    if kind not in _KINDS.values():
-        raise ValueError(f"It is damaged: {kind!r} is no kind of constraint.")
-    body = _body_from_data(data["body"], own)
-    if kind == "avoid":
-        if (fixed := data["obstacles"]) is None:
-            return Avoid(body)
-        return Avoid(body, Obstacles(**fields_from_data(fixed, *arguments(Obstacles))))
-    if kind == "self_collision":
-        return SelfCollision(body)
-    if data["bounded"]:
-        return Inside(body, region_from_data(data["region"]))
-    walls = (data["region"][name] for name in ("normals", "offsets", "cells"))
-    return Inside(body, Region.from_halfspaces(*walls, allow_unbounded=True))
+    if (kind := named_kinds().get(data["kind"])) is None:
+        raise ValueError(f"{data['kind']!r} is no kind of constraint. Import its class first.")
+
+    def argument(name: str) -> Any:
+        if name == "h":
+            return _code_from_data(data["code"], own.h)
+        if name == "body":
+            return _body_from_data(data[name], own)
+        if name == "obstacles" and data[name] is not None:
+            return Obstacles(**fields_from_data(data[name], *arguments(Obstacles)))
+        if name == "region" and not data["bounded"]:
+            walls = (data[name][key] for key in ("normals", "offsets", "cells"))
+            return Region.from_halfspaces(*walls, allow_unbounded=True)
+        if name == "region":
+            return region_from_data(data[name])
+        value = numbers(data[name])
+        return jnp.asarray(value) if isinstance(value, list) else value
+
+    return kind(**{name: argument(name) for name in arguments(kind)})
 
 
 def _body_to_data(body: Body, region: Region) -> Data:

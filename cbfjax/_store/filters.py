@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from .._arrays import Function
+from .._arrays import UserFunction
 from .._constraints.base import Constraint
 from .._filter import Gains, SafetyFilter
 from .._fleet import Fleet
@@ -13,8 +13,8 @@ from .._geometry import region_from_data, region_to_data
 from .._safe_set import SafeSet
 from .._setpoint import SetpointFilter
 from .._systems.base import System
+from .bounds import bounds_from_data, bounds_to_data
 from .constraints import constraints_from_data, constraints_to_data
-from .doubts import doubt_from_data, doubt_to_data
 from .files import read_json, write_json
 from .kinds import SOLVERS
 from .plain import (
@@ -69,7 +69,7 @@ def save_filter(filt: SafetyFilter | Fleet | SetpointFilter, path: str | os.Path
         "cost": None if filt.cost is None else leaves_of(filt.cost),
         "braking": limits_to_data(safe_set.braking),
         "constraints": constraints_to_data(safe_set),
-        "margins": None if safe_set._doubt is None else doubt_to_data(safe_set._doubt),
+        "margins": None if safe_set._bounds is None else bounds_to_data(safe_set._bounds),
         "wrapper": wrapper,
     }
     if version_of("filter", data) == 1:
@@ -108,9 +108,9 @@ def load_filter(
             limits_from_data(data["velocity"]),
             limits_from_data(data["braking"]),
             constraints_from_data(data["constraints"], constraints),
-            _doubt=None if margins is None else doubt_from_data(margins, region.dim, plant),
+            _bounds=None if margins is None else bounds_from_data(margins, region.dim, plant),
         )
-        own_cost = None if cost is None else Function("cost", cost)
+        own_cost = None if cost is None else UserFunction("cost", cost)
         filt = SafetyFilter(
             system_from_data(data["system"], system),
             safe_set,

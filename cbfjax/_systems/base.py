@@ -2,16 +2,17 @@
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Function, Jittable, as_float, cast, recomputed, shaped, whole_number
+from .._arrays import Jittable, UserFunction, as_float, cast, recomputed, shaped, whole_number
 from .._kernel import in_kernel_differentiable
-from .._linalg import matmul, matvec, spd_inverse, vecmat
+from .._linalg import inverse_lengths, matmul, matvec, spd_inverse, vecmat
+from .layout import Layout
 
 
 class System(Jittable):
@@ -24,8 +25,14 @@ class System(Jittable):
         @property
         def m(self) -> int: ...
 
-    # Whether a held input gives a constant acceleration, which makes the held-input rows exact.
-    _constant_acceleration: ClassVar[bool] = False
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.n)
+
+    @property
+    def _point_mass(self) -> Array | float | None:
+        """The mass, if this is a double integrator: mass·v̇ = u. Such a system has proofs."""
+        return None
 
     @abc.abstractmethod
     def _affine(self, x: Float[Array, " 2n"]) -> tuple[Array, Array]:
@@ -33,13 +40,13 @@ class System(Jittable):
 
     def affine(self, x: Any) -> tuple[Float[Array, " n"], Float[Array, "n m"]]:
         """(f₂(x), G₂(x)), in the precision of `x`."""
-        x = as_state(x, self.n)
+        x = self.layout.checked(x)
         drift, gain = cast(self, x.dtype)._affine(x)
         return jnp.asarray(drift, x.dtype), jnp.asarray(gain, x.dtype)
 
     def acceleration(self, x: Any, u: Any) -> Float[Array, " n"]:
         """v̇ at the state `x` under the input `u`."""
-        x = as_state(x, self.n)
+        x = self.layout.checked(x)
         return _compiled_acceleration(self, x, shaped("u", u, (self.m,)).astype(x.dtype))
 
 
@@ -52,36 +59,44 @@ def acceleration(system: System, x: Array, u: Array) -> Float[Array, " n"]:
 _compiled_acceleration = jax.jit(recomputed(acceleration))
 
 
-def as_state(x: Any, n: int, name: str = "x") -> Float[Array, " 2n"]:
-    return shaped(name, x, (2 * n,), f", {n} positions then {n} velocities (use vmap for a batch)")
-
-
 def invert_mass(mass: Array, bias: Array) -> tuple[Array, Array]:
     """(f₂, G₂) of M v̇ + bias = u."""
     inverse = in_kernel_differentiable(spd_inverse, mass)
     return -matvec(inverse, bias), inverse
 
 
-def input_for(drift: Array, gain: Array, acceleration: Array) -> Array:
-    """G₂⁺(acceleration − f₂): exact if G₂ has full row rank, else nearest in least squares."""
-    n, m = gain.shape
-    wide = m >= n
-    gram = matmul(gain, gain.T) if wide else matmul(gain.T, gain)
+def pseudo_inverse(gain: Array, singular: float = jnp.nan) -> Callable[[Array], Array]:
+    """a ↦ G₂⁺a: exact if G₂ has full row rank, and nearest in least squares if it is tall.
+
+    If G₂ has lost rank, every result is `singular`.
+    """
+    wide = gain.shape[1] >= len(gain)
+    scales = inverse_lengths(gain) if wide else jnp.ones_like(gain[:, 0])
+    rows = scales[:, None] * gain
+    gram = matmul(rows, rows.T) if wide else matmul(rows.T, rows)
     inverse = in_kernel_differentiable(spd_inverse, gram)
+    inverse = jnp.where(jnp.isfinite(jnp.sum(inverse)), inverse, singular)
 
     def solve(wanted: Array) -> Array:
-        if wide:
-            return vecmat(matvec(inverse, wanted), gain)
-        return matvec(inverse, vecmat(wanted, gain))
+        return (
+            vecmat(matvec(inverse, wanted), rows) if wide else matvec(inverse, vecmat(wanted, rows))
+        )
 
-    # The Gram matrix squares the condition number, and one refinement wins the digits back.
-    u = solve(acceleration - drift)
-    return u + solve(acceleration - drift - matvec(gain, u))
+    def refined(acceleration: Array) -> Array:
+        # The Gram matrix squares the condition number, and one refinement wins the digits back.
+        u = solve(scales * acceleration)
+        return u + solve(scales * acceleration - matvec(rows, u))
+
+    return refined
+
+
+def input_for(drift: Array, gain: Array, acceleration: Array) -> Array:
+    return pseudo_inverse(gain)(acceleration - drift)
 
 
 class _FromFunctions(System):
-    f2: Function
-    g2: Function
+    f2: UserFunction
+    g2: UserFunction
     n: int = eqx.field(static=True)
     m: int = eqx.field(static=True)
 
@@ -90,14 +105,14 @@ class _FromFunctions(System):
 
 
 class _FromMassMatrix(System):
-    mass: Function
-    bias: Function
+    mass: UserFunction
+    bias: UserFunction
     actuation: Float[Array, "n m"] | None
     n: int = eqx.field(static=True)
     m: int = eqx.field(static=True)
 
     def _affine(self, x: Array) -> tuple[Array, Array]:
-        q, v = x[: self.n], x[self.n :]
+        q, v = self.layout.split(x)
         drift, gain = invert_mass(
             jnp.asarray(self.mass(q), x.dtype), jnp.asarray(self.bias(q, v), x.dtype)
         )
@@ -116,7 +131,7 @@ def from_functions(f2: Callable[..., Any], g2: Callable[..., Any], n: int, m: in
     ```
     """
     n, m = whole_number("n", n), whole_number("m", m)
-    system = _FromFunctions(Function("f2", f2), Function("g2", g2), n, m)
+    system = _FromFunctions(UserFunction("f2", f2), UserFunction("g2", g2), n, m)
     _check_returns("f2(x)", f2, (n,), 2 * n)
     _check_returns("g2(x)", g2, (n, m), 2 * n)
     return system
@@ -136,7 +151,9 @@ def from_mass_matrix(
         if actuation.ndim != 2 or actuation.shape[0] != n:
             raise ValueError(f"actuation must have shape ({n}, m), got {actuation.shape}.")
         m = actuation.shape[1]
-    system = _FromMassMatrix(Function("mass", mass), Function("bias", bias), actuation, n, m)
+    system = _FromMassMatrix(
+        UserFunction("mass", mass), UserFunction("bias", bias), actuation, n, m
+    )
     _check_returns("mass(q)", mass, (n, n), n)
     _check_returns("bias(q, v)", bias, (n,), n, n)
     return system

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Function, Jittable, non_negative
+from .._arrays import Jittable, UserFunction, non_negative
 
 
 def _at_the_position(q: Array) -> Array:
@@ -45,7 +45,7 @@ class Body(Jittable):
     ```
     """
 
-    centres: Function
+    centres: UserFunction
     radii: Float[Array, "..."]
     curvature: Float[Array, "..."] | None
     names: tuple[str, ...] | None = eqx.field(static=True)
@@ -64,7 +64,9 @@ class Body(Jittable):
         fixed: Iterable[int] | None = None,
         overshoot: float | None = None,
     ) -> None:
-        self.centres = centres if isinstance(centres, Function) else Function("centres", centres)
+        self.centres = (
+            centres if isinstance(centres, UserFunction) else UserFunction("centres", centres)
+        )
         self.radii = non_negative("radii", radii)
         if self.radii.ndim > 1:
             raise ValueError(f"radii must be one number or a flat list, got {self.radii.shape}.")

@@ -16,11 +16,14 @@ class DoubleIntegrator(System):
     mass: Float[Array, ""]
     n: int = eqx.field(static=True)
     m: int = eqx.field(static=True)
-    _constant_acceleration: ClassVar[bool] = True
 
     def __init__(self, n: int, mass: Any = 1.0) -> None:
         self.n = self.m = whole_number("n", n)
         self.mass = positive("mass", mass)
+
+    @property
+    def _point_mass(self) -> Array:
+        return self.mass
 
     def _affine(self, x: Array) -> tuple[Array, Array]:
         return jnp.zeros(self.n, x.dtype), jnp.eye(self.n, dtype=x.dtype) / self.mass

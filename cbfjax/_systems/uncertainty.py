@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import Function, duration, non_negative, positive
+from .._arrays import UserFunction, duration, non_negative, positive
 from .base import System
 
 
@@ -30,9 +30,9 @@ class Uncertainty(eqx.Module):
         sigmas: the standard deviations of noise that `design` and `certify` cover.
     """
 
-    plant: System | Function | None
+    plant: System | UserFunction | None
     spread: dict[str, Array]
-    disturbance: Array | Function | None
+    disturbance: Array | UserFunction | None
     disturbance_period: float | None = eqx.field(static=True)
     noise: Array | None
     delay: float = eqx.field(static=True)
@@ -49,13 +49,13 @@ class Uncertainty(eqx.Module):
         delay: float = 0.0,
         sigmas: float = 6.0,
     ) -> None:
-        self.plant = plant if isinstance(plant, System | None) else Function("plant", plant)
+        self.plant = plant if isinstance(plant, System | None) else UserFunction("plant", plant)
         self.spread = {
             name: non_negative(f"The spread of {name}", share, below=1.0)
             for name, share in (spread or {}).items()
         }
         if callable(disturbance):
-            self.disturbance = Function("disturbance", disturbance)
+            self.disturbance = UserFunction("disturbance", disturbance)
         else:
             self.disturbance = (
                 None if disturbance is None else non_negative("disturbance", disturbance)
@@ -73,7 +73,7 @@ def check_uncertainty(world: Uncertainty, model: System, dt: float | None) -> No
         raise ValueError(f"uncertainty must be a cbfjax.Uncertainty, got {world!r}.")
     for name, sizes, size in (
         ("disturbance", world.disturbance, model.m),
-        ("noise", world.noise, 2 * model.n),
+        ("noise", world.noise, model.layout.size),
     ):
         if isinstance(sizes, Array) and sizes.shape not in ((), (size,)):
             raise ValueError(f"{name} must be one number or {size}, got shape {sizes.shape}.")
@@ -91,7 +91,7 @@ def draw_plant(
 ) -> System:
     """A true system; with `extreme`, one whose spread parameters are at their bounds."""
     plant = model if world.plant is None else world.plant
-    if isinstance(plant, Function):
+    if isinstance(plant, UserFunction):
         plant = plant(key)
     for number, (name, share) in enumerate(sorted(world.spread.items()), start=1):
         plant = _scale(plant, name, share, jax.random.fold_in(key, number), extreme)
@@ -114,7 +114,7 @@ def force_at(world: Uncertainty, t: Array, x: Array, key: PRNGKeyArray, m: int) 
     """The disturbance at time `t` of the run with this key."""
     if world.disturbance is None:
         return jnp.zeros(m, x.dtype)
-    if isinstance(world.disturbance, Function):
+    if isinstance(world.disturbance, UserFunction):
         return jnp.broadcast_to(jnp.asarray(world.disturbance(t, x, key), x.dtype), (m,))
     if world.disturbance_period is not None:
         key = jax.random.fold_in(key, (t / world.disturbance_period).astype(jnp.int32))

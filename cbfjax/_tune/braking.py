@@ -9,15 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._certify.bounded import _BRAKING_SHARE
+from .._certify.actuation import input_claim
 from .._certify.certificate import REFUTED
-from .._certify.guarantee import braking_claim
-from .._certify.search import SAMPLES
-from .._certify.sides import Sides, most_taken
+from .._certify.extents import most_taken
+from .._design.bounded import BRAKING_SHARE
 from .._filter import SafetyFilter
 from .._filter.filter import with_safe_set
 from .._limits import Limits, Polytope, parts_of, scaled
-from .._systems.builtin import DoubleIntegrator
+from .._sides import Sides
 
 _RANGE = 64.0  # no size changes by more than this factor
 _HALVINGS = 8  # of that range of logarithms, which finds the bound to within 4%
@@ -49,17 +48,17 @@ def rescaled(limits: Limits, logarithms: list[Array]) -> Limits:
 
 def certified_range(filt: SafetyFilter) -> tuple[float, float]:
     """The least and greatest logarithm."""
-    safe_set, doubt, widest = filt.safe_set, filt.safe_set._doubt, math.log(_RANGE)
-    if doubt is not None and doubt.source is not None:
+    safe_set, bounds, widest = filt.safe_set, filt.safe_set._bounds, math.log(_RANGE)
+    if bounds is not None and bounds.source is not None:
         # Design left the rest of the input to answer a push, and a weaker brake than this would
         # let the margins grow while one is undone.
         sides = Sides.of(safe_set.braking, filt.system.n)
-        pushed = float(np.max(sides.taken_by(np.asarray(doubt.push)) / sides.available))
-        least = 1.01 * pushed * doubt.dt * (doubt.steps + 2) * float(safe_set.gamma)
+        pushed = float(np.max(sides.taken_by(np.asarray(bounds.push)) / sides.available))
+        least = 1.01 * pushed * bounds.dt * (bounds.steps + 2) * float(safe_set.gamma)
         return math.log(min(max(least, 1 / _RANGE), 1)), 0.0
     largest = _largest_factor(filt)
     # The program needs room around the brake, but a set that is certified already may stay.
-    most = math.log(max(_BRAKING_SHARE * largest, float(largest >= 1)))
+    most = math.log(max(BRAKING_SHARE * largest, float(largest >= 1)))
     return min(most, 0) - widest, min(most, widest)
 
 
@@ -71,10 +70,10 @@ def _largest_factor(filt: SafetyFilter) -> float:
 
     def passes(factor: float) -> bool:
         trial = with_safe_set(filt, braking=scaled(braking, factor))
-        return braking_claim(trial, jax.random.key(0), SAMPLES).status != REFUTED
+        return input_claim(trial, jax.random.key(0)).status != REFUTED
 
-    if isinstance(filt.system, DoubleIntegrator):
-        needed = float(filt.system.mass) * most_taken(inputs, braking)
+    if (mass := filt.system._point_mass) is not None:
+        needed = float(mass) * most_taken(inputs, braking)
         if (largest := float(np.min(inputs.available / np.maximum(needed, 1e-300)))) > 0:
             return largest
     low, high = 1 / _RANGE, _RANGE

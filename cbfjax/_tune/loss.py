@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._arrays import Function, as_float, cast, non_negative, shaped
+from .._arrays import UserFunction, as_float, cast, non_negative, shaped
 from .._simulate.experiment import Experiment
 from .._simulate.figures import before_start, gather, is_safe
 from .._simulate.loop import Sample, advance, start
@@ -33,7 +33,7 @@ class Loss(eqx.Module):
     effort: Float[Array, ""]
     intervention: Float[Array, ""]
     margin: Float[Array, ""]
-    reference: Function | Array | None
+    reference: UserFunction | Array | None
     clearance: Float[Array, ""]
 
     def __init__(
@@ -52,7 +52,7 @@ class Loss(eqx.Module):
         self.margin = non_negative("margin", margin)
         self.clearance = non_negative("clearance", clearance)
         if callable(reference):
-            self.reference = Function("reference", reference)
+            self.reference = UserFunction("reference", reference)
         elif reference is None and tracking != 0:
             raise ValueError("A tracking loss needs a reference: a position or a function of t.")
         else:
@@ -68,21 +68,21 @@ class Loss(eqx.Module):
             return rate
         q = sample.x[: len(sample.x) // 2]
         wanted = (
-            self.reference(sample.t) if isinstance(self.reference, Function) else self.reference
+            self.reference(sample.t) if isinstance(self.reference, UserFunction) else self.reference
         )
         error = q - shaped("reference", wanted, q.shape).astype(q.dtype)
         return rate + self.tracking * jnp.sum(error**2)
 
 
 def run_loss(
-    experiment: Experiment, loss: Loss | Function, x0: Array, key: PRNGKeyArray
+    experiment: Experiment, loss: Loss | UserFunction, x0: Array, key: PRNGKeyArray
 ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
     """The loss of a run, and whether it was safe.
 
     The loop is the checkpointed one behind diffrax's default adjoint, so a gradient's memory grows
     as the root of the horizon. A user's loss reads the whole run, which is then kept as well.
     """
-    if isinstance(loss, Function):
+    if isinstance(loss, UserFunction):
         run = record(experiment, x0, key, checkpointed=True)
         return shaped("The loss", loss(run), ()), run.safe
     experiment, terms = cast((experiment, loss), x0.dtype)

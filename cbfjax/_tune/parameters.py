@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._certify.actuation import is_fully_actuated
-from .._certify.paper_rule import largest_gamma
 from .._certify.shape import deepest_shrink
+from .._design.paper_rule import largest_gamma
 from .._filter import SafetyFilter
 from .._filter.filter import with_safe_set
 from .._simulate.experiment import Experiment
@@ -93,7 +93,7 @@ def _most_gamma(filt: SafetyFilter, delta: float) -> float:
         return float(filt.safe_set.gamma)
     if filt.safe_set.braking is not None and filt.dt is not None:
         return 2 / filt.dt
-    filt = with_safe_set(filt, constraints=(), _doubt=None)
+    filt = with_safe_set(filt, constraints=(), _bounds=None)
     if not is_fully_actuated(filt, jax.random.key(0), 1024):
         raise ValueError(
             "An underactuated system has no bound on gamma that keeps it safe. "

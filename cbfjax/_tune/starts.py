@@ -40,7 +40,7 @@ class Starts(NamedTuple):
             return x
         states = lax.stop_gradient(safe_set._states())
         drawn = draw_state(states, self.pieces, key).astype(x.dtype)
-        options = jnp.stack([x, drawn.at[len(x) // 2 :].set(0), drawn])
+        options = jnp.stack([x, safe_set._layout.at_rest(drawn), drawn])
         allowed = jax.vmap(states.barrier)(lax.stop_gradient(options[:2])) >= 0
         return options[jnp.argmax(jnp.append(allowed, True))]
 
@@ -61,7 +61,7 @@ def split_starts(
     else:
         # These positions fill the region whatever the filter's own γ, ε and speed limits are.
         whole = SafeSet(safe_set.region, 1.0, 1e-9)
-        drawn = whole.sample(key, training + held_out).at[:, n:].set(0)
+        drawn = whole._layout.at_rest(whole.sample(key, training + held_out))
         faces = cell_faces(whole.region)
         cells = jax.vmap(lambda x: jnp.argmax(whole._states().cell_levels(x)))(drawn)
         balls = [
@@ -70,7 +70,7 @@ def split_starts(
         centres, depths = (
             jnp.asarray(np.array(part), drawn.dtype) for part in zip(*balls, strict=True)
         )
-        barred = safe_set.constraints or safe_set._doubt is not None
+        barred = safe_set.constraints or safe_set._bounds is not None
         pieces = pieces_of(safe_set.region) if barred else None
         starts = Starts(drawn, jnp.pad(centres[cells], ((0, 0), (0, n))), depths[cells], pieces)
     return starts.take(slice(held_out, None)), starts.take(slice(held_out))

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import Function, select, whole_number
+from .._arrays import UserFunction, select, whole_number
 from .._certify import Certificate, certify
 from .._filter import SafetyFilter
 from .._progress import progress_bar
@@ -105,7 +105,7 @@ def tune(
         )
     steps, batch = whole_number("steps", steps), whole_number("batch", batch)
     loss = Loss(intervention=1.0) if loss is None else loss
-    objective = loss if isinstance(loss, Loss) else Function("loss", loss)
+    objective = loss if isinstance(loss, Loss) else UserFunction("loss", loss)
     chosen = selectors(learn, experiment.policy)
     first = extract(experiment, chosen)
     bounds = find_bounds(filt, chosen)
@@ -164,7 +164,7 @@ def tune(
 
 @jax.jit
 def batch_loss(
-    experiment: Experiment, loss: Loss | Function, starts: Starts, key: PRNGKeyArray
+    experiment: Experiment, loss: Loss | UserFunction, starts: Starts, key: PRNGKeyArray
 ) -> tuple[Array, Array]:
     """The mean loss of runs from `starts`, and how many were unsafe."""
     states = starts.within(experiment.filt.safe_set)

@@ -200,7 +200,7 @@ def test_an_arm_too_weak_for_gravity_is_refused():
 
 
 def test_the_panda_stops_each_joint_from_its_rated_speed():
-    from cbfjax._certify.guarantee import braking_claim
+    from cbfjax._certify.actuation import input_claim
 
     robot = cj.systems.from_urdf(panda_urdf())
     limits = dict(inputs=robot.inputs, velocity=robot.velocity, dt=0.001)
@@ -210,4 +210,4 @@ def test_the_panda_stops_each_joint_from_its_rated_speed():
             excess(filt.safe_set.velocity, v) <= 0
             and filt.safe_set.stop(np.r_[0 * v, v]).max() <= 0.7
         )
-    assert braking_claim(filt, KEY, 64).status == "estimated"
+    assert input_claim(filt, KEY, 64).status == "estimated"

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -106,11 +106,13 @@ def _require(what: str, names: tuple[str, ...], usable: np.ndarray, own: str) ->
 class KinematicRobot(Robot):
     """v̇ = u, for a robot whose own servos follow set-points."""
 
-    _constant_acceleration: ClassVar[bool] = True
-
     def __init__(self, description: Description) -> None:
         self._description = description
         self.n = self.m = len(tree_of(description).names)
+
+    @property
+    def _point_mass(self) -> float:
+        return 1.0
 
     @property
     def inputs(self) -> Box:
@@ -203,7 +205,7 @@ class DynamicRobot(Robot):
         return in_kernel_differentiable(DynamicRobot._plain_affine, self, x)
 
     def _plain_affine(self, x: Array) -> tuple[Array, Array]:
-        mass, bias = self._mass_and_bias(x[: self.n], x[self.n :])
+        mass, bias = self._mass_and_bias(*self.layout.split(x))
         inverse, gears = inverse_of(mass), joints_of(self._description).gears
         gain = inverse if gears is None else matmul(inverse, jnp.asarray(gears, x.dtype))
         return -matvec(inverse, bias), gain

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Function
-from .._constraints.brake import brake_rate
-from .._constraints.doubt import NOISE_DRIFT, Doubt
+from .._arrays import UserFunction
 from .._filter import SafetyFilter
+from .._sides import Sides
+from .._stopping.bounds import NOISE_DRIFT, UncertaintyBounds
+from .._stopping.brake import brake_rate
 from .._systems.uncertainty import Uncertainty, check_uncertainty, draw_plant
-from .sides import Sides
 from .survey import BATCH, Survey, dynamics, inputs_for
 
 _PLANTS = 16
@@ -28,7 +28,7 @@ class Errors(NamedTuple):
     disturbance: np.ndarray
     model: np.ndarray
     force: np.ndarray
-    noise: np.ndarray  # on x
+    noise: np.ndarray  # a row for q, and one for v
     noise_force: np.ndarray  # for a velocity's noise, per second
     acceleration: np.ndarray | None  # up to which `model` holds
     steps: int
@@ -49,10 +49,12 @@ class Errors(NamedTuple):
         noise = NOISE_DRIFT * brake_rate(gamma, dt) * self.noise_force
         return self.force * (1 + lead * self.lead(gamma, dt)) + noise
 
-    def as_doubt(self, world: Uncertainty, dt: float) -> Doubt:
-        push, (in_q, in_v) = jnp.asarray(self.push), jnp.split(jnp.asarray(self.noise), 2)
+    def as_bounds(self, world: Uncertainty, dt: float) -> UncertaintyBounds:
+        push, (in_q, in_v) = jnp.asarray(self.push), map(jnp.asarray, self.noise)
         most = None if self.acceleration is None else jnp.asarray(self.acceleration)
-        return Doubt(push, in_q, in_v, jnp.zeros_like(push), most, world, self.steps, dt)
+        return UncertaintyBounds(
+            push, in_q, in_v, jnp.zeros_like(push), most, world, self.steps, dt
+        )
 
 
 def has_wrong_model(world: Uncertainty) -> bool:
@@ -61,7 +63,7 @@ def has_wrong_model(world: Uncertainty) -> bool:
 
 def check_bounded(world: Uncertainty, filt: SafetyFilter) -> None:
     check_uncertainty(world, filt.system, filt.dt)
-    if isinstance(world.disturbance, Function):
+    if isinstance(world.disturbance, UserFunction):
         raise ValueError("A guarantee needs a bound as the disturbance, not a function.")
 
 
@@ -77,14 +79,13 @@ def errors_of(
     survey = Survey(filt.safe_set.region, 0)
     points = survey.draw(Sides.of(filt.safe_set.velocity, n), widths, 4 * BATCH)
     drifts, gains = dynamics(system, points.q, points.v)
-    spare = 1.0 if system._constant_acceleration else _SPARE
+    spare = 1.0 if system._point_mass is not None else _SPARE
     force = np.broadcast_to(np.asarray(0.0 if world.disturbance is None else world.disturbance), m)
     disturbance = spare * np.max(np.abs(gains) @ force, axis=0)
-    noise = world.sigmas * np.broadcast_to(
-        np.asarray(0.0 if world.noise is None else world.noise), 2 * n
-    )
+    deviations = np.broadcast_to(0.0 if world.noise is None else world.noise, system.layout.size)
+    noise = world.sigmas * np.stack(system.layout.split(deviations))
     each = np.abs(
-        inputs_for(gains, *np.broadcast_to(np.diag(noise[n:])[:, None], (n, *drifts.shape)))
+        inputs_for(gains, *np.broadcast_to(np.diag(noise[1])[:, None], (n, *drifts.shape)))
     )
     steps = round(world.delay / filt.dt) if filt.dt else 0
     errors = Errors(
@@ -94,13 +95,17 @@ def errors_of(
         return errors
 
     keys, inputs = jax.random.split(jax.random.key(0), _PLANTS), Sides.of(filt.inputs, m)
-    alike = not world.spread and not isinstance(world.plant, Function)
+    alike = not world.spread and not isinstance(world.plant, UserFunction)
     plants = [draw_plant(world, system, key, extreme=True) for key in keys[: 1 if alike else None]]
     truths = [dynamics(plant, points.q, points.v) for plant in plants]
 
     def largest(wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         holding, step = inputs_for(gains, -drifts, wanted)
-        u = holding + np.minimum(inputs.share_within(holding, step), 1)[:, None] * step
+        u = (
+            holding
+            + (inputs.holds(holding) * np.minimum(inputs.share_within(holding, step), 1))[:, None]
+            * step
+        )
         found = [f - drifts + np.einsum("snm,sm->sn", g - gains, u) for f, g in truths]
         as_input = np.abs(inputs_for(gains, *found)).max(axis=(0, 1))
         return _SPARE * np.abs(found).max(axis=(0, 1)), _SPARE * as_input

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from .._arrays import Function, duration, non_negative, shaped, whole_number
-from .._constraints.doubt import Doubt
+from .._arrays import UserFunction, duration, non_negative, shaped, whole_number
+from .._stopping.bounds import UncertaintyBounds
 from .._systems.uncertainty import Uncertainty
 from .plain import (
     Data,
@@ -20,17 +20,17 @@ _BOUNDS = "push", "position_noise", "velocity_noise", "offset"
 _WORLD = "disturbance", "disturbance_period", "noise", "delay", "sigmas"
 
 
-def doubt_to_data(doubt: Doubt) -> Data:
-    world = None if doubt.source is None else _world_to_data(doubt.source)
-    return fields_to_data(doubt, *_BOUNDS, "acceleration", "steps", "dt") | {"uncertainty": world}
+def bounds_to_data(bounds: UncertaintyBounds) -> Data:
+    world = None if bounds.source is None else _world_to_data(bounds.source)
+    return fields_to_data(bounds, *_BOUNDS, "acceleration", "steps", "dt") | {"uncertainty": world}
 
 
-def doubt_from_data(data: Data, n: int, plant: Any) -> Doubt:
+def bounds_from_data(data: Data, n: int, plant: Any) -> UncertaintyBounds:
     def bound(name: str) -> Any:
         return shaped(name, non_negative(name, data[name]), (n,))
 
     world = data["uncertainty"]
-    return Doubt(
+    return UncertaintyBounds(
         **{name: bound(name) for name in _BOUNDS},
         acceleration=None if data["acceleration"] is None else bound("acceleration"),
         source=None if world is None else _world_from_data(world, plant),
@@ -41,7 +41,7 @@ def doubt_from_data(data: Data, n: int, plant: Any) -> Doubt:
 
 def _world_to_data(world: Uncertainty) -> Data:
     plant = None
-    if isinstance(world.plant, Function):
+    if isinstance(world.plant, UserFunction):
         plant = {"kind": "function", "leaves": leaves_of(world.plant)}
     elif world.plant is not None:
         plant = system_to_data(world.plant)
@@ -52,7 +52,7 @@ def _world_to_data(world: Uncertainty) -> Data:
 def _world_from_data(data: Data, own: Any) -> Uncertainty:
     plant = data["plant"]
     if plant is not None and plant["kind"] == "function":
-        code = None if own is None else Function("plant", own)
+        code = None if own is None else UserFunction("plant", own)
         plant = with_leaves("plant", code, plant["leaves"]).unwrap()
     elif plant is not None:
         plant = system_from_data(plant, own, "plant")

@@ -11,17 +11,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linprog
 
+from .._certify.extents import extents
+from .._certify.survey import BATCH, Points, Survey, dynamics, inputs_for
 from .._limits import Ball, Limits
+from .._sides import Sides
 from .._systems.base import System
-from .sides import Sides, extents
-from .survey import BATCH, Points, Survey, dynamics, inputs_for
 
 _TRIAL_ROUNDS, _FINAL_ROUNDS = (8, 8), (12, 16, 20, 40)
 _MOST_ROWS = 400  # of the linear program
 _CORNER_CUTS = (1.4, 1.0)  # radii of a speed ellipsoid, in rated speeds
 _SPEED_CUTS = (0.8, 0.6, 0.45, 0.3, 0.2, 0.1)
 _WORTH_A_CUT = 1.05  # the gain in the time to stop, or in that of a trip
-_HEADROOM = 1.1
+_HEADROOM = 1.1  # on the braking at a standstill, which speed itself can help a little
 _FELT = 0.03  # the share of an input that one axis's speed must take to count
 _MOST_UNEVEN = 20.0  # between the stopping times of two axes
 
@@ -48,7 +49,8 @@ class Fitter(NamedTuple):
     def least_times(self, points: Points) -> np.ndarray:
         """T at each state; infinite where the inputs cannot even keep the velocity."""
         drifts, gains = dynamics(self.system, points.q, points.v)
-        shares = self.inputs.share_within(*inputs_for(gains, -drifts, -points.v))
+        holding, slowing = inputs_for(gains, -drifts, -points.v)
+        shares = np.where(self.inputs.holds(holding), self.inputs.share_within(holding, slowing), 0)
         with np.errstate(divide="ignore"):
             return 1 / np.nan_to_num(shares, posinf=np.inf)
 

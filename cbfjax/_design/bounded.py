@@ -7,25 +7,30 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._constraints.doubt import NOISE_DRIFT
+from .._certify.errors import Errors, errors_of, has_wrong_model
+from .._certify.extents import extents
+from .._certify.shape import deepest_shrink, top_speeds
+from .._certify.survey import Survey
 from .._filter import Gains, SafetyFilter
 from .._filter.guarded import SHORT_HOLD
-from .._geometry import cell_boxes, widest_margin
+from .._geometry import widest_margin
 from .._limits import Ball, Limits, scaled
-from .._systems.builtin import DoubleIntegrator
+from .._sides import Sides
+from .._stopping.bounds import NOISE_DRIFT
 from .._systems.uncertainty import Uncertainty
-from .doubts import Errors, errors_of, has_wrong_model
 from .ellipsoid import Braking, Fitter
-from .shape import deepest_shrink
-from .sides import Sides, extents
-from .survey import Survey
 
-_BRAKING_SHARE = 0.95  # of the inputs; the rest leaves the program room around the brake
-_SHARPNESS = 20.0  # γ, times the time to stop from top speed
-_MOST_GAMMA_DT = 0.5
+BRAKING_SHARE = 0.95  # of the inputs; the rest leaves the program room around the brake
+# γ, times the time T to stop from top speed. The gentle end of the brake adds 1/(γT)² to the
+# stopping distance, a quarter of a percent here; a higher γ only makes the last holds harsher.
+_SHARPNESS = 20.0
+_MOST_GAMMA_DT = 0.5  # the proof allows 2, but then the last of the speed goes in a single hold
 _STAND_OFF = 0.01  # of the stopping distance, and at most of the narrowest cell or passage
 _DRIFTING_ALPHA = 4.0  # in units of γ; it bounds the change of speed in one hold
-# Under uncertainty γ is lowered until winning back a push, or the noise, takes no more than these.
+# Undoing a push takes the share κ·dt·(d + 1) of it again, and noise in v takes 3κ times itself.
+# So a lower γ leaves more of the input for braking, and pays with 1/(2γ²T) of stopping distance
+# and a slower last approach. γ is lowered until the first is at most _MOST_LEAD of the push and
+# _LEAD_SHARE of the input, and the second at most _NOISE_SHARE of the input.
 _MOST_LEAD, _LEAD_SHARE, _NOISE_SHARE = 0.4, 0.17, 0.12
 _CAUTIONS = (0.7, 0.45, 0.25, 0.12)  # shares of the braking, tried under a wrong model
 
@@ -43,23 +48,12 @@ class Plan(NamedTuple):
 
 def plan_for(base: SafetyFilter, world: Uncertainty | None, share: float = 1.0) -> Plan:
     """The brake for `base`, in a world whose uncertainty is `share` of the stated one."""
-    is_point = isinstance(base.system, DoubleIntegrator)
+    is_point = base.system._point_mass is not None
     if base.inputs is None:
         return _unlimited(base, world, share)
     if is_point and (world is None or not has_wrong_model(world)):
         return _for_point(base, world, share)
     return _by_search(base, world, share)
-
-
-def _sizes(base: SafetyFilter) -> np.ndarray:
-    lower, upper = cell_boxes(base.safe_set.region)
-    return np.max(upper - lower, axis=0)
-
-
-def top_speeds(base: SafetyFilter, braking: Limits | None, gamma: float = math.inf) -> np.ndarray:
-    n, sizes = base.system.n, _sizes(base)
-    stoppable = np.minimum(np.sqrt(2 * extents(braking, n) * sizes), gamma * sizes)
-    return np.minimum(extents(base.safe_set.velocity, n), stoppable)
 
 
 def _gamma(base: SafetyFilter, widths: np.ndarray, radii: np.ndarray) -> float:
@@ -85,34 +79,36 @@ def _unlimited(base: SafetyFilter, world: Uncertainty | None, share: float) -> P
     if world is None:
         return Plan(None, base.safe_set.velocity, gamma)
     gamma /= 1 + round(world.delay / base.dt)
-    widths = top_speeds(base, None, gamma)
+    widths = top_speeds(base.safe_set, None, gamma)
     errors = errors_of(world, base, widths, gamma * widths).times(share)
     return Plan(None, base.safe_set.velocity, gamma, errors)
 
 
 def _for_point(base: SafetyFilter, world: Uncertainty | None, share: float) -> Plan:
     assert base.inputs is not None and base.dt is not None
-    n, mass, dt = base.system.n, float(base.system.mass), base.dt  # type: ignore[attr-defined]
+    n, mass, dt = base.system.n, float(base.system._point_mass or 1), base.dt
     inputs, velocity = Sides.of(base.inputs, n), base.safe_set.velocity
     if np.any(inputs.available <= 0):
         raise Unmet("The inputs must have 0 strictly inside them, or the robot cannot stop.")
     if not len(inputs.available):
         return _unlimited(base, world, share)
     if world is None:
-        braking = scaled(base.inputs, _BRAKING_SHARE / mass)
-        radii = _inscribed(inputs, finite=False) * _BRAKING_SHARE / mass
-        return Plan(braking, velocity, _gamma(base, top_speeds(base, braking), radii))
+        braking = scaled(base.inputs, BRAKING_SHARE / mass)
+        radii = _inscribed(inputs, finite=False) * BRAKING_SHARE / mass
+        return Plan(braking, velocity, _gamma(base, top_speeds(base.safe_set, braking), radii))
 
     def left(reserve: np.ndarray) -> np.ndarray:
-        sides = inputs.less((1 - _BRAKING_SHARE) * inputs.available + inputs.taken_by(reserve))
+        sides = inputs.less((1 - BRAKING_SHARE) * inputs.available + inputs.taken_by(reserve))
         if np.any(sides.available <= 0):
             raise Unmet("The uncertainty takes all of the input.")
         return _inscribed(sides) / mass
 
     errors = errors_of(world, base, np.ones(n), np.ones(n)).times(share)
     radii = left(errors.force)
-    shares = (float(np.linalg.norm(b / radii)) for b in (errors.push, errors.noise[n:]))
-    gamma = _calmer(_gamma(base, top_speeds(base, Ball(radii)), radii), dt, errors, *shares)
+    shares = (float(np.linalg.norm(b / radii)) for b in (errors.push, errors.noise[1]))
+    gamma = _calmer(
+        _gamma(base, top_speeds(base.safe_set, Ball(radii)), radii), dt, errors, *shares
+    )
     radii = left(errors.reserve(gamma, dt, lead=False))
     radii = radii * (1 - errors.lead(gamma, dt) * np.linalg.norm(errors.push / radii))
     if radii.min() <= 0:
@@ -138,7 +134,7 @@ def _inscribed(sides: Sides, finite: bool = True) -> np.ndarray:
 def _by_search(base: SafetyFilter, world: Uncertainty | None, share: float) -> Plan:
     assert base.dt is not None
     dt, inputs = base.dt, Sides.of(base.inputs, base.system.m)
-    usable = inputs.less((1 - _BRAKING_SHARE) * np.abs(inputs.available))
+    usable = inputs.less((1 - BRAKING_SHARE) * np.abs(inputs.available))
     fitter = Fitter(base.system, Survey(base.safe_set.region, 0), usable)
     nominal = fitter.best(base.safe_set.velocity, quick=world is not None)
     if nominal is None:
@@ -183,7 +179,9 @@ def fitting_stand_off(base: SafetyFilter, plan: Plan) -> float:
     radii = extents(plan.braking, n)
     if not np.isfinite(radii).any():
         return most
-    widths, radii = (side[np.isfinite(radii)] for side in (top_speeds(base, plan.braking), radii))
+    widths, radii = (
+        side[np.isfinite(radii)] for side in (top_speeds(base.safe_set, plan.braking), radii)
+    )
     if base._drifts and base.dt > SHORT_HOLD:
         return most
     # The guard may use half of it, which must cover what a linearisation misses in one hold.

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import brentq
 
+from .._certify import actuation, shape
+from .._certify.boundary import boundary_claim
+from .._certify.certificate import REFUTED
+from .._certify.effort import SAMPLES, Effort, proved_effort, searched_effort
+from .._certify.hold import hold_claim
 from .._filter import Gains, SafetyFilter
 from .._filter.filter import with_safe_set
 from .._limits import room
 from .._safe_set import SafeSet
-from . import actuation, braking, shape
-from .boundary import boundary_claim
-from .certificate import REFUTED
-from .hold import hold_claim
-from .search import SAMPLES
 
 _SHRINK = 0.02  # ε/γ, as a share of the narrowest cell or passage
 _ALPHA = 20.0  # alpha_min, in units of γ
@@ -84,11 +84,11 @@ def largest_gamma(family: Family, least: float, most: float, rule: str = "brake"
         return _largest_by_boundary(family, least, most)
     if filt.inputs is None:
         return most
-    spare = 0.0 if braking.proved_demand(filt) or rule == "paper" else _INPUT_SPARE
+    spare = 0.0 if proved_effort(filt) or rule == "paper" else _INPUT_SPARE
 
     @functools.cache
     def excess(gamma: float) -> float:
-        needed, available, _ = _demand(family(gamma), rule)
+        needed, available, _ = _effort(family(gamma), rule)
         usable = min(available * (1 - spare), available * (1 + spare))
         return needed - usable if math.isfinite(needed) else math.inf
 
@@ -106,12 +106,12 @@ def largest_gamma(family: Family, least: float, most: float, rule: str = "brake"
     return max(least, _GAMMA_SHARE * brentq(excess, low, high, xtol=1e-12, rtol=0.003))
 
 
-def _demand(filt: SafetyFilter, rule: str) -> braking.Demand:
+def _effort(filt: SafetyFilter, rule: str) -> Effort:
     key = jax.random.key(0)
     if rule == "paper":
         figures = actuation.theorem_figures(filt, key, SAMPLES)
-        return braking.Demand(figures["needed"], figures["available"])
-    return braking.proved_demand(filt) or braking.searched_demand(filt, key, SAMPLES)
+        return Effort(figures["needed"], figures["available"])
+    return proved_effort(filt) or searched_effort(filt, key, SAMPLES)
 
 
 def _bisect(passes: Callable[[float], bool], low: float, high: float) -> float:
@@ -140,18 +140,18 @@ def _largest_by_boundary(family: Family, least: float, most: float) -> float:
 def _why_not(filt: SafetyFilter, rule: str) -> str:
     if problem := actuation.holding_problem(filt, jax.random.key(0), SAMPLES):
         return f"No gamma certifies. {problem}"
-    demand, gamma = _demand(filt, rule), float(filt.safe_set.gamma)
+    effort, gamma = _effort(filt, rule), float(filt.safe_set.gamma)
     fix = 'Use rule="brake"' if rule == "paper" else "Lower epsilon"
     return (
-        f"Even at gamma = {gamma:.4g} the {rule} rule needs {demand.needed:.4g} of the "
-        f"{demand.available:.4g} available, with too little to spare. {fix}, or raise the limits."
+        f"Even at gamma = {gamma:.4g} the {rule} rule needs {effort}, with too little to spare. "
+        f"{fix}, or raise the limits."
     )
 
 
 def _with_gains(filt: SafetyFilter) -> SafetyFilter:
     """Gains free of units: doubling α costs about as much as the hardest brake does."""
-    gamma, states = float(filt.safe_set.gamma), filt.safe_set.sample(jax.random.key(0), SAMPLES)
-    gains = np.asarray(actuation.affine_at(filt.system, states)[1], float)
+    gamma = float(filt.safe_set.gamma)
+    gains = actuation.sampled_gains(filt, jax.random.key(0), SAMPLES)
     force = gamma * shape.fastest(filt.safe_set) / np.linalg.norm(gains, axis=(1, 2)).mean()
     alpha = _ALPHA * gamma
     weight = (force / alpha) ** 2

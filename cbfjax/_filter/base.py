@@ -3,7 +3,7 @@
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._arrays import Function, Jittable
+from .._arrays import Jittable, UserFunction
 from .._limits import Limits
 from .._safe_set import SafeSet
 from .._solvers.base import Solver
@@ -11,7 +11,7 @@ from .._systems.base import System
 from .gains import Gains
 
 
-class Settings(Jittable):
+class BaseFilter(Jittable):
     system: System
     safe_set: SafeSet
     inputs: Limits | None
@@ -19,13 +19,13 @@ class Settings(Jittable):
     union: str = eqx.field(static=True)
     gains: Gains
     solver: Solver
-    cost: Function | None
+    cost: UserFunction | None
     speed_reserve: Float[Array, ""]
 
     @property
     def _drifts(self) -> bool:
         """Whether the acceleration changes during a hold."""
-        return self.dt is not None and not self.system._constant_acceleration
+        return self.dt is not None and self.system._point_mass is None
 
     @property
     def _blends(self) -> bool:
@@ -34,4 +34,4 @@ class Settings(Jittable):
     @property
     def _delay(self) -> int:
         """The holds of delay that it was designed for."""
-        return 0 if self.safe_set._doubt is None else self.safe_set._doubt.steps
+        return 0 if self.safe_set._bounds is None else self.safe_set._bounds.steps

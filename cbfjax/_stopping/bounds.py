@@ -4,15 +4,17 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._limits import available, balls, taken_by
+from .._limits import balls
+from .._sides import Sides
 from .._systems.uncertainty import Uncertainty
 from .brake import Brake, Segment
 
-# Noise in v misjudges one hold's change of z by up to this many times noise·dt.
+# Noise in v misjudges one hold's change of z by up to this many times noise·dt: once in the motion
+# of q, and twice in the stopping distance v²/2A, for an acceleration of up to 2A.
 NOISE_DRIFT = 3.0
 
 
-class Doubt(eqx.Module):
+class UncertaintyBounds(eqx.Module):
     """Bounds along each axis of q. Every method returns such a bound too."""
 
     push: Float[Array, " n"]  # on the acceleration that the model does not know of
@@ -25,15 +27,15 @@ class Doubt(eqx.Module):
     dt: float = eqx.field(static=True)
 
     @staticmethod
-    def of_offset(offset: Array, dt: float) -> "Doubt":
+    def of_offset(offset: Array, dt: float) -> "UncertaintyBounds":
         zeros = jnp.zeros_like(offset)
-        return Doubt(zeros, zeros, zeros, offset, None, None, 0, dt)
+        return UncertaintyBounds(zeros, zeros, zeros, offset, None, None, 0, dt)
 
     @property
     def at_start(self) -> Array:
         """The margin for the predicted position."""
         unseen = self.push * ((self.steps + 1) * self.dt) ** 2 / 2
-        return self.offset + unseen + 2 * self.blur_of_start
+        return self.offset + unseen + 2 * self.noise_at_start
 
     def at_end(self, brake: Brake, time: Array) -> Array:
         """The margin for the stopping point. It never grows as the robot slows."""
@@ -43,9 +45,9 @@ class Doubt(eqx.Module):
         later = 2 * self.steps * (brake.look_ahead(time) + self.dt / 2)
         jolt = _end_shift(brake, time, _fastest(brake, time, len(kick)), kick)
         slip = kick * ((self.steps + 0.5) * self.dt + later)
-        return self.at_start + jolt + slip + self.blur_of_end(brake, time)
+        return self.at_start + jolt + slip + self.noise_at_end(brake, time)
 
-    def drop(self, brake: Brake, segment: Segment) -> Array:
+    def one_step(self, brake: Brake, segment: Segment) -> Array:
         """The most that one hold can take from the height of the stopping point over its margin."""
         kick, time = self.push * self.dt, segment.time
         jolt = _end_shift(brake, time, jnp.abs(segment.velocity), kick)
@@ -53,15 +55,19 @@ class Doubt(eqx.Module):
         slip = kick * (self.steps + 0.5) * self.dt + NOISE_DRIFT * self.velocity_noise * self.dt
         return jolt + slip + growth
 
+    def deepest_dip(self, brake: Brake, segment: Segment) -> Array:
+        """That, and what noise can seem to take between two calls."""
+        return self.one_step(brake, segment) + 2 * self.noise_at_end(brake, segment.time)
+
     @property
-    def blur_of_start(self) -> Array:
+    def noise_at_start(self) -> Array:
         """The noise in the predicted position."""
         return self.position_noise + self.steps * self.dt * self.velocity_noise
 
-    def blur_of_end(self, brake: Brake, time: Array) -> Array:
+    def noise_at_end(self, brake: Brake, time: Array) -> Array:
         """The noise in the stopping point."""
         fastest = _fastest(brake, time, len(self.push))
-        return self.blur_of_start + _end_shift(brake, time, fastest, self.velocity_noise)
+        return self.noise_at_start + _end_shift(brake, time, fastest, self.velocity_noise)
 
     @property
     def in_speed(self) -> Array:
@@ -73,7 +79,8 @@ def longest_time(brake: Brake, box: Array) -> Float[Array, ""]:
     """The longest time to stop among the velocities in ±box."""
     if brake.limits is None:
         return jnp.zeros((), box.dtype)
-    return jnp.max(taken_by(brake.limits, box) / available(brake.limits, len(box)))
+    sides = Sides.traced(brake.limits, box)
+    return jnp.max(sides.taken_by(box) / sides.available)
 
 
 def _fastest(brake: Brake, time: Array, n: int) -> Array:

@@ -10,23 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import positive
+from .._certify.actuation import holding_problem
+from .._certify.errors import check_bounded, errors_of
+from .._certify.shape import corners, resting_margin, top_speeds
 from .._constraints.base import Constraint
 from .._filter import SafetyFilter
 from .._filter.filter import check_guardable, with_safe_set
 from .._geometry import Region, widest_margin
 from .._limits import Limits
 from .._safe_set import SafeSet
+from .._sides import Sides
 from .._systems.base import System
 from .._systems.uncertainty import Uncertainty
-from . import actuation
-from .bounded import Plan, Unmet, fitting_stand_off, plan_for, top_speeds, with_fixed_gains
-from .doubts import check_bounded, errors_of
+from .bounded import Plan, Unmet, fitting_stand_off, plan_for, with_fixed_gains
 from .paper_rule import design_for_paper_brake
-from .shape import corners, resting_margin
-from .sides import Sides
-from .survey import BATCH
 
-# An arm's stand-off is in radians, and its constraints read it as metres: about this many to one.
+# An arm's stand-off is in radians, and its constraints read it as metres. This is a usual distance
+# from a joint to the hand: more keeps the body farther off, and less lets a hold's drift through.
 _ARM_LEVER = 0.65
 _SPEED_RESERVE = 0.9  # against drift in a hold; it costs at most 5% of the speed limit
 
@@ -106,8 +106,8 @@ def design(
             own = epsilon or plan.gamma * (stand_off or lever * fitting_stand_off(base, plan))
         else:
             plan, own = _plan_for_paper_brake(base, rule, epsilon, stand_off, uncertainty, share)
-        doubt = None if plan.errors is None else plan.errors.as_doubt(uncertainty, dt)  # type: ignore[arg-type]
-        safe_set = SafeSet(region, plan.gamma, own, plan.velocity, plan.braking, _doubt=doubt)
+        bounds = None if plan.errors is None else plan.errors.as_bounds(uncertainty, dt)  # type: ignore[arg-type]
+        safe_set = SafeSet(region, plan.gamma, own, plan.velocity, plan.braking, _bounds=bounds)
         _check_room(safe_set)
         return dataclasses.replace(base, safe_set=safe_set)
 
@@ -131,7 +131,7 @@ def _plan_for_paper_brake(
     safe_set, errors = design_for_paper_brake(base, rule, epsilon, stand_off).safe_set, None
     if world is not None:
         gamma, inputs = float(safe_set.gamma), Sides.of(base.inputs, base.system.m)
-        widths = top_speeds(base, None, gamma)
+        widths = top_speeds(base.safe_set, None, gamma)
         errors = errors_of(world, base, widths, gamma * widths).times(share)
         most = min(gamma, 0.5 / (base.dt * (errors.steps + 1)))
         taken = inputs.taken_by(errors.reserve(most, base.dt)) + 0.05 * np.abs(inputs.available)
@@ -148,14 +148,14 @@ def _plan_for_paper_brake(
 
 def _check_room(safe_set: SafeSet) -> None:
     """Refuse margins that leave no place to rest, or no speed to move at."""
-    doubt, margin = safe_set._doubt, resting_margin(safe_set)
-    if doubt is None:
+    bounds, margin = safe_set._bounds, resting_margin(safe_set)
+    if bounds is None:
         return
     roomy = dataclasses.replace(safe_set, gamma=jnp.ones(()), epsilon=jnp.asarray(margin))
     if margin > widest_margin(safe_set.region) and not corners(roomy):
         raise Unmet(f"The uncertainty needs a margin of {margin:.3g}, and no cell is that deep.")
     speeds = Sides.of(safe_set.velocity, safe_set.region.dim)
-    if np.any(speeds.taken_by(np.asarray(doubt.in_speed)) > 0.75 * speeds.available):
+    if np.any(speeds.taken_by(np.asarray(bounds.in_speed)) > 0.75 * speeds.available):
         raise Unmet("The uncertainty takes over three quarters of the speed limit.")
 
 
@@ -172,9 +172,9 @@ def _why_not(
     low, high = 0.0, 1.0
     if world is None or not is_met(low):
         slow = with_safe_set(base, gamma=1e-3, epsilon=1e-12)
-        problem = actuation.holding_problem(slow, jax.random.key(0), BATCH)
+        problem = holding_problem(slow, jax.random.key(0))
         return f"{error} {problem or 'Raise the limits: 5% of each is kept spare.'}"
-    while high - low > (0.01 if base.system._constant_acceleration else 0.1) * high and high > 1e-6:
+    while high - low > (0.1 if base.system._point_mass is None else 0.01) * high and high > 1e-6:
         middle = (low + high) / 2
         low, high = (middle, high) if is_met(middle) else (low, middle)
     stated: dict[str, Any] = {

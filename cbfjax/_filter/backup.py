@@ -1,0 +1,39 @@
+"""The inputs that brake."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._constraints.local import Flags
+from .._constraints.operating_point import OperatingPoint
+from .._limits import Limits
+from .._linalg import matvec
+from .._sides import Sides
+from .._systems.base import pseudo_inverse
+
+
+class BackupInputs(NamedTuple):
+    brake: Float[Array, " m"]
+    backup: Float[Array, " m"]  # the brake or a harder one: what the guard falls back toward
+    onward: Float[Array, " m"]  # G₂⁺v
+
+
+def backup_inputs(now: OperatingPoint, limits: Limits | None, full_braking: Flags) -> BackupInputs:
+    """They are zeros if G₂ has lost rank. Braking fully, to stop soonest, shortens the segment."""
+    input_for = pseudo_inverse(now.gain, singular=0.0)
+    brake, onward = input_for(-now.brake_rate * now.v - now.drift), input_for(now.v)
+    if full_braking is False:
+        return BackupInputs(brake, brake, onward)
+    time = jnp.maximum(now.segment.time, now.dt) if limits is None else now.dt
+    step = (now.brake_rate - 1 / time) * onward
+    share = jnp.clip(Sides.traced(limits, brake).share_within(brake, step), 0, 1)
+    return BackupInputs(brake, brake + jnp.where(full_braking, share, 0) * step, onward)
+
+
+def is_braking(now: OperatingPoint, u: Array) -> Array:
+    """Whether `u` does give the brake's acceleration."""
+    wanted = now.brake_rate * now.v + now.drift
+    scale = jnp.abs(wanted) + matvec(jnp.abs(now.gain), jnp.abs(u))
+    slack = float(jnp.finfo(u.dtype).eps) ** 0.5 * jnp.max(scale)
+    return jnp.all(jnp.abs(wanted + matvec(now.gain, u)) <= slack)

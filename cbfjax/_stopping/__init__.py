@@ -1,0 +1,1 @@
+"""How a robot stops: the brake, its segment, and the margins that uncertainty adds."""

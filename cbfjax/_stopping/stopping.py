@@ -1,0 +1,66 @@
+"""The way from a state to a stop, and the margins that it keeps."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._systems.layout import Layout
+from .bounds import UncertaintyBounds, longest_time
+from .brake import Brake, Segment
+
+# From a box ±w in which q may move, to the most that each clearance changes.
+Sensitivity = Callable[[Array], Array]
+Values = Array | float
+
+FAR = 1e6  # the clearance of what is not there
+_AT_REST = 0.05  # a time to stop, in holds, that counts as none
+
+
+class Stopping(NamedTuple):
+    """A `lever` is the share of the stopping point's motion that a clearance follows."""
+
+    layout: Layout
+    brake: Brake
+    epsilon: Float[Array, ""]
+    bounds: UncertaintyBounds | None
+
+    def segment(self, x: Float[Array, " 2n"]) -> Segment:
+        return self.brake.segment(*self.layout.split(x))
+
+    @property
+    def stand_off(self) -> Float[Array, ""]:
+        return self.epsilon / self.brake.gamma
+
+    @property
+    def is_uncertain(self) -> bool:
+        """Whether the world can push back, so that the brake alone proves nothing."""
+        return self.bounds is not None and self.bounds.source is not None
+
+    def tightening(self, sensitivity: Sensitivity, time: Array, lever: Values = 1.0) -> Values:
+        """What uncertainty takes from a clearance."""
+        if self.bounds is None:
+            return 0.0
+        at_start = sensitivity(self.bounds.at_start)
+        return at_start + lever * (sensitivity(self.bounds.at_end(self.brake, time)) - at_start)
+
+    def lowest_explained(
+        self, sensitivity: Sensitivity, segment: Segment, lever: Values = 1.0
+    ) -> Values:
+        """The least clearance that a world within its bounds can lead to."""
+        if self.bounds is None:
+            return 0.0
+        noise = sensitivity(self.bounds.noise_at_start)
+        dip = sensitivity(self.bounds.deepest_dip(self.brake, segment))
+        return self.tightening(sensitivity, segment.time, lever) - noise - lever * (dip - noise)
+
+    def approach(self, speed: Array, time: Array, lead: Values) -> Array:
+        """How far a thing of this `speed` comes before the robot rests, if its brake ever does."""
+        if self.brake.limits is None:
+            return jnp.where(speed > 0, 2 * FAR, jnp.zeros_like(speed))
+        return speed * (time + lead)
+
+    def is_at_rest(self, time: Array, dt: float) -> Bool[Array, ""]:
+        shaken = 0.0 if self.bounds is None else longest_time(self.brake, self.bounds.in_speed)
+        return (time <= _AT_REST * dt + shaken) & (self.brake.limits is not None)
