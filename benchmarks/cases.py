@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import cbfjax as cj
+from benchmarks.hostile import turned
 
 HEXAGON_NORMALS = np.array([[1, 0], [-1, 0], [1, 1], [1, -1], [-1, 1], [-1, -1.0]])
 HEXAGON_OFFSETS = np.pi * np.array([0.5, 0.5, 1, 1, 1, 1])
@@ -58,9 +59,7 @@ def _first_push(zeros, key, x0):
 
 
 def _push(size, holds, t, x, direction, key):
-    turn_key, direction_key = jax.random.split(key)
-    fresh = jax.random.normal(direction_key, direction.shape, direction.dtype)
-    direction = jnp.where(jax.random.uniform(turn_key) * holds < 1, fresh, direction)
+    direction = turned(direction, key, holds)
     return size * direction, direction
 
 

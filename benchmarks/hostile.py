@@ -162,18 +162,3 @@ def excess(limits, values):
         else:
             shares += [np.max(values / np.asarray(bound)) - 1 for bound in (part.lower, part.upper)]
     return max(shares)
-
-
-def half_changed(filt, xs, *arguments):
-    """Inputs around those that keep the velocity, scaled until the filter changes half."""
-    drifts, gains = jax.jit(jax.vmap(filt.system.affine))(xs)
-    draws = np.random.default_rng(0).normal(size=drifts.shape)
-    keeping, pushes = (
-        np.linalg.solve(gains, a[..., None])[..., 0] for a in (-np.asarray(drifts), draws)
-    )
-    low, high, batched = 1e-2, 1e4, jax.jit(jax.vmap(lambda x, u: filt(x, u, *arguments).u))
-    for _ in range(10):
-        u_noms = jnp.asarray(keeping + np.sqrt(low * high) * pushes)
-        changed = np.mean(np.abs(batched(xs, u_noms) - u_noms).max(axis=1) > 1e-9)
-        low, high = (low, np.sqrt(low * high)) if changed > 0.5 else (np.sqrt(low * high), high)
-    return batched, xs, u_noms

@@ -8,21 +8,23 @@ import cbfjax as cj
 from benchmarks.cases import panda_urdf, paper_policy
 
 
-def half_constrained(filt, count):
-    """Safe states, and nominal inputs scaled until the filter changes half of them."""
-    xs = filt.safe_set.sample(jax.random.key(0), count)
-    drifts, gains = jax.vmap(filt.system.affine)(xs)
-    coasting = -jnp.linalg.solve(gains, drifts[..., None])[..., 0]
-    pushes = jnp.linalg.solve(gains, jax.random.normal(jax.random.key(1), drifts.shape)[..., None])[
-        ..., 0
-    ]
-    low, high, batched = 1e-2, 1e4, jax.jit(jax.vmap(filt))
+def half_changed(filt, xs, *arguments):
+    """A batched call, `xs`, and inputs around those that coast, of which the call changes half."""
+    drifts, gains = jax.jit(jax.vmap(filt.system.affine))(xs)
+    draws = jax.random.normal(jax.random.key(1), drifts.shape)
+    coasting, pushes = (jnp.linalg.solve(gains, a[..., None])[..., 0] for a in (-drifts, draws))
+    low, high, batched = 1e-2, 1e4, jax.jit(jax.vmap(lambda x, u: filt(x, u, *arguments).u))
     for _ in range(12):
         u_noms = coasting + np.sqrt(low * high) * pushes
-        changed = np.mean(np.abs(batched(xs, u_noms).u - u_noms).max(axis=1) > 1e-9)
+        changed = np.mean(np.abs(batched(xs, u_noms) - u_noms).max(axis=1) > 1e-9)
         low, high = (low, np.sqrt(low * high)) if changed > 0.5 else (np.sqrt(low * high), high)
-    print(f"  {count:,} states, {changed:.0%} of them constrained")
-    return xs, u_noms
+    print(f"  {len(xs):,} states, {changed:.0%} of them constrained")
+    return batched, xs, u_noms
+
+
+def half_constrained(filt, count):
+    """The same for safe states drawn at random, without the call."""
+    return half_changed(filt, filt.safe_set.sample(jax.random.key(0), count))[1:]
 
 
 def panda_filter():

@@ -9,8 +9,9 @@ import numpy as np
 
 import cbfjax as cj
 from benchmarks import robots
-from benchmarks.hostile import excess, half_changed
+from benchmarks.hostile import excess
 from benchmarks.timing import judge, medians
+from benchmarks.workloads import half_changed
 
 CENTRES, RADII = (
     np.array([[0.5, 0.4, 0.4], [-0.3, -0.4, 0.6], [0.3, -0.5, 0.9]]),

@@ -9,8 +9,9 @@ from scipy.ndimage import map_coordinates
 
 import cbfjax as cj
 from benchmarks.cases import ell, hexagon, panda_urdf
-from benchmarks.hostile import half_changed, pushed
+from benchmarks.hostile import pushed
 from benchmarks.timing import judge, medians
+from benchmarks.workloads import half_changed
 
 POINT = cj.systems.DoubleIntegrator
 

@@ -7,6 +7,7 @@ import shapely
 import cbfjax as cj
 from benchmarks import reference
 from benchmarks.cases import hexagon, hostile
+from benchmarks.hostile import arcs
 
 KINDS = [("ball", "switch"), ("box", "blend"), ("polytope", "switch"), ("ball", "blend")]
 
@@ -47,10 +48,10 @@ def hostile_runs(filt, policy, keys, steps):
 
 def breaches(filt, runs, shape):
     """How many runs of a point mass break a limit, judged without the package."""
-    xs, us, s = np.array(runs.xs), np.array(runs.us), np.linspace(0, filt.dt, 5)
-    arcs = xs[:, :-1, :2, None] + xs[:, :-1, 2:, None] * s + us[:, :-1, :, None] * s**2 / 2
+    xs, us = np.array(runs.xs), np.array(runs.us)
+    places = arcs(xs[:, :-1], us[:, :-1], filt.dt).reshape(len(xs), -1, 2)
     shapely.prepare(shape)
-    broken = ~shapely.intersects_xy(shape, arcs[:, :, 0], arcs[:, :, 1]).all(axis=(1, 2))
+    broken = ~shapely.intersects_xy(shape, *np.hstack([places, xs[:, -1:, :2]]).T).all(axis=0)
     for limits, values in (filt.safe_set.velocity, xs[..., 2:]), (filt.inputs, us):
         if isinstance(limits, cj.Ball):
             broken |= ~(np.linalg.norm(values, axis=2) <= float(limits.radius)).all(axis=1)

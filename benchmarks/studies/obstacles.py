@@ -14,12 +14,12 @@ from benchmarks.hostile import (
     charged,
     chased,
     coast,
-    half_changed,
     least_gap,
     pushed,
     turned,
 )
 from benchmarks.timing import judge, medians
+from benchmarks.workloads import half_changed
 
 POINT, ROOM = cj.systems.DoubleIntegrator(2), cj.Region.box([-10, -10], [10, 10])
 RADIUS = 0.25

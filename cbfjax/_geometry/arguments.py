@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import is_traced
 from .fields import FAR, Cells
-from .polytope import Polytope
+from .polyhedron import Polyhedron
 
 
 def as_floats(name: str, value: Any) -> Any:
@@ -36,6 +36,14 @@ def as_distance(name: str, value: Any) -> Any:
     if not is_traced(distance) and distance < 0:
         raise ValueError(f"{name} must not be negative; got {value!r}")
     return distance
+
+
+def check_limit(
+    what: str, count: int, limit: int, advice: str = "crop it, or clean it of specks"
+) -> None:
+    """`what` has {} in the place of the count."""
+    if count > limit:
+        raise ValueError(f"{what.format(f'{count:,}')}, and the limit is {limit:,}; {advice}")
 
 
 def checked_cells(normals: Any, offsets: Any, cells: Iterable[Iterable[int]] | None) -> Cells:
@@ -68,7 +76,7 @@ def checked_cells(normals: Any, offsets: Any, cells: Iterable[Iterable[int]] | N
     return checked
 
 
-def unit_walls(normals: np.ndarray, offsets: np.ndarray) -> Polytope:
+def unit_walls(normals: np.ndarray, offsets: np.ndarray) -> Polyhedron:
     """Rows at unit length. One that holds everywhere, or nowhere, gets a zero normal."""
     if np.isinf(normals).any():
         row = np.argwhere(np.isinf(normals))[0, 0]
@@ -76,7 +84,7 @@ def unit_walls(normals: np.ndarray, offsets: np.ndarray) -> Polytope:
     lengths = np.hypot.reduce(np.abs(normals), axis=1)
     void = (lengths == 0) | np.isinf(offsets)
     lengths[void] = 1.0
-    return Polytope(
+    return Polyhedron(
         np.where(void[:, None], 0.0, normals / lengths[:, None]),
         np.where(void, np.where(offsets >= 0, FAR, -FAR), offsets / lengths),
     )

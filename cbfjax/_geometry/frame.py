@@ -51,13 +51,3 @@ def as_frame(value: Any) -> Frame | None:
     if not (abs(frame.lon) <= 360 and abs(frame.lat) <= 90):
         raise ValueError(f"frame must be another region's frame, or (lon, lat); got {value!r}")
     return frame
-
-
-def shared_frame(a: Frame | None, b: Frame | None) -> Frame | None:
-    """The frame of a combination. A region without one is taken to be in the other's metres."""
-    if a is not None and b is not None and a != b:
-        raise ValueError(
-            f"the regions have different origins, {a} and {b}; "
-            "load the second with Region.load(path, frame=first.frame)"
-        )
-    return b if a is None else a

@@ -5,7 +5,7 @@ import hashlib
 import numpy as np
 
 from .buckets import batches, spans
-from .polytope import Polytope, Stack
+from .polyhedron import Polyhedron
 
 # With no more cells than this, scanning them all is as fast as looking them up.
 FEW_CELLS = 12
@@ -19,7 +19,9 @@ class Grid:
     It is a static field of a region, so it is hashed and compared on every jitted call.
     """
 
-    def __init__(self, walls: Polytope, cells: Stack, lower: np.ndarray, upper: np.ndarray) -> None:
+    def __init__(
+        self, walls: Polyhedron, cells: Polyhedron, lower: np.ndarray, upper: np.ndarray
+    ) -> None:
         # What the lists are true of. A smaller change is within the padding below.
         self.walls = [part.astype(np.float32) for part in walls]
         self.origin = lower.min(axis=0)
@@ -34,7 +36,7 @@ class Grid:
         parts = (self.origin, self.step, self.shape, self.tiles, self.lists, *self.walls)
         self._digest = hashlib.blake2b(b"".join(part.tobytes() for part in parts)).digest()
 
-    def _reached(self, stack: Stack, boxes: np.ndarray, pad: float) -> np.ndarray:
+    def _reached(self, stack: Polyhedron, boxes: np.ndarray, pad: float) -> np.ndarray:
         """Every (cell, tile) in which the cell may reach into the tile."""
         first, last = np.clip((boxes - self.origin) // self.step, 0, self.shape - 1).astype(int)
         normals = stack.normals

@@ -7,9 +7,9 @@ import numpy as np
 import shapely
 
 from . import programs
-from .arguments import as_floats
+from .arguments import as_floats, check_limit
 from .polygons import all_vertices
-from .polytope import Polytope
+from .polyhedron import Polyhedron
 
 MAX_VERTICES, MAX_RINGS = 100_000, 20_000
 # Outlines with more vertices than this are simplified inward before they are covered.
@@ -18,11 +18,7 @@ _ARC_SEGMENTS = 16
 
 
 def check_vertex_count(count: int) -> None:
-    if count > MAX_VERTICES:
-        raise ValueError(
-            f"the outline has {count:,} vertices, and the limit is {MAX_VERTICES:,}; "
-            "simplify or crop it"
-        )
+    check_limit("the outline has {} vertices", count, MAX_VERTICES, "simplify or crop it")
 
 
 def as_vertices(name: str, ring: Any) -> np.ndarray:
@@ -85,12 +81,7 @@ def tidy(shape: shapely.Geometry, speck: float = 1e-12) -> shapely.Geometry:
     parts = parts[shapely.area(parts) > speck * shape.area]
     if not len(parts):
         return shapely.Polygon()
-    rings = len(parts) + shapely.get_num_interior_rings(parts).sum()
-    if rings > MAX_RINGS:
-        raise ValueError(
-            f"the area has {rings:,} parts and holes, and the limit is {MAX_RINGS:,}; "
-            "crop it, or clean it of specks"
-        )
+    check_limit("the area has {} parts and holes", ring_count(parts), MAX_RINGS)
     shape = shapely.normalize(parts[0] if len(parts) == 1 else shapely.multipolygons(parts))
     noise = 1e-12 * size_of(shape) + 1e-15 * np.abs(shape.bounds).max()
     return shapely.normalize(shape.simplify(noise))
@@ -119,7 +110,7 @@ def hulls(corners: list[np.ndarray]) -> np.ndarray:
     return shapely.convex_hull(shapely.multipoints(np.concatenate(corners), indices=owners))
 
 
-def union_of(cells: list[Polytope]) -> shapely.Geometry:
+def union_of(cells: list[Polyhedron]) -> shapely.Geometry:
     """The area of bounded planar cells."""
     centres, radii = programs.inscribed_balls(cells)
     solid = np.flatnonzero(programs.has_interior(centres, radii))

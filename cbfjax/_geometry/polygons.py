@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import polytope
-from .polytope import Polytope
+from . import polyhedron
+from .polyhedron import Polyhedron
 
 
 class Polygons(NamedTuple):
@@ -25,10 +25,10 @@ class Polygons(NamedTuple):
         normals = unit(1j * along)
         return normals, -dot(normals, np.take_along_axis(self.corners, places, 1))
 
-    def polytopes(self) -> list[Polytope]:
+    def polyhedra(self) -> list[Polyhedron]:
         normals, offsets = self.faces()
         rows = zip(pairs(normals), offsets, self.counts.tolist(), strict=True)
-        return [Polytope(a[:count], b[:count]) for a, b, count in rows]
+        return [Polyhedron(a[:count], b[:count]) for a, b, count in rows]
 
 
 def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -65,13 +65,13 @@ def enclosed_by(normals: np.ndarray, offsets: np.ndarray, noise: float) -> Polyg
     return Polygons(np.where(places < counts[:, None], corners, corners[:, :1]), counts)
 
 
-def all_vertices(cells: Sequence[Polytope], centres: np.ndarray) -> list[np.ndarray]:
+def all_vertices(cells: Sequence[Polyhedron], centres: np.ndarray) -> list[np.ndarray]:
     """The corners of bounded cells of any dimension, given a point well inside each."""
-    if len(cells) < polytope.MANY or centres.shape[1] != 2:
+    if len(cells) < polyhedron.MANY or centres.shape[1] != 2:
         return [
-            polytope.vertices(cell, centre) for cell, centre in zip(cells, centres, strict=True)
+            polyhedron.vertices(cell, centre) for cell, centre in zip(cells, centres, strict=True)
         ]
-    (normals, offsets), middles = polytope.stack_of(cells), centres @ [1, 1j]
+    (normals, offsets), middles = polyhedron.stack_of(cells), centres @ [1, 1j]
     lengths = np.abs(normals := normals @ [1, 1j])
     heights = (offsets + dot(normals, middles[:, None])) / lengths
     corners, counts = enclosed_by(normals / lengths, heights, 1e-10 * np.abs(centres).max())

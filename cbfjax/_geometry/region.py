@@ -13,15 +13,15 @@ from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from .._arrays import is_traced
-from . import arguments, lookup, polytope
+from . import arguments, lookup, polyhedron
 from .cells import building, combining, reframing
 from .cells.covering import built, covered
 from .cells.measures import cell_boxes, require_bounded
 from .cells.saving import table_from_data
-from .cells.table import Table, boxes, by_content, is_bounded, solid_cells, table_of
+from .cells.table import CellTable, boxes, by_content, is_bounded, solid_cells, table_of
 from .fields import Fields, Source
 from .files.drawing import Options
-from .frame import Frame, as_frame, shared_frame
+from .frame import Frame, as_frame
 from .grid import FEW_CELLS, Grid
 from .loading import loaded
 from .outline import as_vertices, with_holes
@@ -60,7 +60,7 @@ class Region(Fields):
             "no position lies strictly inside all walls of a cell. "
             "Check the signs: normals point inward, and a·q + b >= 0 is allowed"
         )
-        region = _region(Table(walls, solid_cells(walls, rows, cause)))
+        region = _region(CellTable(walls, solid_cells(walls, rows, cause)))
         if not allow_unbounded:
             require_bounded(table_of(region))
         return region
@@ -77,7 +77,7 @@ class Region(Fields):
         cells = (tuple(range(2 * len(low))),)
         if is_traced(low, high):
             offsets = jnp.concatenate([-low, high])
-            normals = polytope.box(*np.zeros((2, len(low)))).normals
+            normals = polyhedron.box(*np.zeros((2, len(low)))).normals
             return cls(jnp.asarray(normals, offsets.dtype), offsets, cells)
         for axis in range(len(low)):
             limits = f"coordinate {axis} runs from {low[axis]:g} to {high[axis]:g}"
@@ -85,7 +85,7 @@ class Region(Fields):
                 raise ValueError(f"the box is empty: {limits}; lower must be below upper")
             if np.isinf(high[axis] - low[axis]):
                 raise ValueError(f"the box is unbounded: {limits}; give finite limits")
-        return _region(Table(polytope.box(low, high), cells))
+        return _region(CellTable(polyhedron.box(low, high), cells))
 
     @classmethod
     def from_polygon(
@@ -151,10 +151,10 @@ class Region(Fields):
             assert yard.contains([6.0, 3.0]) and not yard.contains([4.1, 3.0])
             ```
         """
-        options = Options(units, crs, keep_out, heights, block_unknown)
-        return _region(
-            *loaded(Path(path), options, as_frame(frame), margin, radius, smooth, progress)
+        options = Options(
+            units, as_frame(frame), margin, radius, keep_out, crs, heights, block_unknown, smooth
         )
+        return _region(*loaded(Path(path), options, progress))
 
     @property
     def dim(self) -> int:
@@ -242,7 +242,7 @@ def region_from_data(data: dict[str, Any]) -> Region:
     return _region(table_from_data(data), as_frame(data["frame"]))
 
 
-def _region(table: Table, frame: Frame | None = None) -> Region:
+def _region(table: CellTable, frame: Frame | None = None) -> Region:
     # Concrete walls stay concrete inside jit, so that host checks and `bounds` still work there.
     with jax.ensure_compile_time_eval():
         normals, offsets = map(jnp.asarray, table.walls)
@@ -252,7 +252,7 @@ def _region(table: Table, frame: Frame | None = None) -> Region:
 
 
 @by_content
-def _grid(table: Table) -> Grid | None:
+def _grid(table: CellTable) -> Grid | None:
     wanted = len(table.cells) > FEW_CELLS and is_bounded(table)
     return Grid(table.walls, table.stack(), *boxes(table)) if wanted else None
 
@@ -263,9 +263,14 @@ def _common_frame(a: Region, b: Region) -> Frame | None:
             f"cannot combine regions of dimension {a.dim} and {b.dim}; "
             "extrude the lower one with a floor and a ceiling"
         )
+    if a.frame and b.frame and a.frame != b.frame:
+        raise ValueError(
+            f"the regions have different origins, {a.frame} and {b.frame}; "
+            "load the second with Region.load(path, frame=first.frame)"
+        )
     if (a.frame is None) != (b.frame is None) and not is_traced(a, b):
         reframing.check_unplaced(table_of(b if a.frame else a))
-    return shared_frame(a.frame, b.frame)
+    return a.frame or b.frame
 
 
 def _joined(a: Region, b: Region, union: bool) -> Region:

@@ -29,26 +29,12 @@ def minimisers(cost: np.ndarray, normals: np.ndarray, offsets: np.ndarray) -> np
         going = np.flatnonzero(~solved & np.isfinite(ratios).any(axis=1))
         if not len(going):
             break
-        live, basis, weights, inverse, levels, normals, offsets, row, shares, ratios = (
-            array[going]
-            for array in (
-                live,
-                basis,
-                weights,
-                inverse,
-                levels,
-                normals,
-                offsets,
-                row,
-                shares,
-                ratios,
-            )
-        )
+        live, normals, offsets = live[going], normals[going], offsets[going]
+        basis, weights, inverse, levels = (a[going] for a in (basis, weights, inverse, levels))
+        row, shares, ratios = row[going], shares[going], ratios[going]
         each, leaving = np.arange(len(live)), ratios.argmin(axis=1)
-        step, column = (
-            ratios[each, leaving],
-            inverse[each, :, leaving] / shares[each, leaving, None],
-        )
+        step = ratios[each, leaving]
+        column = inverse[each, :, leaving] / shares[each, leaving, None]
         weights -= step[:, None] * shares
         inverse -= column[:, :, None] * shares[:, None, :]
         weights[each, leaving], inverse[each, :, leaving] = step, column

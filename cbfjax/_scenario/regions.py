@@ -10,21 +10,13 @@ from .._systems.robots.robot import Robot
 from .sources import Sources
 from .table import Table, advice
 
+_WORDS, _DISTANCES = ("units", "crs"), ("radius", "margin", "smooth")
+_FLAGS = ("block_unknown", "keep_out")
 _SHAPES = {
     "lower": ("lower", "upper"),
     "normals": ("normals", "offsets", "cells"),
     "outline": ("outline", "holes"),
-    "file": (
-        "file",
-        "units",
-        "crs",
-        "radius",
-        "margin",
-        "smooth",
-        "block_unknown",
-        "keep_out",
-        "heights",
-    ),
+    "file": ("file", *_WORDS, *_DISTANCES, *_FLAGS, "heights"),
     "from": ("from",),
     "parts": ("parts",),
 }
@@ -62,7 +54,7 @@ def _read(table: Table, system: System, sources: Sources, setting: _Setting) -> 
         region = _shape(shapes[0], table, system, sources, setting)
         around = _Setting(region.frame or setting.frame, True, setting.heights)
         zones = []
-        for inner in _tables(table, "obstacles"):
+        for inner in table.tables("obstacles"):
             zones.append(_read(inner, system, sources, around))
             around = around._replace(frame=around.frame or zones[-1].frame)
         # The robot keeps its radius from what is taken out of a region, too.
@@ -95,7 +87,7 @@ def _shape(shape: str, table: Table, system: System, sources: Sources, setting: 
     if shape == "from":
         return robot_of(table, "from", system).region
     parts: list[Region] = []
-    for inner in _tables(table, "parts"):
+    for inner in table.tables("parts"):
         parts.append(_read(inner, system, sources, setting))
         setting = setting._replace(frame=setting.frame or parts[-1].frame)
     if not parts:
@@ -105,12 +97,8 @@ def _shape(shape: str, table: Table, system: System, sources: Sources, setting: 
 
 def _file(table: Table, sources: Sources, setting: _Setting) -> Region:
     path = sources.file(table.get("file", str))
-    options = table.given(float, "radius", "margin", "smooth")
-    options |= table.given(str, "units", "crs")
-    for key in ("keep_out", "block_unknown"):
-        if key in table and not isinstance(table.data[key], bool):
-            raise ValueError(f"{table.path(key)} must be true or false, got {table.data[key]!r}.")
-        options |= table.given(bool, key)
+    options = table.given(float, *_DISTANCES) | table.given(str, *_WORDS)
+    options |= table.given(bool, *_FLAGS)
     if options.get("keep_out") and not setting.obstacle:
         raise ValueError(
             f"{table.path('keep_out')} would allow what is forbidden. List it in obstacles."
@@ -127,10 +115,4 @@ def _file(table: Table, sources: Sources, setting: _Setting) -> Region:
 
 
 def _radius(table: Table) -> float:
-    return max([table.get("radius", float, 0.0), *map(_radius, _tables(table, "parts"))])
-
-
-def _tables(table: Table, key: str) -> list[Table]:
-    return [
-        Table(f"{table.path(key)}[{i}]", data) for i, data in enumerate(table.get(key, list, []))
-    ]
+    return max([table.get("radius", float, 0.0), *map(_radius, table.tables("parts"))])

@@ -69,7 +69,7 @@ def table_row(path):
     start = time.perf_counter()
     region = Region.load(path, units=units)
     seconds = time.perf_counter() - start
-    truth = files.read(Path(path), files.Options(units), None)
+    truth = files.read(Path(path), files.Options(units))
     truth = truth.outline() if hasattr(truth, "outline") else truth.shape
     shrinks = list(np.geomspace(1e-5, 0.01, 20) * diagonal(truth))
     shrinks += list(np.linspace(0.051, min(1, truth.area / truth.length / 4), 20))

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import programs
-from ..polytope import MANY, Polytope, intersect
+from ..arguments import check_limit
+from ..polyhedron import MANY, Polyhedron, intersect
 from .meetings import meeting_pairs
 from .thinning import thinned
 
@@ -15,34 +16,31 @@ _BRIDGE_ROUNDS = 4
 
 
 def check_piece_count(count: int) -> None:
-    if count > _MAX_PIECES:
-        raise ValueError(
-            f"this would make {count:,} cells, and the limit is {_MAX_PIECES:,}; "
-            "use shapes with fewer faces, or combine them in 2-D and extrude the result"
-        )
+    advice = "use shapes with fewer faces, or combine them in 2-D and extrude the result"
+    check_limit("this would make {} cells", count, _MAX_PIECES, advice)
 
 
-def outside(cell: Polytope, face: int) -> Polytope:
-    return Polytope(-cell.normals[[face]] + 0.0, -cell.offsets[[face]] + 0.0)
+def outside(cell: Polyhedron, face: int) -> Polyhedron:
+    return Polyhedron(-cell.normals[[face]] + 0.0, -cell.offsets[[face]] + 0.0)
 
 
-def _without(cell: Polytope, face: int) -> Polytope:
+def _without(cell: Polyhedron, face: int) -> Polyhedron:
     return cell.take(np.delete(np.arange(len(cell.offsets)), face))
 
 
-def are_solid(cells: Sequence[Polytope]) -> np.ndarray:
+def are_solid(cells: Sequence[Polyhedron]) -> np.ndarray:
     return programs.has_interior(*programs.inscribed_balls(cells))
 
 
-def solid(cells: Sequence[Polytope]) -> list[Polytope]:
+def solid(cells: Sequence[Polyhedron]) -> list[Polyhedron]:
     return list(itertools.compress(cells, are_solid(cells)))
 
 
-def meets(cells: Sequence[Polytope], others: Sequence[Polytope]) -> bool:
+def meets(cells: Sequence[Polyhedron], others: Sequence[Polyhedron]) -> bool:
     return any(are_solid([intersect(cell, other) for cell in cells]).any() for other in others)
 
 
-def needed_rows(cells: Sequence[Polytope]) -> list[list[int]]:
+def needed_rows(cells: Sequence[Polyhedron]) -> list[list[int]]:
     """For each cell, the rows that bound it."""
     distinct = []
     for normals, offsets in cells:
@@ -66,7 +64,7 @@ def needed_rows(cells: Sequence[Polytope]) -> list[list[int]]:
     return [sorted(rows) for rows in needed]
 
 
-def maximal(cells: Sequence[Polytope]) -> list[int]:
+def maximal(cells: Sequence[Polyhedron]) -> list[int]:
     """The cells that lie in no other. Of equal cells, the first is kept."""
     centres, radii = programs.inscribed_balls(cells)
     lower, upper = programs.bounding_boxes(cells)
@@ -92,11 +90,11 @@ def maximal(cells: Sequence[Polytope]) -> list[int]:
     return [index for index in range(len(cells)) if index not in dropped]
 
 
-def _trimmed(cells: Sequence[Polytope]) -> list[Polytope]:
+def _trimmed(cells: Sequence[Polyhedron]) -> list[Polyhedron]:
     return [cell.take(rows) for cell, rows in zip(cells, needed_rows(cells), strict=True)]
 
 
-def _near(cells: list[Polytope], others: list[Polytope]) -> list[Polytope]:
+def _near(cells: list[Polyhedron], others: list[Polyhedron]) -> list[Polyhedron]:
     lower, upper = programs.bounding_boxes(cells)
     near = np.zeros(len(cells), dtype=bool)
     for low, high in zip(*programs.bounding_boxes(others), strict=True):
@@ -105,8 +103,8 @@ def _near(cells: list[Polytope], others: list[Polytope]) -> list[Polytope]:
 
 
 def subtract(
-    cells: list[Polytope], obstacle: Polytope, around: Sequence[Polytope] | None = None
-) -> tuple[list[Polytope], bool]:
+    cells: list[Polyhedron], obstacle: Polyhedron, around: Sequence[Polyhedron] | None = None
+) -> tuple[list[Polyhedron], bool]:
     """Replace each cell that meets the obstacle by its parts in the pieces `around` it.
 
     By default those are the far sides of the obstacle's faces, which overlap as much as can be.
@@ -127,7 +125,7 @@ def subtract(
     return clear + _trimmed(kept), len(kept) == len(parts)
 
 
-def _bridges(cells: list[Polytope], radius: float) -> list[Polytope]:
+def _bridges(cells: list[Polyhedron], radius: float) -> list[Polyhedron]:
     """Cells inside the union that span the seams which shrinking would close, or nearly.
 
     Two cells less one face each have their common part in the union, if none of it lies outside
@@ -151,7 +149,7 @@ def _bridges(cells: list[Polytope], radius: float) -> list[Polytope]:
     return solid(list(itertools.compress(spans, ~are_solid(gaps))))
 
 
-def shrink(cells: list[Polytope], radius: float) -> list[Polytope]:
+def shrink(cells: list[Polyhedron], radius: float) -> list[Polyhedron]:
     for _ in range(_BRIDGE_ROUNDS):
         pool = cells + _bridges(cells, radius)
         kept = maximal(pool)

@@ -5,11 +5,11 @@ import shapely
 
 from .. import outline
 from ..fields import Cells, Source
-from ..polytope import Polytope, intersect
+from ..polyhedron import Polyhedron, intersect
 from . import carving
 from .building import inherited, is_coarse, is_planar, patched, shape_of, untraceable
 from .covering import built, covered
-from .table import Table, boxes, rounded_inward, solid_cells
+from .table import CellTable, boxes, rounded_inward, solid_cells
 
 _MANY_PAIRS = 200
 
@@ -23,7 +23,7 @@ def joined_cells(first: Cells, second: Cells, rows: int, union: bool) -> Cells:
     return tuple(mine + theirs for mine in first for theirs in later)
 
 
-def joined(a: Table, b: Table, union: bool) -> Table:
+def joined(a: CellTable, b: CellTable, union: bool) -> CellTable:
     cause = "the two regions do not overlap"
     if not union and is_coarse(a, b) and is_planar(large := a if is_coarse(a) else b):
         window = shapely.multipoints(np.concatenate(boxes(large)))
@@ -35,22 +35,22 @@ def joined(a: Table, b: Table, union: bool) -> Table:
     if not union:
         cells = solid_cells(walls, cells, cause)
         cells = _pruned(walls, cells) if len(a.cells) * len(b.cells) > 1 else cells
-    return Table(walls, cells, _joined_source(a, b, union) if a.source or b.source else None)
+    return CellTable(walls, cells, _joined_source(a, b, union) if a.source or b.source else None)
 
 
-def _worth_a_fresh_cover(a: Table, b: Table) -> bool:
+def _worth_a_fresh_cover(a: CellTable, b: CellTable) -> bool:
     """Intersecting two covers cell by cell multiplies their cells and adds up their losses."""
     costly = bool(untraceable(a, b)) or len(a.cells) * len(b.cells) > _MANY_PAIRS
     return costly and min(len(a.cells), len(b.cells)) > 1 and is_planar(a) and is_planar(b)
 
 
-def _pruned(walls: Polytope, cells: Cells) -> Cells:
+def _pruned(walls: Polyhedron, cells: Cells) -> Cells:
     kept = [cells[index] for index in carving.maximal([walls.take(cell) for cell in cells])]
     needed = carving.needed_rows([walls.take(cell) for cell in kept])
     return tuple(tuple(cell[row] for row in rows) for cell, rows in zip(kept, needed, strict=True))
 
 
-def _joined_source(a: Table, b: Table, union: bool) -> Source | None:
+def _joined_source(a: CellTable, b: CellTable, union: bool) -> Source | None:
     if is_coarse(a, b):
         return inherited(a, b)
     if not is_planar(a):
@@ -68,10 +68,10 @@ def extruded_cells(cells: Cells, rows: int) -> Cells:
     return tuple((*cell, rows, rows + 1) for cell in cells)
 
 
-def extruded(table: Table, floor: float, ceiling: float) -> Table:
+def extruded(table: CellTable, floor: float, ceiling: float) -> CellTable:
     cells = extruded_cells(table.cells, len(table.walls.offsets))
-    slab = Polytope(np.outer([1.0, -1.0], np.eye(table.dim + 1)[-1]) + 0.0, np.r_[-floor, ceiling])
-    source = table.source and table.source._replace(
-        heights=(*table.source.heights, (floor, ceiling))
-    )
-    return rounded_inward(Table(intersect(table.walls.lifted(table.dim + 1), slab), cells, source))
+    vertical = np.outer([1.0, -1.0], np.eye(table.dim + 1)[-1]) + 0.0
+    slab = Polyhedron(vertical, np.r_[-floor, ceiling])
+    walls, source = table.walls.lifted(table.dim + 1), table.source
+    source = source and source._replace(heights=(*source.heights, (floor, ceiling)))
+    return rounded_inward(CellTable(intersect(walls, slab), cells, source))

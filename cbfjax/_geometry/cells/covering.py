@@ -3,15 +3,15 @@
 import numpy as np
 import shapely
 
-from .. import outline, polytope
+from .. import outline, polyhedron
 from ..cover import cover
 from ..fields import Source
 from ..lattice import cover_pixels, cover_polygon
 from ..pixels import Pixels
-from ..polytope import Polytope
-from .table import Table, rounded_inward, solid_cells, tabulated
+from ..polyhedron import Polyhedron
+from .table import CellTable, rounded_inward, solid_cells, tabulated
 
-Cover = tuple[list[Polytope], Source | None]
+Cover = tuple[list[Polyhedron], Source | None]
 
 # The most vertices for the finer method: of a drawing, of pixels, and of pixels with a radius.
 _DRAWN, _STEPPED, _ROUNDED = 2_500, 500, 100
@@ -23,7 +23,9 @@ _DRAWING = Source(b"")
 _CRACK = 1e-6
 
 
-def built(cells: list[Polytope], source: Source | None, cause: str = "it has no area") -> Table:
+def built(
+    cells: list[Polyhedron], source: Source | None, cause: str = "it has no area"
+) -> CellTable:
     if not cells:
         raise ValueError(f"the region is empty: {cause}")
     exact = tabulated(cells)
@@ -33,7 +35,7 @@ def built(cells: list[Polytope], source: Source | None, cause: str = "it has no 
     )
     # Cells that are the whole shape need no source, and without one such regions can be stacked.
     redundant = held == exact and source and not (source.lossy or source.depth or source.loaded)
-    return Table(
+    return CellTable(
         held.walls, solid_cells(held.walls, held.cells, cause), None if redundant else source
     )
 
@@ -69,7 +71,7 @@ def covered_file(
     progress: bool,
 ) -> Cover:
     if isinstance(area, Pixels):
-        like, corners = like._replace(pixels=True), area.corner_count()
+        corners = area.corner_count()
         blocky = area.resolution > _BLOCK and corners > _ROUNDED
         if smooth or blocky or not _is_small(corners, True, radius):
             cells = cover_pixels(area, radius, smooth, like.depth, progress)
@@ -88,12 +90,10 @@ def tiled(shape: shapely.Geometry, like: Source) -> Cover:
     triangles = shapely.get_parts(shapely.constrained_delaunay_triangles(parts[~convex]))
     cells = []
     for piece in shapely.orient_polygons(np.r_[shapely.convex_hull(parts[convex]), triangles]):
-        corners = shapely.get_coordinates(piece)
-        along = np.diff(corners, axis=0)
-        normals = along[:, ::-1] * [-1, 1] / np.hypot(*along.T)[:, None]
-        faces = Polytope(normals, -np.sum(normals * corners[:-1], axis=1))
+        corners = shapely.get_coordinates(piece)[:-1]
+        faces = polyhedron.from_corners(corners)
         # Rounding must open no crack, and the box keeps a sliver's tip from running away.
-        box = polytope.box(corners.min(axis=0), corners.max(axis=0))
-        faces = polytope.intersect(faces, box) if len(along) == 3 else faces
+        box = polyhedron.box(corners.min(axis=0), corners.max(axis=0))
+        faces = polyhedron.intersect(faces, box) if len(corners) == 3 else faces
         cells.append(faces.shrunk(-_CRACK * np.abs(corners).max()))
     return cells, like._replace(outline=shape.wkb)

@@ -4,10 +4,10 @@ import itertools
 
 import numpy as np
 
-from .. import polytope, programs
+from .. import polyhedron, programs
 from ..fields import Fields
 from ..polygons import all_vertices
-from .table import Table, balls, boxes, table_of
+from .table import CellTable, balls, boxes, table_of
 
 
 def cell_boxes(region: Fields) -> tuple[np.ndarray, np.ndarray]:
@@ -18,7 +18,7 @@ def cell_boxes(region: Fields) -> tuple[np.ndarray, np.ndarray]:
     return lower.copy(), upper.copy()
 
 
-def require_bounded(table: Table) -> None:
+def require_bounded(table: CellTable) -> None:
     lower, upper = boxes(table)
     for cell, axis in np.argwhere(~np.isfinite(upper - lower))[:1]:
         side = "upper" if np.isfinite(lower[cell, axis]) else "lower"
@@ -34,7 +34,7 @@ def cell_vertices(region: Fields, shrink: float = 0.0) -> list[np.ndarray]:
     require_bounded(table)
     centres, radii = balls(table)
     alive = programs.has_interior(centres, radii - shrink)
-    cells = [cell.shrunk(shrink) for cell in itertools.compress(table.polytopes(), alive)]
+    cells = [cell.shrunk(shrink) for cell in itertools.compress(table.polyhedra(), alive)]
     found = iter(all_vertices(cells, centres[alive]))
     return [next(found) if kept else np.empty((0, table.dim)) for kept in alive]
 
@@ -42,9 +42,9 @@ def cell_vertices(region: Fields, shrink: float = 0.0) -> list[np.ndarray]:
 def cell_simplices(region: Fields) -> tuple[np.ndarray, np.ndarray]:
     """Simplices (S, n + 1, n) that tile each cell, and the cell (S,) that each belongs to."""
     vertices = cell_vertices(region)
-    many = sum(map(bool, map(len, vertices))) >= polytope.MANY and region.normals.shape[1] == 2
+    many = sum(map(bool, map(len, vertices))) >= polyhedron.MANY and region.normals.shape[1] == 2
     tiles = {
-        cell: _fan(corners) if many else polytope.simplices(corners)
+        cell: _fan(corners) if many else polyhedron.simplices(corners)
         for cell, corners in enumerate(vertices)
         if len(corners) > 2 * many
     }

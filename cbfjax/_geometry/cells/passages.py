@@ -7,9 +7,9 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from .. import programs
 from ..fields import Fields
-from ..polytope import Polytope, intersect
-from .meetings import Pairs, meeting_pairs
-from .table import Table, balls, by_content, table_of
+from ..polyhedron import Polyhedron, intersect
+from .meetings import Meetings, meeting_pairs
+from .table import CellTable, balls, by_content, table_of
 
 # Where the search for delta stops: a few seconds of work, and the same on every machine.
 _MAX_PROGRAMS, _MAX_GROUPS = 8_000, 400_000
@@ -36,15 +36,15 @@ class Losses(NamedTuple):
     closed: list[tuple[int, int, np.ndarray, float]]
 
 
-def _noise(table: Table) -> float:
+def _noise(table: CellTable) -> float:
     """The radius below which cells count as touching: the rounding error of their walls."""
     centres, radii = balls(table)
     return max(1e-11, 2 * table.rounding) * float((np.abs(centres).max(axis=1) + radii).max())
 
 
 @by_content
-def _pairs(table: Table) -> Pairs:
-    pairs = meeting_pairs(table.polytopes(), _noise(table))
+def _pairs(table: CellTable) -> Meetings:
+    pairs = meeting_pairs(table.polyhedra(), _noise(table))
     return pairs._replace(radii=np.where(pairs.radii > _noise(table), pairs.radii, 0.0))
 
 
@@ -55,8 +55,8 @@ def overlap(region: Fields) -> Overlap:
 
 
 @by_content
-def _overlap(table: Table) -> Overlap:
-    cells, (centres, radii), noise = table.polytopes(), balls(table), _noise(table)
+def _overlap(table: CellTable) -> Overlap:
+    cells, (centres, radii), noise = table.polyhedra(), balls(table), _noise(table)
     best = _narrowest({(c,): (centres[c], radii[c]) for c in range(len(cells))}, None)
     groups: Groups = {
         (i, j): (point, radius) for (i, j), point, radius in zip(*_pairs(table), strict=True)
@@ -94,7 +94,7 @@ def _narrowest(groups: Groups, best: Overlap | None) -> Overlap:
 
 
 def _extended(
-    groups: Groups, cells: list[Polytope], later: list[set[int]], delta: float
+    groups: Groups, cells: list[Polyhedron], later: list[set[int]], delta: float
 ) -> tuple[Groups, list[tuple[int, ...]], bool]:
     """Groups of one more cell: those shown to be no narrower than `delta`, and the doubtful."""
     by_newcomer: dict[int, list[tuple[int, ...]]] = {}
@@ -119,7 +119,7 @@ def _extended(
 
 
 @by_content
-def _bottlenecks(table: Table) -> list[tuple[int, int, np.ndarray, float, float]]:
+def _bottlenecks(table: CellTable) -> list[tuple[int, int, np.ndarray, float, float]]:
     """The passages of a widest spanning forest, each with the size of its lesser side.
 
     Any other passage has a way round that is at least as wide. A side's size is the largest

@@ -10,13 +10,13 @@ from ..frame import MAX_REACH, Frame
 from ..outline import grown, size_of
 from .combining import extruded
 from .covering import built, tiled
-from .table import Table, boxes
+from .table import CellTable, boxes
 
 # Edges this short are straight in both frames, to within the share below of the origins' distance.
 _LONGEST_EDGE, _BOW = 500.0, 2e-9
 
 
-def reframed(source: Source, old: Frame, new: Frame) -> Table:
+def reframed(source: Source, old: Frame, new: Frame) -> CellTable:
     """An obstacle that knows its outline, as it lies in another frame."""
     shape = shapely.from_wkb(source.outline)
     shape = shapely.segmentize(shape, max(_LONGEST_EDGE, size_of(shape) / 2000))
@@ -25,23 +25,23 @@ def reframed(source: Source, old: Frame, new: Frame) -> Table:
     return _prism(shape, source._replace(slack=slack))
 
 
-def widened(obstacle: Table, radius: float) -> Table:
+def widened(obstacle: CellTable, radius: float) -> CellTable:
     """At least the points within `radius` of an obstacle."""
     source = obstacle.source
     if not (source and source.outline):
-        return Table(obstacle.walls.shrunk(-radius), obstacle.cells, source)
+        return CellTable(obstacle.walls.shrunk(-radius), obstacle.cells, source)
     heights = tuple((floor - radius, ceiling + radius) for floor, ceiling in source.heights)
     return _prism(grown(shapely.from_wkb(source.outline), radius), source._replace(heights=heights))
 
 
-def _prism(shape: shapely.Geometry, source: Source) -> Table:
+def _prism(shape: shapely.Geometry, source: Source) -> CellTable:
     table = built(*tiled(shape, source._replace(heights=(), lossy=True, coarse=False)))
     for floor, ceiling in source.heights:
         table = extruded(table, floor, ceiling)
     return table
 
 
-def check_unplaced(table: Table) -> None:
+def check_unplaced(table: CellTable) -> None:
     """A region with no frame is about to be taken to be in the metres of one that has."""
     lower, upper = boxes(table)
     gap = np.hypot.reduce(np.maximum(np.maximum(lower, -upper), 0)[:, :2], axis=1).min()

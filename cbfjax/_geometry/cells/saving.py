@@ -7,9 +7,9 @@ import numpy as np
 
 from .. import arguments
 from ..fields import Fields, Source
-from ..polytope import Polytope
+from ..polyhedron import Polyhedron
 from .measures import require_bounded
-from .table import Table, rounded_inward, table_of
+from .table import CellTable, rounded_inward, table_of
 
 # The other entries of a source are written only where they are set.
 _ALWAYS = ("outline", "heights", "lossy", "pixels", "depth")
@@ -32,7 +32,7 @@ def region_to_data(region: Fields) -> dict[str, Any]:
     }
 
 
-def table_from_data(data: dict[str, Any]) -> Table:
+def table_from_data(data: dict[str, Any]) -> CellTable:
     normals, offsets = (np.asarray(data[name], float) for name in ("normals", "offsets"))
     cells, source = arguments.checked_cells(normals, offsets, data["cells"]), data["source"]
     if source is not None:
@@ -40,7 +40,7 @@ def table_from_data(data: dict[str, Any]) -> Table:
         source = Source(
             **source | {"outline": bytes.fromhex(source["outline"]), "heights": heights}
         )
-    table = Table(Polytope(normals, offsets), cells, source)
+    table = CellTable(Polyhedron(normals, offsets), cells, source)
     require_bounded(table)
     exact = np.array_equal(offsets.astype(jax.dtypes.canonicalize_dtype(float)), offsets)
     return table if exact else rounded_inward(table)

@@ -11,18 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._arrays import is_traced
-from .. import polytope, programs
+from .. import polyhedron, programs
 from ..fields import Cells, Fields, Source
-from ..polytope import Polytope
+from ..lookup import padded_rows
+from ..polyhedron import Polyhedron
 
 by_content = functools.lru_cache(maxsize=32)
 
 
 @dataclasses.dataclass(frozen=True)
-class Table:
+class CellTable:
     """Tables with the same numbers are equal, so what is measured on them can be cached."""
 
-    walls: Polytope = dataclasses.field(compare=False)
+    walls: Polyhedron = dataclasses.field(compare=False)
     cells: Cells
     source: Source | None = dataclasses.field(default=None, compare=False)
     # The relative precision of the leaves that these came from; 0 for float64.
@@ -37,17 +38,16 @@ class Table:
     def dim(self) -> int:
         return self.walls.normals.shape[1]
 
-    def stack(self) -> polytope.Stack:
-        walls = self.walls.take(list(itertools.chain(*self.cells)))
-        return polytope.stacked(walls, list(map(len, self.cells)))
+    def stack(self) -> Polyhedron:
+        return self.walls.take(padded_rows(self.cells))
 
-    def polytopes(self) -> list[Polytope]:
+    def polyhedra(self) -> list[Polyhedron]:
         normals, offsets = self.walls.take(list(itertools.chain(*self.cells)))
         ends = itertools.pairwise(itertools.accumulate(map(len, self.cells), initial=0))
-        return [Polytope(normals[start:end], offsets[start:end]) for start, end in ends]
+        return [Polyhedron(normals[start:end], offsets[start:end]) for start, end in ends]
 
 
-def table_of(region: Fields) -> Table:
+def table_of(region: Fields) -> CellTable:
     if is_traced(region):
         raise ValueError(
             "this needs the region's walls as numbers, but they are being traced; "
@@ -55,46 +55,43 @@ def table_of(region: Fields) -> Table:
         )
     if region.normals.ndim != 2:
         raise ValueError("this needs one region, but got a stack of them; index the stack first")
-    walls = Polytope(np.asarray(region.normals, float), np.asarray(region.offsets, float))
+    walls = Polyhedron(np.asarray(region.normals, float), np.asarray(region.offsets, float))
     dtype, source = region.offsets.dtype, region._source
     rounding = 0.0 if dtype == np.float64 else float(jnp.finfo(dtype).eps)
-    table = Table(walls, region.cells, source, rounding)
-    return (
-        table
-        if source and source.digest == table.digest
-        else Table(walls, region.cells, None, rounding)
-    )
+    table = CellTable(walls, region.cells, source, rounding)
+    stale = source and source.digest != table.digest
+    return dataclasses.replace(table, source=None) if stale else table
 
 
 @by_content
-def balls(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    if len(table.cells) >= polytope.MANY:
+def balls(table: CellTable) -> tuple[np.ndarray, np.ndarray]:
+    if len(table.cells) >= polyhedron.MANY:
         return programs.stacked_balls(table.stack())
-    return programs.inscribed_balls(table.polytopes())
+    return programs.inscribed_balls(table.polyhedra())
 
 
 @by_content
-def boxes(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    if len(table.cells) >= polytope.MANY:
+def boxes(table: CellTable) -> tuple[np.ndarray, np.ndarray]:
+    if len(table.cells) >= polyhedron.MANY:
         return programs.stacked_boxes(table.stack())
-    return programs.bounding_boxes(table.polytopes())
+    return programs.bounding_boxes(table.polyhedra())
 
 
-def is_bounded(table: Table) -> bool:
+def is_bounded(table: CellTable) -> bool:
     return bool(np.isfinite(boxes(table)).all())
 
 
-def tabulated(cells: Sequence[Polytope], source: Source | None = None) -> Table:
+def tabulated(cells: Sequence[Polyhedron], source: Source | None = None) -> CellTable:
     """A wall of several cells appears once."""
     numbers: dict[tuple[float, ...], int] = {}
-    walls = np.column_stack(polytope.intersect(*cells)).tolist()
+    walls = np.column_stack(polyhedron.intersect(*cells)).tolist()
     found = iter([numbers.setdefault(tuple(wall), len(numbers)) for wall in walls])
     rows = tuple(tuple(itertools.islice(found, len(cell.offsets))) for cell in cells)
     table = np.array(list(numbers)) + 0.0
-    return Table(Polytope(table[:, :-1], table[:, -1]), rows, source)
+    return CellTable(Polyhedron(table[:, :-1], table[:, -1]), rows, source)
 
 
-def rounded_inward(table: Table) -> Table:
+def rounded_inward(table: CellTable) -> CellTable:
     """Walls that the leaves can hold exactly, and that keep every cell inside the given one."""
     dtype, walls = np.dtype(jax.dtypes.canonicalize_dtype(float)), table.walls
     if dtype == np.float64:
@@ -105,10 +102,10 @@ def rounded_inward(table: Table) -> Table:
     limits = walls.offsets - 1.01 * np.abs(normals - walls.normals) @ reach
     offsets = limits.astype(dtype)
     offsets = np.where(offsets > limits, np.nextafter(offsets, dtype.type(-np.inf)), offsets)
-    return Table(Polytope(normals, offsets.astype(float)), table.cells, table.source)
+    return CellTable(Polyhedron(normals, offsets.astype(float)), table.cells, table.source)
 
 
-def solid_cells(walls: Polytope, cells: Cells, cause: str) -> Cells:
+def solid_cells(walls: Polyhedron, cells: Cells, cause: str) -> Cells:
     """The cells that have an interior, less their rows that always hold. There must be one."""
     real, possible = np.abs(walls.normals).sum(axis=1) > 0, cells
     if not real.all():
@@ -117,7 +114,7 @@ def solid_cells(walls: Polytope, cells: Cells, cause: str) -> Cells:
             for cell in cells
             if all(real[row] or walls.offsets[row] >= 0 for row in cell)
         )
-    solid = programs.has_interior(*balls(Table(walls, possible)))
+    solid = programs.has_interior(*balls(CellTable(walls, possible)))
     if not solid.any():
         raise ValueError(f"the region is empty: {cause}")
     return tuple(cell for cell, kept in zip(possible, solid, strict=True) if kept)

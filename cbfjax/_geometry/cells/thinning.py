@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from .. import programs
-from ..polytope import Polytope
+from ..polyhedron import Polyhedron
 
 # Up to this many cells, a subtraction stays exact.
 _FEW = 32
@@ -13,7 +13,7 @@ _DEPTH_SHARE = 0.01
 _SAMPLES, _SAMPLES_PER_CELL = 30_000, 128
 
 
-def thinned(cells: list[Polytope], fixed: list[Polytope]) -> list[Polytope]:
+def thinned(cells: list[Polyhedron], fixed: list[Polyhedron]) -> list[Polyhedron]:
     """Those of `cells` that add volume or a passage to the rest and to the `fixed` cells."""
     pool = cells + fixed
     if len(pool) <= _FEW or not cells:
@@ -48,7 +48,7 @@ def thinned(cells: list[Polytope], fixed: list[Polytope]) -> list[Polytope]:
 
 
 def _spread(
-    cell: Polytope, centre: np.ndarray, extent: np.ndarray, random: np.random.Generator
+    cell: Polyhedron, centre: np.ndarray, extent: np.ndarray, random: np.random.Generator
 ) -> np.ndarray:
     """Points all over a cell, by a few steps of hit-and-run from its centre."""
     points = np.tile(centre, (_SAMPLES_PER_CELL, 1))
@@ -60,7 +60,7 @@ def _spread(
     return points
 
 
-def _joined_without(points: np.ndarray, level: float, others: list[Polytope]) -> bool:
+def _joined_without(points: np.ndarray, level: float, others: list[Polyhedron]) -> bool:
     """Whether the other cells hold nearly all of the points, and link those that they hold."""
     held = np.array([other.depths(points) >= level for other in others], dtype=float)
     held = held[:, held.any(axis=0)]

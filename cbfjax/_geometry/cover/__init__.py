@@ -4,9 +4,9 @@ import numpy as np
 import shapely
 
 from ..outline import boundary_edges, size_of, thinned
-from ..polytope import Polytope
+from ..polyhedron import Polyhedron, from_corners
 from ..programs import inscribed_balls
-from .growth import MAX_FACES, Cell, Grower, Seed, from_corners, with_fewer_faces
+from .growth import MAX_FACES, Grower, GrownCell, Seed, with_fewer_faces
 from .selection import Selection
 from .skeleton import Skeleton
 
@@ -20,7 +20,7 @@ _NOOK_SHARE = 0.003
 _MAX_ROUNDS = 6
 
 
-def cover(shape: shapely.Geometry, depth: float = 0.0, pixels: bool = False) -> list[Polytope]:
+def cover(shape: shapely.Geometry, depth: float = 0.0, pixels: bool = False) -> list[Polyhedron]:
     """Cells inside the shape, good for shrinks up to `depth` at least.
 
     With `pixels`, the corners of the shape are steps of a staircase, and need not all be reached.
@@ -54,8 +54,9 @@ def cover(shape: shapely.Geometry, depth: float = 0.0, pixels: bool = False) -> 
     return [cell.faces for cell in selection.cells]
 
 
-def _convex(shape: shapely.Polygon) -> Cell:
+def _convex(shape: shapely.Polygon) -> GrownCell:
     """One cell: many faces cost less than several cells that overlap everywhere."""
-    cell = from_corners(boundary_edges(shape)[:, 0])
+    corners = boundary_edges(shape)[:, 0]
+    cell = GrownCell(from_corners(corners), corners)
     centre = np.repeat(shapely.get_coordinates(shape.centroid), 2, axis=0)
     return with_fewer_faces(cell, Seed(centre, 0.0), 2 * MAX_FACES, _LOSS * shape.area)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from ..polytope import Polytope
+from ..polyhedron import Polyhedron, from_corners, left_normals
 
 # The filter pads every cell to the largest face count, so one round cell would slow all of them.
 MAX_FACES = 12
@@ -18,10 +18,10 @@ class Seed(NamedTuple):
     depth: float
 
 
-class Cell(NamedTuple):
+class GrownCell(NamedTuple):
     """A convex polygon, anticlockwise. Face i runs from corner i to corner i + 1."""
 
-    faces: Polytope
+    faces: Polyhedron
     corners: np.ndarray
 
     def polygon(self) -> shapely.Polygon:
@@ -29,7 +29,7 @@ class Cell(NamedTuple):
 
     def shrunk(self, distances: np.ndarray) -> np.ndarray:
         """One polygon for each distance. Shapely's buffer loses those that nearly vanish."""
-        normals, along = self.faces.normals, -_left_normals(self.faces.normals)
+        normals, along = self.faces.normals, -left_normals(self.faces.normals)
         # Each face moves in, and keeps the stretch of its line that is inside the other faces.
         anchors = self.corners + distances[:, None, None] * normals
         heights = self.faces.heights(anchors) - distances[:, None, None]
@@ -47,16 +47,6 @@ class Cell(NamedTuple):
         ]
         hulls = shapely.convex_hull(hulls)
         return np.where(shapely.area(hulls) > 0, hulls, shapely.Polygon())
-
-
-def _left_normals(directions: np.ndarray) -> np.ndarray:
-    turned = np.stack([-directions[..., 1], directions[..., 0]], axis=-1)
-    return turned / np.hypot(directions[..., :1], directions[..., 1:]) + 0.0
-
-
-def from_corners(corners: np.ndarray) -> Cell:
-    normals = _left_normals(np.roll(corners, -1, axis=0) - corners)
-    return Cell(Polytope(normals, -np.sum(normals * corners, axis=1)), corners)
 
 
 def nearest_on(segments: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -85,7 +75,7 @@ def _beyond(pieces: np.ndarray, heights: np.ndarray) -> np.ndarray:
     return pieces
 
 
-def _clipped(cell: Cell, normal: np.ndarray, offset: float, tolerance: float) -> Cell:
+def _clipped(cell: GrownCell, normal: np.ndarray, offset: float, tolerance: float) -> GrownCell:
     heights = cell.corners @ normal + offset
     if heights.min() >= 0:
         return cell
@@ -100,16 +90,18 @@ def _clipped(cell: Cell, normal: np.ndarray, offset: float, tolerance: float) ->
 
     corners = np.vstack([crossing(first, before), cell.corners[kept], crossing(last, after)])
     normals, offsets = cell.faces.take(np.append(before, kept))
-    return Cell(Polytope(np.vstack([normals, normal]), np.append(offsets, offset)), corners)
+    return GrownCell(Polyhedron(np.vstack([normals, normal]), np.append(offsets, offset)), corners)
 
 
-def with_fewer_faces(cell: Cell, seed: Seed, limit: int, spare_area: float = np.inf) -> Cell:
+def with_fewer_faces(
+    cell: GrownCell, seed: Seed, limit: int, spare_area: float = np.inf
+) -> GrownCell:
     """Cut off the corners that cost least area, while the seed keeps its depth."""
     (normals, offsets), corners = cell
     while len(corners) > limit:
         before = np.roll(corners, 1, axis=0)
         chords = np.roll(corners, -1, axis=0) - before
-        inward = _left_normals(chords)
+        inward = left_normals(chords)
         shifts = -np.sum(inward * before, axis=1)
         costs = -(np.sum(inward * corners, axis=1) + shifts) * np.hypot(*chords.T) / 2
         costs[(seed.ends @ inward.T + shifts).min(axis=0) < seed.depth] = np.inf
@@ -120,7 +112,7 @@ def with_fewer_faces(cell: Cell, seed: Seed, limit: int, spare_area: float = np.
         normals, offsets = normals.copy(), offsets.copy()
         normals[cut - 1], offsets[cut - 1] = inward[cut], shifts[cut]
         normals, offsets, corners = (np.delete(x, cut, axis=0) for x in (normals, offsets, corners))
-    return Cell(Polytope(normals, offsets), corners)
+    return GrownCell(Polyhedron(normals, offsets), corners)
 
 
 class Grower:
@@ -128,23 +120,24 @@ class Grower:
 
     def __init__(self, edges: np.ndarray) -> None:
         self._edges = edges
-        self._inward = _left_normals(edges[:, 1] - edges[:, 0])
+        self._inward = left_normals(edges[:, 1] - edges[:, 0])
         low, high = edges.min(axis=(0, 1)), edges.max(axis=(0, 1))
         size = (high - low).max()
         (x0, y0), (x1, y1) = low - size, high + size
-        self._canvas = from_corners(np.array([[x0, y0], [x1, y0], [x1, y1], [x0, y1]]))
+        corners = np.array([[x0, y0], [x1, y0], [x1, y1], [x0, y1]])
+        self._canvas = GrownCell(from_corners(corners), corners)
         self._tolerance = 1e-11 * size + 1e-14 * np.abs(edges).max()
 
-    def candidates(self, seed: Seed) -> list[Cell]:
+    def candidates(self, seed: Seed) -> list[GrownCell]:
         """Cells of different shapes that hold the seed."""
         cells = [self._grow(seed, np.eye(2), along_walls) for along_walls in (True, False)]
         wall = cells[1].faces.normals[cells[1].faces.heights(seed.ends[0]).argmin()]
         # Measuring distance as if squeezed along the nearest wall makes the cell run along it.
         for squeeze in (0.3, 0.05):
-            cells.append(self._grow(seed, np.array([wall, squeeze * _left_normals(wall)]), False))
+            cells.append(self._grow(seed, np.array([wall, squeeze * left_normals(wall)]), False))
         return cells
 
-    def _grow(self, seed: Seed, metric: np.ndarray, along_walls: bool) -> Cell:
+    def _grow(self, seed: Seed, metric: np.ndarray, along_walls: bool) -> GrownCell:
         middle = seed.ends.mean(axis=0)
         cell, pieces, inward = self._canvas, self._edges, self._inward
         while len(pieces):

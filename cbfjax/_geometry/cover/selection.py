@@ -3,7 +3,8 @@
 import numpy as np
 import shapely
 
-from .growth import Cell, Grower, Seed
+from ..arguments import check_limit
+from .growth import Grower, GrownCell, Seed
 
 MAX_CELLS = 3_000
 # Once a shrink leaves less than this share of the shape, what remains is not worth many cells.
@@ -24,14 +25,14 @@ class Selection:
     def __init__(
         self, shape: shapely.Geometry, grower: Grower, shrinks: np.ndarray, losses: np.ndarray
     ) -> None:
-        self.cells: list[Cell] = []
+        self.cells: list[GrownCell] = []
         self._grower, self._shrinks, self._boundary = grower, shrinks, shape.boundary
         self._targets = np.array([shape.buffer(-s, quad_segs=12) if s else shape for s in shrinks])
         self._budgets = losses * np.maximum(shapely.area(self._targets), _REMNANT * shape.area)
         self._shrunk: list[np.ndarray] = []
         self._segments, self._needs = np.empty((0, 2, 2)), np.empty(0)
 
-    def _holds(self, cell: Cell, which: np.ndarray) -> np.ndarray:
+    def _holds(self, cell: GrownCell, which: np.ndarray) -> np.ndarray:
         """Those of the required segments `which` that lie deep enough in the cell."""
         starts = self._segments[which, 0]
         near = (starts >= cell.corners.min(axis=0)) & (starts <= cell.corners.max(axis=0))
@@ -39,12 +40,8 @@ class Selection:
         depths = cell.faces.heights(self._segments[which].reshape(-1, 2)).min(axis=1)
         return which[np.minimum(depths[::2], depths[1::2]) >= self._needs[which] * (1 - 1e-7)]
 
-    def _add(self, cell: Cell) -> None:
-        if len(self.cells) >= MAX_CELLS:
-            raise ValueError(
-                f"the region needs more than {MAX_CELLS:,} convex cells; "
-                "crop the map, or clean it of specks and ragged edges"
-            )
+    def _add(self, cell: GrownCell) -> None:
+        check_limit("the map needs at least {} convex cells", len(self.cells) + 1, MAX_CELLS)
         self.cells.append(cell)
         self._shrunk.append(cell.shrunk(self._shrinks))
 

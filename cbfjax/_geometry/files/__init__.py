@@ -4,7 +4,6 @@ import re
 import warnings
 from pathlib import Path
 
-from ..frame import Frame
 from ..pixels import Pixels
 from .area import Area, area_of
 from .drawing import Drawing, Options, listed
@@ -16,21 +15,16 @@ from .table import read_table
 from .text import read_json, read_text
 from .wkt import read_wkt
 
-_UNITS = {None: None, "degrees": "degrees", "metres": "metres", "meters": "metres"}
 _JSON, _MAPS, _GIS = (".geojson", ".json", ".plan"), (".yaml", ".yml"), (".shp", ".gpkg", ".zip")
 _TEXT = (".kml", ".wkt", ".csv", ".tsv", ".txt", ".waypoints", ".fen", ".poly")
 _SUFFIXES = (*_JSON, *_TEXT, ".kmz", *_GIS, *_MAPS)
 _WKT = re.compile(r"\s*(SRID=|(MULTI|GEOMETRYC|POLYGON|LINESTRING)[A-Z ]*\()", re.IGNORECASE)
 
 
-def read(path: Path, options: Options, frame: Frame | None) -> Area | Pixels:
-    if not isinstance(options.units, str | None) or options.units not in _UNITS:
-        raise ValueError(f'units must be "degrees" or "metres"; got {options.units!r}')
-    if options.units and options.crs is not None:
-        raise ValueError("crs= already gives the units; leave out units=")
+def read(path: Path, options: Options) -> Area | Pixels:
     if not path.is_file():
         raise FileNotFoundError(f"there is no region file at {path}; check the path")
-    options, drawing = options._replace(units=_UNITS[options.units]), Drawing()
+    drawing = Drawing()
     try:
         if path.suffix.lower() in _MAPS:
             from .occupancy import read_occupancy
@@ -38,7 +32,7 @@ def read(path: Path, options: Options, frame: Frame | None) -> Area | Pixels:
             found: Area | Pixels = read_occupancy(path, options, drawing.notes)
         else:
             drawing = _parse(path, options)
-            found = area_of(drawing, options, frame)
+            found = area_of(drawing, options)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     except RecursionError:

@@ -23,7 +23,7 @@ class Area(NamedTuple):
     slack: float = 0.0
 
 
-def area_of(drawing: Drawing, options: Options, frame: Frame | None) -> Area:
+def area_of(drawing: Drawing, options: Options) -> Area:
     """Adds to the drawing's notes whatever it does not use as it stands."""
     if not drawing.zones:
         found = f", only {listed(drawing.skipped)}" if drawing.skipped else ""
@@ -31,11 +31,11 @@ def area_of(drawing: Drawing, options: Options, frame: Frame | None) -> Area:
             f"it holds no polygon, circle or closed line{found}; a region needs an area"
         )
     outline.check_vertex_count(sum(len(ring) for zone in drawing.zones for ring in zone.rings))
-    zones, degrees = _in_one_system(drawing, options)
+    (zones, degrees), frame = _in_one_system(drawing, options), options.frame
     zones = relevant(zones, options, frame if degrees else None, drawing.notes)
     shapes = _shapes(zones, degrees, drawing.notes)
     if degrees and drawing.assumed and not (options.units or options.crs or zones[0].crs):
-        _doubt_degrees(shapes, drawing.notes)
+        _note_if_floor_plan(shapes, drawing.notes)
     out = np.array([zone.role == "forbidden" for zone in zones])
     forbidden = shapely.union_all(shapes[out])
     allowed = _allowed([z for z in zones if z.role != "forbidden"], shapes[~out], drawing.notes)
@@ -76,23 +76,15 @@ def area_of(drawing: Drawing, options: Options, frame: Frame | None) -> Area:
 def _in_one_system(drawing: Drawing, options: Options) -> tuple[list[Zone], bool]:
     """The zones, and whether they are now in degrees and not in metres."""
     zones, crs = drawing.zones, options.crs
-    stated = (
-        "degrees" if any(zone.crs for zone in zones) else None if drawing.assumed else drawing.units
-    )
+    declared = None if drawing.assumed else drawing.units
+    stated = "degrees" if any(zone.crs for zone in zones) else declared
     if options.units and stated and options.units != stated:
         raise ValueError(f'it says that it holds {stated}; leave out units="{options.units}"')
     if crs is not None:
         probe = zones[0].rings[0][:1]
-        for own in {
-            zone.crs or (stated == drawing.units == "degrees" and "OGC:CRS84") for zone in zones
-        }:
-            if (
-                own
-                and np.abs(
-                    projection.in_degrees(probe, own) - projection.in_degrees(probe, crs)
-                ).max()
-                > 1e-7
-            ):
+        for own in filter(None, {z.crs or (declared == "degrees" and "OGC:CRS84") for z in zones}):
+            shift = projection.in_degrees(probe, own) - projection.in_degrees(probe, crs)
+            if np.abs(shift).max() > 1e-7:
                 raise ValueError(f"it says that its system is {own!s:.80}; leave out crs=")
     if crs is not None or any(zone.crs for zone in zones):
         if crs is None and drawing.units != "degrees" and not all(zone.crs for zone in zones):
@@ -167,7 +159,7 @@ def _allowed(zones: list[Zone], shapes: np.ndarray, notes: list[str]) -> shapely
     return shapely.union_all(shapes)
 
 
-def _doubt_degrees(shapes: np.ndarray, notes: list[str]) -> None:
+def _note_if_floor_plan(shapes: np.ndarray, notes: list[str]) -> None:
     low, high = np.split(shapely.bounds(shapes), 2, axis=1)
     size = (high - low).max() * _METRES_PER_DEGREE
     # Longitude and latitude (0, 0) is open sea.

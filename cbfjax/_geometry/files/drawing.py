@@ -7,6 +7,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from ..frame import Frame
+
 # An "area" is allowed or forbidden as the caller says. The "allowed" ones are joined, while a
 # vehicle must be inside every "fence". An "unrestricted" zone says that it forbids nothing.
 Role = Literal["area", "allowed", "fence", "forbidden", "unrestricted"]
@@ -25,13 +27,17 @@ _HEIGHT_KEYS = re.compile(
 
 
 class Options(NamedTuple):
-    """The arguments of `Region.load` that decide what a file means."""
+    """The arguments of `Region.load`."""
 
     units: str | None = None
-    crs: Any = None
+    frame: Frame | None = None
+    margin: float = 0.0
+    radius: float = 0.0
     keep_out: bool = False
+    crs: Any = None
     heights: tuple[float, float] | None = None
     block_unknown: bool | None = None
+    smooth: float | None = None
 
 
 class Zone(NamedTuple):

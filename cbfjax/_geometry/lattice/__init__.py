@@ -7,10 +7,11 @@ import numpy as np
 import shapely
 from scipy import ndimage
 
+from ..arguments import check_limit
 from ..outline import boundary_edges
 from ..pixels import Pixels
 from ..polygons import Polygons, pairs
-from ..polytope import Polytope
+from ..polyhedron import Polyhedron
 from .rings import Rings, filled, pieces, smoothed, traced
 from .schedule import SMOOTHING, grown
 
@@ -25,13 +26,9 @@ _ACROSS, _LARGE_LATTICE = 60, 16e6
 
 def cover_pixels(
     pixels: Pixels, radius: float, smooth: float | None, depth: float, progress: bool
-) -> list[Polytope]:
+) -> list[Polyhedron]:
     """Cells that keep `radius` from every pixel that is not chosen. Lengths are in metres."""
-    if (count := pixels.corner_count()) > MAX_CORNERS:
-        raise ValueError(
-            f"the map's walls have {count:,} corners, and the limit is {MAX_CORNERS:,}; "
-            "crop it, or clean it of specks"
-        )
+    check_limit("the map's walls have {} corners", pixels.corner_count(), MAX_CORNERS)
     rows, columns = (np.flatnonzero(pixels.chosen.any(axis=axis)) for axis in (1, 0))
     free = _without_specks(
         pixels.chosen[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1], pixels.resolution
@@ -50,7 +47,7 @@ def cover_pixels(
         free &= filled(rings, free.shape)
     corners, counts = grown(free, rings, radius / step, depth / step, loss, progress)
     placed = pixels.placed((pairs(corners) - 1) / split + [columns[0], rows[0]])
-    return Polygons(placed @ [1, 1j], counts).polytopes()
+    return Polygons(placed @ [1, 1j], counts).polyhedra()
 
 
 def _without_specks(free: np.ndarray, resolution: float) -> np.ndarray:
@@ -66,17 +63,14 @@ def _without_specks(free: np.ndarray, resolution: float) -> np.ndarray:
             f"the map's {count:,} parts and holes are all specks; check its thresholds"
         )
     free = free if kept[1:].all() else kept[parts]
-    if (obstacles := ndimage.label(~free, np.ones((3, 3)))[1]) > MAX_OBSTACLES:
-        raise ValueError(
-            f"the map has {obstacles:,} separate obstacles, and the limit is {MAX_OBSTACLES:,}; "
-            "crop it, or clean it of specks"
-        )
+    obstacles = ndimage.label(~free, np.ones((3, 3)))[1]
+    check_limit("the map has {} separate obstacles", obstacles, MAX_OBSTACLES)
     return free
 
 
 def cover_polygon(
     shape: shapely.Geometry, radius: float, depth: float, progress: bool
-) -> list[Polytope]:
+) -> list[Polyhedron]:
     """Cells that keep `radius` from the shape's own edges. The lattice only steers them."""
     low, high = np.reshape(shape.bounds, (2, 2))
     step = max(
@@ -93,4 +87,4 @@ def cover_polygon(
     on_walls = pieces(rings, 0.5)[0]
     free[on_walls.imag.astype(int), on_walls.real.astype(int)] = False
     corners, counts = grown(free, rings, radius / step, depth / step, _POLYGON_LOSS, progress)
-    return Polygons(origin + step * corners, counts).polytopes()
+    return Polygons(origin + step * corners, counts).polyhedra()

@@ -30,7 +30,7 @@ def _squared_distances(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
     return dot(points, points)
 
 
-class Walls:
+class Boundary:
     """Rings to keep `radius` from. Edges shorter than `trusted` say nothing of a wall's heading."""
 
     def __init__(self, rings: Rings, shape: tuple[int, ...], radius: float, trusted: float) -> None:

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from ..arguments import check_limit
 from ..buckets import batches, in_boxes, tile_keys
 from ..polygons import Polygons, dot
 from .demands import TILE, Demands
-from .growth import FACES, Walls
+from .growth import FACES, Boundary
 
 MAX_CELLS = 200_000
 # The share of the area's points that are never seeds, and so measure the cover without bias.
@@ -81,14 +82,10 @@ class Rounds:
 
     def _add(self, cells: Polygons) -> None:
         self.cells = Polygons(*map(np.concatenate, zip(self.cells, cells, strict=True)))
-        if len(self.cells.counts) > MAX_CELLS:
-            raise ValueError(
-                f"the region needs more than {MAX_CELLS:,} convex cells; "
-                "crop the map, or clean it of specks"
-            )
+        check_limit("the map needs at least {} convex cells", len(self.cells.counts), MAX_CELLS)
         self._judges = _without(self._judges, held(cells, self._judges)[1])
 
-    def fill(self, walls: Walls, size: float, reach: float, least: float) -> None:
+    def fill(self, walls: Boundary, size: float, reach: float, least: float) -> None:
         """Add cells that each gain the area `least`."""
         area, least = self._area, least / self._weight
         # A wide search round a seed in a small room would be wasted.
@@ -111,7 +108,7 @@ class Rounds:
         self._area = _without(area, demand[kept[cell]])
         self._add(cells.take(kept))
 
-    def hold(self, passages: Demands, smooth: Walls, exact: Walls, reach: float) -> int:
+    def hold(self, passages: Demands, smooth: Boundary, exact: Boundary, reach: float) -> int:
         """Add cells until every demand is met, the tightest first. Returns how many are not."""
         passages, before = _without(passages, held(self.cells, passages)[1]), len(self.cells.counts)
         for turn in range(_PASSAGE_ROUNDS):

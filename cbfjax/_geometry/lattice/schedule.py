@@ -7,7 +7,7 @@ import numpy as np
 from ..._progress import progress_bar
 from ..polygons import Polygons
 from .demands import Clearance
-from .growth import Walls
+from .growth import Boundary
 from .rings import Rings, smoothed
 from .rounds import Rounds
 
@@ -35,8 +35,8 @@ def grown(
         bar.update()
         # The robot reaches less than 0.2 pixels into a notch of this width.
         rings = smoothed(rings, SMOOTHING, np.sqrt(1.4 * radius))
-        exact = Walls(rings, free.shape, radius, trusted=4)
-        smooth = Walls(smoothed(rings, SMOOTHING), free.shape, radius, trusted=0)
+        exact = Boundary(rings, free.shape, radius, trusted=4)
+        smooth = Boundary(smoothed(rings, SMOOTHING), free.shape, radius, trusted=0)
         bar.update()
         for size in _TILES:
             if size <= max(*free.shape, _TILES[-1]):

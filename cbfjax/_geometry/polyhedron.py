@@ -1,4 +1,4 @@
-"""Convex polytopes {q : normals @ q + offsets >= 0} on the host. Normals have unit length."""
+"""Convex polyhedra {q : normals @ q + offsets >= 0} on the host. Normals have unit length."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,20 +7,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import ConvexHull, HalfspaceIntersection, QhullError, cKDTree
 
-# From this many polytopes on, they are worked on as arrays.
+# From this many polyhedra on, they are worked on as arrays.
 MANY = 1_000
 
 
-class Polytope(NamedTuple):
+class Polyhedron(NamedTuple):
+    """One, or a stack of them along a first axis, in which short ones repeat a face."""
+
     normals: np.ndarray
     offsets: np.ndarray
 
-    def take(self, rows: ArrayLike) -> "Polytope":
+    def take(self, rows: ArrayLike) -> "Polyhedron":
         index = np.asarray(rows, dtype=int)
-        return Polytope(self.normals[index], self.offsets[index])
+        return Polyhedron(self.normals[index], self.offsets[index])
 
-    def shrunk(self, distance: float) -> "Polytope":
-        return Polytope(self.normals, self.offsets - distance)
+    def shrunk(self, distance: float) -> "Polyhedron":
+        return Polyhedron(self.normals, self.offsets - distance)
 
     def heights(self, points: np.ndarray) -> np.ndarray:
         """How far each point (..., n) lies inside each face: (..., faces)."""
@@ -30,48 +32,44 @@ class Polytope(NamedTuple):
         """How far each point (k, n) lies inside the nearest face."""
         return (self.normals @ points.T + self.offsets[:, None]).min(axis=0)
 
-    def lifted(self, dim: int) -> "Polytope":
+    def lifted(self, dim: int) -> "Polyhedron":
         """The same walls in more dimensions, along which they run."""
         added = dim - self.normals.shape[1]
-        return Polytope(np.pad(self.normals, ((0, 0), (0, added))), self.offsets)
+        return Polyhedron(np.pad(self.normals, ((0, 0), (0, added))), self.offsets)
 
 
-class Stack(NamedTuple):
-    """Polytopes as normals (k, most, n) and offsets (k, most). Short ones repeat a face."""
-
-    normals: np.ndarray
-    offsets: np.ndarray
-
-    def take(self, which: np.ndarray) -> list[Polytope]:
-        return [Polytope(self.normals[index], self.offsets[index]) for index in which]
-
-
-def box(lower: np.ndarray, upper: np.ndarray) -> Polytope:
+def box(lower: np.ndarray, upper: np.ndarray) -> Polyhedron:
     axes = np.eye(len(lower))
-    return Polytope(np.r_[axes, -axes] + 0.0, np.r_[-lower, upper] + 0.0)
+    return Polyhedron(np.r_[axes, -axes] + 0.0, np.r_[-lower, upper] + 0.0)
 
 
-def intersect(*polytopes: Polytope) -> Polytope:
-    return Polytope(
-        np.concatenate([polytope.normals for polytope in polytopes]),
-        np.concatenate([polytope.offsets for polytope in polytopes]),
+def intersect(*polyhedra: Polyhedron) -> Polyhedron:
+    return Polyhedron(
+        np.concatenate([polyhedron.normals for polyhedron in polyhedra]),
+        np.concatenate([polyhedron.offsets for polyhedron in polyhedra]),
     )
 
 
-def stacked(walls: Polytope, counts: Sequence[int]) -> Stack:
-    """Polytopes whose faces follow one another in `walls`."""
-    sizes = np.array(counts)[:, None]
+def stack_of(polyhedra: Sequence[Polyhedron]) -> Polyhedron:
+    sizes = np.array([len(offsets) for _, offsets in polyhedra])[:, None]
     rows = np.cumsum(sizes)[:, None] - sizes + np.minimum(np.arange(sizes.max()), sizes - 1)
-    return Stack(walls.normals[rows], walls.offsets[rows])
+    return intersect(*polyhedra).take(rows)
 
 
-def stack_of(polytopes: Sequence[Polytope]) -> Stack:
-    return stacked(intersect(*polytopes), [len(offsets) for _, offsets in polytopes])
+def left_normals(directions: np.ndarray) -> np.ndarray:
+    turned = np.stack([-directions[..., 1], directions[..., 0]], axis=-1)
+    return turned / np.hypot(directions[..., :1], directions[..., 1:]) + 0.0
 
 
-def vertices(polytope: Polytope, centre: np.ndarray) -> np.ndarray:
-    """The corners of a bounded polytope, given a point well inside it."""
-    normals, heights = polytope.normals, polytope.heights(centre)
+def from_corners(corners: np.ndarray) -> Polyhedron:
+    """A convex polygon, anticlockwise. Face i runs from corner i to corner i + 1."""
+    normals = left_normals(np.roll(corners, -1, axis=0) - corners)
+    return Polyhedron(normals, -np.sum(normals * corners, axis=1))
+
+
+def vertices(polyhedron: Polyhedron, centre: np.ndarray) -> np.ndarray:
+    """The corners of a bounded polyhedron, given a point well inside it."""
+    normals, heights = polyhedron.normals, polyhedron.heights(centre)
     if len(centre) == 1:
         rising, falling = normals[:, 0] > 0, normals[:, 0] < 0
         return centre + np.array([[-heights[rising].min()], [heights[falling].min()]])
