@@ -11,7 +11,7 @@ import numpy as np
 
 from .._arrays import shaped
 from .._systems.body import Body
-from .._systems.robots.chain import Centres, Chain
+from .._systems.robots.chain import Centres, Linkage
 from .._systems.robots.description import Actuator, Description, Joint, Link, Mesh, Shape, frozen
 from .._systems.robots.robot import DynamicRobot, KinematicRobot, Robot
 from .._systems.robots.urdf_reader import describe_urdf
@@ -77,7 +77,7 @@ def body_from_data(data: dict[str, Any]) -> Body:
     ):
         raise ValueError("Its body is damaged: the joints do not form a tree.")
     bases = shaped("bases", data["bases"], (3, count, 4, 4))
-    chain = Chain(
+    chain = Linkage(
         bases, shaped("multipliers", data["multipliers"], (count,)), parents, drivers, slides
     )
     centres = Centres(chain, shaped("points", data["points"], (len(carriers), 3)), carriers)

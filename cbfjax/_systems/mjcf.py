@@ -8,7 +8,7 @@ from .._extras import import_extra
 from .robots.loading import Locks, blamed, build, lock_positions, with_locks
 from .robots.mjcf_reader import describe_mjcf, gravity_of
 from .robots.robot import Robot
-from .robots.xml_files import MOST_BYTES
+from .robots.xml_files import check_size
 
 
 def from_mjcf(
@@ -45,8 +45,7 @@ def from_mjcf(
     ```
     """
     mujoco, path, locks = import_extra("mujoco", "mjcf"), Path(path), lock_positions(lock)
-    if path.stat().st_size > MOST_BYTES:
-        raise ValueError(f"{path} is larger than the limit of {MOST_BYTES >> 20} MB.")
+    check_size(path)
     load = {"payload": payload, "payload_link": payload_link, "payload_position": payload_position}
     with blamed(path):
         model = mujoco.MjModel.from_xml_path(str(path))

@@ -10,13 +10,7 @@ from .robots.loading import Locks, blamed, build, lock_positions, with_locks
 from .robots.robot import Robot
 from .robots.srdf_reader import read_srdf
 from .robots.urdf_reader import describe_urdf
-from .robots.xml_files import (
-    Packages,
-    expand_xacro,
-    read_xml,
-    uses_xacro,
-    without_default_namespace,
-)
+from .robots.xml_files import Packages, read_expanded
 
 
 def from_urdf(
@@ -64,20 +58,16 @@ def from_urdf(
     ```
     """
     path, packages = Path(path), packages or {}
-    root, included = without_default_namespace(read_xml(path)), list[Path]()
-    if path.suffix == ".xacro" or uses_xacro(root):
-        root, included = expand_xacro(root, path, arguments or {}, packages)
-    elif arguments:
+    root, included = read_expanded(path, arguments or {}, packages)
+    if arguments and included is None:
         raise ValueError(f"arguments are for xacro, and {path} has no macros.")
     with blamed(path):
         description = with_locks(
             describe_urdf(root, path, packages, dynamics), lock_positions(lock)
         )
-    description = dataclasses.replace(description, includes=tuple(map(str, included)))
+    description = dataclasses.replace(description, includes=tuple(map(str, included or ())))
     if srdf is not None:
-        semantics = without_default_namespace(read_xml(Path(srdf)))
-        if uses_xacro(semantics):
-            semantics, _ = expand_xacro(semantics, Path(srdf), arguments or {}, packages)
+        semantics, _ = read_expanded(Path(srdf), arguments or {}, packages)
         with blamed(Path(srdf)):
             description = dataclasses.replace(description, **read_srdf(semantics, description))
     load = {"payload": payload, "payload_link": payload_link, "payload_position": payload_position}

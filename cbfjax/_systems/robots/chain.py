@@ -12,11 +12,6 @@ from jaxtyping import Array, Float
 from ..._linalg import matvec, outer
 from .tree import Tree, ancestry
 
-# A joint's motion is Σ weight·basis, with the weights (1, cos, sin) or (1, 0, distance).
-_HINGE, _SLIDE = np.zeros((2, 3, 4, 4))
-_HINGE[0], _HINGE[1], _SLIDE[0] = np.diag([0, 0, 1, 1]), np.diag([1, 1, 0, 0]), np.eye(4)
-_HINGE[2, 1, 0], _HINGE[2, 0, 1], _SLIDE[2, 2, 3] = 1, -1, 1
-
 
 def _products(a: Any, b: Any) -> Array:
     """a @ b for two stacks of small matrices, in operations that the native loop can hold."""
@@ -32,12 +27,7 @@ def rows(array: Any, numbers: Any) -> Array:
     return lax.gather(array, indices, layout, (1, *array.shape[1:]), mode="promise_in_bounds")
 
 
-def motion_bases(tree: Tree) -> np.ndarray:
-    bases = np.where(tree.slides[:, None, None, None], _SLIDE, _HINGE)
-    return np.swapaxes(tree.placements[:, None] @ bases, 0, 1)
-
-
-class Chain(eqx.Module):
+class Linkage(eqx.Module):
     """Parts in a tree. Part j turns about or slides along z by multipliers[j]·q[drivers[j]]."""
 
     bases: Float[Array, "3 parts 4 4"]
@@ -47,11 +37,11 @@ class Chain(eqx.Module):
     slides: tuple[bool, ...] = eqx.field(static=True)
 
     @staticmethod
-    def of(tree: Tree, convert: Any) -> "Chain":
+    def of(tree: Tree, convert: Any) -> "Linkage":
         multipliers = np.array([drive.multiplier for drive in tree.drives])
         drivers = tuple(drive.coordinate for drive in tree.drives)
-        arrays = convert(motion_bases(tree)), convert(multipliers)
-        return Chain(*arrays, tree.parents, drivers, tuple(tree.slides.tolist()))
+        arrays = convert(tree.bases), convert(multipliers)
+        return Linkage(*arrays, tree.parents, drivers, tuple(tree.slides.tolist()))
 
     def amounts(self, q: Float[Array, " n"]) -> Float[Array, " parts"]:
         return rows(q, self.drivers) * self.multipliers.astype(q.dtype)
@@ -102,7 +92,7 @@ def twist_of(pose: Float[Array, "4 4"], slides: Any) -> Float[Array, "3 4"]:
 class Centres(eqx.Module):
     """The centres of spheres that ride on a chain's parts, as a function of q."""
 
-    chain: Chain
+    chain: Linkage
     points: Float[Array, "k 3"]
     carriers: tuple[int, ...] = eqx.field(static=True)  # -1 is the base
 

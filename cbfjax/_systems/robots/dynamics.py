@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._linalg import matvec, outer
-from .chain import Chain, twist_of
+from .chain import Linkage, twist_of
 from .tree import ancestry
 
 # The values are sums, which the native loop can hold. Derivatives are taken outside it, where a
@@ -55,7 +55,7 @@ def _inverse_change(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
 
 
 def mass_and_bias(
-    chain: Chain,
+    chain: Linkage,
     moments: Float[Array, "parts 4 4"],
     lifts: np.ndarray,
     gravity: Float[Array, " 3"],

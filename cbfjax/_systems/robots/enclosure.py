@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from .solid import Cell, Solid, radius_around, spread_out
+from .solid import ConvexCell, Solid, radius_around, spread_out
 
 _ROUNDS = 3  # of adding the corners that the samples missed
 _ROUNDING = 1e-6  # metres, for Qhull's joggle and for float32
@@ -34,7 +34,7 @@ class Draft(NamedTuple):
 
 class Enclosure(NamedTuple):
     spheres: np.ndarray  # rows of x, y, z and radius
-    cells: list[list[Cell]]  # the part of the solid that each one answers for
+    cells: list[list[ConvexCell]]  # the part of the solid that each one answers for
     overshoot: float
 
 

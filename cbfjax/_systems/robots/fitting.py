@@ -12,20 +12,20 @@ import numpy as np
 from ..._arrays import as_float, whole_number
 from ..body import Body
 from . import description as described
-from .chain import Centres, Chain
+from .chain import Centres, Linkage
 from .description import Description, Shape, frozen
 from .enclosure import Enclosure
 from .joints import home_of, joints_of
 from .pairs import Spheres, choose_pairs, unguarded
 from .reach import curvature, levers
 from .sharing import MOST_SPHERES, share_out
-from .solid import Cell
+from .solid import ConvexCell
 from .tree import tree_of
 
 _STILL = 1e-9  # metres from an axis
 
 
-class Fit(NamedTuple):
+class FittedBody(NamedTuple):
     spheres: Spheres
     curvature: np.ndarray
     pairs: list[tuple[int, int]]
@@ -70,7 +70,7 @@ def body_of(description: Description) -> Body:
     found, tree = fit_of(description), tree_of(description)
     spheres, convert = found.spheres, functools.partial(as_float, "body")
     with jax.ensure_compile_time_eval():
-        chain, carriers = Chain.of(tree, convert), tuple(spheres.carriers.tolist())
+        chain, carriers = Linkage.of(tree, convert), tuple(spheres.carriers.tolist())
         return Body(
             Centres(chain, convert(spheres.points), carriers),
             spheres.radii,
@@ -82,7 +82,7 @@ def body_of(description: Description) -> Body:
         )
 
 
-def fit_of(description: Description) -> Fit:
+def fit_of(description: Description) -> FittedBody:
     own, shapes = dict(description.own_spheres), {}
     for number, link in enumerate(description.links):
         if link.shapes and link.name not in own:
@@ -97,7 +97,7 @@ def fit_of(description: Description) -> Fit:
 
 
 @functools.lru_cache(maxsize=16)
-def _fit(description: Description, shapes: tuple[tuple[int, tuple[Shape, ...]], ...]) -> Fit:
+def _fit(description: Description, shapes: tuple[tuple[int, tuple[Shape, ...]], ...]) -> FittedBody:
     tree, own = tree_of(description), dict(description.own_spheres)
     fitted = share_out(tree, dict(shapes), description.sphere_count, home_of(description))
     spheres = _gather(description, fitted)
@@ -124,7 +124,7 @@ def _fit(description: Description, shapes: tuple[tuple[int, tuple[Shape, ...]], 
     fixed = np.flatnonzero((bounds @ np.abs(tree.coupling)).max(axis=1) < _STILL).tolist()
     is_known = fitted and not any(own.values())
     overshoot = max(found.overshoot for found in fitted.values()) if is_known else None
-    return Fit(spheres, curvature(tree, bounds), pairs, left_out, fixed, overshoot)
+    return FittedBody(spheres, curvature(tree, bounds), pairs, left_out, fixed, overshoot)
 
 
 def _gather(description: Description, fitted: dict[int, Enclosure]) -> Spheres:
@@ -152,9 +152,9 @@ def _gather(description: Description, fitted: dict[int, Enclosure]) -> Spheres:
     return Spheres(names, links, all_hulls, *map(np.array, arrays))
 
 
-def _hull(cells: list[Cell], frame: np.ndarray) -> Cell | None:
+def _hull(cells: list[ConvexCell], frame: np.ndarray) -> ConvexCell | None:
     """One hull around the cells. It is within their sphere only if they have the same pad."""
     if len({cell.pad for cell in cells}) > 1:
         return None
     points = np.concatenate([cell.points for cell in cells])
-    return Cell(points @ frame[:3, :3].T + frame[:3, 3], cells[0].pad)
+    return ConvexCell(points @ frame[:3, :3].T + frame[:3, 3], cells[0].pad)

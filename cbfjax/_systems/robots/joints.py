@@ -91,9 +91,7 @@ def check_inertias(description: Description) -> None:
     """Every motion must move some mass. It is tried at one pose that has nothing special."""
     tree, n = tree_of(description), len(tree_of(description).names)
     poses = tree.poses(np.sqrt(np.arange(2, n + 2))[None] % 1)[0, :-1]
-    generators = np.zeros_like(poses)
-    generators[:, 1, 0], generators[:, 2, 3] = ~tree.slides, tree.slides
-    generators[:, 0, 1] = -generators[:, 1, 0]
+    generators = np.linalg.solve(tree.placements, tree.bases[2])  # each motion's slope at 0
     twists = poses @ generators @ np.linalg.inv(poses)
     rates = np.einsum("aj,ji,jxy->aixy", tree.above[:-1], tree.coupling, twists, optimize=True)
     rates = rates @ poses[:, None]

@@ -11,7 +11,7 @@ from .description import Description
 from .joints import home_of, joints_of
 from .reach import placed
 from .separation import distinct, hull_gaps, never_touch
-from .solid import Cell
+from .solid import ConvexCell
 from .tree import Tree, tree_of
 
 _AT_HOME, _ALWAYS, _NEVER = "touch at the home pose", "always touch", "can never touch"
@@ -25,7 +25,7 @@ _OFTEN = 0.05  # a pair that is near in this share of all poses is worth such a 
 class Spheres(NamedTuple):
     names: tuple[str, ...]
     links: tuple[int | None, ...]  # None for an attached sphere, of which the file knows nothing
-    hulls: tuple[Cell | None, ...]  # around the part of its link that a fitted sphere answers for
+    hulls: tuple[ConvexCell | None, ...]  # around the part of its link that each one answers for
     carriers: np.ndarray
     points: np.ndarray  # in their parts' frames
     radii: np.ndarray

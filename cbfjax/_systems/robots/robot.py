@@ -17,7 +17,7 @@ from ..._limits import Box
 from ..._linalg import matmul, matvec, outer
 from ..base import System
 from ..body import Body
-from .chain import Chain
+from .chain import Linkage
 from .description import Description
 from .dynamics import inverse_of, mass_and_bias
 from .fitting import body_of, fit_of, with_spheres
@@ -216,7 +216,7 @@ class DynamicRobot(Robot):
         placements = tree.placements.copy()
         placements[np.array(tree.parents) < 0, :3, 3] -= tree.placements[0, :3, 3]
         near = dataclasses.replace(tree, placements=placements)
-        chain = Chain.of(near, lambda array: array.astype(dtype))
+        chain = Linkage.of(near, lambda array: array.astype(dtype))
         mass, bias = mass_and_bias(chain, self._moments(), tree.lifts, self.gravity, q, v)
         bias += self.damping * v
         if joints.stiffness.any():

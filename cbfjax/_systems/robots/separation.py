@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .solid import Cell
+from .solid import ConvexCell
 from .tree import Tree
 
 
@@ -42,7 +42,9 @@ def distinct(tree: Tree, travel: np.ndarray) -> np.ndarray:
     return np.where(periodic, [[-np.pi], [np.pi]], travel)
 
 
-def hull_gaps(tree: Tree, carriers: np.ndarray, hulls: list[Cell], q: np.ndarray) -> np.ndarray:
+def hull_gaps(
+    tree: Tree, carriers: np.ndarray, hulls: list[ConvexCell], q: np.ndarray
+) -> np.ndarray:
     """A lower bound on the distance between two hulls, each in its part's frame, for each q.
 
     Every direction gives one, so the search for the best (Gilbert's) need not converge.

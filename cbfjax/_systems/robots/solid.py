@@ -13,7 +13,7 @@ _THICKNESS = 1e-6  # given to a flat shape, so that it has faces
 _SAMPLES = 600
 
 
-class Cell(NamedTuple):
+class ConvexCell(NamedTuple):
     """The points within `pad` of the hull of `points`."""
 
     points: np.ndarray
@@ -70,13 +70,13 @@ class Solid:
                 levels[i] = np.min([_distance(centre, p) for p in self.pieces] - self.pads)
         return float(np.max(radii + levels)) + self.slack
 
-    def cover(self, centres: np.ndarray, wanted: np.ndarray) -> list[list[Cell]]:
+    def cover(self, centres: np.ndarray, wanted: np.ndarray) -> list[list[ConvexCell]]:
         """For each centre, the cells that its ball must hold so that the balls hold the solid.
 
         The cells of a power diagram fill space, and each cuts a convex part from each piece. If
         balls of the `wanted` radii hold the solid, each holds its own cells.
         """
-        cells: list[list[Cell]] = [[] for _ in centres]
+        cells: list[list[ConvexCell]] = [[] for _ in centres]
         for (i, centre), (points, pad) in itertools.product(
             enumerate(centres), zip(self.pieces, self.pads, strict=True)
         ):
@@ -85,11 +85,11 @@ class Solid:
                 if j != i and len(points):
                     points = _clip(points, 2 * (centres[j] - centre), powers[j] - powers[i])
             if len(points):
-                cells[i].append(Cell(points, pad))
+                cells[i].append(ConvexCell(points, pad))
         return cells
 
 
-def radius_around(centre: np.ndarray, cells: list[Cell]) -> float:
+def radius_around(centre: np.ndarray, cells: list[ConvexCell]) -> float:
     """A ball that holds a cell's vertices holds the cell."""
     return max(np.linalg.norm(cell.points - centre, axis=1).max() + cell.pad for cell in cells)
 

@@ -8,6 +8,11 @@ import numpy as np
 
 from .description import MOST_JOINTS, Description, Joint, Link, pose
 
+# A joint's motion is Σ weight·basis, with the weights (1, cos, sin) or (1, 0, distance).
+_HINGE, _SLIDE = np.zeros((2, 3, 4, 4))
+_HINGE[0], _HINGE[1], _SLIDE[0] = np.diag([0, 0, 1, 1]), np.diag([1, 1, 0, 0]), np.eye(4)
+_HINGE[2, 1, 0], _HINGE[2, 0, 1], _SLIDE[2, 2, 3] = 1, -1, 1
+
 
 class Drive(NamedTuple):
     """A joint's position is multiplier·q[coordinate] + offset."""
@@ -43,6 +48,12 @@ class Tree:
     def above(self) -> np.ndarray:
         return ancestry(self.parents)
 
+    @functools.cached_property
+    def bases(self) -> np.ndarray:
+        """Each joint's three basis matrices, in its parent's frame: shape (3, parts, 4, 4)."""
+        bases = np.where(self.slides[:, None, None, None], _SLIDE, _HINGE)
+        return np.swapaxes(self.placements[:, None] @ bases, 0, 1)
+
     def poses(self, q: np.ndarray) -> np.ndarray:
         """Each part's pose and then the base's, for a batch of positions."""
         poses = np.empty((len(q), len(self.parents) + 1, 4, 4))
@@ -62,13 +73,8 @@ def ancestry(parents: tuple[int, ...]) -> np.ndarray:
 
 
 def _motion(slides: bool, amount: np.ndarray | float) -> np.ndarray:
-    motion = np.tile(np.eye(4), (*np.shape(amount), 1, 1))
-    if slides:
-        motion[..., 2, 3] = amount
-    else:
-        motion[..., 0, 0] = motion[..., 1, 1] = np.cos(amount)
-        motion[..., 1, 0], motion[..., 0, 1] = np.sin(amount), -np.sin(amount)
-    return motion
+    weights = np.ones_like(amount), np.cos(amount), amount if slides else np.sin(amount)
+    return np.tensordot(np.stack(weights, axis=-1), _SLIDE if slides else _HINGE, 1)
 
 
 def _with_z_along(axis: np.ndarray) -> np.ndarray:

@@ -12,14 +12,29 @@ from xml.etree import ElementTree
 
 from ..._extras import import_extra
 
-MOST_BYTES = 8 * 2**20
+_MOST_BYTES = 8 * 2**20
+_XACRO = r"^\{.*xacro.*\}"  # the namespace, as ElementTree writes it before a name
 
 Packages = Mapping[str, str | os.PathLike[str]]
 
 
+def check_size(path: Path) -> None:
+    if path.stat().st_size > _MOST_BYTES:
+        raise ValueError(f"{path} is larger than the limit of {_MOST_BYTES >> 20} MB.")
+
+
+def read_expanded(
+    path: Path, arguments: Mapping[str, Any], packages: Packages
+) -> tuple[ElementTree.Element, list[Path] | None]:
+    """A URDF or an SRDF, and the files that its macros included: None if it has no macros."""
+    root = _without_default_namespace(read_xml(path))
+    if path.suffix == ".xacro" or any(re.match(_XACRO, element.tag) for element in root.iter()):
+        return _expand_xacro(root, path, arguments, packages)
+    return root, None
+
+
 def read_xml(path: Path) -> ElementTree.Element:
-    if path.stat().st_size > MOST_BYTES:
-        raise ValueError(f"{path} is larger than the limit of {MOST_BYTES >> 20} MB.")
+    check_size(path)
     data = path.read_bytes()
     try:
         # An editor that changes the encoding leaves the declaration as it was.
@@ -31,18 +46,14 @@ def read_xml(path: Path) -> ElementTree.Element:
         raise ValueError(f"{path} is not valid XML: {error}. Save it as UTF-8.") from None
 
 
-def without_default_namespace(root: ElementTree.Element) -> ElementTree.Element:
+def _without_default_namespace(root: ElementTree.Element) -> ElementTree.Element:
     prefix = root.tag[: root.tag.rfind("}") + 1]
     for element in root.iter():
         element.tag = element.tag.removeprefix(prefix)
     return root
 
 
-def uses_xacro(root: ElementTree.Element) -> bool:
-    return any(re.match(r"\{.*xacro.*\}", element.tag) for element in root.iter())
-
-
-def expand_xacro(
+def _expand_xacro(
     root: ElementTree.Element, path: Path, arguments: Mapping[str, Any], packages: Packages
 ) -> tuple[ElementTree.Element, list[Path]]:
     """The document with its macros expanded, and the files that it included."""
@@ -53,8 +64,8 @@ def expand_xacro(
         return str(find_package(name, path, packages) or finder.get_path(name))
 
     for element in root.iter():  # xacro goes by the prefix, which parsing has dropped
-        element.tag = re.sub(r"^\{.*xacro.*\}", "xacro:", element.tag)
-        element.attrib = {re.sub(r"^\{.*xacro.*\}", "xacro:", k): v for k, v in element.items()}
+        element.tag = re.sub(_XACRO, "xacro:", element.tag)
+        element.attrib = {re.sub(_XACRO, "xacro:", k): v for k, v in element.items()}
     root.set("xmlns:xacro", "http://www.ros.org/wiki/xacro")
     words = {k: str(v).lower() if isinstance(v, bool) else str(v) for k, v in arguments.items()}
     document, included = minidom.parseString(ElementTree.tostring(root)), list[str]()
@@ -72,7 +83,7 @@ def expand_xacro(
             "arguments={name: value}, and a package's folder as packages={name: folder}."
         ) from error
     expanded = ElementTree.fromstring(document.toxml())
-    return without_default_namespace(expanded), [*map(Path, included)]
+    return _without_default_namespace(expanded), [*map(Path, included)]
 
 
 def find_package(name: str, near: Path, packages: Packages) -> Path | None:
