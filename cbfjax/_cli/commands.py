@@ -1,7 +1,6 @@
 """The scenario commands other than `run`. Each returns its exit status."""
 
 import argparse
-from typing import Any
 
 import numpy as np
 
@@ -9,9 +8,11 @@ from .. import _certify, _evaluate, _tune
 from .._arrays import non_finite_to_none
 from .._certify.certificate import REFUTED, listed, show
 from .._certify.effort import SAMPLES
-from .._evaluate import job
+from .._evaluate.job import make_job
+from .._evaluate.job import replay as replay_job
 from .._report import summary
 from .._setpoint import SetpointFilter
+from .._simulate import AnyRun
 from .._simulate.experiment import plan
 from .._store import save_filter
 from .invocation import Invocation
@@ -109,7 +110,7 @@ def replay(args: argparse.Namespace) -> int:
     experiment = plan(scenario._subject, scenario.policy, **scenario.options)
     listed_starts = scenario.x0 is not None and scenario.x0.ndim == (3 if scenario.fleet else 2)
     runs = args.runs or (None if listed_starts else max(scenario.runs, args.index + 1))
-    run = job.replay(job.make_job(experiment, call.key, runs, scenario.x0, args.chunk), args.index)
+    run = replay_job(make_job(experiment, call.key, runs, scenario.x0, args.chunk), args.index)[0]
     data = {"index": args.index, "safe": bool(run.safe)}
     _finish_run(
         call, "replay", run, data, f"run {args.index} is {'safe' if run.safe else 'unsafe'}"
@@ -117,7 +118,7 @@ def replay(args: argparse.Namespace) -> int:
     return int(not run.safe)
 
 
-def _finish_run(call: Invocation, kind: str, run: Any, data: dict, headline: str) -> None:
+def _finish_run(call: Invocation, kind: str, run: AnyRun, data: dict, headline: str) -> None:
     from .._report.pictures import run_picture
 
     if call.wants_pictures:

@@ -12,8 +12,8 @@ import jax
 from .. import __version__
 from .._certify import certify
 from .._evaluate import Evaluation
-from .._evaluate.evaluation import conclude
-from .._evaluate.job import Job, compute, make_job, replay_with_neighbours
+from .._evaluate.evaluation import conclude, evaluate_job
+from .._evaluate.job import Job, compute, make_job, replay
 from .._evaluate.tally import Tally
 from .._progress import progress_bar
 from .._report import summary
@@ -80,21 +80,16 @@ def _evaluate(call: Invocation, job: Job) -> Evaluation:
 def _without_filter(job: Job) -> Evaluation:
     """The first runs again, from the same states and with the same randomness."""
     experiment = dataclasses.replace(job.experiment, filtered=False)
-    job, tally = (
-        job._replace(experiment=experiment, runs=min(job.runs, _MOST_UNFILTERED)),
-        Tally.empty(),
-    )
-    for indices, figures in compute(job):
-        tally = tally.add(indices, figures)
-    return conclude(job, tally, _CONFIDENCE, None)
+    runs = min(job.runs, _MOST_UNFILTERED)
+    return evaluate_job(job._replace(experiment=experiment, runs=runs), _CONFIDENCE)
 
 
 def _illustrate(call: Invocation, job: Job, result: Evaluation, unfiltered: Evaluation) -> None:
     from .._report import animation, page, pictures
 
     scenario, worst = call.scenario, result.worst[0].index
-    with_filter = replay_with_neighbours(job, worst)
-    without = replay_with_neighbours(job._replace(experiment=unfiltered._job.experiment), worst)
+    with_filter = replay(job, worst)
+    without = replay(job._replace(experiment=unfiltered._job.experiment), worst)
     if not hosts.is_leader():
         return
     filt, labels = scenario.filter, scenario._labels
@@ -103,9 +98,7 @@ def _illustrate(call: Invocation, job: Job, result: Evaluation, unfiltered: Eval
     if (arm := pictures.body_picture(filt, with_filter[0])) is not None:
         call.write("body.png", arm)
     if call.args.animate:
-        axes = (
-            scenario._axes if arm is None else None
-        )  # they are joints, and it shows the workspace
+        axes = scenario._axes if arm is None else None  # an arm is shown in its workspace
         call.write("animation.gif", animation.as_gif(with_filter[0], filt, axes, _FRAMES, labels))
     if call.args.out is not None:
         html = page.report(

@@ -4,13 +4,14 @@ import collections
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
+from .._arrays import Tree
 from .._kernel.device import inline_cpu
 
 Result = TypeVar("Result")
@@ -32,10 +33,10 @@ def cores() -> int:
     return min(count or 1, _MOST_THREADS)
 
 
-def place(mesh: Mesh, spec: PartitionSpec, tree: Any) -> Any:
+def place(mesh: Mesh, spec: PartitionSpec, tree: Tree) -> Tree:
     """Every process holds the whole of `tree`, and gives each of its devices that device's part."""
 
-    def placed(leaf: Any) -> Array:
+    def placed(leaf: ArrayLike) -> Array:
         host = np.asarray(leaf)
         return jax.make_array_from_callback(host.shape, NamedSharding(mesh, spec), host.__getitem__)
 

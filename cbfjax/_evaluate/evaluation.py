@@ -14,7 +14,7 @@ from .._filter import SafetyFilter
 from .._filter.filter import with_safe_set
 from .._fleet import Fleet
 from .._progress import progress_bar
-from .._simulate import Uncertainty
+from .._simulate import AnyRun, Uncertainty
 from .._simulate.experiment import plan
 from .._simulate.figures import FAILURES, VIOLATIONS, Figures
 from . import sketch
@@ -73,9 +73,9 @@ class Evaluation:
     _job: Job = dataclasses.field(repr=False, compare=False)
     _tally: Tally = dataclasses.field(repr=False, compare=False)
 
-    def replay(self, index: int) -> Any:
+    def replay(self, index: int) -> AnyRun:
         """The whole trajectory of one run, exactly as it was evaluated."""
-        return replay(self._job, index)
+        return replay(self._job, index)[0]
 
     def to_dict(self) -> dict[str, Any]:
         """The fields, less `per_run`, ready for JSON. A figure that is not finite is None."""
@@ -122,8 +122,15 @@ def evaluate(
     assert result.unsafe == 0 and result.upper_bound < 0.01
     ```
     """
-    check_confidence(confidence)
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence must lie between 0 and 1, such as 0.95, got {confidence}.")
     job = make_job(plan(filt, policy, t1, **options), key, runs, x0, chunk)
+    return evaluate_job(job, confidence, per_run, progress)
+
+
+def evaluate_job(
+    job: Job, confidence: float, per_run: bool = False, progress: bool = False
+) -> Evaluation:
     tally, kept = Tally.empty(), []
     with progress_bar(job.runs, "run", progress) as bar:
         for indices, figures in compute(job):
@@ -151,21 +158,18 @@ def sweep(
     world = Uncertainty() if uncertainty is None else uncertainty
 
     def varied(value: float) -> tuple[SafetyFilter | Fleet, Uncertainty]:
-        if parameter != "disturbance" and isinstance(filt, Fleet):
+        if parameter == "disturbance":
+            bound = Uncertainty(disturbance=value).disturbance
+            return filt, eqx.tree_at(
+                lambda w: w.disturbance, world, bound, is_leaf=lambda v: v is None
+            )
+        if isinstance(filt, Fleet):
             return Fleet(with_safe_set(filt.filter, **{parameter: value}), filt.radius), world
-        if parameter != "disturbance" and not isinstance(filt, Fleet):
-            return with_safe_set(filt, **{parameter: value}), world
-        bound = Uncertainty(disturbance=value).disturbance
-        return filt, eqx.tree_at(lambda w: w.disturbance, world, bound, is_leaf=lambda v: v is None)
+        return with_safe_set(filt, **{parameter: value}), world
 
     # Every value is checked before the first is run.
     cases = [varied(value) for value in values]
     return [evaluate(one, policy, uncertainty=its_world, **options) for one, its_world in cases]
-
-
-def check_confidence(confidence: float) -> None:
-    if not 0 < confidence < 1:
-        raise ValueError(f"confidence must lie between 0 and 1, such as 0.95, got {confidence}.")
 
 
 def conclude(job: Job, tally: Tally, confidence: float, kept: list[Figures] | None) -> Evaluation:

@@ -13,7 +13,7 @@ from .._filter import SafetyFilter
 from .._safe_set.projection import step_within
 from .._safe_set.proposals import Pieces, pieces_of
 from .._safe_set.sampling import EMPTY_MESSAGE, draw_state
-from .._simulate import Uncertainty
+from .._simulate import AnyRun, Uncertainty
 from .._simulate.contacts import least
 from .._simulate.experiment import Experiment, pieces, plan
 from .._simulate.figures import is_safe
@@ -34,7 +34,7 @@ class Falsification(NamedTuple):
     forces: Float[Array, "periods m"]
     uncertainty: Uncertainty
     key: PRNGKeyArray
-    run: Any
+    run: AnyRun
     rollouts: int
 
 
@@ -103,16 +103,8 @@ def falsify(
         margin = float(run.min_margin)
     elif experiment.scene is None or run.min_clearance >= 0:
         margin = float(np.minimum(run.min_margin, run.min_clearance))
-    return Falsification(
-        not run.safe,
-        margin,
-        state,
-        forces,
-        worst.world,
-        run_key,
-        run,
-        starts * steps,
-    )
+    found, rollouts = not run.safe, starts * steps
+    return Falsification(found, margin, state, forces, worst.world, run_key, run, rollouts)
 
 
 @jax.jit

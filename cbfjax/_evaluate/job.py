@@ -40,19 +40,11 @@ class Job(NamedTuple):
 def make_job(
     experiment: Experiment, key: PRNGKeyArray | None, runs: int | None, x0: Any, chunk: int | None
 ) -> Job:
-    size = experiment.layout.size
     starts: Pieces | np.ndarray
-    if experiment.radius is not None:
-        starts, runs = _fleet_starts(experiment, x0, runs)
-    elif x0 is None:
+    if x0 is None and experiment.radius is None:
         starts, runs = pieces_of(experiment.filt.safe_set.region), 4096 if runs is None else runs
     else:
-        starts = np.asarray(as_float("x0", x0))
-        if starts.ndim not in (1, 2) or starts.shape[-1] != size:
-            raise ValueError(f"x0 must have shape ({size},) or (runs, {size}), got {starts.shape}.")
-        if starts.ndim == 2 and runs not in (None, len(starts)):
-            raise ValueError(f"x0 holds {len(starts)} states, but runs is {runs}. Leave runs out.")
-        starts = starts.reshape(-1, size)
+        starts = _given_starts(experiment, x0, runs)
         runs = len(starts) if runs is None else runs
     if whole_number("runs", runs) > MOST_RUNS:
         raise ValueError(f"runs may be {MOST_RUNS:,} at most, got {runs:,}. Use several seeds.")
@@ -68,18 +60,22 @@ def make_job(
     return Job(experiment, key, int(runs), whole_number("chunk", chunk), starts)
 
 
-def _fleet_starts(experiment: Experiment, x0: Any, runs: int | None) -> tuple[np.ndarray, int]:
+def _given_starts(experiment: Experiment, x0: Any, runs: int | None) -> np.ndarray:
+    """One start for all runs, or one for each, along the first axis."""
     if x0 is None:
         raise ValueError(
             "A fleet's starts are not drawn, since it may have any number of robots. Give x0, of "
             "shape (robots, 2n) or (runs, robots, 2n)."
         )
-    starts = np.asarray(as_float("x0", x0))
-    if starts.ndim == 3 and runs not in (None, len(starts)):
-        raise ValueError(f"x0 holds {len(starts)} starts, but runs is {runs}. Leave runs out.")
-    shape = experiment.checked_start(starts[0] if starts.ndim == 3 and len(starts) else x0).shape
-    starts = starts.reshape(-1, *shape)
-    return starts, len(starts) if runs is None else runs
+    starts, size = np.asarray(as_float("x0", x0)), experiment.layout.size
+    is_listed = starts.ndim == (2 if experiment.radius is None else 3)
+    if is_listed and runs not in (None, len(starts)):
+        raise ValueError(f"x0 holds {len(starts)} states, but runs is {runs}. Leave runs out.")
+    if experiment.radius is not None:
+        experiment.checked_start(starts[0] if is_listed and len(starts) else x0)
+    elif starts.ndim not in (1, 2) or starts.shape[-1] != size:
+        raise ValueError(f"x0 must have shape ({size},) or (runs, {size}), got {starts.shape}.")
+    return starts if is_listed else starts[None]
 
 
 def compute(job: Job, first: int = 0) -> Iterator[tuple[np.ndarray, Figures]]:
@@ -97,13 +93,11 @@ def compute(job: Job, first: int = 0) -> Iterator[tuple[np.ndarray, Figures]]:
     return in_order(map(task, range(first - first % job.chunk, job.runs, stride)))
 
 
-def replay(job: Job, index: int) -> Any:
-    """Run `index` again, in the same lane of the same compiled program, so to the last bit."""
-    return replay_with_neighbours(job, index)[0]
+def replay(job: Job, index: int) -> list[AnyRun]:
+    """Run `index` again, then a few others of its chunk, which cost nothing more.
 
-
-def replay_with_neighbours(job: Job, index: int) -> list[AnyRun]:
-    """That run, then a few others of its chunk, which cost nothing more."""
+    It is in the same lane of the same compiled program, and so agrees to the last bit.
+    """
     if not 0 <= whole_number("index", index, least=0) < job.runs:
         raise ValueError(f"index must be below the number of runs, {job.runs}, got {index}.")
     first = index - index % job.chunk
@@ -123,7 +117,7 @@ def replay_with_neighbours(job: Job, index: int) -> list[AnyRun]:
     ]
 
 
-def _keys_of(key: PRNGKeyArray, index: Any) -> PRNGKeyArray:
+def _keys_of(key: PRNGKeyArray, index: int | Array) -> PRNGKeyArray:
     """The keys of a run's start, and of the run."""
     return jax.random.split(jax.random.fold_in(key, index))
 
@@ -131,8 +125,8 @@ def _keys_of(key: PRNGKeyArray, index: Any) -> PRNGKeyArray:
 def _launcher(job: Job, watched: list[int]) -> Callable[[np.ndarray], Launch]:
     """For the indices of some runs, a function that any thread may call to compute them."""
     mesh, drawn = device_mesh(), isinstance(job.starts, Pieces)
-    shared = job.experiment, jax.random.key_data(job.key), job.starts if drawn else None
-    shared = place(mesh, PartitionSpec(), (*shared, np.resize(watched, _WATCHED).astype(np.int32)))
+    whole = job.experiment, jax.random.key_data(job.key), job.starts if drawn else None
+    shared = place(mesh, PartitionSpec(), (*whole, np.resize(watched, _WATCHED).astype(np.int32)))
     compiled = None
 
     def prepare(indices: np.ndarray) -> Launch:
@@ -143,7 +137,7 @@ def _launcher(job: Job, watched: list[int]) -> Callable[[np.ndarray], Launch]:
         compiled = compiled or _sharded(mesh).lower(shared, lanes, key_kind).compile()
         return functools.partial(launch, compiled, lanes)
 
-    def launch(program: Any, lanes: tuple) -> tuple[Figures, AnyRun]:
+    def launch(program: jax.stages.Compiled, lanes: tuple) -> tuple[Figures, AnyRun]:
         figures, watched_runs, found = program(shared, lanes)
         if drawn and not np.all(np.asarray(found)):
             raise ValueError(EMPTY_MESSAGE)
@@ -153,7 +147,7 @@ def _launcher(job: Job, watched: list[int]) -> Callable[[np.ndarray], Launch]:
 
 
 @functools.cache
-def _sharded(mesh: Mesh) -> Any:
+def _sharded(mesh: Mesh) -> jax.stages.Wrapped:
     whole, split = PartitionSpec(), PartitionSpec("runs")
 
     def launch(shared: tuple, lanes: tuple, key_kind: str) -> tuple:

@@ -15,12 +15,11 @@ from PIL import Image
 from .._arrays import whole_number
 from .._filter import SafetyFilter
 from .._fleet import Fleet
-from .._geometry import cell_vertices
 from .._simulate import AnyRun
 from .._store.files import write_atomically
 from . import drawing, shapes
-from .labels import one_filter, positions
-from .style import ACTED, BLUE, FLOOR, INK, ORANGE, acted, entries
+from .labels import Labels, one_filter, positions
+from .style import ACTED, BLUE, INK, ORANGE, acted, figure_legend
 
 _MOST_FRAMES = 2000
 _SHORTEST_FRAME = 20  # in ms; browsers slow down anything shorter
@@ -33,7 +32,7 @@ def animate(
     axes: tuple[int, int] | None = None,
     *,
     frames: int = 120,
-    labels: Any = None,
+    labels: Labels = None,
 ) -> None:
     """Save one run as a GIF that plays in real time. A robot is orange while its filter acts.
 
@@ -53,7 +52,7 @@ def animate(
 
 
 def as_gif(
-    run: AnyRun, filt: SafetyFilter, axes: tuple[int, int] | None, frames: int, labels: Any
+    run: AnyRun, filt: SafetyFilter, axes: tuple[int, int] | None, frames: int, labels: Labels
 ) -> bytes:
     ts, n = np.asarray(run.ts), filt.system.n
     frames = min(frames, max(2, int(1000 * ts[-1] / _SHORTEST_FRAME)))
@@ -73,8 +72,7 @@ def as_gif(
     elif n == 1:
         qs, seen = np.stack([np.broadcast_to(ts[:, None], qs.shape[:2]), qs[..., 0]], -1), None
         axes, radius = (0, 1), None
-        for vertices in cell_vertices(filt.safe_set.region):
-            ax.axhspan(vertices.min(), vertices.max(), color=FLOOR, zorder=0)
+        drawing.add_region_over_time(ax, filt.safe_set.region)
         shapes.add_obstacles_over_time(ax, filt, run)
         ax.set(xlim=(0, ts[-1]), xlabel="time (s)", ylabel=str(positions(1, labels, filt)[0]))
     else:
@@ -98,10 +96,7 @@ def as_gif(
         return [*added, ax.scatter(qs[k, :, view[0]], qs[k, :, view[1]], s=9, c=colours[k])]
 
     first, clock = moving(0), ax.set_title(" ", loc="right", color=INK, fontsize="medium")
-    keys = entries(ax) | {"robot": Patch(color=BLUE), ACTED: Patch(color=ORANGE)}
-    if (old := ax.get_legend()) is not None:
-        old.remove()
-    figure.legend(keys.values(), keys.keys(), loc="outside lower center", ncols=3, frameon=False)
+    figure_legend(figure, 3, {"robot": Patch(color=BLUE), ACTED: Patch(color=ORANGE)})
     for artist in first:
         artist.remove()
     # All that stays still is drawn once.

@@ -9,12 +9,13 @@ import shapely
 import shapely.plotting
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Circle
+from numpy.typing import ArrayLike
 
 from .._geometry import Region, cell_vertices
 from .._safe_set import SafeSet
 from .._simulate import AnyRun, GuardedRun, Run
 from . import style as common
-from .labels import Label, positions, rates
+from .labels import Label, Labels, positions, rates
 from .style import ACTED, BLUE, FLOOR, GREY, INK, ORANGE, check_axes, legend
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ def region(
     axes: tuple[int, int] = (0, 1),
     cells: bool = False,
     *,
-    labels: Any = None,
+    labels: Labels = None,
 ) -> None:
     """The region, and with `cells` its convex cells. In more dimensions, its shadow on `axes`.
 
@@ -77,13 +78,18 @@ def add_region(ax: "Axes", region: Region, axes: tuple[int, int], cells: bool = 
         ax.fill(*hull.exterior.xy, facecolor=(colour, 0.12), edgecolor=(colour, 0.7), linewidth=0.6)
 
 
+def add_region_over_time(ax: "Axes", region: Region) -> None:
+    for vertices in cell_vertices(region):
+        ax.axhspan(vertices.min(), vertices.max(), color=FLOOR, zorder=0)
+
+
 def paths(
     ax: "Axes",
     runs: AnyRun | Sequence[AnyRun],
     axes: tuple[int, int] = (0, 1),
     *,
     acted: bool = True,
-    labels: Any = None,
+    labels: Labels = None,
     **style: Any,
 ) -> None:
     """The positions of one run, a list or a batch, with a dot at each start.
@@ -124,9 +130,9 @@ def safe_slice(
     ax: "Axes",
     safe_set: SafeSet,
     axis: int = 0,
-    at: Any = None,
+    at: ArrayLike | None = None,
     *,
-    labels: Any = None,
+    labels: Labels = None,
     **style: Any,
 ) -> None:
     """The safe positions and velocities along `axis`, with the rest of the state as in `at`.

@@ -1,7 +1,7 @@
 """Names and units for the axes of a picture."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._filter import SafetyFilter
 from .._fleet import Fleet
@@ -29,6 +29,10 @@ class Label(NamedTuple):
         return text.replace("$", r"\$")  # or matplotlib would read a formula
 
 
+# What can name the axes: (name, unit) pairs, or something that knows them.
+Labels = Sequence[tuple[str, str]] | SafetyFilter | Fleet | System | Region | None
+
+
 def one_filter(filt: SafetyFilter | Fleet) -> SafetyFilter:
     return filt.filter if isinstance(filt, Fleet) else filt
 
@@ -39,7 +43,7 @@ def in_space(n: int, symbol: str = "q") -> list[Label]:
     return [Label(name, "m") for name in "xyz"[:n]]
 
 
-def positions(n: int, *sources: Any) -> list[Label]:
+def positions(n: int, *sources: Labels) -> list[Label]:
     """From the first source that knows: (name, unit) pairs, a filter, a system or a region."""
     for source in sources:
         if found := _known_to(source):
@@ -49,7 +53,7 @@ def positions(n: int, *sources: Any) -> list[Label]:
     return [Label(f"q[{axis}]") for axis in range(n)]
 
 
-def _known_to(source: Any) -> list[Label]:
+def _known_to(source: Labels) -> list[Label]:
     if isinstance(source, SafetyFilter | Fleet):
         filt = one_filter(source)
         return _known_to(filt.safe_set.region) or _known_to(filt.system)

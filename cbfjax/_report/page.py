@@ -3,7 +3,6 @@
 import base64
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import Any
 
 from .._certify import Certificate
 from .._evaluate import Evaluation
@@ -11,7 +10,7 @@ from .._filter import SafetyFilter
 from .._simulate import AnyRun
 from .._store.files import VERSION
 from . import pictures, summary
-from .labels import positions, shared_unit
+from .labels import Labels, positions, shared_unit
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #22262b; background: white;
@@ -40,7 +39,7 @@ def report(
     worst: AnyRun,
     provenance: list[tuple[str, str]],
     source: str,
-    labels: Any = None,
+    labels: Labels = None,
     arm: bytes | None = None,
 ) -> str:
     sound = not result.unsafe and certificate.verdict != "refuted"

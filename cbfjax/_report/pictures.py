@@ -9,13 +9,12 @@ from matplotlib.figure import Figure
 from .._evaluate import Evaluation
 from .._evaluate.sketch import histogram
 from .._filter import SafetyFilter
-from .._geometry import cell_vertices
 from .._simulate import AnyRun
 from .._tune import Tuning
 from . import drawing, shapes
-from .labels import Label, positions, shared_unit
+from .labels import Label, Labels, positions, shared_unit
 from .series import has_clearance, series
-from .style import ACTED, BLUE, FLOOR, GREY, ORANGE, acted, entries
+from .style import ACTED, BLUE, GREY, ORANGE, acted, entries, figure_legend
 
 
 def paths_picture(
@@ -23,7 +22,7 @@ def paths_picture(
     filtered: list[AnyRun],
     unfiltered: list[AnyRun],
     axes: tuple[int, int],
-    labels: Any = None,
+    labels: Labels = None,
 ) -> bytes:
     """The first of each list, and the others too unless it has a fleet or obstacles of its own."""
     region, body = filt.safe_set.region, shapes.body_of(filt)
@@ -44,8 +43,7 @@ def paths_picture(
                 if is_filtered and acted(run).any():
                     marks = ax.plot(run.ts, np.where(acted(run), qs, np.nan), color=ORANGE, lw=1.6)
                     marks[0].set_label(ACTED)
-            for vertices in cell_vertices(region):
-                ax.axhspan(vertices.min(), vertices.max(), color=FLOOR, zorder=0)
+            drawing.add_region_over_time(ax, region)
             if is_ball:
                 shapes.add_obstacles_over_time(ax, filt, runs[0])
             ax.set(xlabel="time (s)", ylabel=str(own[0]))
@@ -101,21 +99,11 @@ def _nearest_sample(run: Any) -> int:
 
 
 def _with_one_legend(figure: Figure) -> Figure:
-    found = entries(*figure.axes)
-    for ax in figure.axes:
-        if (own := ax.get_legend()) is not None:
-            own.remove()
-    figure.legend(
-        found.values(),
-        found.keys(),
-        loc="outside lower center",
-        ncols=5 if len(found) == 5 else 4,
-        frameon=False,
-    )
+    figure_legend(figure, 5 if len(entries(*figure.axes)) == 5 else 4)
     return figure
 
 
-def margins_picture(result: Evaluation, labels: Any = None) -> bytes:
+def margins_picture(result: Evaluation, labels: Labels = None) -> bytes:
     filt = result._job.experiment.filt
     unit = shared_unit(positions(filt.system.n, labels, filt))
     figure = Figure(figsize=(9, 2.8), layout="constrained")
@@ -132,7 +120,7 @@ def margins_picture(result: Evaluation, labels: Any = None) -> bytes:
     return _png(figure)
 
 
-def run_picture(filt: SafetyFilter, run: AnyRun, labels: Any = None) -> bytes:
+def run_picture(filt: SafetyFilter, run: AnyRun, labels: Labels = None) -> bytes:
     rows = [["clearance"] * 2] * has_clearance(run) + [
         ["margin", "position"],
         ["velocity", "input"],

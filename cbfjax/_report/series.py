@@ -3,14 +3,15 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._filter import SafetyFilter
 from .._fleet import Fleet
-from .._limits import Ball, Box, parts_of
+from .._limits import Ball, Box, Limits, parts_of
 from .._simulate import AnyRun, GuardedRun
 from .._stopping.stopping import FAR
 from . import labels as names
-from .labels import Label
+from .labels import Label, Labels
 from .style import ACTED, INK, ORANGE, acted, legend
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ def series(
     filt: SafetyFilter | Fleet,
     what: str = "position",
     *,
-    labels: Any = None,
+    labels: Labels = None,
 ) -> None:
     """A run's "position", "velocity", "input", "margin" or "clearance" over time.
 
@@ -39,10 +40,10 @@ def series(
     own = names.positions(n, labels, filt)
     unit = names.shared_unit(own)
 
-    def least(values: Any) -> np.ndarray:
+    def least(values: ArrayLike) -> np.ndarray:
         return np.asarray(values).reshape(count, -1).min(axis=1, keepdims=True)
 
-    choices: dict[str, tuple[list[Label], Any, Any]] = {
+    choices: dict[str, tuple[list[Label], np.ndarray, Limits | None]] = {
         "position": (own, filt.system.layout.split(xs)[0], Box(*filt.safe_set.region.bounds)),
         "velocity": (names.rates(own), filt.system.layout.split(xs)[1], filt.safe_set.velocity),
         "input": (names.inputs(filt.system, own), np.asarray(run.us), filt.inputs),
@@ -75,7 +76,7 @@ def _seen(clearances: np.ndarray) -> np.ndarray:
     return np.where(clearances < FAR / 2, clearances, np.nan)
 
 
-def _limit(ax: "Axes", ts: Any, values: np.ndarray, part: Any, width: float) -> None:
+def _limit(ax: "Axes", ts: ArrayLike, values: np.ndarray, part: Limits, width: float) -> None:
     size = values.shape[-1]
     if isinstance(part, Box):
         for bounds in part.lower, part.upper:

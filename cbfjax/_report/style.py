@@ -1,13 +1,15 @@
 """What all pictures share."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._simulate import AnyRun
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 BLUE, ORANGE, INK, FLOOR, GREY = "#1b6ca8", "#d9730d", "#30343b", "#e9eef3", "#7d8590"
 ACTED = "the filter acted"
@@ -21,9 +23,9 @@ def acted(run: AnyRun) -> np.ndarray:
     return ~(np.abs(sent - wanted).max(axis=-1) <= _NOTICEABLE * size + 1e-9)
 
 
-def entries(*axes: "Axes") -> dict[str, Any]:
+def entries(*axes: "Axes") -> dict[str, "Artist"]:
     """What a legend of these axes lists, each name once."""
-    found: dict[str, Any] = {}
+    found: dict[str, "Artist"] = {}
     for ax in axes:
         for handle, name in zip(*ax.get_legend_handles_labels(), strict=True):
             found.setdefault(name, handle)
@@ -42,6 +44,17 @@ def legend(ax: "Axes") -> None:
             fontsize="small",
             columnspacing=1.0,
         )
+
+
+def figure_legend(figure: "Figure", columns: int, extra: dict[str, "Artist"] | None = None) -> None:
+    """One legend below all the axes, in place of their own."""
+    found = entries(*figure.axes) | (extra or {})
+    for ax in figure.axes:
+        if (own := ax.get_legend()) is not None:
+            own.remove()
+    figure.legend(
+        found.values(), found.keys(), loc="outside lower center", ncols=columns, frameon=False
+    )
 
 
 def check_axes(axes: tuple[int, ...], n: int) -> None:

@@ -1,7 +1,6 @@
 """Learn a braking set, as the logarithm of a factor on each of its sizes."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -22,7 +21,7 @@ _RANGE = 64.0  # no size changes by more than this factor
 _HALVINGS = 8  # of that range of logarithms, which finds the bound to within 4%
 
 
-def _sizes(limits: Any) -> list[Array]:
+def _sizes(limits: Limits) -> list[Array]:
     """Each is convex and holds 0, so a set that has smaller ones lies inside."""
     return jax.tree.leaves([p.offsets if isinstance(p, Polytope) else p for p in parts_of(limits)])
 

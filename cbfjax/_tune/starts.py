@@ -23,7 +23,7 @@ class Starts(NamedTuple):
     depths: Array | None = None
     pieces: Pieces | None = None  # to draw from again, if more than the walls can rule a state out
 
-    def take(self, rows: Any) -> "Starts":
+    def take(self, rows: Array | slice) -> "Starts":
         states, centres, depths = jax.tree.map(lambda column: column[rows], self[:3])
         return Starts(states, centres, depths, self.pieces)
 

@@ -118,7 +118,7 @@ def tune(
     )
 
     @jax.jit
-    def update(parameters: Parameters, state: Any, key: PRNGKeyArray) -> tuple:
+    def update(parameters: Parameters, state: optax.OptState, key: PRNGKeyArray) -> tuple:
         row_key, run_key = jax.random.split(key)
         count = len(training.states)
         starts = training.take(jax.random.choice(row_key, count, (batch,), replace=batch > count))
