@@ -21,7 +21,7 @@ from .problem import Answer, NormBound, Problem, dense, no_answer
 _MOST_ROUNDS = 60
 
 
-class _State(NamedTuple):
+class _Tangents(NamedTuple):
     answer: Answer
     facing: Float[Array, "balls k"]  # each tangent plane's normal, or zero for no plane
     pulls: Float[Array, " balls"]  # each ball's multiplier
@@ -45,7 +45,7 @@ def minimise_with_balls(
         w = jnp.sum(a * z[None, None, :], axis=2) + b
         return w, norm(w)
 
-    def linearised(state: _State) -> Problem:
+    def linearised(state: _Tangents) -> Problem:
         given_up, probed = state.rounds >= _MOST_ROUNDS, state.rounds == _MOST_ROUNDS + numbers
         normals = jnp.where(probed[:, None], 0, state.facing)
         weights = jnp.where(probed, overriding, jnp.where(given_up, 0, state.pulls / aims))
@@ -58,7 +58,7 @@ def minimise_with_balls(
             floors=problem.floors,
         )
 
-    def one_round(state: _State) -> _State:
+    def one_round(state: _Tangents) -> _Tangents:
         answer = minimise(linearised(state))
         w, lengths = reach(answer.z)
         own = answer.active[None, :] == first_ball + numbers[:, None]
@@ -81,13 +81,13 @@ def minimise_with_balls(
         swamped &= jnp.any(state.pulls > 0)
         done = (failed | settled | out_of_reach) & ~swamped
         rounds = jnp.where(swamped, _MOST_ROUNDS, state.rounds + 1)
-        return _State(answer._replace(status=status), facing, pulls, done, rounds)
+        return _Tangents(answer._replace(status=status), facing, pulls, done, rounds)
 
     facing = jnp.zeros_like(b)
     if guess is not None:
         w, lengths = reach(guess)
         facing = jnp.where((lengths > aims)[:, None], w / lengths[:, None], 0)
-    start = _State(
+    start = _Tangents(
         no_answer(len(problem.q), dtype, Status.ITERATION_LIMIT),
         facing,
         jnp.zeros_like(radii),

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import cbfjax as cj
 
-SCENARIO = """version = 2
+SCENARIO = """version = 1
 system = { kind = "double_integrator", n = 2 }
 region = { lower = [-2, -2], upper = [2, 2] }
 limits = { inputs = { radius = 3.0 } }
@@ -47,7 +47,7 @@ def test_it_is_saved_whole(tethered, tmp_path):
 
     text = (tmp_path / "filter.json").read_text()
     (tmp_path / "other.json").write_text(text.replace('"tether"', '"leash"'))
-    with pytest.raises(ValueError, match="'leash' is no kind of constraint. Import its class"):
+    with pytest.raises(ValueError, match=r"'leash' is no kind of constraint. Import its class"):
         cj.load_filter(tmp_path / "other.json")
 
 
