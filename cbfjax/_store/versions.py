@@ -41,12 +41,34 @@ _NEEDS_2: dict[str, Callable[[Data], bool]] = {
 }
 
 
+# Entries that version 3 adds, at any depth. Each is written only where it differs from its default.
+_ADDED_IN_3: dict[str, set[str]] = {
+    "filter": set(),
+}
+_KINDS_OF_2 = {"avoid", "inside", "self_collision", "function", "own"}
+
+
+def _has_entry(data: object, names: set[str]) -> bool:
+    if isinstance(data, Mapping):
+        return not names.isdisjoint(data) or any(_has_entry(one, names) for one in data.values())
+    nested = isinstance(data, list) and bool(data) and isinstance(data[0], Mapping)
+    return nested and any(_has_entry(one, names) for one in data)  # type: ignore[attr-defined]
+
+
+def _needs_3(kind: str, data: Data) -> bool:
+    constraints = data.get("constraints", ()) if kind == "filter" else ()
+    new_kind = any(one["kind"] not in _KINDS_OF_2 for one in constraints)
+    return new_kind or _has_entry(data, _ADDED_IN_3[kind])
+
+
 def version_of(kind: str, data: Data) -> int:
+    if kind in _ADDED_IN_3 and _needs_3(kind, data):
+        return 3
     return 2 if kind in _NEEDS_2 and _NEEDS_2[kind](data) else 1
 
 
 def check_version(where: object, kind: str, version: Any) -> None:
-    newest = 2 if kind in _NEEDS_2 else 1
+    newest = 3 if kind in _ADDED_IN_3 else 2 if kind in _NEEDS_2 else 1
     if type(version) is not int or version < 1:
         raise ValueError(f"{where} must state its version as a whole number: version = {newest}.")
     if version > newest:

@@ -46,6 +46,7 @@ def test_it_is_saved_whole(tethered, tmp_path):
     assert type(loaded) is Tether and (loaded.post.tolist(), loaded.length) == ([0.5, 0], 1)
 
     text = (tmp_path / "filter.json").read_text()
+    assert '"version": 3' in text
     (tmp_path / "other.json").write_text(text.replace('"tether"', '"leash"'))
     with pytest.raises(ValueError, match=r"'leash' is no kind of constraint. Import its class"):
         cj.load_filter(tmp_path / "other.json")
