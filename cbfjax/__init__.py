@@ -7,7 +7,6 @@ if _typing.TYPE_CHECKING:
     from . import constraints, plot, policies, solvers, systems
     from ._certify import certify
     from ._compile import compile, which_path
-    from ._constraints.obstacles import Obstacles
     from ._design import design
     from ._evaluate import evaluate, falsify, sweep
     from ._filter import Gains, SafetyFilter
@@ -21,6 +20,7 @@ if _typing.TYPE_CHECKING:
     from ._status import Status
     from ._store import load_filter, save_filter, save_runs
     from ._systems.body import Body
+    from ._systems.obstacles import Obstacles
     from ._tune import Loss, tune
 
 __version__ = "0.2.0"
@@ -65,7 +65,7 @@ _HOMES = {
     "_certify": ("certify",),
     "_design": ("design",),
     "_compile": ("compile", "which_path"),
-    "_constraints.obstacles": ("Obstacles",),
+    "_systems.obstacles": ("Obstacles",),
     "_systems.body": ("Body",),
     "_evaluate": ("evaluate", "falsify", "sweep"),
     "_filter": ("Gains", "SafetyFilter"),

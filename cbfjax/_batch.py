@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ._constraints.obstacles import Obstacles
 from ._filter import SafetyFilter
 from ._filter.filter import check_obstacles
+from ._systems.obstacles import Obstacles
 
 
 def check_filter(filt: Any) -> None:

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._constraints.obstacles import Obstacles
 from .._filter import SafetyFilter
 from .._filter.filter import check_obstacles
+from .._systems.obstacles import Obstacles
 
 _FIELDS = tuple(field.name for field in dataclasses.fields(Obstacles))
 

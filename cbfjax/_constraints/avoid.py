@@ -14,11 +14,11 @@ from .._status import Status
 from .._stopping.brake import Segment
 from .._stopping.stopping import Stopping
 from .._systems.body import Body
+from .._systems.obstacles import Obstacles
 from .base import Constraint
 from .fit import MotionBounds
 from .local import LocalConstraint
 from .nearest import Plane, Shapes, Vector
-from .obstacles import Obstacles
 from .operating_point import OperatingPoint
 from .planes import Planes, spare_among
 from .spheres import OnSpheres, checked_body

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._stopping.stopping import FAR
-from .obstacles import Obstacles
+from .._systems.obstacles import Obstacles
 
 Vector = list[Array]
 

@@ -13,6 +13,7 @@ from .._linalg import matmul, matvec, norm
 from .._status import Status
 from .._stopping.brake import Segment
 from .._stopping.stopping import FAR, Stopping
+from .._systems.obstacles import Obstacles
 from .culling import lowest, take
 from .linearised import BarrierValues, are_kept, rows_along, rows_of
 from .local import LocalConstraint, QpConstraint, Rows, StateCheck, Verdict
@@ -28,7 +29,6 @@ from .nearest import (
     to_the_right,
     unit,
 )
-from .obstacles import Obstacles
 from .operating_point import Iterate, OperatingPoint
 
 _DODGE_EARLY = 3.0  # stopping distances to spare, at which the robot starts to step aside

@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 
 from .._arrays import cast
 from .._constraints.local import LocalConstraint
-from .._constraints.obstacles import Obstacles
 from .._status import Status
 from .._systems.base import acceleration
+from .._systems.obstacles import Obstacles
 from .base import BaseFilter
 from .data import problem_data
 from .exact import exact_call

@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import UserFunction, as_float, cast, duration, is_traced, non_negative, shaped
-from .._constraints.obstacles import Obstacles
 from .._limits import Limits, check_limits
 from .._safe_set import SafeSet
 from .._solvers.active_set import ActiveSet
 from .._solvers.base import Solver
 from .._stopping.brake import is_too_coarse
 from .._systems.base import System, input_for
+from .._systems.obstacles import Obstacles
 from .._systems.uncertainty import Uncertainty
 from .base import BaseFilter
 from .call import call_filter

@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 from .._arrays import Jittable, as_float, cast, non_negative, shaped
 from .._constraints.nearest import coordinates, inner, minus, noise_in, to_the_right, unit
 from .._constraints.neighbours import Neighbours
-from .._constraints.obstacles import Obstacles
 from .._constraints.walls import Walls
 from .._filter import GuardedOutput, SafetyFilter
 from .._filter.call import call_filter, predict
@@ -17,6 +16,7 @@ from .._filter.filter import check_guardable, check_obstacles, checked_pending
 from .._limits import gauge
 from .._linalg import norm
 from .._stopping.stopping import FAR
+from .._systems.obstacles import Obstacles
 from .search import nearest, offsets
 
 

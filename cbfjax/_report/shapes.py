@@ -11,11 +11,11 @@ from matplotlib.colors import to_rgba_array
 
 from .._constraints.avoid import Avoid
 from .._constraints.inside import Inside
-from .._constraints.obstacles import Obstacles
 from .._filter import SafetyFilter
 from .._geometry import Region
 from .._simulate import AnyRun
 from .._systems.body import Body
+from .._systems.obstacles import Obstacles
 from . import drawing
 from .labels import in_space
 from .style import BLUE, GREY, INK, check_axes, legend

@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 from .._constraints.avoid import with_obstacles
 from .._constraints.base import Constraint
 from .._constraints.cells import Cells
-from .._constraints.obstacles import Obstacles
 from .._constraints.speed import Speed
 from .._stopping.stopping import Stopping
+from .._systems.obstacles import Obstacles
 
 
 class States(NamedTuple):

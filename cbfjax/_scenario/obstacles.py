@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._constraints.obstacles import Obstacles
 from .._filter import SafetyFilter
 from .._simulate.crowd import Crowd
 from .._simulate.scene import Scene, as_scene
+from .._systems.obstacles import Obstacles
 from .sources import Sources
 from .table import REQUIRED, Table
 from .users import tracing

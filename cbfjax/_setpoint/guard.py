@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import Jittable, cast, is_traced, non_negative, shaped
-from .._constraints.obstacles import Obstacles
 from .._filter import SafetyFilter
 from .._filter.call import call_filter
 from .._filter.filter import check_obstacles
 from .._limits import scaled, surrounds_zero
 from .._stopping.bounds import UncertaintyBounds
+from .._systems.obstacles import Obstacles
 from .motion import to_position, to_velocity
 from .room import check_room
 from .target import nearest_rest

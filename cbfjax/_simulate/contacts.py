@@ -8,9 +8,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._constraints.nearest import between_segments, coordinates, inner
-from .._constraints.obstacles import Obstacles
 from .._linalg import norm
 from .._safe_set.states import States
+from .._systems.obstacles import Obstacles
 from .experiment import Experiment
 from .integrator import WATCHED, positions_between
 from .scene import Scene

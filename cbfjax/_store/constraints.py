@@ -8,11 +8,11 @@ import numpy as np
 
 from .._constraints.base import Constraint, named_kinds
 from .._constraints.fit import positions_in
-from .._constraints.obstacles import Obstacles
 from .._geometry import Region, region_from_data, region_to_data
 from .._safe_set import SafeSet
 from .._stopping.brake import Segment
 from .._systems.body import Body
+from .._systems.obstacles import Obstacles
 from .kinds import arguments
 from .plain import Data, fields_from_data, fields_to_data, leaves_of, numbers, plain, with_leaves
 from .robots import body_from_data, body_to_data
