@@ -12,6 +12,7 @@ from .._constraints.base import Constraint
 from .._constraints.cells import Cells
 from .._constraints.speed import Speed
 from .._constraints.spheres import first_alike, sharing_kinematics
+from .._extras import check_jax
 from .._geometry import Region
 from .._limits import Limits, check_limits, surrounds_zero
 from .._stopping.bounds import UncertaintyBounds
@@ -68,6 +69,7 @@ class SafeSet(Jittable):
         *,
         _bounds: UncertaintyBounds | None = None,
     ) -> None:
+        check_jax()
         if not isinstance(region, Region):
             raise ValueError(f"region must be a Region, got {type(region).__name__}.")
         for name, limits in ("velocity", velocity), ("braking", braking):
