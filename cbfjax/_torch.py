@@ -1,6 +1,7 @@
 """The PyTorch layer. Tensors cross to JAX and back through DLPack."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -26,7 +27,7 @@ class LayerOutput(NamedTuple):
 
 
 class SafetyLayer(torch.nn.Module):
-    """Filters a batch of inputs, with exact gradients by `x`, `u_nom` and `pending`.
+    """Filters a batch of inputs, with derivatives of any order by `x`, `u_nom` and `pending`.
 
     It computes in float64 if `x` is, and else in float32. It has no parameters: the filter's own
     numbers stay fixed. Each new size of batch is compiled once.
@@ -79,36 +80,48 @@ class SafetyLayer(torch.nn.Module):
             holds = torch.as_tensor(pending).shape[-2:-1] or (1,)
             tensors.append(rows("pending", pending, *holds, m))
         seen = obstacles_for(self.filter, obstacles, count)
-        u, ok, status = _Filter.apply(self.filter, seen, *tensors)
+        u, ok, status = _InJax.apply(_values, (self.filter, seen), *tensors)
         return LayerOutput(u.reshape(*batch, m), ok.reshape(batch), status.reshape(batch))
 
     def extra_repr(self) -> str:
         return repr(self.filter)
 
 
-class _Filter(torch.autograd.Function):
-    @staticmethod
-    def forward(context: Any, filt: SafetyFilter, obstacles: Any, *tensors: torch.Tensor) -> tuple:
-        context.fixed = filt, obstacles
-        context.save_for_backward(*tensors)
-        u, ok, status = _through_jax(_values, context.fixed, tensors)
-        context.mark_non_differentiable(ok, status)
-        return u, ok, status
+class _InJax(torch.autograd.Function):
+    """`function(*fixed, *arrays)`. Its backward pass is of the same kind, and so has one too."""
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(context: Any, slope: torch.Tensor, *_: Any) -> tuple:
-        return None, None, *_through_jax(_slopes, context.fixed, (slope, *context.saved_tensors))
+    def forward(context: Any, function: Callable, fixed: tuple, *tensors: torch.Tensor) -> tuple:
+        results = _through_jax(function, fixed, tensors)
+        context.mark_non_differentiable(*(one for one in results if not one.is_floating_point()))
+        context.save_for_backward(*tensors)
+        context.call = function, fixed, sum(one.is_floating_point() for one in results)
+        return tuple(results)
+
+    @staticmethod
+    def backward(context: Any, *slopes: torch.Tensor) -> tuple:
+        function, fixed, floats = context.call
+        tensors = *slopes[:floats], *context.saved_tensors
+        return None, None, *_InJax.apply(_pullback(function, floats), fixed, *tensors)
 
 
 def _values(filt: SafetyFilter, obstacles: Any, xs: Array, us: Array, pending: Any = None) -> tuple:
     return call_batch(filt, xs, us, obstacles, pending)
 
 
-@jax.jit
-def _slopes(filt: SafetyFilter, obstacles: Any, slope: Array, *arrays: Array) -> tuple:
-    """Solving again is cheap, and keeps nothing alive on JAX's side between the passes."""
-    return jax.vjp(lambda *moved: _values(filt, obstacles, *moved)[0], *arrays)[1](slope)
+@functools.cache
+def _pullback(function: Callable, floats: int) -> Callable:
+    """From slopes by the first `floats` results, and the arguments, to slopes by the arguments."""
+
+    # Solving again is cheap, and keeps nothing alive on JAX's side between the passes.
+    @jax.jit
+    def slopes(filt: SafetyFilter, obstacles: Any, *arrays: Array) -> tuple:
+        def results(*moved: Array) -> tuple:
+            return function(filt, obstacles, *moved)[:floats]
+
+        return jax.vjp(results, *arrays[floats:])[1](arrays[:floats])
+
+    return slopes
 
 
 def _through_jax(function: Callable[..., tuple], fixed: tuple, tensors: tuple) -> list:

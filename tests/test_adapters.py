@@ -50,6 +50,19 @@ def test_the_layer_gives_the_filters_answers_and_passes_gradcheck(torch, layer_o
     assert out.ok.tolist() == [[False], [False], [True]] and spread.grad.isfinite().all()
 
 
+def test_a_gradient_penalty_agrees_with_differences(torch, layer_of):
+    layer, u_noms = layer_of(arm_filter(dt=0.01)), torch.tensor(U_NOMS)
+
+    def penalty(x):
+        (slope,) = torch.autograd.grad(layer(x, u_noms).u.sin().sum(), x, create_graph=True)
+        return slope.square().sum(dim=1).log1p().sum()
+
+    x = torch.tensor(XS * [1, 1, 0.5, 0.5], requires_grad=True)
+    (found,) = torch.autograd.grad(penalty(x), x)
+    assert found.abs().max() > 1
+    assert torch.autograd.gradcheck(penalty, x, eps=1e-7, atol=1e-3, rtol=1e-4)
+
+
 def test_the_layer_takes_obstacles_for_each_state(torch, layer_of):
     near, far = cj.Obstacles([[0.8, 0.0]], 0.1), cj.Obstacles([[0.0, 2.5]], 0.1)
     xs, u_noms = torch.tensor(XS[[0, 0, 0]]), torch.tensor([[9.0, 0]] * 3)
