@@ -19,7 +19,7 @@ from .survey import dynamics
 def is_fully_actuated(filt: SafetyFilter, key: PRNGKeyArray, samples: int) -> bool:
     """Whether G₂ has full row rank at sampled states, and shows no sign of losing it between."""
     system = filt.system
-    if system.m < system.n or system._point_mass is not None or isinstance(system, TwoLinkArm):
+    if system.m < system.n or system._point_mass is not None or type(system) is TwoLinkArm:
         return system.m >= system.n
     gains = sampled_gains(filt, key, samples)
     if not np.isfinite(gains).all():
@@ -49,7 +49,7 @@ def input_claim(filt: SafetyFilter, key: PRNGKeyArray, samples: int = SAMPLES) -
         if filt.safe_set.braking is not None:
             fix = "Shrink the braking set or the speed limits, or let design() choose them."
         text += f". {holding_problem(filt, key, samples) or fix}"
-    elif filt.inputs is None and isinstance(filt.system, TwoLinkArm):
+    elif filt.inputs is None and type(filt.system) is TwoLinkArm:
         status = PROVED
         text = (
             "The input is unlimited and the mass matrix invertible, so the brake always exists. "

@@ -8,6 +8,7 @@ import numpy as np
 from .._arrays import non_finite_to_none
 
 PROVED, ESTIMATED, REFUTED = "proved", "estimated", "refuted"
+WAYS_OF_KNOWING = "derived", "stated", "sampled", "unknown"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,6 +21,8 @@ class Claim:
         vital: whether safety rests on it. The others are about what the filter gives up.
         state: a state or position that bears it out or refutes it, if there is one.
         figures: the numbers in `text`, by name.
+        assumptions: what it rests on, and how each is known: "derived", "stated" by you, "sampled"
+            or "unknown". With either of the last two, the claim is not proved.
     """
 
     name: str
@@ -28,6 +31,18 @@ class Claim:
     vital: bool = True
     state: list[float] | None = None
     figures: dict[str, Any] = dataclasses.field(default_factory=dict)
+    assumptions: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    def assuming(self, assumptions: dict[str, str]) -> "Claim":
+        """The same claim, resting on these, and no stronger than the weakest of them."""
+        is_known = set(assumptions.values()) <= {"derived", "stated"}
+        listing = "; ".join(f"{what} ({known})" for what, known in assumptions.items())
+        return dataclasses.replace(
+            self,
+            status=ESTIMATED if self.status == PROVED and not is_known else self.status,
+            text=f"{self.text} It assumes: {listing}." if assumptions else self.text,
+            assumptions=self.assumptions | assumptions,
+        )
 
 
 @dataclasses.dataclass(frozen=True)

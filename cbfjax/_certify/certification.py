@@ -13,7 +13,7 @@ from .._fleet import Fleet
 from .._setpoint import SetpointFilter
 from .._systems.uncertainty import Uncertainty
 from . import actuation, boundary, shape
-from .certificate import ESTIMATED, PROVED, REFUTED, Certificate, Claim
+from .certificate import ESTIMATED, PROVED, REFUTED, Certificate, Claim, show
 from .constraints import constraints_claim
 from .effort import SAMPLES
 from .errors import check_bounded
@@ -80,11 +80,20 @@ def certify(
     else:
         checks = [actuation.input_claim] + [actuation.theorem_claim] * (filt.inputs is not None)
         inputs = [check(plain, key, samples) for check in checks]
+    inputs[0] = inputs[0].assuming(_model_assumptions(filt, world))
     delta, speed = shape.delta_claim(safe_set), shape.speed_claim(safe_set)
     losses, hold = shape.loss_claims(safe_set), hold_claim(filt, key)
     uncertain = [] if world is None else uncertainty_claims(filt, world, key)
     claims = region, delta, *losses, speed, *inputs, hold, *shared, *uncertain
     return Certificate(*parameters, delta.figures["delta"], speed.figures["max_speed"], claims)
+
+
+def _model_assumptions(filt: SafetyFilter, world: Uncertainty | None) -> dict[str, str]:
+    bounds, within = filt.safe_set._bounds, "" if world is None else ", within the uncertainty"
+    found = {f"the robot follows the model{within}": "stated"}
+    if bounds is not None and bounds.offset.any():
+        found[f"it is within {show(bounds.offset)} of its set-point"] = "stated"
+    return found
 
 
 def _with_fleet(own: Certificate, world: Uncertainty | None) -> Certificate:

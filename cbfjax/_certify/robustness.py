@@ -9,6 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import UserFunction
 from .._filter import SafetyFilter
+from .._limits import Ball
 from .._linalg import vecmat
 from .._sides import Sides
 from .._stopping.brake import brake_rate
@@ -33,6 +34,9 @@ def uncertainty_claims(filt: SafetyFilter, world: Uncertainty, key: PRNGKeyArray
     )
     errors = errors_of(world, filt, widths, brake, most)
     kinds = _kinds(world, errors)
+    if filt._delay and errors.steps != filt._delay:
+        text = f"The filter takes {filt._delay} pending inputs, and this world has {errors.steps}."
+        return [Claim("delay", REFUTED, f"{text} {_ADVICE}")]
     if not kinds:
         return []
     reserve = _reserve_claim(filt, errors, key)
@@ -103,7 +107,9 @@ def _shortfall(filt: SafetyFilter, world: Uncertainty, errors: Errors, widths: n
         covered = np.all(errors.push <= spare * bounds.push) and np.all(
             errors.noise <= 1.000001 * noise
         )
-        if world is bounds.source or (covered and errors.steps <= bounds.steps):
+        if safe_set.braking is not None and not isinstance(safe_set.braking, Ball):
+            return f"The margins are derived for a braking set that is a Ball. {_ADVICE}"
+        if covered and errors.steps <= bounds.steps:
             return ""
         return (
             f"The filter was designed for less: pushes of {show(bounds.push)}, noise up to "

@@ -12,13 +12,13 @@ from .._geometry import Region
 from .._linalg import norm
 from .._status import Status
 from .._stopping.brake import Segment
-from .._stopping.stopping import Stopping
+from .._stopping.stopping import FAR, Stopping
 from .._systems.body import Body
 from .._systems.obstacles import Obstacles
 from .base import Constraint
 from .fit import MotionBounds
 from .local import LocalConstraint
-from .nearest import Plane, Shapes, Vector
+from .nearest import Plane, Shapes, Vector, coordinates
 from .operating_point import OperatingPoint
 from .planes import Planes, spare_among
 from .spheres import OnSpheres, checked_body
@@ -118,6 +118,17 @@ class Avoid(OnSpheres):
         if self.body._is_ball:
             return Planes.between(now, self._grown(), *self._report())
         return super()._at(now)
+
+    def _passing(self, chord: Segment, span: Array, rests: Array) -> Array:
+        """The least clearance over `span` seconds along `chord`. At rest, it may be touched."""
+        if self.body._is_ball:
+            seen = self._grown()
+            reach = chord.reach[None] - (0 if seen.velocities is None else span * seen.velocities)
+            plane = Shapes.of(seen).plane(coordinates(chord.start[None]), coordinates(reach))
+            lows, speeds = jnp.minimum(plane.start, plane.end), seen.speed
+        else:
+            lows, speeds = self._lows(chord), jnp.asarray(self._speeds())
+        return jnp.min(jnp.where(rests & (speeds > 0), FAR, lows - span * speeds))
 
     def _spare(self, segment: Segment, stopping: Stopping) -> Array:
         if self.body._is_ball:

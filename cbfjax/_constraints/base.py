@@ -82,9 +82,12 @@ class Constraint(eqx.Module):
         return (type(self).__name__,)
 
     @property
-    def _estimated(self) -> str | None:
-        """What its margins assume that was only sampled, if anything."""
-        return None
+    def assumptions(self) -> dict[str, str]:
+        """What its margins rest on, and how each is known: "derived", "stated" or "sampled".
+
+        `certify` says "proved" only where none is sampled. A kind that says nothing is estimated.
+        """
+        return {f"the margins of {type(self).__name__} cover the whole segment": "unknown"}
 
 
 def named_kinds(parent: type[Constraint] = Constraint) -> dict[str, type[Constraint]]:

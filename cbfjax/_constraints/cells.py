@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from .._geometry import Region, cell_faces, nearby_cells
 from .._kernel import if_any
+from .._linalg import matmul
 from .._solvers.basis import pick
 from .._stopping.brake import Segment
 from .._stopping.stopping import Stopping
@@ -37,23 +38,40 @@ class Cells(eqx.Module):
     def _all(self) -> Walls:
         return Walls(self.normals.reshape(-1, self.normals.shape[-1]), self.offsets.reshape(-1))
 
+    def depth(self, points: Float[Array, "count n"]) -> Float[Array, ""]:
+        """At least 0 if one cell holds all the points."""
+
+        def depth_in(cell: Array) -> Array:
+            walls = self.choice(cell)
+            return jnp.min(matmul(walls.normals, points.T) + walls.offsets[:, None])
+
+        nearby = nearby_cells(self.region, points[0])
+        listed = jnp.arange(len(self), dtype=jnp.int32) if nearby is None else nearby
+        return jnp.max(lax.map(depth_in, listed))
+
     def levels(self, segment: Segment, stopping: Stopping) -> Float[Array, " cells"]:
         """Bˡ of every cell, without the constraints that all cells share."""
         barriers = jnp.minimum(*self._all().barriers(segment, stopping))
         return jnp.min(barriers.reshape(self.offsets.shape), axis=1)
 
-    def _gaps(self, now: OperatingPoint) -> Array:
-        """B − Bˡ, for each face of each cell."""
-        levels = self.levels(now.segment, now.stopping)
-        return jnp.broadcast_to((jnp.max(levels) - levels)[:, None], self.offsets.shape).reshape(-1)
+    def _by_face(self, values: Float[Array, " cells"]) -> Array:
+        return jnp.broadcast_to(values[:, None], self.offsets.shape).reshape(-1)
 
     def exact_rows(self, now: OperatingPoint) -> list[QpConstraint]:
-        return list(self._all().barrier_rows(now, self._gaps(now)))
+        levels = self.levels(now.segment, now.stopping)
+        return list(self._all().barrier_rows(now, self._by_face(jnp.max(levels) - levels)))
 
-    def blended(self, now: OperatingPoint, m: Array) -> Walls:
-        """The blend for a fixed M ≥ α: the walls of every cell, each moved out by its gap."""
-        walls, scale = self._all(), m / now.alpha / now.stopping.brake.gamma
-        return Walls(walls.normals, walls.offsets + scale * self._gaps(now))
+    def blended(self, now: OperatingPoint, m: Array, best: Int[Array, ""]) -> Walls:
+        """The blend for a fixed M ≥ α: the walls of every cell, each moved out by its gap B − Bˡ.
+
+        Gaps count from the cell that `rank` found `best`, since the status is judged in that one.
+        """
+        levels, scale = (
+            self.levels(now.segment, now.stopping),
+            m / now.alpha / now.stopping.brake.gamma,
+        )
+        walls, gaps = self._all(), jnp.maximum(pick(levels, best) - levels, 0)
+        return Walls(walls.normals, walls.offsets + scale * self._by_face(gaps))
 
     def _rank_level(self, now: OperatingPoint, cell: Int[Array, ""]) -> Float[Array, ""]:
         """Bˡ, lowered for a cell that misses q. Cells tie on a dip at a wall that they share."""

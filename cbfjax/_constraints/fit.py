@@ -24,6 +24,7 @@ class MotionBounds(eqx.Module):
     shape: tuple[int, int] = eqx.field(static=True)  # (k, d)
     fixed: tuple[int, ...] = eqx.field(static=True, default=())
     pairs: tuple[tuple[int, int], ...] = eqx.field(static=True, default=(), repr=False)
+    tightened: bool = eqx.field(static=True, default=False)  # whether margins rest on the slopes
 
 
 class Samples(NamedTuple):

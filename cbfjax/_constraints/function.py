@@ -24,7 +24,8 @@ class Function(Swept):
 
     Args:
         curvature: a bound on |h″| along every line of unit speed in the region: one number, or
-            one for each value. With it the claim is proved. Without, it is estimated from samples.
+            one for each value. With it the claim is proved, unless there is an uncertainty or a
+            tracking error, whose margin takes the slope of h from samples.
 
     ```python
     import jax.numpy as jnp
@@ -58,7 +59,7 @@ class Function(Swept):
         with jax.ensure_compile_time_eval():
             samples = positions_in(region, "The slope of h")
         bends, slopes = around_zero(self.h, samples, self.curvature is None)
-        fit = MotionBounds(bends, slopes, (shape[0], 1))
+        fit = MotionBounds(bends, slopes, (shape[0], 1), tightened=uncertain)
         return eqx.tree_at(lambda one: one._fit, self, fit, is_leaf=lambda v: v is None)
 
     @property
@@ -77,8 +78,10 @@ class Function(Swept):
         return tuple(f"Function: h[{index}]" for index in range(len(self._slopes)))
 
     @property
-    def _estimated(self) -> str | None:
-        return "the curvature of h" if self.curvature is None else None
+    def assumptions(self) -> dict[str, str]:
+        found = {"the curvature of h": "sampled" if self.curvature is None else "stated"}
+        tightened = self._fit is not None and self._fit.tightened
+        return found | ({"the slope of h where it is 0": "sampled"} if tightened else {})
 
     def _points(self, q: Array) -> Array:
         return (values_of(self.h, q) / self._scales)[:, None]
@@ -97,4 +100,5 @@ class Function(Swept):
         return Plane([jnp.ones_like(starts[0])], starts[0], starts[0] + steps[0])
 
     def sensitivity(self, box: Array) -> Array:
-        return jnp.max(matvec(self._slopes, box) / self._scales)
+        # From a point where h is 0, it rises by at most its slope there and its curvature.
+        return jnp.max(matvec(self._slopes, box) / self._scales + self.bend(box, box) / 2)

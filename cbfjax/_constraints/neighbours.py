@@ -17,6 +17,7 @@ class Neighbours(LocalConstraint):
     room: Float[Array, ""]
     closing: Bool[Array, " rows"]  # the segment gets nearer to that neighbour as it goes
     finite: Bool[Array, ""]
+    collides: Bool[Array, ""]  # on the path across its pending inputs, having been apart
 
     def rows(self, now: Iterate) -> list[QpConstraint]:
         return self.sides.rows(now)
@@ -29,8 +30,9 @@ class Neighbours(LocalConstraint):
     def check(self, now: OperatingPoint) -> StateCheck:
         inside = self.sides.check(now).inside
         return StateCheck(
-            inside,
-            blocked=~inside & jnp.any((self.sides.margins(now.segment) < 0) & self.closing),
+            inside & ~self.collides,
+            blocked=self.collides
+            | (~inside & jnp.any((self.sides.margins(now.segment) < 0) & self.closing)),
             finite=self.finite,
             status=Status.OBSTRUCTED,
         )

@@ -44,6 +44,15 @@ class SelfCollision(OnSpheres):
     def _names(self) -> tuple[str, ...]:
         return tuple(f"SelfCollision: {self.link(i)} and {self.link(j)}" for i, j in self.fit.pairs)
 
+    @property
+    def assumptions(self) -> dict[str, str]:
+        count, names = self.fit.shape[0], self.body.names or range(self.fit.shape[0])
+        apart = sum(names[i] != names[j] for i in range(count) for j in range(i))
+        if len(self.fit.pairs) >= apart:
+            return super().assumptions
+        known = "sampled" if self.body.pairs is None else "stated"
+        return super().assumptions | {"the pairs that are left out need no test": known}
+
     def _pairs(self) -> PointPairs:
         return PointPairs(*np.array(self.fit.pairs, np.int32).T)
 

@@ -57,8 +57,17 @@ class OnSpheres(Swept):
         return tuple(f"{type(self).__name__}: {self.link(sphere)}" for sphere in self.free)
 
     @property
-    def _estimated(self) -> str | None:
-        return "the curvature of the body's motion" if self.body.curvature is None else None
+    def assumptions(self) -> dict[str, str]:
+        body, found = self.body, {"the spheres enclose the robot": "stated"}
+        if not body._is_ball:
+            found["the curvature of their motion"] = (
+                "sampled" if body.curvature is None else "stated"
+            )
+        if self.fit.slopes is not None:
+            found["how far an error in q moves them"] = "sampled"
+        if body.fixed is None and self.fit.fixed:
+            found["which of them cannot move"] = "sampled"
+        return found
 
     def _points(self, q: Array) -> Array:
         return jnp.asarray(self.body.centres(q), q.dtype)

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from .._arrays import recomputed
 from .._constraints.local import Flags, StateCheck
 from .._kernel import changing_as, fits_in_kernel, in_kernel
-from .._limits import room, trim
+from .._limits import trim
 from .._solvers.basis import argmax, pick
 from .._status import Status, first_of
 from .._stopping.brake import Segment
@@ -20,7 +20,7 @@ from .base import BaseFilter
 from .data import ProblemData, midway
 from .outputs import GuardedOutput
 from .relaxation import BACKUP, NOMINAL, OWN_ROWS, RESIST
-from .sqp import CellProblem, Minimise, SqpState, retrace, sqp
+from .sqp import CellProblem, Minimise, SqpState, is_allowed, retrace, sqp
 from .switch import Attempt, cheapest
 
 # Within a longer hold, an input changes the dynamics enough to evaluate them for each iterate.
@@ -68,7 +68,7 @@ def prepare(filt: BaseFilter, data: ProblemData) -> tuple[CellProblem, list[Stat
 
 def in_cell(filt: BaseFilter, problem: CellProblem, cell: Array) -> CellProblem:
     now, cells = problem.data.now, problem.data.states.cells
-    walls = cells.blended(now, _m(problem.data)) if filt._blends else cells.choice(cell)
+    walls = cells.blended(now, _m(problem.data), cell) if filt._blends else cells.choice(cell)
     clearance = jnp.minimum(problem.clearance, jnp.min(walls.margins(Segment.at(now.segment.end))))
     return problem._replace(constraints=(walls, *problem.constraints), clearance=clearance)
 
@@ -115,9 +115,12 @@ def decide(
 
     checks = [cells.choice(best).check(now), *checks]
     status, clearances = status_of(problem, checks, state), _clearances(checks)
+    backup = problem.inputs.backup
     nearest, followed = argmax(-clearances), state.relaxation == NOMINAL
+    # The backup input needs no test, but a solver's answer near it would.
+    u = jnp.where((state.relaxation == BACKUP) & is_allowed(data, backup), backup, state.u)
     out = GuardedOutput(
-        u=trim(data.inputs, jnp.where(jnp.isfinite(state.u), state.u, 0)),
+        u=trim(data.inputs, jnp.where(jnp.isfinite(u), u, 0)),  # no change to one that is `ok`
         ok=status == Status.SOLVED.value,
         status=status,
         alpha=jnp.where(followed, now.alpha, 0),
@@ -136,8 +139,7 @@ def status_of(problem: CellProblem, checks: list[StateCheck], state: SqpState) -
         return jnp.asarray(_any([~one.inside for one in checks if one.status == status]))
 
     # The brake needs no test, provided that it exists and the limits allow it.
-    slack = 64 * float(jnp.finfo(backup.dtype).eps) * jnp.sum(jnp.abs(backup))
-    trusted = (room(data.inputs, backup) >= -slack) & is_braking(data.now, brake)
+    trusted = is_allowed(data, backup) & is_braking(data.now, brake)
     trusted &= (state.solves > 0) & (not data.now.stopping.is_uncertain)
     hard = jnp.where(state.relaxation == BACKUP, trusted, state.verdict.hard)
     # A program that may have no answer is judged by the guard alone, unless none was found.

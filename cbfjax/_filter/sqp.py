@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from .._arrays import select
 from .._constraints.local import LocalConstraint, QpConstraint, Verdict
 from .._constraints.operating_point import Iterate
-from .._limits import gauge, trim
+from .._limits import gauge, room, trim
 from .._linalg import matvec
 from .._solvers.basis import is_slot
 from .._solvers.problem import Answer, Problem, no_answer
@@ -85,7 +85,7 @@ def sqp(problem: CellProblem, relaxation: Array, minimise: Minimise) -> SqpState
         state = state._replace(verdict=verdict)
         answer, solved = solve(problem, now, state, last, accepted, minimise)
 
-        stepped, unmoved = step(state, answer, accepted)
+        stepped, unmoved = step(problem, state, answer, accepted)
         stands = (accepted & (state.solves > 0)) | (state.relaxation == BACKUP)
         may_back_off = (state.solves > 0) & (state.share / 2 >= _LEAST_SHARE)
         refused = select(
@@ -128,12 +128,18 @@ def linearise(problem: CellProblem, model: Model, u: Array) -> tuple[Model, Iter
     return model, now.trying(u)
 
 
+def is_allowed(data: ProblemData, u: Array) -> Array:
+    """Within the input limits, to rounding. Iterates are cut to a box or a ball before any test."""
+    return room(data.inputs, u) >= -64 * float(jnp.finfo(u.dtype).eps) * jnp.sum(jnp.abs(u))
+
+
 def guard(problem: CellProblem, now: Iterate, relaxation: Array) -> tuple[Verdict, Array]:
     """The verdict of every exact test, and whether that is enough at this relaxation."""
 
     def verdict_on(now: Iterate) -> Verdict:
         verdicts = zip(*(one.guard(now) for one in problem.constraints), strict=True)
-        return Verdict(*(jnp.asarray(functools.reduce(operator.and_, one)) for one in verdicts))
+        hard, soft = (jnp.asarray(functools.reduce(operator.and_, one)) for one in verdicts)
+        return Verdict(hard & is_allowed(problem.data, now.u), soft)
 
     verdict = verdict_on(now)
     accepted = (verdict.hard & (verdict.soft | (relaxation >= ESCAPE))) | (relaxation == BACKUP)
@@ -167,9 +173,14 @@ def solve(
     return lax.cond(wanted, anew, lambda: (last, jnp.asarray(False)))
 
 
-def step(state: SqpState, answer: Answer, accepted: Array) -> tuple[SqpState, Array]:
+def step(
+    problem: CellProblem, state: SqpState, answer: Answer, accepted: Array
+) -> tuple[SqpState, Array]:
     """Move to the answer. If that is the accepted iterate itself, it has been tested already."""
-    u, slot = answer.z[: len(state.u)], is_slot(state.solves, _MOST_SOLVES)
+    u, slot = (
+        trim(problem.data.inputs, answer.z[: len(state.u)]),
+        is_slot(state.solves, _MOST_SOLVES),
+    )
     rounding = 64 * float(jnp.finfo(u.dtype).eps) * jnp.max(jnp.abs(state.u))
     unmoved = accepted & (jnp.max(jnp.abs(u - state.u)) <= rounding)
     answers = jax.tree.map(
@@ -184,7 +195,8 @@ def step(state: SqpState, answer: Answer, accepted: Array) -> tuple[SqpState, Ar
 def back_off(problem: CellProblem, state: SqpState, last: Answer) -> SqpState:
     """Half-way back to the backup input."""
     backup, share = problem.inputs.backup, state.share / 2
-    return state._replace(u=backup + share * (last.z[: len(backup)] - backup), share=share)
+    u = trim(problem.data.inputs, backup + share * (last.z[: len(backup)] - backup))
+    return state._replace(u=u, share=share)
 
 
 def relax(problem: CellProblem, state: SqpState, answer: Answer) -> SqpState:

@@ -7,12 +7,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import Jittable, as_float, cast, non_negative, shaped
-from .._constraints.nearest import coordinates, inner, minus, noise_in, to_the_right, unit
+from .._constraints.nearest import (
+    coordinates,
+    from_origin,
+    inner,
+    minus,
+    noise_in,
+    to_the_right,
+    unit,
+)
 from .._constraints.neighbours import Neighbours
 from .._constraints.walls import Walls
 from .._filter import GuardedOutput, SafetyFilter
-from .._filter.call import call_filter, predict
+from .._filter.call import call_filter
 from .._filter.filter import check_guardable, check_obstacles, checked_pending
+from .._filter.pending import chords_of, path_across
 from .._limits import gauge
 from .._linalg import norm
 from .._stopping.stopping import FAR
@@ -83,17 +92,19 @@ def call_fleet(
 ) -> GuardedOutput:
     fleet = cast(fleet, xs.dtype)
     filt = fleet.filter
-    ahead = xs if pending is None else jax.vmap(predict, (None, 0, 0))(filt, xs, pending)
+    paths = (
+        xs[:, None] if pending is None else jax.vmap(path_across, (None, 0, 0))(filt, xs, pending)
+    )
 
     def one(x: Array, u_nom: Array, own: Array | None, neighbours: Neighbours) -> Any:
         return call_filter(filt, x, u_nom, obstacles, own, (neighbours,))
 
-    return jax.vmap(one)(xs, u_noms, pending, _neighbours(fleet, ahead))
+    return jax.vmap(one)(xs, u_noms, pending, _neighbours(fleet, paths))
 
 
-def _neighbours(fleet: Fleet, xs: Array) -> Neighbours:
+def _neighbours(fleet: Fleet, paths: Array) -> Neighbours:
     """Each robot's, stacked."""
-    filt, count = fleet.filter, len(xs)
+    filt, count, xs = fleet.filter, len(paths), paths[:, -1]
     stopping, radii = filt.safe_set._states().stopping, jnp.broadcast_to(fleet.radius, (count,))
     finite = jnp.all(jnp.isfinite(xs)) & jnp.all(radii >= 0)
     starts, reaches, velocities, _ = jax.vmap(stopping.segment)(jnp.where(finite, xs, 0))
@@ -118,7 +129,21 @@ def _neighbours(fleet: Fleet, xs: Array) -> Neighbours:
         jnp.where(own == other, FAR, -(lowest + highest) / 2 - radii[own]),
     )
     room = (found.beyond - radii - widest) / 2
-    return Neighbours(sides, room, inner(reach, apart) < 0, jnp.broadcast_to(finite, (count,)))
+    collides = _collides(filt, paths, radii, own, other)
+    return Neighbours(
+        sides, room, inner(reach, apart) < 0, jnp.broadcast_to(finite, (count,)), collides
+    )
+
+
+def _collides(filt: SafetyFilter, paths: Array, radii: Array, own: Array, other: Array) -> Array:
+    """Whether each robot comes to touch a neighbour before its next input acts."""
+    if paths.shape[1] == 1:
+        return jnp.zeros(len(paths), bool)
+    chords, sags = jax.vmap(chords_of, (None, 0))(filt, jax.lax.stop_gradient(paths))
+    plane = from_origin(*(coordinates(part[own] - part[other]) for part in chords[:2]))
+    least = (radii[own] + radii[other])[..., None] + sags[own] + sags[other]
+    touches = jnp.minimum(plane.start, plane.end) < least
+    return jnp.any(jnp.any(touches, axis=-1) & ~touches[..., 0], axis=1)
 
 
 def _stride(filt: SafetyFilter, velocities: Array) -> Array:

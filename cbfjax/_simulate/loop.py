@@ -13,7 +13,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._arrays import cast, shaped
-from .._filter.call import call_filter, predict
+from .._filter.call import call_filter
+from .._filter.pending import predict
 from .._fleet.fleet import Fleet, call_fleet
 from .._limits import trim
 from .._status import is_failure

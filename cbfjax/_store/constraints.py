@@ -76,7 +76,9 @@ def _from_data(data: Data, own: Any) -> Constraint:
     if data["kind"] == "own":
         return _code_from_data(data["code"], own)
     if (kind := named_kinds().get(data["kind"])) is None:
-        raise ValueError(f"{data['kind']!r} is no kind of constraint. Import its class first.")
+        raise ValueError(
+            f"{data['kind']!r} is no kind of constraint: import its class, or it is damaged."
+        )
 
     def argument(name: str) -> Any:
         if name == "h":

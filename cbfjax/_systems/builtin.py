@@ -22,8 +22,13 @@ class DoubleIntegrator(System):
         self.mass = positive("mass", mass)
 
     @property
-    def _point_mass(self) -> Array:
-        return self.mass
+    def _point_mass(self) -> Array | None:
+        own = type(self)  # A subclass may have given it other dynamics.
+        return (
+            self.mass
+            if (own.affine, own._affine) == (System.affine, DoubleIntegrator._affine)
+            else None
+        )
 
     def _affine(self, x: Array) -> tuple[Array, Array]:
         return jnp.zeros(self.n, x.dtype), jnp.eye(self.n, dtype=x.dtype) / self.mass

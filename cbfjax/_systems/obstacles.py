@@ -153,7 +153,7 @@ class Obstacles(eqx.Module):
             return self
         return self._with("centres", self.centres + seconds * self.velocities)
 
-    def _later(self, seconds: float) -> "Obstacles":
+    def _later(self, seconds: Array | float) -> "Obstacles":
         """Everywhere that they can be by then."""
         return self._moved(seconds)._with("radii", self.radii + seconds * self.speed)
 

@@ -48,7 +48,7 @@ def test_it_is_saved_whole(tethered, tmp_path):
     text = (tmp_path / "filter.json").read_text()
     assert '"version": 3' in text
     (tmp_path / "other.json").write_text(text.replace('"tether"', '"leash"'))
-    with pytest.raises(ValueError, match=r"'leash' is no kind of constraint. Import its class"):
+    with pytest.raises(ValueError, match=r"'leash' is no kind of constraint: import its class"):
         cj.load_filter(tmp_path / "other.json")
 
 

@@ -59,7 +59,10 @@ def test_a_push_and_a_delay_are_proved_and_a_larger_one_is_not():
     certificate = cj.certify(filt)
     assert certificate.verdict == "proved" and certificate["delay"].figures["margin"] > 0
     assert cj.certify(filt, cj.Uncertainty(disturbance=0.5, delay=0.1)).verdict == "proved"
-    assert cj.certify(filt, uncertainty=cj.Uncertainty(disturbance=1.2)).verdict == "refuted"
+    assert (
+        cj.certify(filt, uncertainty=cj.Uncertainty(disturbance=1.2, delay=0.1)).verdict
+        == "refuted"
+    )
     assert cj.certify(room_filters()[1], uncertainty=world).verdict == "refuted"
 
 

@@ -1,0 +1,108 @@
+"""The path across the inputs that are on their way. No new input can change it."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._constraints.avoid import Avoid
+from .._constraints.local import LocalConstraint, QpConstraint, StateCheck, Verdict
+from .._constraints.operating_point import Iterate, OperatingPoint
+from .._constraints.walls import TOLERATED_DIP
+from .._limits import room
+from .._linalg import norm
+from .._status import Status
+from .._stopping.brake import Segment
+from .._systems.base import acceleration
+from .._systems.obstacles import Obstacles
+from .base import BaseFilter
+from .outputs import Output
+
+
+def path_across(filt: BaseFilter, x: Array, pending: Float[Array, "holds m"]) -> Array:
+    """`x`, and the state after each hold, by the midpoint rule."""
+    system, dt, after = filt.system, filt.dt or 0.0, filt.system.layout.after
+
+    def hold(x: Array, u: Array) -> tuple[Array, Array]:
+        a = acceleration(system, x, u)
+        if filt._drifts:
+            a = acceleration(system, after(x, a, dt / 2, 2 / 3), u)
+        return after(x, a, dt), after(x, a, dt)
+
+    later = lax.scan(hold, x, pending, unroll=not filt._drifts and len(pending) <= 4)[1]
+    return jnp.concatenate([x[None], later])
+
+
+def predict(filt: BaseFilter, x: Array, pending: Float[Array, "holds m"]) -> Array:
+    return path_across(filt, x, pending)[-1]
+
+
+def chords_of(filt: BaseFilter, path: Array) -> tuple[Segment, Float[Array, " chords"]]:
+    """The present position, then two chords for each hold; and how far the arc leaves each.
+
+    The `time` of a chord is the longest time to stop in its hold.
+    """
+    (q, v), dt = filt.system.layout.split(path), filt.dt or 0.0
+    change, times = v[1:] - v[:-1], jax.vmap(filt.safe_set._states().stopping.brake.time)(v)
+    knots = jnp.stack([(q[1:] + q[:-1]) / 2 - change * dt / 8, q[1:]], axis=1)
+    knots = jnp.concatenate([q[:1], q[:1], knots.reshape(-1, q.shape[1])])
+
+    def each(first: Array, by_hold: Array) -> Array:
+        return jnp.concatenate([first, jnp.repeat(by_hold, 2, axis=0)])
+
+    longest = each(times[:1], jnp.maximum(times[:-1], times[1:]))
+    chords = Segment(knots[:-1], knots[1:] - knots[:-1], each(v[:1], v[:-1]), longest)
+    return chords, each(0 * times[:1], norm(change) * dt / 32)
+
+
+class PathCheck(LocalConstraint):
+    """What the path meets. It asks nothing of the input, but to brake before an obstacle."""
+
+    outside: Bool[Array, ""]
+    obstructed: Bool[Array, ""]
+    runs_in: Bool[Array, ""]  # From inside an obstacle, the robot may move out.
+
+    def rows(self, now: Iterate) -> list[QpConstraint]:
+        return []
+
+    def guard(self, now: Iterate) -> Verdict:
+        return Verdict(jnp.asarray(True))
+
+    def check(self, now: OperatingPoint) -> StateCheck:
+        return StateCheck(~self.obstructed, blocked=self.runs_in, status=Status.OBSTRUCTED)
+
+    def applied_to(self, out: Output) -> Output:
+        """A robot that goes outside is not `ok`, even if it will be back when the input acts."""
+        outside = self.outside & (out.ok | (out.status == Status.OBSTRUCTED.value))
+        status = jnp.where(outside, jnp.int32(Status.OUTSIDE), out.status)
+        return out._replace(ok=out.ok & ~outside, status=status)
+
+
+def check_path(filt: BaseFilter, path: Array, obstacles: Obstacles | None) -> PathCheck:
+    states, dt = filt.safe_set._states(), filt.dt or 0.0
+    (qs, vs), eps = filt.system.layout.split(path), 8 * float(jnp.finfo(path.dtype).eps)
+    rounding = eps * jnp.sum(jnp.abs(qs[0]) + jnp.abs(qs[-1]))
+
+    def is_within(hold: tuple[Array, Array, Array]) -> Array:
+        # The arc lies in the triangle of its two ends and the point where their tangents meet.
+        q, v, end = hold
+        depth = states.cells.depth(jnp.stack([q, q + v * dt / 2, end]))
+        spare = room(filt.safe_set.velocity, v) + eps * jnp.sum(jnp.abs(v))
+        return (depth >= -rounding) & (spare >= -TOLERATED_DIP * states.stopping.epsilon)
+
+    def touches(piece: tuple[Segment, Array, Array]) -> tuple[Array, Array]:
+        (chord, sag, number), fixed, seen = piece, jnp.asarray(False), jnp.asarray(False)
+        time, span = jnp.maximum(number - 1, 0) * dt / 2, jnp.minimum(number, 1) * dt / 2
+        then = states.seeing(None if obstacles is None else obstacles._later(time))
+        for one in then.constraints:
+            if isinstance(one, Avoid) and one._sees:
+                rests = states.stopping.is_at_rest(chord.time, dt)
+                seen |= one._passing(chord, span, rests) < sag - rounding
+            else:
+                fixed |= jnp.min(one.margins(chord)) < sag - rounding
+        return fixed, seen
+
+    chords, sags = chords_of(filt, path)
+    fixed, seen = lax.map(touches, (chords, sags, jnp.arange(len(sags), dtype=path.dtype)))
+    within = lax.map(is_within, (qs[:-1], vs[:-1], qs[1:]))
+    return PathCheck(~jnp.all(within) | jnp.any(fixed), jnp.any(seen), jnp.any(seen) & ~seen[0])
