@@ -23,6 +23,7 @@ nav:
       - evaluation.md
       - learning.md
       - speed.md
+      - export.md
       - scenarios.md
   - Reference:
       - api.md

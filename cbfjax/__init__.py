@@ -9,6 +9,7 @@ if _typing.TYPE_CHECKING:
     from ._compile import compile, which_path
     from ._design import design
     from ._evaluate import evaluate, falsify, sweep
+    from ._export import export_c
     from ._filter import Gains, SafetyFilter
     from ._fleet import Fleet
     from ._geometry import Region
@@ -45,6 +46,7 @@ __all__ = [
     "constraints",
     "design",
     "evaluate",
+    "export_c",
     "falsify",
     "load_filter",
     "load_scenario",
@@ -68,6 +70,7 @@ _HOMES = {
     "_systems.obstacles": ("Obstacles",),
     "_systems.body": ("Body",),
     "_evaluate": ("evaluate", "falsify", "sweep"),
+    "_export": ("export_c",),
     "_filter": ("Gains", "SafetyFilter"),
     "_fleet": ("Fleet",),
     "_geometry": ("Region",),

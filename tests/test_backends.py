@@ -1,6 +1,7 @@
 """The native loop against plain `vmap`, and lowering for a GPU."""
 
 import re
+import shutil
 
 import jax
 import jax.numpy as jnp
@@ -18,26 +19,35 @@ from cbfjax._simulate.experiment import plan
 needs_native = pytest.mark.skipif(not _is_enabled(), reason="the native loop is off here")
 
 
+@pytest.fixture
+def no_c(monkeypatch):
+    monkeypatch.setenv("CBFJAX_C", "0")
+
+
 @needs_native
-def test_the_native_loop_agrees_with_plain_vmap(monkeypatch):
+def test_generated_c_the_native_loop_and_plain_vmap_agree(monkeypatch):
     filt = point_filter(ring(), velocity=cj.Box(-2, 2), inputs=cj.Box(-5, 5), dt=0.05)
     xs = 1.02 * filt.safe_set.sample(jax.random.key(0), 4200).reshape(4, -1, 4)
     u_noms = 20 * jax.random.normal(jax.random.key(1), (4, 1050, 2))
     outputs = []
-    for setting, calls in ("1", 1), ("0", 0):
+    generated = [("1", "1", 0)] * bool(shutil.which("cc"))
+    for setting, with_c, calls in ("1", "0", 1), ("0", "1", 0), *generated:
         monkeypatch.setenv("CBFJAX_NATIVE_LOOP", setting)
+        monkeypatch.setenv("CBFJAX_C", with_c)
         cj._filter.call.call_filter.clear_cache()
         lowered = jax.jit(jax.vmap(jax.vmap(filt))).lower(xs, u_noms)
         assert lowered.as_text().count("xla_cpu_small_call") == calls
+        assert ("custom_call @cbfjax_" in lowered.as_text()) == (setting == with_c)
         outputs.append(lowered.compile()(xs, u_noms))
     cj._filter.call.call_filter.clear_cache()
     assert 0.5 < outputs[0].ok.mean() < 1
-    np.testing.assert_array_equal(outputs[0].status, outputs[1].status)
-    np.testing.assert_allclose(outputs[0].u, outputs[1].u, atol=1e-9)
+    for other in outputs[1:]:
+        np.testing.assert_array_equal(outputs[0].status, other.status)
+        np.testing.assert_allclose(outputs[0].u, other.u, atol=1e-9)
 
 
 @needs_native
-def test_matrix_products_and_unused_or_constant_arguments_in_the_loop():
+def test_matrix_products_and_unused_or_constant_arguments_in_the_loop(no_c):
     def function(a, b, unused):
         return jnp.einsum("ijk,kil->lij", a, b) + (a[0] @ b[:, 0]).sum()
 

@@ -1,5 +1,7 @@
 """The compiled step against the filter itself, and the report of a filter's path."""
 
+import shutil
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ import pytest
 import cbfjax as cj
 from benchmarks.cases import arm_filter, hexagon
 from cbfjax._compile import compile, which_path
+from cbfjax._compile.program import Program
 from cbfjax._kernel.loop import why_disabled
 
 ROOM = cj.Region.box([-3, -3], [3, 3])
@@ -27,9 +30,15 @@ def assert_same(got, expected):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
 
 
-@pytest.fixture(scope="module")
-def arm_step():
-    return compile(arm_filter())
+@pytest.fixture(scope="module", params=["cc", "no-such-compiler"])
+def arm_step(request):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("CC", request.param)
+        expected = "C" if shutil.which(request.param) else "XLA: no C compiler was found"
+        path, step = which_path(arm_filter()), compile(arm_filter())
+    assert path.single == expected and (path.batch == expected or why_disabled())
+    assert isinstance(step._programs["u_nom"], Program) == (expected != "C")
+    return step
 
 
 def test_a_step_gives_the_filters_results_and_never_compiles_again(arm_step):

@@ -17,16 +17,16 @@ import cbfjax as cj
 ROOT = Path(__file__).parents[1]
 # A module may import only from its own entry, or from those before it.
 LAYERS = """
-    _arrays _extras _linalg _status _progress _bundled _kernel _limits _sides _geometry _systems
-    systems _solvers solvers _stopping _constraints constraints _safe_set _filter _fleet _setpoint
-    _batch _compile _gym gym _torch torch _simulate policies _certify _design _evaluate _tune
-    _store _scenario _report plot _cli __main__
+    _arrays _extras _linalg _status _progress _bundled _codegen _kernel _limits _sides _geometry
+    _systems systems _solvers solvers _stopping _constraints constraints _safe_set _filter _fleet
+    _setpoint _batch _compile _gym gym _torch torch _simulate policies _certify _design _evaluate
+    _tune _store _export _scenario _report plot _cli __main__
 """
 PUBLIC = {
     "": """Ball Body Box Fleet Gains Loss Obstacles Polytope Region SafeSet SafetyFilter
         SetpointFilter StatefulPolicy Status Uncertainty certify compile constraints design
-        evaluate falsify load_filter load_scenario plot policies save_filter save_runs simulate
-        solvers sweep systems tune which_path""",
+        evaluate export_c falsify load_filter load_scenario plot policies save_filter save_runs
+        simulate solvers sweep systems tune which_path""",
     "constraints": "Avoid Constraint Function Inside SelfCollision",
     "systems": """CartPole DoubleIntegrator SprungLoad TwoLinkArm from_functions from_mass_matrix
         from_mjcf from_urdf""",

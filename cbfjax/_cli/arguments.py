@@ -13,6 +13,7 @@ _COMMANDS = {
     "sweep": "evaluate at several values of gamma, epsilon or the disturbance",
     "falsify": "search the initial states and disturbances for an unsafe run",
     "replay": "repeat one run exactly, and draw it",
+    "export": "write the filter as C, with a program that checks it",
 }
 _RUNS = {
     "certify": "states to sample",
@@ -44,6 +45,16 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _add_options(name: str, command: argparse.ArgumentParser) -> None:
     add = command.add_argument
+    if name == "export":
+        add(
+            "scenario", help="a TOML file, a name from `cbfjax list`, or a saved filter's JSON file"
+        )
+        add("--out", type=Path, default=Path(), metavar="DIR", help="the folder to write to")
+        add("--name", default="guard", help="of the files, and the start of every name in them")
+        add("--float32", action="store_true", help="compute in single precision")
+        add("--obstacles", type=_whole(1), metavar="N", help="make room for this many")
+        add("--robots", type=_whole(1), metavar="N", help="the size of a fleet")
+        return
     add("scenario", help="a TOML file, or a name from `cbfjax list`")
     add("--runs", type=_whole(1), metavar="N", help=_RUNS.get(name, "how many runs"))
     add("--seed", type=_whole(0), metavar="N", help="the seed of all randomness")

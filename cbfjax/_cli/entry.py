@@ -38,9 +38,9 @@ def _dispatch(args: argparse.Namespace) -> int:
     from . import setup
 
     setup.configure_jax(args)
-    from . import commands, run
+    from . import commands, export, run
 
-    return (run.run if args.command == "run" else getattr(commands, args.command))(args)
+    return getattr({"run": run, "export": export}.get(args.command, commands), args.command)(args)
 
 
 def _new(args: argparse.Namespace) -> int:

@@ -14,7 +14,7 @@ _HEARTBEAT_SECONDS = 30
 
 def configure_jax(args: argparse.Namespace) -> None:
     """Anything that the user has set through JAX's own environment variables is left alone."""
-    jax.config.update("jax_enable_x64", not args.float32)
+    jax.config.update("jax_enable_x64", args.command == "export" or not args.float32)
     if args.command == "run":
         _join_hosts(args)
     # Only process 0 fills the cache, so it saves a cluster no time. With JAX 0.12 on a CPU, a

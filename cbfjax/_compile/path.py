@@ -3,15 +3,23 @@
 from typing import Any, NamedTuple
 
 import jax
+from jax.extend import core
 
+from .._codegen import KERNEL, Unsupported, c_batch, check_fit, compiler, place_of
 from .._kernel.loop import why_disabled
-from .._kernel.operations import KERNEL, equations, objection
+from .._kernel.operations import equations, objection
+from .generated import body_for
 from .signature import Signature
 
 
-class Path(NamedTuple):
+class _Verdict(NamedTuple):
     kind: str
     reason: str
+
+
+class Path(_Verdict):
+    single: str
+    batch: str
 
     def __str__(self) -> str:
         return f"{self.kind}: {self.reason}"
@@ -24,7 +32,8 @@ def which_path(
 
     Returns:
         `.kind` and `.reason`. The kind is "native" if all the work is in the native loop, "mixed"
-        if the solve is but some other part is not, and "vmap" if the solve is not.
+        if the solve is but some other part is not, and "vmap" if the solve is not. `.single` and
+        `.batch` say what runs `compile`'s step and that loop: "C", or "XLA" with the reason.
 
     ```python
     import cbfjax as cj
@@ -35,24 +44,41 @@ def which_path(
     ```
     """
     own = Signature(filt, obstacles, pending, robots)
-    examples = [jax.ShapeDtypeStruct(shape, own.dtype) for shape in own.shapes]
-    jaxpr = jax.make_jaxpr(own.function(own.commands[0]))(*examples).jaxpr
+    jaxpr = own.traced(own.commands[0])[0].jaxpr
+    path = _path_of(jaxpr)
+    try:
+        body_for(own, own.commands[0])
+        path.single = "C"
+    except Unsupported as error:
+        path.single = f"XLA: {error}"
+    path.batch = f"XLA: {path.reason}" if path.kind == "vmap" else _loop_of(jaxpr)
+    return path
+
+
+def _loop_of(jaxpr: core.Jaxpr) -> str:
+    try:
+        compiler()
+        for kernel in _kernels(jaxpr):
+            rows = ["row"] * (len(kernel.constvars) + len(kernel.invars))
+            check_fit(c_batch(kernel, rows, lanes=False))
+    except Unsupported as error:
+        return f"XLA: {error}"
+    return "C"
+
+
+def _kernels(jaxpr: core.Jaxpr) -> list[core.Jaxpr]:
+    return [one.params["jaxpr"] for one in equations(jaxpr) if one.primitive.name == KERNEL]
+
+
+def _path_of(jaxpr: core.Jaxpr) -> Path:
     if jax.default_backend() != "cpu":
         return Path("vmap", f"the native loop is for a CPU, and this is a {jax.default_backend()}")
     if reason := why_disabled():
         return Path("vmap", reason)
-    kernels = [one.params["jaxpr"] for one in equations(jaxpr) if one.primitive.name == KERNEL]
-    held = {id(one) for kernel in kernels for one in equations(kernel)}
+    held = {id(one) for kernel in _kernels(jaxpr) for one in equations(kernel)}
     loops = [one for one in equations(jaxpr) if one.primitive.name == "while"]
     solves = any(id(loop) in held for loop in loops)
     for equation in equations(jaxpr):
         if id(equation) not in held and (reason := objection(equation, choosy=True)):
-            return Path("mixed" if solves else "vmap", reason + _place(equation))
+            return Path("mixed" if solves else "vmap", reason + place_of(equation))
     return Path("native", "every operation suits the native loop")
-
-
-def _place(equation: Any) -> str:
-    from jax.extend.source_info_util import summarize
-
-    place = summarize(equation.source_info)
-    return f", at {place}" if place else ""

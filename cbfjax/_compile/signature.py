@@ -1,10 +1,12 @@
-"""The arguments of a filter, a fleet or a set-point filter, as a list of shapes."""
+"""The arguments of a filter, a fleet or a set-point filter, with their shapes fixed."""
 
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 
 from .._arrays import whole_number
 from .._filter import SafetyFilter
@@ -14,35 +16,37 @@ from .sightings import Sightings
 
 
 class Signature:
-    """The arguments come in the order: state, command, pending inputs, the obstacles' fields."""
+    """The arguments come in the order: state, command, `options`, the obstacles' fields."""
 
     def __init__(self, filt: Any, obstacles: Any, pending: Any, robots: int | None) -> None:
-        if not isinstance(filt, SafetyFilter | Fleet | SetpointFilter):
-            raise ValueError(
-                f"filt must be a SafetyFilter, a Fleet or a SetpointFilter, got {filt!r}."
-            )
-        one = filt if isinstance(filt, SafetyFilter) else filt.filter
-        rows, (n, m) = _rows(filt, robots), (one.system.n, one.system.m)
+        check_kind(filt)
         self.filt: Any = filt
+        self.single = one = filt if isinstance(filt, SafetyFilter) else filt.filter
+        self.rows, m = _rows(filt, robots), one.system.m
         self.dtype = jnp.result_type(float)
-        self.state, self.command = (*rows, 2 * n), (*rows, m)
+        self.state, self.command = (*self.rows, one.system.layout.size), (*self.rows, m)
         self.commands = ("velocity", "position") if isinstance(filt, SetpointFilter) else ("u_nom",)
-        self.pending = (*rows, one._delay, m) if one._delay else None
+        self.options: dict[str, tuple[int, ...]] = {}
         if pending is not None and np.size(pending):
-            self.pending = np.shape(pending)
-        if self.pending and isinstance(filt, SetpointFilter):
+            self.options["pending"] = np.shape(pending)
+        elif one._delay:
+            self.options["pending"] = (*self.rows, one._delay, m)
+        if "pending" in self.options and isinstance(filt, SetpointFilter):
             raise ValueError("A SetpointFilter takes no pending inputs.")
         self.sightings = None if obstacles is None else Sightings(one, obstacles, self.dtype)
 
+    def arguments(self, command: str) -> dict[str, tuple[int, ...]]:
+        """The shape of each but the obstacles."""
+        return {"x": self.state, command: self.command, **self.options}
+
     @property
     def shapes(self) -> list[tuple[int, ...]]:
-        seen = [] if self.sightings is None else self.sightings.arrays(None)
-        waiting = [self.pending] if self.pending else []
-        return [self.state, self.command, *waiting, *(field.shape for field in seen)]
+        seen = [] if self.sightings is None else self.sightings.blank.values()
+        return [self.state, self.command, *self.options.values(), *(one.shape for one in seen)]
 
     def function(self, command: str) -> Callable[..., Any]:
         def call(x: Any, wanted: Any, *rest: Any) -> Any:
-            options = {"pending": rest[0]} if self.pending else {}
+            options = dict(zip(self.options, rest, strict=False))
             if self.sightings is not None:
                 options["obstacles"] = self.sightings.rebuilt(rest[len(options) :])
             if command == "u_nom":
@@ -50,6 +54,16 @@ class Signature:
             return self.filt(x, **{command: wanted}, **options)
 
         return call
+
+    def traced(self, command: str) -> tuple[core.ClosedJaxpr, Any]:
+        """The call's jaxpr, and its result as shapes."""
+        examples = [jax.ShapeDtypeStruct(shape, self.dtype) for shape in self.shapes]
+        return jax.make_jaxpr(self.function(command), return_shape=True)(*examples)
+
+
+def check_kind(filt: Any) -> None:
+    if not isinstance(filt, SafetyFilter | Fleet | SetpointFilter):
+        raise ValueError(f"filt must be a SafetyFilter, a Fleet or a SetpointFilter, got {filt!r}.")
 
 
 def _rows(filt: Any, robots: int | None) -> tuple[int, ...]:

@@ -1,10 +1,13 @@
 """A filter for a control loop: compiled beforehand, with NumPy in and out."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from .._codegen import Unsupported
+from .generated import generated
 from .program import Program
 from .signature import Signature
 
@@ -37,13 +40,17 @@ def compile(
     return Step(filt, obstacles, pending, robots)
 
 
+def _program(signature: Signature, command: str) -> Callable[[list[np.ndarray]], Any]:
+    try:
+        return generated(signature, command)
+    except Unsupported:
+        return Program(signature.function(command), signature.shapes, signature.dtype)
+
+
 class Step:
     def __init__(self, filt: Any, obstacles: Any, pending: Any, robots: int | None) -> None:
         self._signature = own = Signature(filt, obstacles, pending, robots)
-        self._programs = {
-            command: Program(own.function(command), own.shapes, own.dtype)
-            for command in own.commands
-        }
+        self._programs = {command: _program(own, command) for command in own.commands}
         self._robots, self._is_open = robots, obstacles is None and pending is None
 
     def __call__(
@@ -59,23 +66,24 @@ class Step:
         name, command = "u_nom", u_nom
         if u_nom is None or velocity is not None or position is not None:
             name, command = self._one_of(u_nom=u_nom, velocity=velocity, position=position)
-        if (program := self._programs.get(name)) is None:
+        if name not in self._programs:
             self._one_of()
         own = self._signature
         arrays = [self._array("x", x, own.state), self._array(name, command, own.command)]
         if pending is not None and not np.size(pending):
             pending = None
         if (obstacles is not None and not own.sightings) or (
-            pending is not None and not own.pending
+            pending is not None and "pending" not in own.options
         ):
             self._compile_late(obstacles, pending)
             return self(x, u_nom, obstacles, pending, velocity=velocity, position=position)
-        if own.pending:
-            arrays.append(self._array("pending", pending, own.pending))
+        if own.options:
+            given = {"pending": pending}
+            arrays += [self._array(key, given[key], shape) for key, shape in own.options.items()]
         if own.sightings:
             arrays += own.sightings.arrays(obstacles)
         self._is_open = False
-        return program(arrays)  # type: ignore[misc]
+        return self._programs[name](arrays)
 
     def _one_of(self, **commands: Any) -> tuple[str, Any]:
         given = [(name, value) for name, value in commands.items() if value is not None]

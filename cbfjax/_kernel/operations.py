@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 from jax.extend import core
 
+from .._codegen import KERNEL
 from .._linalg import MOST_ELEMENTS
 
-KERNEL = "cbfjax_kernel"
 _WIDEST_LAYER = 100  # weights; BLAS applies more to a whole batch sooner than a loop does
 _MOVES = {
     *("broadcast_in_dim", "convert_element_type", "copy", "dynamic_slice", "gather", "reshape"),

@@ -4,7 +4,9 @@
 device the axes then become loops inside one native call; anywhere else they become a plain `vmap`.
 """
 
+import contextlib
 import functools
+import math
 from typing import Any
 
 import jax
@@ -14,11 +16,12 @@ from jax.extend import core
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
+from .._codegen import KERNEL, Unsupported
 from .blocks import Flat
-from .operations import KERNEL
+from .generated import Batches, target_for
 from .rules import Rule, product_as_sum
 
-Batches = tuple[tuple[bool, ...], ...]  # for each vmap, innermost first: which operands it maps
+FEWEST_ROWS = 64  # for generated C
 
 _kernel = core.Primitive(KERNEL)
 _kernel.multiple_results = True
@@ -127,6 +130,13 @@ def _lower_for_cpu(context: Any, *operands: Any, **params: Any) -> Any:
         any(aval.size for aval in side) for side in (context.avals_in, context.avals_out)
     )
     form = _native if alone and has_work and params["native"] else _vectorised
+    rows = math.prod(context.avals_out[0].shape[: len(params["batches"])]) if has_work else 0
+    # An exported program must run in a process that has none of our code.
+    exported = context.module_context.lowering_parameters.for_export
+    if form is _native and rows >= FEWEST_ROWS and not exported:
+        with contextlib.suppress(Unsupported):
+            target = target_for(params["jaxpr"], params["batches"])
+            return jax.ffi.ffi_lowering(target)(context, *operands)
     return mlir.lower_fun(form, multiple_results=True)(context, *operands, **params)
 
 

@@ -1,0 +1,55 @@
+"""`cbfjax export`: a scenario's filter, or a saved one, as C."""
+
+import argparse
+import shlex
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._certify.certificate import REFUTED
+from .._export import export_c
+from .._scenario import load_scenario
+from .._simulate.scene import as_scene
+from .._store import load_filter
+from .._systems.obstacles import Obstacles
+
+_MOST = 100_000
+
+
+def export(args: argparse.Namespace) -> int:
+    if max(args.obstacles or 0, args.robots or 0) > _MOST:
+        raise ValueError(f"--obstacles and --robots may be {_MOST:,} at most.")
+    seen, robots = None, args.robots
+    if args.scenario.lower().endswith(".json"):
+        filt = load_filter(args.scenario)
+    else:
+        scenario = load_scenario(args.scenario)
+        filt = scenario.setpoints or scenario._subject
+        if scene := as_scene(scenario.options.get("obstacles"), scenario.filter):
+            seen = scene.of_run(jax.random.key(scenario.seed))(0.0)
+        if scenario.fleet is not None and scenario.x0 is not None:
+            robots = robots or scenario.x0.shape[-2]
+    if args.obstacles:
+        seen = _room_for(args.obstacles, seen, getattr(filt, "filter", filt))
+    dtype = "float32" if args.float32 else "float64"
+    files = export_c(filt, args.out, args.name, dtype=dtype, obstacles=seen, robots=robots)
+    program = str(files.checker.with_suffix("").absolute())
+    build = shlex.join(["cc", "-O2", str(files.source), str(files.checker), "-lm", "-o", program])
+    print(
+        f"Wrote {files.header}, {files.source} and {files.checker}, in {dtype}.\n"
+        f"The certificate's verdict: {files.certificate.verdict}. "
+        f"Stack: about {files.stack_bytes:,} bytes.\n"
+        f"Check your compiler: {build} && {shlex.quote(program)}"
+    )
+    return int(files.certificate.verdict == REFUTED)
+
+
+def _room_for(count: int, seen: Obstacles | None, filt: Any) -> Obstacles:
+    if seen is not None:
+        if count < len(seen):
+            raise ValueError(f"The scenario has {len(seen)} obstacles, so --obstacles needs more.")
+        return seen.padded(count)
+    bodies = [one.body for one in filt.safe_set.constraints if hasattr(one, "body")]
+    d = bodies[0]._shape(filt.system.n)[1] if bodies else filt.system.n
+    return Obstacles(np.zeros((count, d)), 0.0, mask=False)

@@ -1,0 +1,23 @@
+"""C from a jaxpr: interpreter → graph of arrays → schedule → printer → library."""
+
+from .interpreter import KERNEL, place_of
+from .library import check_fit, compiler, has_avx2, load
+from .operations import Unsupported, c_type, literal, stored_type
+from .printer import Body
+from .source import c_batch, c_body
+
+__all__ = [
+    "KERNEL",
+    "Body",
+    "Unsupported",
+    "c_batch",
+    "c_body",
+    "c_type",
+    "check_fit",
+    "compiler",
+    "has_avx2",
+    "literal",
+    "load",
+    "place_of",
+    "stored_type",
+]

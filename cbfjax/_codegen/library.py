@@ -1,0 +1,131 @@
+"""C compiled for this machine, and kept where only this user can write."""
+
+import ctypes
+import functools
+import hashlib
+import os
+import platform
+import shlex
+import shutil
+import stat
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+from .operations import Unsupported
+from .printer import Body
+
+# None of these changes a result, but for fused multiply-adds, which XLA uses too.
+_FLAGS = "-fno-math-errno", "-fno-trapping-math", "-fwrapv", "-fPIC", "-shared", "-w"
+# GCC takes twice as long at -O2, and its code is no quicker.
+_GCC = (
+    *("-O1", "-ftree-loop-vectorize", "-fvect-cost-model=dynamic", "-fexpensive-optimizations"),
+    *("-fira-region=one", "--param=ira-max-conflict-table-size=0"),
+)
+_IF_KNOWN = (*_GCC, "-march=native"), ("-O2", "-march=native"), ("-O2",)
+_MOST_SECONDS = 600
+_MOST_STATEMENTS = 25_000
+# A thread has 8 MB on Linux, and 512 kB on macOS.
+MOST_STACK = 2**21 if sys.platform == "linux" else 2**18
+
+
+def compiler() -> tuple[str, ...]:
+    """The command, with its flags. Raises `Unsupported` with the reason if there is none."""
+    if os.environ.get("CBFJAX_C") == "0":
+        raise Unsupported("CBFJAX_C is 0")
+    if os.name != "posix":
+        raise Unsupported("generated code is loaded only on Linux and macOS")
+    named = shlex.split(os.environ.get("CC", ""))
+    for program, *options in [named] if named else [["cc"], ["gcc"], ["clang"]]:
+        if (path := shutil.which(program)) and (found := _probed(path, *options)):
+            return found
+    raise Unsupported("no C compiler was found")
+
+
+@functools.cache
+def _probed(*command: str) -> tuple[str, ...] | None:
+    return next((c for more in _IF_KNOWN if _macros(c := (*command, *_FLAGS, *more))), None)
+
+
+@functools.cache
+def _macros(command: tuple[str, ...]) -> bytes:
+    """They name the compiler's version and the processor's instructions, so they key the cache."""
+    try:
+        asked = [*command, "-dM", "-E", "-x", "c", "-"]
+        done = subprocess.run(asked, input=b"#include <math.h>", capture_output=True, timeout=60)
+    except (OSError, subprocess.TimeoutExpired):
+        return b""
+    unsafe = b"__FINITE_MATH_ONLY__ 1" in done.stdout
+    return b"" if done.returncode or unsafe else b"".join(sorted(done.stdout.splitlines()))
+
+
+def has_avx2() -> bool:
+    return b"__AVX2__" in _macros(compiler())
+
+
+def check_fit(body: Body) -> Body:
+    """Whether it may run in this process. An exported file is its user's to judge."""
+    if body.stack > MOST_STACK:
+        raise Unsupported(f"its C needs {body.stack:,} bytes of stack, past {MOST_STACK:,}")
+    if body.statements + body.constants // 10 > _MOST_STATEMENTS:
+        raise Unsupported("its C would take longer to compile than it saves")
+    return body
+
+
+def load(source: str, *flags: str) -> ctypes.PyDLL:
+    """The library. Its calls keep Python's lock, since to win that back can take milliseconds."""
+    command = compiler()
+    key = repr((command, flags, platform.machine(), source)).encode() + _macros(command)
+    name = hashlib.sha256(key).hexdigest()[:40] + ".so"
+    folder = _private_folder()
+    if folder and _is_whole(folder / name):
+        try:
+            return ctypes.PyDLL(str(folder / name))
+        except OSError:
+            folder = None  # as where programs may not be run from
+    try:
+        with tempfile.TemporaryDirectory(dir=folder) as scratch:
+            code, built = Path(scratch, "code.c"), Path(scratch, name)
+            code.write_text(source, encoding="ascii")
+            whole = [*command, *flags, str(code), "-o", str(built), "-lm"]
+            subprocess.run(whole, capture_output=True, check=True, timeout=_MOST_SECONDS)
+            built.write_bytes((data := built.read_bytes()) + hashlib.sha256(data).digest())
+            built.chmod(0o700)
+            return ctypes.PyDLL(str(built.replace(folder / name) if folder else built))
+    except (OSError, subprocess.SubprocessError) as error:
+        said = (getattr(error, "stderr", None) or str(error).encode()).decode(errors="replace")
+        problem = f"generated C could not be built: {said.strip()[:300]}"
+        warnings.warn(f"Using XLA, since {problem} CBFJAX_C=0 silences this.", stacklevel=2)
+        raise Unsupported(problem) from None
+
+
+def _private_folder() -> Path | None:
+    """None, unless nobody else could put code there: by writing to it, or to a folder above it."""
+    try:
+        root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "cbfjax")
+        root.mkdir(mode=0o700, parents=True, exist_ok=True)
+        (root / "c").mkdir(mode=0o700, exist_ok=True)
+        folder = (root / "c").resolve()
+        for above in map(os.stat, folder.parents):
+            shared = above.st_mode & 0o022 and not above.st_mode & stat.S_ISVTX
+            if shared or above.st_uid not in (0, os.geteuid()):
+                return None
+        return folder if _is_own(folder) and os.access(folder, os.W_OK) else None
+    except (OSError, RuntimeError):
+        return None
+
+
+def _is_own(path: Path) -> bool:
+    found = path.lstat()
+    return found.st_uid == os.geteuid() and not found.st_mode & 0o022
+
+
+def _is_whole(path: Path) -> bool:
+    """A library ends with its own digest, since to load one that was cut short would crash."""
+    try:
+        data = path.read_bytes()
+        return _is_own(path) and hashlib.sha256(data[:-32]).digest() == data[-32:]
+    except OSError:
+        return False

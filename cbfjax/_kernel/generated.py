@@ -1,0 +1,77 @@
+"""A kernel's batch as generated C, which XLA calls through its foreign function interface."""
+
+import ctypes
+import hashlib
+import weakref
+
+import jax
+from jax.extend import core
+
+from .._codegen import c_batch, check_fit, compiler, has_avx2, load
+
+Batches = tuple[tuple[bool, ...], ...]  # for each vmap, innermost first: which operands it maps
+
+_HANDLER = """\
+#include <math.h>
+#include <stdbool.h>
+#include "xla/ffi/api/c_api.h"
+
+XLA_FFI_Error *cbfjax_handler(XLA_FFI_CallFrame *frame) {{
+  XLA_FFI_Extension_Base *asked = frame->extension_start;
+  if (asked && asked->type == XLA_FFI_Extension_Metadata) {{
+    XLA_FFI_Metadata *metadata = ((XLA_FFI_Metadata_Extension *)asked)->metadata;
+    metadata->api_version.major_version = XLA_FFI_API_MAJOR;
+    metadata->api_version.minor_version = XLA_FFI_API_MINOR;
+    metadata->traits = 0;
+    return 0;
+  }}
+  void *in[{inputs}], *out[{outputs}];
+  for (int k = 0; k < {inputs}; k++) in[k] = ((XLA_FFI_Buffer *)frame->args.args[k])->data;
+  for (int k = 0; k < {outputs}; k++) out[k] = ((XLA_FFI_Buffer *)frame->rets.rets[k])->data;
+  const int64_t *sizes = ((XLA_FFI_Buffer *)frame->rets.rets[0])->dims;
+  const long long count = {count};
+{body}  return 0;
+}}
+"""
+_libraries: dict[str, ctypes.CDLL] = {}
+_targets: weakref.WeakKeyDictionary[core.Jaxpr, dict[Batches, str]] = weakref.WeakKeyDictionary()
+
+
+def target_for(jaxpr: core.Jaxpr, batches: Batches) -> str:
+    """The name that `ffi_call` knows it by. It serves any size of batch, and any filter's numbers.
+
+    Raises `Unsupported` with the reason if C is not the way.
+    """
+    compiler()
+    known = _targets.setdefault(jaxpr, {})
+    if batches not in known:
+        rows = [_row(mapped[::-1]) for mapped in zip(*batches, strict=True)]
+        source = _HANDLER.format(
+            inputs=len(rows),
+            outputs=len(jaxpr.outvars),
+            count=" * ".join(f"sizes[{k}]" for k in range(len(batches))),
+            body=check_fit(c_batch(jaxpr, rows, has_avx2())).text,
+        )
+        known[batches] = _registered(source)
+    return known[batches]
+
+
+def _row(mapped: tuple[bool, ...]) -> str | None:
+    """An operand's own row, for a row of the whole batch. The outermost vmap comes first."""
+    if all(mapped) or not any(mapped):
+        return "row" if mapped[0] else None
+    own = "0"
+    for axis in (k for k, is_mapped in enumerate(mapped) if is_mapped):
+        inner = "".join(f" / sizes[{k}]" for k in range(axis + 1, len(mapped)))
+        own = f"({own}) * sizes[{axis}] + row{inner} % sizes[{axis}]"
+    return own
+
+
+def _registered(source: str) -> str:
+    name = "cbfjax_" + hashlib.sha256(source.encode()).hexdigest()[:32]
+    if name not in _libraries:
+        library = load(f"/* jaxlib {jax.lib.__version__} */\n{source}", "-I", jax.ffi.include_dir())
+        # A name can be given to one function only, and threads may race to here.
+        handler = _libraries.setdefault(name, library).cbfjax_handler
+        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+    return name
