@@ -1,15 +1,21 @@
 """The Gymnasium wrapper, for one environment or a vector of them."""
 
 import functools
+import math
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from ._batch import call_batch, check_filter, obstacles_for
 from ._extras import import_extra
 from ._filter import SafetyFilter
+from ._filter.pending import predict
+from ._status import Status
 
 if TYPE_CHECKING:
     import gymnasium
@@ -18,13 +24,18 @@ else:
 
 Reader = Callable[[Any, Any], Any]  # of the environment and its last observation
 _NOT_MUJOCO = "This is not a MuJoCo environment: pass state=lambda env, obs: x."
+# Where RepeatAction and MaxAndSkipObservation keep the number of steps that they make of one.
+_REPEATS = "num_repeats", "_skip"
+# The share of a step's own motion by which a rough model may miss, beyond the stand-off.
+_ROUGHNESS = 0.1
 
 
 class SafetyWrapper(gymnasium.ActionWrapper, gymnasium.utils.RecordConstructorArgs):
     """Filters each action before the environment gets it.
 
     `info["safety"]` holds the `action` applied, its distance from the one asked for
-    (`intervention`), `intervened`, and the filter's `ok` and `status`.
+    (`intervention`), `intervened`, and the filter's `ok` and `status`. If the step did not end
+    where the filter's model said, `mismatch` is true and `ok` is not.
 
     Given a vector environment, it makes a vector wrapper, which filters all actions in one call.
     Each function below then returns a row for each environment, and so does the report.
@@ -57,29 +68,31 @@ class SafetyWrapper(gymnasium.ActionWrapper, gymnasium.utils.RecordConstructorAr
             self, filt=filt, state=state, obstacles=obstacles, pending=pending
         )
         gymnasium.ActionWrapper.__init__(self, env)
-        steps = [env.unwrapped.dt] if hasattr(env.unwrapped, "dt") else []
-        _check(filt, env.action_space, steps, pending)
+        _check(filt, env.action_space, _time_steps(env), pending)
         if state is None and not hasattr(env.unwrapped, "data"):
             raise ValueError(_NOT_MUJOCO)
         state = state or functools.partial(_mujoco_state, filt.system.n)
         self._guard = _Guard(filt, state, obstacles, pending, (), env.action_space.dtype)
         self._observation: Any = None
-        self._report: dict[str, Any] = {}
+        self._ended = False
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         self._observation, info = self.env.reset(seed=seed, options=options)
+        self._ended = False
         return self._observation, info
 
     def action(self, action: Any) -> np.ndarray:
-        rows = self._guard(self.env, self._observation, action)
-        self._report = {key: row[0] if row.ndim > 1 else row.item() for key, row in rows.items()}
-        return self._report["action"]
+        return self._guard(self.env, self._observation, action)["action"][0]
 
     def step(self, action: Any) -> tuple:
         self._observation, reward, terminated, truncated, info = self.env.step(self.action(action))
-        return self._observation, reward, terminated, truncated, {**info, "safety": self._report}
+        # A step after an episode's end may be a wrapper's reset.
+        acted, self._ended = not self._ended, terminated or truncated
+        rows = self._guard.confirmed(self.env, self._observation, acted, not self._ended)
+        report = {key: row[0] if row.ndim > 1 else row.item() for key, row in rows.items()}
+        return self._observation, reward, terminated, truncated, {**info, "safety": report}
 
 
 class VectorSafetyWrapper(gymnasium.vector.VectorWrapper):
@@ -95,7 +108,7 @@ class VectorSafetyWrapper(gymnasium.vector.VectorWrapper):
         pending: Reader | None = None,
     ) -> None:
         super().__init__(env)
-        _check(filt, env.single_action_space, _attribute(env, "dt"), pending)
+        _check(filt, env.single_action_space, _time_steps(env), pending)
         if state is None:
             if not (starts := _attribute(env, "init_qpos")):
                 raise ValueError(_NOT_MUJOCO)
@@ -111,12 +124,15 @@ class VectorSafetyWrapper(gymnasium.vector.VectorWrapper):
         return self._observations, infos
 
     def step(self, actions: Any) -> tuple:
-        report = self._guard(self.env, self._observations, actions)
-        self._observations, rewards, terminated, truncated, infos = self.env.step(report["action"])
+        applied = self._guard(self.env, self._observations, actions)["action"]
+        self._observations, rewards, terminated, truncated, infos = self.env.step(applied)
         # By default, the step after an episode's end resets it and ignores the action.
-        acted, late = ~self._ended, gymnasium.vector.AutoresetMode.NEXT_STEP
-        if gymnasium.vector.AutoresetMode(self.metadata.get("autoreset_mode", late)) == late:
-            self._ended = np.logical_or(terminated, truncated)
+        modes, acted = gymnasium.vector.AutoresetMode, ~self._ended
+        mode = modes(self.metadata.get("autoreset_mode", modes.NEXT_STEP))
+        ended = np.logical_or(terminated, truncated)
+        self._ended = ended & (mode == modes.NEXT_STEP)
+        seen = acted & ~(ended & (mode == modes.SAME_STEP))
+        report = self._guard.confirmed(self.env, self._observations, seen, ~ended)
         report |= {f"_{key}": acted for key in report}
         infos = {**infos, "safety": report, "_safety": acted}
         return self._observations, rewards, terminated, truncated, infos
@@ -137,6 +153,7 @@ class _Guard:
         self.filt, self.state, self.obstacles, self.pending = filt, state, obstacles, pending
         self.batch, self.dtype = batch, dtype
         self.call = jax.jit(functools.partial(call_batch, filt))
+        self.compare = jax.jit(jax.vmap(functools.partial(_mismatch, filt)))
 
     def __call__(self, env: Any, observation: Any, actions: Any) -> dict[str, np.ndarray]:
         if observation is None:
@@ -152,13 +169,30 @@ class _Guard:
         u, ok, status = map(np.array, self.call(xs, asked, seen, pending))
         applied = u.astype(self.dtype)
         change = np.linalg.norm(applied - asked, axis=1)
-        return {
+        self.last = xs, u if pending is None or not pending.size else pending[:, 0]
+        self.report = {
             "action": applied,
             "intervention": change,
             "intervened": ~(change <= 1e-6 * (1 + np.linalg.norm(asked, axis=1))),
             "ok": ok,
             "status": status,
         }
+        return self.report
+
+    def confirmed(self, env: Any, observation: Any, seen: Any, whole: Any) -> dict[str, np.ndarray]:
+        """The last report, now that the end of its step is `seen`. One not `whole` may be short."""
+        ends = self.rows("The state", self.state(env, observation), self.filt.system.layout.size)
+        left, strayed = map(np.asarray, self.compare(*self.last, ends))
+        mismatch = np.asarray(seen, bool) & (strayed & np.asarray(whole) | left & self.report["ok"])
+        if mismatch.any():
+            warnings.warn(
+                "The environment does not follow the filter's model, so the step is not ok. Check "
+                "the filter's system and dt, and any wrapper that repeats or changes actions.",
+                stacklevel=3,
+            )
+        ok, status = self.report["ok"], self.report["status"].copy()
+        status[mismatch & ok] = Status.OUTSIDE
+        return self.report | {"ok": ok & ~mismatch, "status": status, "mismatch": mismatch}
 
     def rows(self, name: str, value: Any, *shape: int) -> np.ndarray:
         array = np.asarray(value, float)
@@ -167,13 +201,43 @@ class _Guard:
         return array if self.batch else array[None]
 
 
+def _mismatch(filt: SafetyFilter, x: Array, u: Array, end: Array) -> tuple[Array, Array]:
+    """Whether a step left the region, and whether it ended far from the model's prediction."""
+    safe_set, layout, expected = filt.safe_set, filt.system.layout, predict(filt, x, u[None])
+    (_, v), (_, later) = layout.split(x), layout.split(expected)
+    start, model, world = (
+        jnp.stack([layout.split(state)[0], safe_set.stop(state)]) for state in (x, expected, end)
+    )
+    # An Euler step is off by half of its change in velocity times dt.
+    slack = _ROUGHNESS * jnp.linalg.norm(model - start) + jnp.linalg.norm(later - v) * filt.dt / 2
+    near = jnp.linalg.norm(world - model, axis=1).max() <= safe_set.epsilon / safe_set.gamma + slack
+    # A filter that was designed for an uncertainty expects errors, and itself tells when they harm.
+    return ~safe_set.region.contains(world[0]), ~near & (filt.uncertainty is None)
+
+
+def _time_steps(env: Any) -> list[Any]:
+    """The seconds that one step of each environment takes, through its wrappers, if they say."""
+    if isinstance(env, gymnasium.vector.VectorEnv):
+        if hasattr(env.unwrapped, "envs"):
+            return [step for one in env.unwrapped.envs for step in _time_steps(one)]
+        factors = filter(None, (_attribute(env, name) for name in _REPEATS))
+        return list(map(math.prod, zip(_attribute(env, "dt"), *factors, strict=False)))
+    if hasattr(env, "dt") or not isinstance(env, gymnasium.Wrapper):
+        return [env.dt] if hasattr(env, "dt") else []
+    repeats = math.prod(getattr(env, name, 1) for name in _REPEATS)
+    return [step and step * repeats for step in _time_steps(env.env)]
+
+
 def _check(filt: SafetyFilter, space: Any, steps: Any, pending: Reader | None) -> None:
     check_filter(filt)
     if not isinstance(space, gymnasium.spaces.Box) or space.shape != (filt.system.m,):
         raise ValueError(f"The action space must be a Box of {filt.system.m}, got {space}.")
     for step in steps or [filt.dt]:
         if filt.dt is None or step is None or not np.isclose(filt.dt, step):
-            raise ValueError(f"The filter's dt must be the environment's, {step}; got {filt.dt}.")
+            raise ValueError(
+                f"The filter's dt must be the environment's, {step}; got {filt.dt}. "
+                "If a wrapper of your own changes the time step, give it the attribute dt."
+            )
     if filt._delay and pending is None:
         raise ValueError("The filter was designed for a delay: pass pending=lambda env, obs: us.")
 

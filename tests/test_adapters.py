@@ -173,6 +173,57 @@ def test_a_vector_of_mujoco_environments_needs_no_state_function():
     assert all(info["safety"]["ok"] and info["safety"]["intervened"] for info in infos)
 
 
+class Twice(gymnasium.Wrapper):
+    def step(self, action):
+        self.env.step(action)
+        return self.env.step(action)
+
+
+class Quick(Puck):
+    dt = DT / 6
+
+
+@pytest.mark.parametrize("kind", ["one", "sync", "declared"])
+def test_the_time_step_counts_repeated_actions(kind):
+    def make(puck):
+        env = gymnasium.wrappers.MaxAndSkipObservation(puck(), 3)
+        if kind == "declared":
+            env = Twice(env)
+            env.dt = 6 * puck.dt
+            return env
+        env = gymnasium.wrappers.RepeatAction(env, 2)
+        return env if kind == "one" else gymnasium.vector.SyncVectorEnv([lambda: env])
+
+    cj.gym.SafetyWrapper(make(Quick), POINT, lambda _, seen: seen)
+    with pytest.raises(ValueError, match=r"environment's, 0\.3"):
+        cj.gym.SafetyWrapper(make(Puck), POINT, lambda _, seen: seen)
+
+
+def test_a_world_that_does_not_follow_the_model_is_not_ok():
+    worlds = (
+        Puck,
+        lambda: Twice(Puck()),
+        lambda: gymnasium.wrappers.TransformAction(Puck(), abs, None),
+    )
+    envs = cj.gym.SafetyWrapper(
+        gymnasium.vector.SyncVectorEnv(worlds),
+        POINT,
+        lambda _, seen: seen[:, :4],
+        obstacles=lambda env, seen: [disc(env, row) for row in seen],
+    )
+    envs.reset(seed=0)
+    with pytest.warns(UserWarning, match="does not follow the filter's model"):
+        steps = [envs.step(np.tile([0.0, 30.0], (3, 1))) for _ in range(30)]
+    ok, mismatch, status = (
+        np.array([step[-1]["safety"][key] for step in steps])
+        for key in ("ok", "mismatch", "status")
+    )
+    outside = np.array([step[0][:, 1] > 3 for step in steps])
+    assert ok[:, 0].all() and steps[-1][0][0, 1] > 2.7 and (ok == (status == 0)).all()
+    assert mismatch.any(axis=0).tolist() == [False, True, True] and mismatch[0, 1]
+    assert outside.any() and not (ok & (outside | mismatch)).any()
+
+
 def test_the_vector_wrapper_names_what_is_wrong():
     envs = gymnasium.vector.SyncVectorEnv([Puck] * 2)
     with pytest.raises(ValueError, match="not a MuJoCo"):
