@@ -23,7 +23,8 @@ class Invocation:
         self.fingerprint = f"{self.scenario._fingerprint} {self.seed} {self.precision}"
         self.written: list[Path] = []
         if args.out is not None:
-            hosts.from_leader(lambda: folder.claim(args.out, self.scenario.name, self.fingerprint))
+            owner = self.scenario.name, self.scenario._identity, self.seed, self.precision
+            hosts.from_leader(lambda: folder.claim(args.out, *owner))
 
     def path(self, name: str) -> Path:
         """Where a file goes: in --out, or else in the working folder under the scenario's name."""

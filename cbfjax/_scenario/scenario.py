@@ -1,14 +1,11 @@
 """Read a whole scenario."""
 
 import dataclasses
-import hashlib
-import json
 import os
 import tomllib
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._arrays import whole_number
@@ -18,6 +15,7 @@ from .._fleet import Fleet
 from .._setpoint import SetpointFilter
 from .._simulate.experiment import plan
 from .._store.files import read_text
+from .._store.identity import Identity, identify
 from .._store.versions import check_version
 from .filters import read_filter
 from .fleets import read_fleet
@@ -57,7 +55,11 @@ class Scenario:
     _tuning: dict[str, Any] = dataclasses.field(repr=False)
     _axes: tuple[int, int] = dataclasses.field(repr=False)
     _text: str = dataclasses.field(repr=False)
-    _fingerprint: str = dataclasses.field(repr=False)
+    _identity: Identity = dataclasses.field(repr=False)
+
+    @property
+    def _fingerprint(self) -> str:
+        return self._identity.fingerprints[0]
 
     @property
     def _subject(self) -> Any:
@@ -119,7 +121,7 @@ def _read(path: Path, text: str, top: Table) -> Scenario:
     plan(fleet or filt, policy, **options)
     is_listed = x0 is not None and x0.ndim == (3 if fleet else 2)
     runs = len(x0) if is_listed else 1 if fleet else 4096
-    sources.files += later.files
+    files, named = sources.files + later.files, sources.named + later.named
     plot = top.table("plot", {}).allow("axes", "labels", "units")
     return Scenario(
         name=path.stem,
@@ -136,18 +138,12 @@ def _read(path: Path, text: str, top: Table) -> Scenario:
         _tuning=read_tuning(top.table("tune", {}), policy),
         _axes=read_axes(plot, filt.system.n),
         _text=text,
-        _fingerprint=_fingerprint(top.data, sources, filt),
+        _identity=identify(_settings(top.data), files, named, filt),
     )
 
 
-def _fingerprint(data: dict[str, Any], sources: Sources, filt: SafetyFilter) -> str:
+def _settings(data: dict[str, Any]) -> dict[str, Any]:
     """Equal for two scenarios whose runs are the same, whatever their comments or run count."""
     run = {k: v for k, v in data.get("run", {}).items() if k not in ("runs", "seed", "chunk")}
     ignored = "description", "plot", "tune"
-    settings = {key: value for key, value in data.items() if key not in ignored} | {"run": run}
-    digest = hashlib.sha256(json.dumps(settings, sort_keys=True, default=str).encode())
-    for path in sources.files:
-        digest.update(path.read_bytes())
-    for leaf in jax.tree.leaves(filt):
-        digest.update(np.asarray(leaf).tobytes())
-    return digest.hexdigest()
+    return {key: value for key, value in data.items() if key not in ignored} | {"run": run}

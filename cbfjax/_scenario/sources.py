@@ -33,12 +33,15 @@ class Sources:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.files: list[Path] = []
+        # Without those that these in turn refer to.
+        self.named: list[Path] = []
 
     def file(self, name: str) -> Path:
         path = installed_file(name) or self.folder / name
         if not path.is_file():
             raise ValueError(f"There is no file {path}. Paths are relative to the scenario.")
         self.files.append(path)
+        self.named.append(path)
         return path
 
     def function(self, reference: str) -> Any:
@@ -56,6 +59,7 @@ class Sources:
             ) from error
         if getattr(module, "__file__", None):
             self.files.append(Path(module.__file__))
+            self.named.append(self.files[-1])
         return found
 
     def _import(self, name: str) -> Any:

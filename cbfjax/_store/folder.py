@@ -2,21 +2,28 @@
 
 from pathlib import Path
 
+from .. import __version__
 from .._evaluate.tally import Tally
 from .files import read_json, write_json
+from .identity import Identity, difference
 
 _OWNER, _PROGRESS = "scenario.json", "progress.json"
 
 
-def claim(folder: Path, name: str, fingerprint: str) -> None:
+def claim(folder: Path, name: str, identity: Identity, seed: int, precision: str) -> None:
     """Make `folder` this scenario's, unless it already holds something else."""
     folder.mkdir(parents=True, exist_ok=True)
     if (folder / _OWNER).exists():
         owner = read_json(folder / _OWNER, "folder")
-        if owner.get("fingerprint") != fingerprint:
+        reason, setting = difference(identity, owner), str(owner.get("fingerprint")).split()[1:]
+        if reason is None and setting != [str(seed), precision]:
+            reason = (
+                f"this scenario with the seed {' in '.join(setting)}, not {seed} in {precision}"
+            )
+        if reason is not None:
             raise ValueError(
-                f"{folder} holds results of a different scenario, seed or precision (from "
-                f"{owner.get('name')!r}). Choose another --out folder."
+                f"{folder} holds results (from {owner.get('name')!r}) of {reason}. "
+                "Choose another --out folder."
             )
         return
     outputs = {".json", ".html", ".png", ".csv", ".npz"}
@@ -25,7 +32,9 @@ def claim(folder: Path, name: str, fingerprint: str) -> None:
             f"{folder} holds files that are not from this scenario, such as {found[0]}. "
             "Choose a new or empty --out folder."
         )
-    write_json(folder / _OWNER, "folder", {"name": name, "fingerprint": fingerprint})
+    owner = {"name": name, "fingerprint": f"{identity.fingerprints[0]} {seed} {precision}"}
+    parts = {"tables": identity.tables, "files": identity.files, "arrays": identity.arrays}
+    write_json(folder / _OWNER, "folder", owner | {"release": __version__} | parts)
 
 
 def read_progress(folder: Path, runs: int, per_run: bool) -> Tally:
