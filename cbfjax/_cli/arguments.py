@@ -35,6 +35,12 @@ def build_parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         _add_options(name, command)
     commands.add_parser("list", help="list the bundled scenarios")
+    zones = commands.add_parser("zones", help="list what each zone of a map is taken for")
+    zones.add_argument("file", type=Path, help="a map, a fence or a list of zones")
+    zones.add_argument("--keep-out", action="store_true", help="read it as a list of keep-outs")
+    for pick in ("allow", "forbid", "ignore"):
+        purpose = f"{pick} the zones with this name or KEY=VALUE, as in a scenario's [region]"
+        zones.add_argument(f"--{pick}", action="append", default=[], metavar="ZONE", help=purpose)
     new = commands.add_parser("new", help="write a commented scenario to start from")
     new.add_argument("file", type=Path, nargs="?", help="the TOML file to create")
     source = new.add_mutually_exclusive_group().add_argument

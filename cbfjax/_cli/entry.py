@@ -34,6 +34,12 @@ def _dispatch(args: argparse.Namespace) -> int:
         return 0
     if args.command == "new":
         return _new(args)
+    if args.command == "zones":
+        from .._geometry import Options, zone_lines
+
+        picks = {key: getattr(args, key) for key in ("keep_out", "allow", "forbid", "ignore")}
+        print("\n".join(zone_lines(args.file, Options(**picks))))
+        return 0
 
     from . import setup
 

@@ -3,7 +3,7 @@
 from .cells.measures import cell_boxes, cell_simplices, cell_vertices
 from .cells.passages import losses, overlap, widest_margin
 from .cells.saving import region_to_data
-from .files import companions
+from .files import Options, companions, zone_lines
 from .frame import Frame
 from .lookup import cell_faces, nearby_cells
 from .programs import inscribed_ball
@@ -11,6 +11,7 @@ from .region import Region, region_from_data, widened
 
 __all__ = [
     "Frame",
+    "Options",
     "Region",
     "cell_boxes",
     "cell_faces",
@@ -25,4 +26,5 @@ __all__ = [
     "region_to_data",
     "widened",
     "widest_margin",
+    "zone_lines",
 ]

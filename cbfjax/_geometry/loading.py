@@ -1,6 +1,7 @@
 """A file as a table of cells: read it, and cover what it allows or tile what it forbids."""
 
 from pathlib import Path
+from typing import Any
 
 from . import files, outline
 from .arguments import as_distance, as_floats
@@ -53,4 +54,14 @@ def _checked(options: Options) -> Options:
         crs=None if options.crs is None else str(options.crs),
         heights=None if band is None else tuple(band.tolist()),
         smooth=None if options.smooth is None else float(as_distance("smooth", options.smooth)),
+        allow=_patterns("allow", options.allow),
+        forbid=_patterns("forbid", options.forbid),
+        ignore=_patterns("ignore", options.ignore),
     )
+
+
+def _patterns(name: str, value: Any) -> tuple[str, ...]:
+    patterns = value if isinstance(value, list | tuple | set) else [value]
+    if not all(isinstance(pattern, str) for pattern in patterns):
+        raise ValueError(f'{name} must be a "name", a "key=value" or a list of them; got {value!r}')
+    return tuple(patterns)

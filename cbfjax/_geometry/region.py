@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -118,6 +118,9 @@ class Region(Fields):
         block_unknown: bool | None = None,
         smooth: float | None = None,
         progress: bool = True,
+        allow: str | Sequence[str] = (),
+        forbid: str | Sequence[str] = (),
+        ignore: str | Sequence[str] = (),
     ) -> "Region":
         r"""Read a map, a fence or a list of zones, in metres. A warning names what is not used.
 
@@ -137,6 +140,10 @@ class Region(Fields):
                 it open and in a keep-out mask. By default it is open, with a warning.
             smooth: How far a ROS map's ragged walls may move in, on average, in metres.
             progress: Show a progress bar for a large map.
+            allow: The zones that are allowed, each as a name or as "key=value", in which * stands
+                for any text. Zones that neither you nor the file explain are then keep-outs.
+            forbid: The zones that are keep-outs, picked in the same way.
+            ignore: The zones to leave out.
 
         Example:
             ```python
@@ -154,6 +161,7 @@ class Region(Fields):
         options = Options(
             units, as_frame(frame), margin, radius, keep_out, crs, heights, block_unknown, smooth
         )
+        options = options._replace(allow=allow, forbid=forbid, ignore=ignore)
         return _region(*loaded(Path(path), options, progress))
 
     @property

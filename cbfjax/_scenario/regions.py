@@ -11,12 +11,12 @@ from .sources import Sources
 from .table import Table, advice
 
 _WORDS, _DISTANCES = ("units", "crs"), ("radius", "margin", "smooth")
-_FLAGS = ("block_unknown", "keep_out")
+_FLAGS, _PICKS = ("block_unknown", "keep_out"), ("allow", "forbid", "ignore")
 _SHAPES = {
     "lower": ("lower", "upper"),
     "normals": ("normals", "offsets", "cells"),
     "outline": ("outline", "holes"),
-    "file": ("file", *_WORDS, *_DISTANCES, *_FLAGS, "heights"),
+    "file": ("file", *_WORDS, *_DISTANCES, *_FLAGS, *_PICKS, "heights"),
     "from": ("from",),
     "parts": ("parts",),
 }
@@ -98,7 +98,7 @@ def _shape(shape: str, table: Table, system: System, sources: Sources, setting: 
 def _file(table: Table, sources: Sources, setting: _Setting) -> Region:
     path = sources.file(table.get("file", str))
     options = table.given(float, *_DISTANCES) | table.given(str, *_WORDS)
-    options |= table.given(bool, *_FLAGS)
+    options |= table.given(bool, *_FLAGS) | {key: table.data.get(key, ()) for key in _PICKS}
     if options.get("keep_out") and not setting.obstacle:
         raise ValueError(
             f"{table.path('keep_out')} would allow what is forbidden. List it in obstacles."

@@ -11,14 +11,17 @@ from .fences import is_fence_text, read_fence_text, read_plan, read_waypoints
 from .geojson import read_geojson
 from .gis import read_gis
 from .kml import read_kml, read_kmz
+from .roles import shown, with_roles
 from .table import read_table
 from .text import read_json, read_text
 from .wkt import read_wkt
 
+_TAKEN_FOR = {"forbidden": "keep-out", "area": "allowed?"}
 _JSON, _MAPS, _GIS = (".geojson", ".json", ".plan"), (".yaml", ".yml"), (".shp", ".gpkg", ".zip")
 _TEXT = (".kml", ".wkt", ".csv", ".tsv", ".txt", ".waypoints", ".fen", ".poly")
 _SUFFIXES = (*_JSON, *_TEXT, ".kmz", *_GIS, *_MAPS)
 _WKT = re.compile(r"\s*(SRID=|(MULTI|GEOMETRYC|POLYGON|LINESTRING)[A-Z ]*\()", re.IGNORECASE)
+_OPENAIR = re.compile(r"^[ \t]*AC[ \t]+\w+[ \t]*(\*.*)?$", re.MULTILINE)
 
 
 def read(path: Path, options: Options) -> Area | Pixels:
@@ -44,6 +47,14 @@ def read(path: Path, options: Options) -> Area | Pixels:
     return found
 
 
+def zone_lines(path: Path, options: Options) -> list[str]:
+    """What each zone is taken for, with the labels by which it can be picked."""
+    if path.suffix.lower() in _MAPS:
+        raise ValueError(f"{path} is a ROS map, which has pixels and no zones")
+    zones = with_roles(_parse(path, options).zones, options, [])
+    return [f"{_TAKEN_FOR.get(zone.role, 'allowed'):<9} {shown(zone, None)}" for zone in zones]
+
+
 def companions(path: Path) -> list[Path]:
     """The other files that reading this one opens."""
     if path.suffix.lower() in _MAPS:
@@ -56,7 +67,7 @@ def companions(path: Path) -> list[Path]:
 
 def _parse(path: Path, options: Options) -> Drawing:
     suffix = path.suffix.lower()
-    if suffix not in _SUFFIXES:
+    if suffix not in (*_SUFFIXES, ".air", ".openair"):
         raise ValueError(
             f"the name must end in one of {', '.join(_SUFFIXES)}; for a ROS map, give its YAML file"
         )
@@ -75,6 +86,11 @@ def _parse(path: Path, options: Options) -> Drawing:
         return read_waypoints(text)
     if suffix == ".wkt" or _WKT.match(text):
         return read_wkt(text)
+    if _OPENAIR.search(text):
+        raise ValueError(
+            "it is an OpenAir list of airspaces, which is not read; export it as GeoJSON or KML, "
+            "and load that with keep_out=True"
+        )
     may_be_fence = suffix == ".txt" and options.units != "metres" and options.crs is None
     if suffix in (".fen", ".poly") or (may_be_fence and is_fence_text(text)):
         return read_fence_text(text, return_point=suffix != ".poly")

@@ -1,5 +1,6 @@
 """From a file's zones to the one area, in metres, that it allows or forbids."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..frame import MAX_REACH, Frame
 from . import projection
 from .drawing import Drawing, Options, Zone, listed
 from .relevance import relevant
+from .roles import check_joined
 
 # A floor plan that is read as degrees has rooms at least this many metres wide.
 _SUSPECT_SIZE = 50e3
@@ -37,22 +39,28 @@ def area_of(drawing: Drawing, options: Options) -> Area:
     if degrees and drawing.assumed and not (options.units or options.crs or zones[0].crs):
         _note_if_floor_plan(shapes, drawing.notes)
     out = np.array([zone.role == "forbidden" for zone in zones])
-    forbidden = shapely.union_all(shapes[out])
-    allowed = _allowed([z for z in zones if z.role != "forbidden"], shapes[~out], drawing.notes)
+    if not out.all() and not any(zone.role == "fence" for zone in zones):
+        check_joined(list(itertools.compress(zones, ~out)), shapes[~out], drawing.notes)
+    allowed, forbidden = _combined(zones, shapes)
+    if degrees and drawing.geodesic and (bowed := projection.along_geodesics(shapes)) is not None:
+        also_allowed, also_forbidden = _combined(zones, bowed)
+        allowed, forbidden = allowed and allowed & also_allowed, forbidden | also_forbidden
     if allowed is None and not options.keep_out:
         raise ValueError(
-            "it has no inclusion fence, so the region is unbounded; "
+            "it has no inclusion fence or allowed area, so the region is unbounded; "
             "load it with keep_out=True and subtract it from another region"
         )
     if allowed is not None:
         missed = [z.name for z, shape in zip(zones, shapes, strict=True) if allowed.disjoint(shape)]
-        if missed and not options.keep_out:
+        if missed and not (options.keep_out or options.allow):
             drawing.notes.append(
                 f"{listed(missed)}: outside the allowed area, so nothing is removed"
             )
         allowed = allowed.difference(forbidden) if out.any() else allowed
         if allowed.area == 0:
-            raise ValueError("the region is empty: its keep-outs cover all of it")
+            raise ValueError(
+                "the region is empty: its keep-outs cover all of it; leave one out with ignore="
+            )
     shape, shift = forbidden if allowed is None else allowed, 0.0
     if degrees:
         frame = frame or projection.middle(shape)
@@ -64,6 +72,7 @@ def area_of(drawing: Drawing, options: Options) -> Area:
         )
     if not options.keep_out:
         gap = projection.CIRCLE_GAP * max(zone.radius or 0 for zone in zones)
+        gap += 2 * max(zone.gap for zone in zones) * (_METRES_PER_DEGREE if degrees else 1)
         return Area(outline.tidy(shape), frame, 2 * shift + gap)
     if allowed is not None:
         drawing.notes.append(
@@ -84,19 +93,14 @@ def _in_one_system(drawing: Drawing, options: Options) -> tuple[list[Zone], bool
         probe = zones[0].rings[0][:1]
         for own in filter(None, {z.crs or (declared == "degrees" and "OGC:CRS84") for z in zones}):
             shift = projection.in_degrees(probe, own) - projection.in_degrees(probe, crs)
-            if np.abs(shift).max() > 1e-7:
+            if np.abs(shift).max() > 1e-7 and not projection.is_ballpark(own, probe[0]):
                 raise ValueError(f"it says that its system is {own!s:.80}; leave out crs=")
     if crs is not None or any(zone.crs for zone in zones):
         if crs is None and drawing.units != "degrees" and not all(zone.crs for zone in zones):
             raise ValueError(
                 "only some of its layers name their system; name the others' with crs="
             )
-        zones = [
-            zone._replace(
-                rings=[projection.in_degrees(r, zone.crs or crs or 4326) for r in zone.rings]
-            )
-            for zone in zones
-        ]
+        zones = projection.zones_in_degrees(zones, crs, drawing.notes)
     units = "degrees" if crs is not None else options.units or stated or drawing.units
     points = np.concatenate([ring for zone in zones for ring in zone.rings])
     if units == "degrees":
@@ -132,31 +136,25 @@ def _shapes(zones: list[Zone], degrees: bool, notes: list[str]) -> np.ndarray:
     return np.array(shapes)
 
 
-def _allowed(zones: list[Zone], shapes: np.ndarray, notes: list[str]) -> shapely.Geometry | None:
-    if not zones:
-        return None
-    if zones[0].role == "fence":
-        common = shapely.intersection_all(shapes)
-        if common.area == 0:
-            raise ValueError(
-                "its inclusion fences do not overlap, and a vehicle must be inside all of them; "
-                "keep one, or save each in its own file and join the regions with |"
-            )
-        return common
-    swallowed = []
-    for outer, inner in shapely.STRtree(shapes).query(shapes, predicate="covers").T:
-        if shapes[outer].contains_properly(shapes[inner]):
-            raise ValueError(
-                f"{zones[inner].name} lies inside polygon {outer}, {zones[outer].name}; make it a "
-                "hole if it is a keep-out, or pass keep_out=True if they all are"
-            )
-        if outer != inner and not shapes[outer].equals(shapes[inner]):
-            swallowed.append(zones[inner].name)
-    if swallowed:
-        notes.append(
-            f"{listed(swallowed)}: inside another area and so allowed; make a keep-out a hole"
+def _combined(
+    zones: list[Zone], shapes: np.ndarray
+) -> tuple[shapely.Geometry | None, shapely.Geometry]:
+    """What the zones allow, if any does, and what they forbid. Arcs err to the safe side."""
+    roles, gaps = np.array([z.role for z in zones]), np.array([z.gap for z in zones])
+    out, shapes = roles == "forbidden", shapes.copy()
+    curved = out & (gaps > 0)
+    shapes[curved] = shapely.buffer(shapes[curved], gaps[curved], join_style="mitre")
+    forbidden = shapely.union_all(shapes[out])
+    if out.all():
+        return None, forbidden
+    allowed = (shapely.intersection_all if "fence" in roles else shapely.union_all)(shapes[~out])
+    if allowed.area == 0:
+        raise ValueError(
+            "its inclusion fences do not overlap, and a vehicle must be inside all of them; "
+            "keep one with ignore=, or load each alone and join the regions with |"
         )
-    return shapely.union_all(shapes)
+    gap = gaps[~out].max()
+    return allowed.buffer(-gap, join_style="mitre") if gap else allowed, forbidden
 
 
 def _note_if_floor_plan(shapes: np.ndarray, notes: list[str]) -> None:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -12,18 +11,6 @@ from ..frame import Frame
 # An "area" is allowed or forbidden as the caller says. The "allowed" ones are joined, while a
 # vehicle must be inside every "fence". An "unrestricted" zone says that it forbids nothing.
 Role = Literal["area", "allowed", "fence", "forbidden", "unrestricted"]
-
-_ROLE_KEYS = re.compile(r"(zone|fence|geofence|area)?(type|kind|role|class|category)|restriction")
-_ROLES: dict[Role, str] = {
-    "forbidden": r"exclu(sion|de|ded)|keepout|no(fly|go)|nfz|prohibited|forbidden|restricted"
-    r"|obstacle|reqauthori[sz]ation|conditional",
-    "allowed": r"inclu(sion|de|ded)|keepin|allowed",
-    "unrestricted": r"norestriction",
-}
-_HEIGHT_KEYS = re.compile(
-    r"((min|max|lower|upper)(imum)?(alt|altitude|height|limit|z)|(alt|altitude|height|z)(min|max"
-    r"|limit)|lower|upper|ceiling)(m|ft|agl|amsl)?"
-)
 
 
 class Options(NamedTuple):
@@ -38,6 +25,9 @@ class Options(NamedTuple):
     heights: tuple[float, float] | None = None
     block_unknown: bool | None = None
     smooth: float | None = None
+    allow: Any = ()
+    forbid: Any = ()
+    ignore: Any = ()
 
 
 class Zone(NamedTuple):
@@ -54,6 +44,10 @@ class Zone(NamedTuple):
     band: tuple[float, float] | None = None
     # Whether the role comes from a label, and not from the format.
     marked: bool = False
+    # Its title, and each attribute as "key=value".
+    labels: tuple[str, ...] = ()
+    # How far its edges may be from the arcs that they stand for, in its own coordinates.
+    gap: float = 0.0
 
 
 @dataclasses.dataclass
@@ -66,6 +60,8 @@ class Drawing:
     notes: list[str] = dataclasses.field(default_factory=list)
     # Whether the units are only what the format's standard says.
     assumed: bool = False
+    # Whether an edge may be meant as the shortest line on Earth, and not as straight in degrees.
+    geodesic: bool = False
 
 
 def plain(word: Any) -> str:
@@ -87,33 +83,3 @@ def as_radius(name: str, value: Any) -> float:
             f"the radius of {name} must be a positive number of metres; got {value!r:.40}"
         )
     return radius
-
-
-def described(name: str, attributes: Mapping[str, Any]) -> Zone:
-    """A zone without rings yet, with the name, role, radius and limits that attributes give it."""
-    given = {plain(k): v for k, v in attributes.items() if v is not None and v == v and v != ""}
-    title = given.get("name", given.get("identifier"))
-    if isinstance(title, list) and title and isinstance(title[0], dict):
-        title = title[0].get("text")
-    name += "" if title is None else f" ({title!s:.40})"
-    role: Role = "area"
-    for key, value in given.items():
-        # Either a key such as "type" whose value is the role, or the role as a flag.
-        word, flag = (plain(value), "true") if _ROLE_KEYS.fullmatch(key) else (key, plain(value))
-        for found, pattern in _ROLES.items():
-            if role != "forbidden" and re.fullmatch(f"({pattern})(zone|area)?", word):
-                if flag in ("true", "1", "yes"):
-                    role = found
-                elif flag in ("false", "0", "no") and found == "allowed":
-                    role = "forbidden"
-    limits = ", ".join(f"{k} {v!s:.30}" for k, v in given.items() if _HEIGHT_KEYS.fullmatch(k))
-    # As it is written. It is checked where a point needs it.
-    radius: Any = None
-    for key in filter(re.compile(r"radius(?!unit)|diameter").search, given):
-        in_metres = re.fullmatch(r"(circle|zone)?radius(in)?(m|met(re|er)s)?", key)
-        if in_metres or radius is None:
-            radius = given[key] if in_metres else f"{key} {given[key]}"
-    unit = plain(given.get("radiusunits", given.get("radiusunit", "m")))
-    if radius is not None and unit not in ("m", "metres", "meters"):
-        radius = f"{radius} {unit}"
-    return Zone(name, [], role, radius, limits=limits, marked=True)

@@ -27,7 +27,7 @@ def _zone(name: str, points: Any, role: Role, radius: float | None = None) -> Zo
 
 
 def read_plan(document: dict[str, Any]) -> Drawing:
-    fence, drawing = member(document, "geoFence", dict, {}), Drawing("degrees")
+    fence, drawing = member(document, "geoFence", dict, {}), Drawing("degrees", geodesic=True)
     polygons, circles = member(fence, "polygons", list, []), member(fence, "circles", list, [])
     if fence.get("polygon"):
         # Version 1 of the format has a single inclusion polygon.
@@ -50,7 +50,7 @@ def read_waypoints(text: str) -> Drawing:
     header, _, body = text.lstrip().partition("\n")
     if not header.startswith("QGC WPL"):
         raise ValueError("its first line must be QGC WPL 110, as Mission Planner writes it")
-    drawing, rows = Drawing("degrees"), iter(_rows(body, 12, first_line=2))
+    drawing, rows = Drawing("degrees", geodesic=True), iter(_rows(body, 12, first_line=2))
     for line, row in rows:
         name, command, size = f"the fence at line {line}", row[3], row[4]
         if command in _CIRCLES:
@@ -89,7 +89,7 @@ def read_fence_text(text: str, return_point: bool) -> Drawing:
             "a fence is a return point and then corners, of which the last repeats the first; "
             "add that line, or name the file .poly if it has no return point"
         )
-    return Drawing("degrees", [_zone("the fence", points[return_point:], "fence")])
+    return Drawing("degrees", [_zone("the fence", points[return_point:], "fence")], geodesic=True)
 
 
 def _rows(text: str, width: int, first_line: int = 1) -> list[tuple[int, list[float]]]:

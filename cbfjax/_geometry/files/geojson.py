@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..outline import as_vertices
-from .drawing import Drawing, Zone, as_radius, described, plain
+from .drawing import Drawing, Zone, as_radius, plain
+from .labels import described
 from .text import member
 
 _FOOT = 0.3048

@@ -7,7 +7,8 @@ import numpy as np
 import shapely
 
 from ..outline import enclosed
-from .drawing import Drawing, Role, as_radius, described, plain
+from .drawing import Drawing, Options, Role, as_radius, plain
+from .labels import described
 
 _SUFFIX = r"(id|no|nr|num|number|name|index)?"
 _ZONE, _RING = re.compile(rf"(zone|fence|obstacle){_SUFFIX}"), re.compile(r"(ring|part|polygon).*")
@@ -19,7 +20,7 @@ _HEIGHT = re.compile(r"(z|alt|altitude|height|ele|elevation)m?")
 
 
 def add_rows(
-    drawing: Drawing, points: np.ndarray, columns: dict[str, list[str]], keep_out: bool
+    drawing: Drawing, points: np.ndarray, columns: dict[str, list[str]], options: Options
 ) -> None:
     """`columns` are those beside the coordinates, by their headers."""
     rows = [
@@ -35,9 +36,9 @@ def add_rows(
     for index, row in enumerate(rows):
         kind = kinds[_said(row)]
         if str(kind.radius or "").strip("0.,"):
-            name = f"row {index + 1}"
-            radius = as_radius(name, str(kind.radius).replace(",", "."))
-            drawing.zones.append(kind._replace(name=name, rings=[points[[index]]], radius=radius))
+            zone = described(f"row {index + 1}", row)
+            radius = as_radius(zone.name, str(kind.radius).replace(",", "."))
+            drawing.zones.append(zone._replace(rings=[points[[index]]], radius=radius))
         else:
             role = (
                 above.get(names[index], "area")
@@ -49,9 +50,13 @@ def add_rows(
     drawn = []
     for (label, _), members in groups.items():
         name = f"zone {label:.40}" if label else "the table"
-        zone = kinds[_said(rows[members[0]])]._replace(name=name, radius=None)
+        first, zone = rows[members[0]], kinds[_said(rows[members[0]])]
+        shared = {k: v for k, v in first.items() if all(rows[i][k] in (v, "") for i in members)}
+        titles = {"name": label} if label else {}
+        labels = described("", {k: v for k, v in shared.items() if v != label} | titles).labels
+        zone = zone._replace(name=name, radius=None, labels=labels)
         found = _rings(points[members], [rings[index] for index in members], name)
-        if keep_out and not label and _overlap(found):
+        if options.keep_out and not label and _overlap(found):
             drawing.notes.append("its rings overlap, and each is taken as a keep-out, not a hole")
             drawn += [(zone, ring) for ring in found]
         else:
@@ -60,8 +65,9 @@ def add_rows(
     inner = shapely.STRtree(shapes).query(np.array(shapes, object), predicate="contains_properly")[
         1
     ]
+    told = options.keep_out or options.allow or options.forbid or options.ignore
     for index, (zone, shape) in enumerate(drawn):
-        if not keep_out and zone.role == "area" and index in inner:
+        if not told and zone.role == "area" and index in inner:
             drawing.notes.append(f"{zone.name} lies inside another, and is taken as a hole")
             zone = zone._replace(role="forbidden")
         outlines = list(map(shapely.get_coordinates, shapely.get_rings(shape)))

@@ -1,41 +1,53 @@
 """KML, and KMZ archives of it."""
 
+import posixpath
 import re
 import zipfile
 import zlib
-from collections.abc import Collection
 from pathlib import Path
+from urllib.parse import unquote
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
-from .drawing import Drawing, Zone, described
+from .drawing import Drawing, Zone
 from .geojson import add_shapes
+from .labels import described
 from .text import check_size, decoded
 
 _WITHOUT_AREA = ("Model", "Track", "GroundOverlay", "PhotoOverlay")
+_UNFOLLOWED = "the link to {!r:.80}, which is not followed"
+_LOOSE = Zone("the shape", [])
 
 
 def read_kmz(path: Path) -> Drawing:
-    drawing = Drawing("degrees")
+    """As in Google Earth: the main file, and those of the archive that it links to."""
+    drawing = Drawing("degrees", geodesic=True)
     try:
         with zipfile.ZipFile(path) as archive:
-            members = [
-                member
+            members = {
+                posixpath.normpath(member.filename.replace("\\", "/")): member
                 for member in archive.infolist()
                 if member.filename.lower().endswith(".kml") and "__MACOSX" not in member.filename
-            ]
-            check_size(sum(member.file_size for member in members))
-            for member in members:
-                root = _parse(decoded(archive.read(member)))
-                _visit(drawing, root, Zone(member.filename, []), [m.filename for m in members])
+            }
+            check_size(sum(member.file_size for member in members.values()))
+            linked = sorted(members, key=lambda name: (name.count("/"), name != "doc.kml"))[:1]
+            for name in linked:
+                for link in _visit(drawing, _parse(decoded(archive.read(members[name])))):
+                    target = posixpath.normpath(posixpath.join(posixpath.dirname(name), link))
+                    if target not in members:
+                        drawing.skipped.append(_UNFOLLOWED.format(link))
+                    elif target not in linked:
+                        linked.append(target)
     except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError) as error:
         raise ValueError(f"it is not a KMZ archive that can be opened: {error}") from None
+    drawing.skipped += [f"{n!r:.80}, which nothing links to" for n in members if n not in linked]
     return drawing
 
 
 def read_kml(text: str) -> Drawing:
-    drawing = Drawing("degrees")
-    _visit(drawing, _parse(text), Zone("the shape", []), ())
+    drawing = Drawing("degrees", geodesic=True)
+    links = _visit(drawing, _parse(text))
+    drawing.skipped += map(_UNFOLLOWED.format, links)
     return drawing
 
 
@@ -56,25 +68,29 @@ def _parse(text: str) -> Element:
     return builder.close()
 
 
-def _visit(drawing: Drawing, node: Element, zone: Zone, included: Collection[str]) -> None:
-    before = len(drawing.zones) + len(drawing.skipped)
+def _visit(drawing: Drawing, node: Element, zone: Zone = _LOOSE) -> list[str]:
+    """Adds the shapes under the node, and returns its links."""
+    before, links = len(drawing.zones) + len(drawing.skipped), []
+    if node.tag == "Folder" and (folder := node.findtext("name", "").strip()):
+        zone = zone._replace(labels=(f"folder={folder}", *zone.labels))
     if node.tag == "Placemark":
-        data = {item.get("name", ""): item.findtext("value") for item in node.iter("Data")}
+        data = {key: node.findtext(key) for key in ("description", "styleUrl")}
+        data |= {item.get("name", ""): item.findtext("value") for item in node.iter("Data")}
         data |= {item.get("name", ""): item.text for item in node.iter("SimpleData")}
-        zone = described(f"placemark {before}", data | {"name": node.findtext("name")})
+        own = described(f"placemark {before}", data | {"name": node.findtext("name")})
+        zone = own._replace(labels=own.labels + zone.labels)
     if node.tag in ("Polygon", "LinearRing", "LineString", "Point"):
         _add_shape(drawing, node, zone)
     elif node.tag == "NetworkLink":
-        target = node.findtext(".//href", "").strip()
-        if target not in included:
-            drawing.skipped.append(f"the link to {target!r:.80}, which is not followed")
+        links = [unquote(node.findtext(".//href", "").strip()).replace("\\", "/")]
     elif node.tag in _WITHOUT_AREA:
         drawing.skipped.append(f"the {node.tag} {node.findtext('name', zone.name):.40}")
     else:
-        for child in node:
-            _visit(drawing, child, zone, included)
-    if node.tag == "Placemark" and before == len(drawing.zones) + len(drawing.skipped):
+        links = [link for child in node for link in _visit(drawing, child, zone)]
+    added = len(drawing.zones) + len(drawing.skipped) + len(links) - before
+    if node.tag == "Placemark" and not added:
         drawing.skipped.append(f"{zone.name}, which is empty")
+    return links
 
 
 def _add_shape(drawing: Drawing, node: Element, zone: Zone) -> None:

@@ -33,6 +33,8 @@ def read_occupancy(path: Path, options: Options, notes: list[str]) -> Pixels:
         raise ValueError(
             "it says that it holds metres from its own origin; leave out units= and crs="
         )
+    if options.allow or options.forbid or options.ignore:
+        raise ValueError("it has pixels and no zones; leave out allow=, forbid= and ignore=")
     settings = read_settings(path)
     resolution = _number("resolution", settings.get("resolution"))
     if resolution <= 0:

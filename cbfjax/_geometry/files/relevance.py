@@ -1,35 +1,22 @@
-"""Which of a file's zones apply, and whether each allows or forbids."""
+"""Which of a file's zones apply."""
 
 import numpy as np
 import shapely
 
 from ..frame import MAX_REACH, Frame
 from .drawing import Options, Zone, listed
+from .roles import with_roles
 
 
 def relevant(
     zones: list[Zone], options: Options, frame: Frame | None, notes: list[str]
 ) -> list[Zone]:
     """`frame` is given if the zones are in degrees, and the caller has chosen one."""
-    zones = _at_heights(_with_roles(zones, options, notes), options, notes)
+    zones = _at_heights(with_roles(zones, options, notes), options, notes)
     if frame and options.keep_out:
         zones = _within_reach(zones, frame, notes)
     if not zones:
         raise ValueError(f"none of its zones applies, so leave the file out: {'; '.join(notes)}")
-    return zones
-
-
-def _with_roles(zones: list[Zone], options: Options, notes: list[str]) -> list[Zone]:
-    if options.keep_out:
-        if idle := [zone.name for zone in zones if zone.role == "unrestricted"]:
-            notes.append(f"left out {listed(idle)}: marked as having no restriction")
-        zones = [zone for zone in zones if zone.role != "unrestricted"]
-        return [z._replace(role="forbidden") if z.role == "area" else z for z in zones]
-    if all(zone.role == "forbidden" and zone.marked for zone in zones):
-        notes.append(
-            "its zones are marked as keep-outs, but are read as allowed; pass keep_out=True"
-        )
-        return [zone._replace(role="area") for zone in zones]
     return zones
 
 

@@ -3,6 +3,7 @@
 import csv
 import itertools
 import re
+import unicodedata
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +42,9 @@ class _Layout(NamedTuple):
 def read_table(text: str, options: Options) -> Drawing:
     check_vertex_count(text.count("\n") // 2)
     # Line breaks in a quoted field are moved behind it, so that lines keep their numbers.
-    text = _QUOTED.sub(lambda field: field[0].replace("\n", "\0"), text)
+    text = _QUOTED.sub(
+        lambda field: field[0].replace("\n", "\0"), unicodedata.normalize("NFC", text)
+    )
     text = re.sub(r".+", lambda line: line[0].replace("\0", " ") + "\n" * line[0].count("\0"), text)
     lines = [
         (number, line.strip(" ").replace("\u2212", "-"))
@@ -52,7 +55,7 @@ def read_table(text: str, options: Options) -> Drawing:
     delimiter = _delimiter([line for _, line in lines if not line.startswith("#")])
     rows = [(number, _fields(line, delimiter)) for number, line in lines]
     layout, body = _split_header(rows)
-    named, drawing = layout is not None, Drawing(layout.units if layout else None)
+    named, drawing = layout is not None, Drawing(layout.units if layout else None, geodesic=True)
     layout = layout or _bare_layout(body)
     points = _coordinates(body, layout, delimiter)
     if not named and options.units == "degrees":
@@ -62,7 +65,7 @@ def read_table(text: str, options: Options) -> Drawing:
         for column, name in enumerate(layout.header)
         if column not in (layout.x, layout.y)
     }
-    add_rows(drawing, points, columns, options.keep_out)
+    add_rows(drawing, points, columns, options)
     gaps = np.flatnonzero(np.diff([number for number, _ in body]) > 1) + 1
     blocks = np.diff([0, *gaps, len(body)])
     if len(blocks) > 1 and blocks.min() >= 3 and sum(len(z.rings) for z in drawing.zones) == 1:
