@@ -195,7 +195,7 @@ class _Guard:
         return self.report | {"ok": ok & ~mismatch, "status": status, "mismatch": mismatch}
 
     def rows(self, name: str, value: Any, *shape: int) -> np.ndarray:
-        array = np.asarray(value, float)
+        array = np.array(value, float)  # A copy, as the step may change what it was read from.
         if array.shape != (*self.batch, *shape):
             raise ValueError(f"{name} must have shape {(*self.batch, *shape)}, got {array.shape}.")
         return array if self.batch else array[None]

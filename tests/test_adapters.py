@@ -224,6 +224,13 @@ def test_a_world_that_does_not_follow_the_model_is_not_ok():
     assert outside.any() and not (ok & (outside | mismatch)).any()
 
 
+@pytest.mark.slow
+def test_a_state_that_the_step_changes_in_place_is_no_mismatch():
+    env = cj.gym.SafetyWrapper(Puck(), POINT, lambda env, _: env.seen[:4], obstacles=disc)
+    env.reset(seed=0)
+    assert all(env.step(np.array([0.0, 30.0]))[-1]["safety"]["ok"] for _ in range(5))
+
+
 def test_the_vector_wrapper_names_what_is_wrong():
     envs = gymnasium.vector.SyncVectorEnv([Puck] * 2)
     with pytest.raises(ValueError, match="not a MuJoCo"):

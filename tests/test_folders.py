@@ -1,5 +1,6 @@
 """Output folders: those that 0.1.0 and 0.2.0 wrote for these scenarios, and why one is refused."""
 
+import html
 import json
 import shutil
 from pathlib import Path
@@ -40,8 +41,13 @@ def test_a_released_folder_is_resumed_until_a_file_changes(here, release, name, 
     with pytest.raises(ValueError, match="seed 0 in float64, not 1 in float64"):
         claimed(here, name, folder, seed=1)
     edit(here / file, old, new)
-    with pytest.raises(ValueError, match="an earlier release, whose one digest does not match"):
+    with pytest.raises(ValueError, match="of an earlier release, which had another scenario or"):
         claimed(here, name, folder)
+    text = (here / f"{name}.toml").read_text()
+    for quoted, reason in [(text, "of this scenario"), (text.replace("2.0", "3.0"), r"\[filter")]:
+        (here / folder / "report.html").write_text(f"<pre>{html.escape(quoted)}</pre>")
+        with pytest.raises(ValueError, match=reason):
+            claimed(here, name, folder)
 
 
 @pytest.mark.parametrize(

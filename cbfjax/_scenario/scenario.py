@@ -138,12 +138,5 @@ def _read(path: Path, text: str, top: Table) -> Scenario:
         _tuning=read_tuning(top.table("tune", {}), policy),
         _axes=read_axes(plot, filt.system.n),
         _text=text,
-        _identity=identify(_settings(top.data), files, named, filt),
+        _identity=identify(top.data, files, named, filt),
     )
-
-
-def _settings(data: dict[str, Any]) -> dict[str, Any]:
-    """Equal for two scenarios whose runs are the same, whatever their comments or run count."""
-    run = {k: v for k, v in data.get("run", {}).items() if k not in ("runs", "seed", "chunk")}
-    ignored = "description", "plot", "tune"
-    return {key: value for key, value in data.items() if key not in ignored} | {"run": run}

@@ -15,7 +15,8 @@ def claim(folder: Path, name: str, identity: Identity, seed: int, precision: str
     folder.mkdir(parents=True, exist_ok=True)
     if (folder / _OWNER).exists():
         owner = read_json(folder / _OWNER, "folder")
-        reason, setting = difference(identity, owner), str(owner.get("fingerprint")).split()[1:]
+        reason = difference(identity, owner, folder / "report.html")
+        setting = str(owner.get("fingerprint")).split()[1:]
         if reason is None and setting != [str(seed), precision]:
             reason = (
                 f"this scenario with the seed {' in '.join(setting)}, not {seed} in {precision}"

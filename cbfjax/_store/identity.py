@@ -1,8 +1,10 @@
 """What makes two jobs the same: the scenario's settings, its files, and the filter they give."""
 
 import hashlib
+import html
 import json
 import re
+import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -33,7 +35,7 @@ class Identity(NamedTuple):
 
 
 def identify(
-    settings: Mapping[str, Any], files: list[Path], named: list[Path], filt: SafetyFilter
+    scenario: Mapping[str, Any], files: list[Path], named: list[Path], filt: SafetyFilter
 ) -> Identity:
     """`named` are those of the `files` that the scenario itself names."""
     arrays = {
@@ -48,16 +50,27 @@ def identify(
 
     def fingerprint(paths: list[Path], keys: Iterable[str]) -> str:
         numbers = (arrays[key].tobytes() for key in keys)
-        return _digest(_as_bytes(settings), *map(Path.read_bytes, paths), *numbers)
+        return _digest(_as_bytes(_settings(scenario)), *map(Path.read_bytes, paths), *numbers)
 
     names = dict.fromkeys(path.name for path in files)
     return Identity(
-        {f"[{key}]": _digest(_as_bytes(table)) for key, table in settings.items()},
+        _tables(scenario),
         {name: _digest(*(p.read_bytes() for p in files if p.name == name)) for name in names},
         {key: _digest(array.tobytes()) for key, array in arrays.items()},
         idle,
         (fingerprint(files, arrays), fingerprint(files, second), fingerprint(named, first)),
     )
+
+
+def _settings(scenario: Mapping[str, Any]) -> dict[str, Any]:
+    """Equal for two scenarios whose runs are the same, whatever their comments or run count."""
+    run = {k: v for k, v in scenario.get("run", {}).items() if k not in ("runs", "seed", "chunk")}
+    ignored = "description", "plot", "tune"
+    return {key: value for key, value in scenario.items() if key not in ignored} | {"run": run}
+
+
+def _tables(scenario: Mapping[str, Any]) -> dict[str, str]:
+    return {f"[{key}]": _digest(_as_bytes(table)) for key, table in _settings(scenario).items()}
 
 
 def _as_bytes(data: Any) -> bytes:
@@ -68,15 +81,12 @@ def _digest(*parts: bytes) -> str:
     return hashlib.sha256(b"".join(parts)).hexdigest()
 
 
-def difference(ours: Identity, stored: Mapping[str, Any]) -> str | None:
+def difference(ours: Identity, stored: Mapping[str, Any], report: Path) -> str | None:
     """Why a folder with this record is not ours, or None if it is."""
     if str(stored.get("fingerprint")).partition(" ")[0] in ours.fingerprints:
         return None
     if not all(isinstance(stored.get(part), dict) for part in ("tables", "files", "arrays")):
-        return (
-            "an earlier release, whose one digest does not match: the scenario or a file of it has "
-            "changed, or else this release builds another filter from them"
-        )
+        return _earlier_difference(ours, report)
     if changed := _changed(ours.tables, stored["tables"]) or _changed(ours.files, stored["files"]):
         return f"a different scenario: {changed[0]} has changed"
     added = ours.idle - stored["arrays"].keys()
@@ -86,6 +96,18 @@ def difference(ours: Identity, stored: Mapping[str, Any]) -> str | None:
             f"built another filter: {', '.join(changed[:3])} would change"
         )
     return None
+
+
+def _earlier_difference(ours: Identity, report: Path) -> str:
+    """One digest does not tell what differs, but a finished job's report quotes its scenario."""
+    try:
+        quoted = report.read_text(encoding="utf-8").split("<pre>")[1].partition("</pre>")[0]
+        changed = _changed(ours.tables, _tables(tomllib.loads(html.unescape(quoted))))
+    except (OSError, IndexError, ValueError):
+        return "an earlier release, which had another scenario or file, or built another filter"
+    if changed:
+        return f"a different scenario: {changed[0]} has changed"
+    return "this scenario, for which an earlier release had another file or built another filter"
 
 
 def _changed(ours: Mapping[str, str], theirs: Mapping[str, str]) -> list[str]:
