@@ -4,6 +4,8 @@ import mujoco
 import numpy as np
 import pytest
 import shapely
+from hypothesis import example, given
+from hypothesis import strategies as st
 
 import cbfjax as cj
 from cbfjax._setpoint.target import nearest_rest
@@ -92,9 +94,29 @@ def test_a_command_that_is_not_finite_brakes_and_is_reported(guard, bad):
     assert np.isfinite(out.x).all() and np.abs(out.x[-1, 2:]).max() < 1e-9
 
 
-def test_a_step_that_one_hold_can_make_is_passed_by_half_and_then_settles(guard):
-    out = follow(guard, np.zeros(4), [1e-4, 0])
-    np.testing.assert_allclose(out.x[:4, 0], [1e-4, 1.5e-4, 1e-4, 1e-4], rtol=1e-9)
+@pytest.mark.parametrize("other", [0.0, 0.4])
+def test_tiny_steps_are_not_passed_and_keep_the_limits(guard, other):
+    for start in (0.0, 0.7):
+        for size in np.geomspace(1e-15, ACCELERATION[0] * DT**2, 40):
+            q = follow(guard, [start, 0, 0, 0], [start - size, other]).x[:, 0]
+            assert q.min() == q[3] == q[-1] == start - size, size
+            assert np.abs(np.diff(np.r_[start, start, q], 2)).max() <= ACCELERATION[0] * DT**2
+
+
+@given(seed=st.integers(0, 2**32), target=st.sampled_from([0.0, 1e-9, -3e-4, 0.5]))
+@example(seed=0, target=0.0)
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_it_comes_to_rest_exactly_from_any_state(guard, dtype, seed, target):
+    rng, rest = np.random.default_rng(seed), np.array([target, 0, 0, 0], dtype)
+    for x in rest + rng.uniform(-0.4, 0.4, (8, 4)) * 10 ** rng.uniform(-8, 0, (8, 4)):
+        out = jax.device_get(_follow(guard, x.astype(dtype), np.tile(rest[:2], (STEPS, 1))))
+        assert out.ok.all() and (out.x[150:] == rest).all() and not out.u[150:].any()
+
+
+def test_the_nominal_input_alone_does_not_ring_at_zero(guard):
+    starts = np.random.default_rng(0).uniform(-1, 1, (400, 4)) * [1e-4, 1e-4, 0.02, 0.02]
+    xs = jax.vmap(lambda x: unfiltered(guard, "position", x, np.zeros((20, 2))))(starts)
+    assert np.abs(xs[:, -2:]).max() < 1e-15
 
 
 def test_a_step_takes_about_as_long_as_with_ruckig(guard):

@@ -33,12 +33,11 @@ def at_rest(q):
     return np.r_[q, 0 * q]
 
 
-def ruckig_time(start, target, speed, acceleration):
-    """Without a limit on jerk."""
+def ruckig_time(start, target, speed, acceleration, jerk=np.inf):
     wanted, trajectory = ruckig.InputParameter(len(start)), ruckig.Trajectory(len(start))
     wanted.current_position, wanted.target_position = list(start), list(target)
     wanted.max_velocity, wanted.max_acceleration = list(speed), list(acceleration)
-    wanted.max_jerk = [np.inf] * len(start)
+    wanted.max_jerk = list(np.broadcast_to(jerk, len(start)))
     ruckig.Ruckig(len(start)).calculate(wanted, trajectory)
     return trajectory.duration
 
@@ -52,7 +51,7 @@ def smooth(guard, lower, upper, rng):
 
 
 def steps(guard, lower, upper, speed, rng):
-    ratios, overshoots, tiny = [], [], []
+    ratios, overshoots = [], []
     for share in np.geomspace(0.01, 1, 100):
         start, far = rng.uniform(lower, upper, (2, 7))
         target = start + share * (far - start)
@@ -60,14 +59,11 @@ def steps(guard, lower, upper, speed, rng):
         moving = np.flatnonzero(np.abs(np.hstack([q - target, v])).max(axis=1) > 1e-9)
         ratios.append(DT * (moving[-1] + 2) / ruckig_time(start, target, speed, ACCELERATION))
         overshoots.append(np.max((q - target) * np.sign(target - start), axis=0))
-        tiny.append(np.abs(target - start) <= ACCELERATION * DT**2 / 2)
-    overshoots, tiny = np.array(overshoots), np.array(tiny)
     print(
         f"100 steps take {np.median(ratios):.3f} of Ruckig's time, and {max(ratios):.3f} at most; "
-        f"joints overshoot by {overshoots[~tiny].max():.1e} rad at most, but by "
-        f"{overshoots[tiny].max(initial=0):.1e} in the {tiny.sum()} moves that one hold can make"
+        f"joints overshoot by {np.max(overshoots):.1e} rad at most"
     )
-    return max(ratios) <= MOST_TIME and overshoots[~tiny].max() < 1e-9
+    return max(ratios) <= MOST_TIME and np.max(overshoots) < 1e-12
 
 
 def outside(guard, lower, upper, rng):

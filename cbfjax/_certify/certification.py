@@ -10,7 +10,8 @@ from .._arrays import is_traced, whole_number
 from .._filter import SafetyFilter
 from .._filter.filter import with_safe_set
 from .._fleet import Fleet
-from .._setpoint import SetpointFilter
+from .._setpoint.guard import SetpointFilter, check_undisturbed
+from .._setpoint.margins import corner_cut, keeps_jerk
 from .._systems.uncertainty import Uncertainty
 from . import actuation, boundary, shape
 from .certificate import ESTIMATED, PROVED, REFUTED, Certificate, Claim, show
@@ -44,7 +45,10 @@ def certify(
     ```
     """
     if isinstance(filt, SetpointFilter):
-        return certify(filt.filter, uncertainty, samples=samples, key=key)
+        if filt.jerk is not None:
+            check_undisturbed(uncertainty)
+        own = certify(filt.filter, uncertainty, samples=samples, key=key)
+        return own if filt.jerk is None else _with_jerk(own, filt)
     if isinstance(filt, Fleet):
         return _with_fleet(
             certify(filt.filter, uncertainty, samples=samples, key=key),
@@ -92,8 +96,21 @@ def _model_assumptions(filt: SafetyFilter, world: Uncertainty | None) -> dict[st
     bounds, within = filt.safe_set._bounds, "" if world is None else ", within the uncertainty"
     found = {f"the robot follows the model{within}": "stated"}
     if bounds is not None and bounds.offset.any():
-        found[f"it is within {show(bounds.offset)} of its set-point"] = "stated"
+        found[f"it is within {show(bounds.offset)} of its filtered set-point"] = "stated"
     return found
+
+
+def _with_jerk(own: Certificate, guard: SetpointFilter) -> Certificate:
+    margin = float(corner_cut(guard.filter, guard._window).max())
+    text = (
+        f"A mean of {guard._window} set-points keeps the jerk, for a delay of {guard.delay:.3g} s "
+        f"and a margin of up to {margin:.3g}. That leaves {show(guard.tracking_error)} for the "
+        "robot's error from the set-point that is sent."
+    )
+    claim = Claim("jerk", PROVED, text, figures={"delay": guard.delay, "margin": margin})
+    if not keeps_jerk(guard):
+        claim = Claim("jerk", REFUTED, "The filter has changed. Make the SetpointFilter again.")
+    return dataclasses.replace(own, claims=(*own.claims, claim))
 
 
 def _with_fleet(own: Certificate, world: Uncertainty | None) -> Certificate:

@@ -11,7 +11,6 @@ from .._certify.effort import SAMPLES
 from .._evaluate.job import make_job
 from .._evaluate.job import replay as replay_job
 from .._report import summary
-from .._setpoint import SetpointFilter
 from .._simulate import AnyRun
 from .._simulate.experiment import plan
 from .._store import save_filter
@@ -20,7 +19,8 @@ from .invocation import Invocation
 
 def certify(args: argparse.Namespace) -> int:
     call = Invocation(args)
-    certificate = _certify.certify(call.scenario.filter, samples=args.runs or SAMPLES, key=call.key)
+    filt = call.scenario.setpoints or call.scenario.filter
+    certificate = _certify.certify(filt, samples=args.runs or SAMPLES, key=call.key)
     scope = "Of one robot. `cbfjax run` tests that the fleet starts apart, and then stays so.\n"
     text = scope * (call.scenario.fleet is not None) + str(certificate)
     call.finish("certificate", certificate.to_dict(), text)
@@ -36,13 +36,11 @@ def tune(args: argparse.Namespace) -> int:
     if scenario.x0 is not None:
         options["x0"] = np.tile(scenario.x0, (128, 1)) if scenario.x0.ndim == 1 else scenario.x0
     tuned = _tune.tune(scenario._subject, scenario.policy, key=call.key, progress=True, **options)
-    save_filter(
-        SetpointFilter(tuned.filter) if scenario.setpoints else tuned.filter,
-        call.path("filter.json"),
-    )
+    save_filter(tuned.filter, call.path("filter.json"))
     if call.wants_pictures:
         call.write("tuning.png", tuning_picture(tuned))
-    old, new, certificate = scenario.filter.safe_set, tuned.filter.safe_set, tuned.certificate
+    old, certificate = scenario.filter.safe_set, tuned.certificate
+    new = (tuned.filter.filter if scenario.setpoints else tuned.filter).safe_set
     rows = [
         ("gamma", f"{old.gamma:.4g} -> {new.gamma:.4g}"),
         ("epsilon", f"{old.epsilon:.4g} -> {new.epsilon:.4g}"),

@@ -106,7 +106,7 @@ def _illustrate(call: Invocation, job: Job, result: Evaluation, unfiltered: Eval
             filt=scenario.filter,
             result=result,
             unfiltered=unfiltered,
-            certificate=certify(scenario.filter),
+            certificate=certify(scenario.setpoints or scenario.filter),
             paths=paths,
             worst=with_filter[0],
             provenance=_provenance(call, job, worst),

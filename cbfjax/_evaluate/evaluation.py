@@ -14,6 +14,7 @@ from .._filter import SafetyFilter
 from .._filter.filter import with_safe_set
 from .._fleet import Fleet
 from .._progress import progress_bar
+from .._setpoint import SetpointFilter
 from .._simulate import AnyRun, Uncertainty
 from .._simulate.experiment import plan
 from .._simulate.figures import FAILURES, VIOLATIONS, Figures
@@ -85,7 +86,7 @@ class Evaluation:
 
 
 def evaluate(
-    filt: SafetyFilter | Fleet,
+    filt: SafetyFilter | Fleet | SetpointFilter,
     policy: Any,
     *,
     key: PRNGKeyArray | None = None,
@@ -141,7 +142,7 @@ def evaluate_job(
 
 
 def sweep(
-    filt: SafetyFilter | Fleet,
+    filt: SafetyFilter | Fleet | SetpointFilter,
     policy: Any,
     parameter: str,
     values: Sequence[float],
@@ -157,7 +158,7 @@ def sweep(
         raise ValueError(f'A sweep varies "gamma", "epsilon" or "disturbance", got {parameter!r}.')
     world = Uncertainty() if uncertainty is None else uncertainty
 
-    def varied(value: float) -> tuple[SafetyFilter | Fleet, Uncertainty]:
+    def varied(value: float) -> tuple[SafetyFilter | Fleet | SetpointFilter, Uncertainty]:
         if parameter == "disturbance":
             bound = Uncertainty(disturbance=value).disturbance
             return filt, eqx.tree_at(
@@ -165,6 +166,8 @@ def sweep(
             )
         if isinstance(filt, Fleet):
             return Fleet(with_safe_set(filt.filter, **{parameter: value}), filt.radius), world
+        if isinstance(filt, SetpointFilter):
+            return filt._around(with_safe_set(filt.filter, **{parameter: value})), world
         return with_safe_set(filt, **{parameter: value}), world
 
     # Every value is checked before the first is run.

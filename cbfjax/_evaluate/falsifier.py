@@ -13,6 +13,7 @@ from .._filter import SafetyFilter
 from .._safe_set.projection import step_within
 from .._safe_set.proposals import Pieces, pieces_of
 from .._safe_set.sampling import EMPTY_MESSAGE, draw_state
+from .._setpoint import SetpointFilter
 from .._simulate import AnyRun, Uncertainty
 from .._simulate.contacts import least
 from .._simulate.experiment import Experiment, pieces, plan
@@ -47,7 +48,7 @@ class _Forces(eqx.Module):
 
 
 def falsify(
-    filt: SafetyFilter,
+    filt: SafetyFilter | SetpointFilter,
     policy: Any,
     *,
     key: PRNGKeyArray | None = None,
@@ -81,12 +82,12 @@ def falsify(
     state_key, force_key, run_key = jax.random.split(jax.random.key(0) if key is None else key, 3)
     keys, tried = jax.random.split(run_key, starts), []
     if x0 is None:
-        states = _draw(experiment, pieces_of(filt.safe_set.region), state_key, keys)
+        states = _draw(experiment, pieces_of(experiment.filt.safe_set.region), state_key, keys)
         if np.isnan(states).any():
             raise ValueError(EMPTY_MESSAGE)
     else:
-        states = jnp.tile(filt.system.layout.checked(x0, "x0"), (starts, 1))
-    shape = starts, pieces(t1, world.disturbance_period or t1), filt.system.m
+        states = jnp.tile(experiment.layout.checked(x0, "x0"), (starts, 1))
+    shape = starts, pieces(t1, world.disturbance_period or t1), experiment.filt.system.m
     shares = jax.random.uniform(force_key, shape, states.dtype, -1, 1)
     for size in np.geomspace(1, 0.02, whole_number("steps", steps)).astype(states.dtype):
         margins, safe, *moved = _descend(experiment, states, shares, keys, size, x0 is None)

@@ -15,6 +15,7 @@ from PIL import Image
 from .._arrays import whole_number
 from .._filter import SafetyFilter
 from .._fleet import Fleet
+from .._setpoint import SetpointFilter
 from .._simulate import AnyRun
 from .._store.files import write_atomically
 from . import drawing, shapes
@@ -27,7 +28,7 @@ _SHORTEST_FRAME = 20  # in ms; browsers slow down anything shorter
 
 def animate(
     run: AnyRun,
-    filt: SafetyFilter | Fleet,
+    filt: SafetyFilter | Fleet | SetpointFilter,
     path: str | os.PathLike[str],
     axes: tuple[int, int] | None = None,
     *,

@@ -15,7 +15,7 @@ from .._geometry import Region, cell_vertices
 from .._safe_set import SafeSet
 from .._simulate import AnyRun, GuardedRun, Run
 from . import style as common
-from .labels import Label, Labels, positions, rates
+from .labels import Label, Labels, one_filter, positions, rates
 from .style import ACTED, BLUE, FLOOR, GREY, INK, ORANGE, check_axes, legend
 
 if TYPE_CHECKING:
@@ -172,7 +172,7 @@ def safe_slice(
 
 def tuning(loss_ax: "Axes", path_ax: "Axes", tuned: "Tuning") -> None:
     """The training loss on one axis, and the path of (γ, ε) on another."""
-    history, safe_set = tuned.history, tuned.filter.safe_set
+    history, safe_set = tuned.history, one_filter(tuned.filter).safe_set
     loss_ax.plot(history.loss, color=BLUE, linewidth=1.0)
     positive = np.isfinite(history.loss).any() and not np.any(history.loss <= 0)
     loss_ax.set(xlabel="step", ylabel="loss of the batch", yscale="log" if positive else "linear")

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from .._filter import SafetyFilter
 from .._fleet import Fleet
 from .._geometry import Region
+from .._setpoint import SetpointFilter
 from .._systems.base import System
 from .._systems.builtin import DoubleIntegrator, TwoLinkArm
 from .._systems.robots.joints import joints_of
@@ -30,11 +31,11 @@ class Label(NamedTuple):
 
 
 # What can name the axes: (name, unit) pairs, or something that knows them.
-Labels = Sequence[tuple[str, str]] | SafetyFilter | Fleet | System | Region | None
+Labels = Sequence[tuple[str, str]] | SafetyFilter | Fleet | SetpointFilter | System | Region | None
 
 
-def one_filter(filt: SafetyFilter | Fleet) -> SafetyFilter:
-    return filt.filter if isinstance(filt, Fleet) else filt
+def one_filter(filt: SafetyFilter | Fleet | SetpointFilter) -> SafetyFilter:
+    return filt if isinstance(filt, SafetyFilter) else filt.filter
 
 
 def in_space(n: int, symbol: str = "q") -> list[Label]:
@@ -54,7 +55,7 @@ def positions(n: int, *sources: Labels) -> list[Label]:
 
 
 def _known_to(source: Labels) -> list[Label]:
-    if isinstance(source, SafetyFilter | Fleet):
+    if isinstance(source, SafetyFilter | Fleet | SetpointFilter):
         filt = one_filter(source)
         return _known_to(filt.safe_set.region) or _known_to(filt.system)
     if isinstance(source, Region):

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from .._filter import SafetyFilter
 from .._fleet import Fleet
 from .._limits import Ball, Box, Limits, parts_of
+from .._setpoint import SetpointFilter
 from .._simulate import AnyRun, GuardedRun
 from .._stopping.stopping import FAR
 from . import labels as names
@@ -23,7 +24,7 @@ _COLOURS = [f"C{number}" for number in (0, 2, 3, 4, 5, 6, 9, 8, 7)]  # orange is
 def series(
     ax: "Axes",
     run: AnyRun,
-    filt: SafetyFilter | Fleet,
+    filt: SafetyFilter | Fleet | SetpointFilter,
     what: str = "position",
     *,
     labels: Labels = None,

@@ -28,14 +28,15 @@ from .table import Table
 
 _GAINS = arguments(Gains)
 _BRAKE = "rule", "gamma", "epsilon", "stand_off", "braking"
-_SETTINGS = "dt", "union", "solver", "max_iterations", "speed_reserve", "tracking_error"
+_SETTINGS = "dt", "union", "solver", "max_iterations", "speed_reserve"
+_SETPOINTS = "tracking_error", "jerk", "slide", "continuous"
 
 
 def read_filter(
     top: Table, system: System | None, world: Uncertainty, sources: Sources
 ) -> SafetyFilter | SetpointFilter | Fleet:
     """`system` is None only beside a saved filter."""
-    table = top.table("filter", {}).allow("file", *_BRAKE, *_SETTINGS, *_GAINS)
+    table = top.table("filter", {}).allow("file", *_BRAKE, *_SETTINGS, *_SETPOINTS, *_GAINS)
     designs = top.table("uncertainty", {}).get("design", bool, False)
     if designs and ("file" in table or "gamma" in table):
         raise ValueError("uncertainty.design chooses gamma. Leave filter.gamma or filter.file out.")
@@ -51,10 +52,12 @@ def read_filter(
         options["solver"] = solver(**table.given(int, "max_iterations"))
         options |= table.given(float, "dt", "speed_reserve", "epsilon", "stand_off")
         options |= table.given(str, "union")
-        if "tracking_error" in table and isinstance(system, DynamicRobot):
-            raise ValueError(
-                "filter.tracking_error is for set-points: set system.dynamics = false."
-            )
+        guard = table.given(np.ndarray, "tracking_error", "jerk") | table.given(bool, "slide")
+        if "continuous" in table:
+            guard["continuous"] = table.data["continuous"]
+        if guard and isinstance(system, DynamicRobot):
+            key = table.path(next(iter(guard)))
+            raise ValueError(f"{key} is for set-points: set system.dynamics = false.")
         if "gamma" in table:
             filt = _stated(table, system, region, **options)
         elif "braking" in table:
@@ -64,9 +67,7 @@ def read_filter(
             filt = design(system, region, uncertainty=world if designs else None, **options)
         gains = dataclasses.replace(filt.gains, **table.given(float, *_GAINS))
         filt = dataclasses.replace(filt, gains=gains)
-        if "tracking_error" in table:
-            return SetpointFilter(filt, table.get("tracking_error", np.ndarray))
-        return filt
+        return SetpointFilter(filt, **guard) if guard else filt
 
 
 def _stated(

@@ -23,7 +23,7 @@ _KEYS = {
     "hostile": ("acceleration", "period"),
     "waypoints": ("points", "radius", "kp", "kd"),
     "go_to": ("goal", "speed", "acceleration", "turn"),
-    "setpoints": ("positions", "velocities", "period"),
+    "setpoints": ("positions", "velocities", "period", "speed"),
     "python": ("function",),
 }
 
@@ -34,11 +34,12 @@ class Commands(eqx.Module):
     guard: SetpointFilter
     values: Float[Array, "count n"]
     period: Float[Array, ""]
+    speed: Float[Array, ""] | None
     mode: str = eqx.field(static=True)
 
     def __call__(self, t: Array, x: Array) -> Array:
         turn = jnp.minimum(t / self.period, len(self.values) - 1).astype(jnp.int32)
-        return self.guard.nominal(x, **{self.mode: self.values[turn]})
+        return self.guard.nominal(x, **{self.mode: self.values[turn]}, speed=self.speed)
 
 
 def read_policy(
@@ -103,7 +104,9 @@ def _commands(table: Table, guard: SetpointFilter | None, period: Array) -> Comm
     if ("positions" in table) == ("velocities" in table):
         raise ValueError("Give one of the two: positions or velocities.")
     key, mode = ("positions", "position") if "positions" in table else ("velocities", "velocity")
-    return Commands(guard, _points(table, key, guard.filter.system.n), period, mode)
+    values, speed = _points(table, key, guard.filter.system.n), table.get("speed", float, None)
+    command = guard._command(values, values[0], None, speed)
+    return Commands(guard, values, period, command.speed, mode)
 
 
 def _tried(reference: str, function: Any, system: System, robots: tuple[int, ...]) -> Any:

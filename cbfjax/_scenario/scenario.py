@@ -38,7 +38,8 @@ class Scenario:
 
     `options` holds its `t1`, `step`, `uncertainty` and any `obstacles`, for `simulate`, `evaluate`
     and `falsify`. `filter` is one robot's. If there is a `fleet`, simulate that instead; `x0` then
-    has a row for each robot. `setpoints` is the `SetpointFilter` of a robot that takes them.
+    has a row for each robot. `setpoints` is the `SetpointFilter` of a robot that takes them,
+    and is then what to simulate.
     """
 
     name: str
@@ -64,7 +65,7 @@ class Scenario:
     @property
     def _subject(self) -> Any:
         """What is simulated."""
-        return self.filter if self.fleet is None else self.fleet
+        return self.fleet or self.setpoints or self.filter
 
 
 def load_scenario(source: str | os.PathLike[str]) -> Scenario:
@@ -113,12 +114,14 @@ def _read(path: Path, text: str, top: Table) -> Scenario:
     guard = made if isinstance(made, SetpointFilter) else None
     fleet = made if isinstance(made, Fleet) else None
     if fleet is not None or "fleet" in top:
+        if guard is not None and (guard.jerk or not guard.slide):
+            raise ValueError("filter.jerk and filter.slide are for one robot, not for a fleet.")
         fleet, x0 = read_fleet(top.table("fleet", {}), filt, fleet, x0)
     policy = read_policy(top.table("policy"), filt.system, sources, guard, x0 if fleet else None)
     options: dict[str, Any] = {"t1": 10.0, **run.given(float, "t1", "step"), "uncertainty": world}
     if seen := top.tables("obstacles"):
         options["obstacles"] = read_seen(seen, filt, later)
-    plan(fleet or filt, policy, **options)
+    plan(fleet or guard or filt, policy, **options)
     is_listed = x0 is not None and x0.ndim == (3 if fleet else 2)
     runs = len(x0) if is_listed else 1 if fleet else 4096
     files, named = sources.files + later.files, sources.named + later.named

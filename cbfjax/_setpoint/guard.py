@@ -1,75 +1,103 @@
 """The public set-point filter."""
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from .._arrays import Jittable, cast, is_traced, non_negative, shaped
+from .._arrays import as_float, is_traced, non_negative, shaped
 from .._filter import SafetyFilter
-from .._filter.call import call_filter
 from .._filter.filter import check_obstacles
-from .._limits import scaled, surrounds_zero
-from .._stopping.bounds import UncertaintyBounds
+from .._limits import surrounds_zero
 from .._systems.obstacles import Obstacles
-from .motion import to_position, to_velocity
-from .room import check_room
-from .target import nearest_rest
+from .._systems.robots.robot import Robot
+from .._systems.uncertainty import Uncertainty
+from .base import BaseGuard
+from .command import Command, nominal
+from .margins import corner_cut, inside_limits, keeps_jerk, offset_of, window_for, with_offset
+from .smoothing import Window, window_around
+from .step import step
+
+_ENDLESS = 1e3  # rad: a joint with this much range has no stops
 
 
-class SetpointOutput(NamedTuple):
-    """`x` is the next set-point, which the held acceleration `u` leads to."""
-
-    x: Float[Array, " 2n"]
-    u: Float[Array, " n"]
-    ok: Bool[Array, ""]
-    status: Int[Array, ""]
-
-
-class SetpointFilter(Jittable):
+class SetpointFilter(BaseGuard):
     """Turns a wanted position or velocity into the next safe set-point.
 
-    The set-point x = (q, v) is the state of a double integrator that `filt` keeps safe. Pass the
-    last set-point back in, never the measured state. `guard.filter` is that filter with the
-    tracking error as a margin: give it to `certify`, `simulate`, `evaluate` and `tune`.
+    The set-point x = (q, v) is the state of a double integrator that `filt` keeps safe. Begin with
+    `guard.start(x)`, and then pass the last `.state` back in, never the measured state. Without
+    `jerk`, the state is x itself. `guard.filter` is `filt` with the margins that it now needs.
 
     Args:
-        filt: a filter with a `dt` on a `DoubleIntegrator`, whose inputs limit the acceleration.
+        filt: a filter with a `dt` on a `DoubleIntegrator`, or on a robot read with
+            `dynamics=False`. Its inputs limit the acceleration.
         tracking_error: the most by which the robot's position differs from the set-point's: one
             number, or one for each axis. Walls, constraints and obstacles all keep this margin.
+        jerk: a limit on jerk: one number, or one for each axis. It delays the set-points by
+            `guard.delay`, which is at most the acceleration limit over the jerk.
+        slide: if false, all axes keep to one straight line, and slow down for what is in the way.
+        continuous: for each axis, whether it is an angle that goes the short way round to a wanted
+            position. By default these are the continuous joints, if `filt` is on a robot.
 
     ```python
-    import jax.numpy as jnp
     import cbfjax as cj
 
     rail, limits = cj.Region.box([0], [1]), dict(inputs=cj.Box(-4, 4), velocity=cj.Box(-1, 1))
     filt = cj.design(cj.systems.DoubleIntegrator(1), rail, **limits, dt=0.02, rule="bounded")
-    guard, x = cj.SetpointFilter(filt, tracking_error=0.01), jnp.array([0.5, 0.0])
+    guard = cj.SetpointFilter(filt, tracking_error=0.01, jerk=100.0)
+    state = guard.start([0.5, 0.0])
     for _ in range(100):
-        x = guard(x, position=[3.0]).x
-    assert 0.98 < x[0] < 0.99
+        out = guard(state, position=[3.0])
+        state = out.state
+    assert 0.98 < out.x[0] < 0.99
     ```
     """
 
-    filter: SafetyFilter
-
-    def __init__(self, filt: SafetyFilter, tracking_error: Any = 0.0) -> None:
+    def __init__(
+        self,
+        filt: SafetyFilter,
+        tracking_error: Any = 0.0,
+        *,
+        jerk: Any = None,
+        slide: bool = True,
+        continuous: Any = None,
+        _has_margins: bool = False,
+    ) -> None:
         _check_filter(filt)
-        error, n = non_negative("tracking_error", tracking_error), filt.system.n
-        if error.shape not in ((), (n,)):
-            raise ValueError(f"tracking_error must be one number or {n}, got shape {error.shape}.")
+        n = filt.system.n
+        error = _per_axis("tracking_error", non_negative("tracking_error", tracking_error), n)
+        if not isinstance(slide, bool | np.bool_):
+            raise ValueError(f"slide must be True or False, got {slide!r}.")
+        self.jerk, self.slide, self._window = _checked_jerk(jerk, n), bool(slide), 1
+        if continuous is None:
+            continuous = _continuous_joints(filt)
+        if np.asarray(continuous).dtype != bool:
+            raise ValueError(f"continuous must be True or False for each axis, got {continuous!r}.")
+        self.continuous = tuple(_per_axis("continuous", np.asarray(continuous), n).tolist())
         if is_traced(tracking_error) or np.any(tracking_error):
-            filt = _with_margin(filt, jnp.broadcast_to(error, (n,)))
+            filt = with_offset(filt, error, "tracking_error")
+        if self.jerk is not None:
+            check_undisturbed(filt.uncertainty)
+            filt = filt if _has_margins else inside_limits(filt)
+            self._window = window_for(filt, self.jerk)
+            cut = corner_cut(filt, self._window)
+            if cut.any() and not _has_margins:
+                filt = with_offset(filt, jnp.asarray(cut), f"jerk needs a margin of {cut}, which")
         self.filter = filt
+        if _has_margins and not keeps_jerk(self):
+            raise ValueError("The filter lacks the margin that this jerk needs.")
 
     @property
     def tracking_error(self) -> Float[Array, " n"]:
         """The one that it covers, along each axis."""
-        bounds = self.filter.safe_set._bounds
-        return jnp.zeros(self.filter.system.n) if bounds is None else bounds.offset
+        return jnp.maximum(offset_of(self.filter) - corner_cut(self.filter, self._window), 0)
+
+    def start(self, x: Any) -> Float[Array, " size"]:
+        """The first state, for a robot at `x` that does not accelerate."""
+        x = self._layout.checked(x)
+        return x if self._window == 1 else window_around(self, x).ravel()
 
     def __call__(
         self,
@@ -77,60 +105,90 @@ class SetpointFilter(Jittable):
         *,
         velocity: Any = None,
         position: Any = None,
+        speed: Any = None,
         obstacles: Obstacles | None = None,
-    ) -> SetpointOutput:
-        """The set-point one hold after `x`, for a wanted `velocity` or a wanted `position`.
+    ) -> Any:
+        """The set-point one hold after the state `x`, for a wanted `velocity` or `position`.
+
+        Args:
+            speed: the share of the speed limits to use, from 0 to 1. It may change at any call.
 
         Returns:
-            `.x`, `.u`, `.ok` and `.status`. A command that is not finite brakes, and is reported.
+            `.x` to send, `.state` to pass back, `.u`, `.ok` and `.status`. A command that is not
+            finite brakes, and is reported.
         """
         check_obstacles(self.filter, obstacles)
-        return _step(self.filter, *self._checked(x, velocity, position), obstacles)
+        window = self._as_window(x)
+        return step(self, window, self._command(window, velocity, position, speed), obstacles)
 
-    def nominal(self, x: Any, *, velocity: Any = None, position: Any = None) -> Float[Array, " n"]:
-        """The input that a call would hand to `guard.filter`: a policy for `simulate`."""
-        return _nominal(self.filter, *self._checked(x, velocity, position))
+    def nominal(
+        self, x: Any, *, velocity: Any = None, position: Any = None, speed: Any = None
+    ) -> Float[Array, " n"]:
+        """The input that a call at x = (q, v) would filter: a policy for `simulate`."""
+        x = self._layout.checked(x)
+        return nominal(self, x, self._command(x, velocity, position, speed))
 
-    def _checked(self, x: Any, velocity: Any, position: Any) -> tuple[Array, Any, Any]:
+    def _as_window(self, state: Any) -> Window:
+        if self._window == 1:
+            return self._layout.checked(state)[None]
+        advice = ": under a limit on jerk, pass guard.start(x) and then the last out.state"
+        size = self._window * self._layout.size
+        return shaped("The state", state, (size,), advice).reshape(self._window, -1)
+
+    def _command(self, like: Array, velocity: Any, position: Any, speed: Any) -> Command:
         if (velocity is None) == (position is None):
             raise ValueError("Give one of the two: guard(x, velocity=v) or guard(x, position=q).")
-        n = self.filter.system.n
-        x = self.filter.system.layout.checked(x)
-        if position is None:
-            return x, shaped("velocity", velocity, (n,)).astype(x.dtype), None
-        return x, None, shaped("position", position, (n,)).astype(x.dtype)
+        if speed is not None:
+            if self.filter.safe_set.velocity is None:
+                raise ValueError("speed is a share of the speed limits: design with velocity=.")
+            share = shaped("speed", speed, ())
+            if not is_traced(speed) and (speed < 0 or speed > 1):
+                raise ValueError(f"speed is a share of the speed limits, from 0 to 1; got {speed}.")
+            speed = share.astype(like.dtype)
+        name, wanted = ("velocity", velocity) if position is None else ("position", position)
+        wanted = shaped(name, wanted, (self.filter.system.n,)).astype(like.dtype)
+        return Command(wanted, None, speed) if position is None else Command(None, wanted, speed)
 
     def __repr__(self) -> str:
-        return f"SetpointFilter({self.filter!r})"
+        options = [] if self.jerk is None else [f"jerk={self.jerk}"]
+        options += [] if self.slide else ["slide=False"]
+        return f"SetpointFilter({', '.join([repr(self.filter), *options])})"
 
 
-@jax.jit
-def _nominal(filt: Any, x: Array, velocity: Array | None, position: Array | None) -> Array:
-    filt = cast(filt, x.dtype)
-    (q, v), mass, speeds = filt.system.layout.split(x), _mass(filt, x), filt.safe_set.velocity
-    limits, command = scaled(filt.inputs, 1 / mass), velocity if position is None else position
-    assert command is not None
-    sound = jnp.all(jnp.isfinite(command))
-    command = jnp.where(sound, command, 0)
-    if position is None:
-        wanted = to_velocity(command, v, limits, speeds, filt.dt)
-    else:
-        wanted = to_position(nearest_rest(filt.safe_set, command), q, v, limits, speeds, filt.dt)
-    return jnp.where(sound, mass * wanted, jnp.nan)
+def check_undisturbed(uncertainty: Uncertainty | None) -> None:
+    if uncertainty is not None and not eqx.tree_equal(uncertainty, Uncertainty()):
+        raise ValueError(
+            "A limit on jerk is for set-points that follow from one another, which nothing "
+            "disturbs. Leave the uncertainty out, and count its effect in tracking_error."
+        )
 
 
-@jax.jit
-def _step(
-    filt: Any, x: Array, velocity: Array | None, position: Array | None, obstacles: Any
-) -> SetpointOutput:
-    out = call_filter(filt, x, _nominal(filt, x, velocity, position), obstacles)
-    (q, v), change = filt.system.layout.split(x), filt.dt * out.u / _mass(filt, x)
-    after = jnp.concatenate([q + filt.dt * (v + change / 2), v + change])
-    return SetpointOutput(after, out.u, out.ok, out.status)
+def _continuous_joints(filt: SafetyFilter) -> np.ndarray:
+    """The revolute joints to which the region sets no stops."""
+    if not isinstance(system := filt.system, Robot):
+        return np.zeros(system.n, bool)
+    if is_traced(filt.safe_set.region):
+        raise ValueError("A traced region does not tell which joints have stops: give continuous=.")
+    lower, upper = filt.safe_set.region.bounds
+    return (np.array(system.joint_units) == "rad") & (upper - lower > _ENDLESS)
 
 
-def _mass(filt: Any, x: Array) -> Array:
-    return jnp.asarray(filt.system._point_mass, x.dtype)
+def _per_axis(name: str, values: Any, n: int) -> Any:
+    if values.shape not in ((), (n,)):
+        raise ValueError(f"{name} must be one number or {n}, got shape {values.shape}.")
+    return values if values.shape else values.repeat(n)
+
+
+def _checked_jerk(jerk: Any, n: int) -> tuple[float, ...] | None:
+    if jerk is None:
+        return None
+    if is_traced(jerk):
+        raise ValueError("jerk fixes the size of the state: pass plain numbers, not traced ones.")
+    as_float("jerk", jerk)
+    limits = _per_axis("jerk", np.asarray(jerk, float), n)
+    if not np.all(limits > 0):
+        raise ValueError(f"jerk must be positive, got {jerk!r}.")
+    return tuple(limits.tolist())
 
 
 def _check_filter(filt: Any) -> None:
@@ -139,8 +197,8 @@ def _check_filter(filt: Any) -> None:
     if filt.system._point_mass is None:
         raise ValueError(
             "A set-point has no dynamics of its own, so its filter must be on a DoubleIntegrator. "
-            "For a robot: design(DoubleIntegrator(robot.n), robot.region, inputs=the acceleration "
-            "limits, velocity=robot.velocity, dt=...), with constraints on robot.body."
+            "For a robot: read it with dynamics=False, or design(DoubleIntegrator(robot.n), "
+            "robot.region, inputs=the acceleration limits, velocity=robot.velocity, dt=...)."
         )
     if filt.dt is None:
         raise ValueError("Set-points come at a fixed rate: give the filter a dt.")
@@ -151,16 +209,3 @@ def _check_filter(filt: Any) -> None:
             "Each set-point follows from the last, however late the robot acts on it. Design "
             "without a delay, and count the lag that it causes in tracking_error."
         )
-
-
-def _with_margin(filt: SafetyFilter, error: Array) -> SafetyFilter:
-    assert filt.dt is not None
-    bounds = filt.safe_set._bounds
-    if bounds is None:
-        bounds = UncertaintyBounds.of_offset(error, filt.dt)
-    else:
-        bounds = dataclasses.replace(bounds, offset=bounds.offset + error)
-    safe_set = dataclasses.replace(filt.safe_set, _bounds=bounds)
-    if not is_traced(safe_set, safe_set.gamma + 0):  # Under jit, known arrays give traced results.
-        check_room(safe_set)
-    return dataclasses.replace(filt, safe_set=safe_set)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from .._constraints.nearest import between_segments, coordinates, inner
 from .._linalg import norm
 from .._safe_set.states import States
+from .._setpoint.smoothing import foreseen, window_around
 from .._systems.obstacles import Obstacles
 from .experiment import Experiment
 from .integrator import WATCHED, positions_between
@@ -75,6 +76,8 @@ def starts_safely(
 ) -> Bool[Array, ""]:
     states, each = experiment.filt.safe_set._states(), experiment.for_each_robot
     seen = None if scene is None else scene(jnp.zeros((), x0.dtype))
+    if (guard := experiment.guard) is not None:
+        x0, seen = window_around(guard, x0)[0], foreseen(guard, seen)
 
     def is_inside(x: Array) -> Array:
         # Nothing more is asked of a robot at rest by the obstacles that have a speed bound.

@@ -15,6 +15,8 @@ from .._constraints.avoid import with_obstacles
 from .._filter import SafetyFilter
 from .._fleet import Fleet
 from .._safe_set import SafeSet
+from .._setpoint.guard import SetpointFilter, check_undisturbed
+from .._setpoint.runs import safe_starts
 from .._systems.layout import Layout
 from .._systems.uncertainty import Uncertainty, check_uncertainty
 from .policy import EachRobot, Policy, as_policy
@@ -38,6 +40,11 @@ class Experiment(eqx.Module):
     tolerance: float | None = eqx.field(static=True)
     scene: Scene | None = None
     radius: Array | None = None  # of the robots, if they are a fleet
+    setpoints: SetpointFilter | None = None  # the options alone, where they change the run
+
+    @property
+    def guard(self) -> SetpointFilter | None:
+        return self.setpoints._around(self.filt) if self.setpoints and self.filtered else None
 
     @property
     def layout(self) -> Layout:
@@ -61,9 +68,11 @@ class Experiment(eqx.Module):
     def safe_starts(self, key: PRNGKeyArray) -> SafeSet:
         """The safe set among the obstacles that the run with this key has at t = 0."""
         safe_set, scene = self.filt.safe_set, self.scene_of(key)
-        if scene is None:
+        seen = None if scene is None else scene(jnp.zeros_like(safe_set.gamma))
+        if self.setpoints is not None and self.setpoints.jerk:
+            safe_set, seen = safe_starts(self.setpoints._around(self.filt), seen)
+        if seen is None:
             return safe_set
-        seen = scene(jnp.zeros_like(safe_set.gamma))
         seeing = with_obstacles(safe_set.constraints, seen)
         return eqx.tree_at(lambda one: one.constraints, safe_set, seeing)
 
@@ -108,7 +117,7 @@ def pieces(span: float, longest: float) -> int:
 
 
 def plan(
-    filt: SafetyFilter | Fleet,
+    filt: SafetyFilter | Fleet | SetpointFilter,
     policy: Any,
     t1: float,
     *,
@@ -119,11 +128,16 @@ def plan(
     tolerance: float | None = None,
     obstacles: Any = None,
 ) -> Experiment:
+    guard = None
+    if isinstance(filt, SetpointFilter):
+        if filt.jerk is not None:
+            check_undisturbed(uncertainty)
+        is_plain = filt.slide and not filt.delay
+        guard, filt = None if is_plain else filt._around(None), filt.filter
     filt, radius = (filt.filter, filt.radius) if isinstance(filt, Fleet) else (filt, None)
     if not isinstance(filt, SafetyFilter):
         raise ValueError(
-            f"filt must be a SafetyFilter or a Fleet, got {type(filt).__name__}. To run a "
-            "SetpointFilter, pass its .filter, with a policy that returns its .nominal(x, ...)."
+            f"filt must be a SafetyFilter, a Fleet or a SetpointFilter, got {type(filt).__name__}."
         )
     t1, step = duration("t1", t1), None if step is None else duration("step", step)
     tolerance = None if tolerance is None else duration("tolerance", tolerance)
@@ -141,9 +155,9 @@ def plan(
         raise ValueError(f"integrator must be like diffrax.Tsit5(), got {integrator!r}.")
     if radius is not None and policy._is_solo:
         policy = EachRobot(policy)
-    scene = as_scene(obstacles, filt)
+    parts = as_scene(obstacles, filt), radius, guard
     made = Experiment(
-        filt, policy, world, t1, period, substeps, filtered, integrator, tolerance, scene, radius
+        filt, policy, world, t1, period, substeps, filtered, integrator, tolerance, *parts
     )
     if not substeps and made.redraws > _MOST_REDRAWS:
         raise ValueError(

@@ -17,6 +17,8 @@ from .._filter.call import call_filter
 from .._filter.pending import predict
 from .._fleet.fleet import Fleet, call_fleet
 from .._limits import trim
+from .._setpoint.runs import centred, driven
+from .._setpoint.smoothing import window_around
 from .._status import is_failure
 from .._systems.uncertainty import draw_plant, measure
 from .contacts import Nearness, nearness_along
@@ -61,7 +63,7 @@ class Setting(NamedTuple):
 
 class Progress(NamedTuple):
     x: Float[Array, " 2n"]
-    memory: Any  # the policy's state
+    memory: Any  # the policy's state; beside it, a set-point filter's window
     queue: Float[Array, "delay m"]
 
 
@@ -83,6 +85,8 @@ def start(experiment: Experiment, x0: Array, key: PRNGKeyArray) -> tuple[Setting
         drawn = each(functools.partial(draw_plant, world, experiment.filt.system))(plant_key)
         system = cast(drawn, x0.dtype)
     memory = cast(experiment.policy._start(policy_key, x0), x0.dtype)
+    if experiment.guard is not None:
+        memory = memory, window_around(experiment.guard, x0)
     setting = Setting(Plant(system, force_key), experiment.scene_of(key), step_key, None)
     if not experiment.substeps:
         feedback = _feedback(experiment, setting, memory)
@@ -162,11 +166,17 @@ def _control(
     pending: Array | None,
 ) -> tuple[_Command, Any]:
     filt, robots = experiment.filt, x.shape[:-1]
-    u_nom, memory = experiment.policy._act(t, x, memory, key)
+    if (guard := experiment.guard) is not None:
+        memory, window = memory[0], centred(guard, memory[1], x)
+    u_nom, memory = experiment.policy._act(t, x if guard is None else window[0], memory, key)
     u_nom = shaped("The policy's output", u_nom, (*robots, filt.system.m)).astype(x.dtype)
     if experiment.filtered:
         seen = None if setting.scene is None else setting.scene(t)
-        if experiment.radius is None:
+        out: Any
+        if guard is not None:
+            out, window = driven(guard, window, x, u_nom, seen)
+            memory = memory, window
+        elif experiment.radius is None:
             out = call_filter(filt, x, u_nom, seen, pending)
         else:
             out = call_fleet(Fleet(filt, experiment.radius), x, u_nom, seen, pending)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from .._arrays import cast
 from .._filter import SafetyFilter
 from .._fleet import Fleet
+from .._setpoint import SetpointFilter
 from .._systems.uncertainty import Uncertainty
 from .contacts import least
 from .experiment import Experiment, plan
@@ -89,7 +90,7 @@ AnyRun = Run | GuardedRun
 
 
 def simulate(
-    filt: SafetyFilter | Fleet,
+    filt: SafetyFilter | Fleet | SetpointFilter,
     policy: Any,
     x0: Any,
     t1: float = 10.0,
@@ -110,7 +111,8 @@ def simulate(
 
     Args:
         filt: a filter, or a `Fleet`. Then x and u have one row for each robot, the policy acts for
-            all of them, and each draws its own plant, disturbance and noise.
+            all of them, and each draws its own plant, disturbance and noise. Or a
+            `SetpointFilter`: the run then follows the set-points that it sends.
         policy: `policy(t, x) -> u_nom`, `policy(t, x, key)`, or a `StatefulPolicy`.
         filtered: if false, `u_nom` goes straight to the plant, cut to a box or ball of inputs.
         uncertainty: how the world differs from the filter's model.

@@ -19,6 +19,8 @@ from .files import read_json, write_json
 from .kinds import SOLVERS
 from .plain import (
     Data,
+    fields_from_data,
+    fields_to_data,
     from_data,
     leaves_of,
     limits_from_data,
@@ -30,6 +32,8 @@ from .plain import (
     with_leaves,
 )
 from .versions import ADDED_TO_FILTERS, version_of
+
+_PLAIN_GUARD: Data = {"jerk": None, "slide": True, "continuous": False}  # as version 2 implies
 
 
 def save_filter(filt: SafetyFilter | Fleet | SetpointFilter, path: str | os.PathLike[str]) -> None:
@@ -50,7 +54,7 @@ def save_filter(filt: SafetyFilter | Fleet | SetpointFilter, path: str | os.Path
     if isinstance(filt, Fleet):
         wrapper, filt = {"kind": "fleet", "radius": plain(filt.radius)}, filt.filter
     elif isinstance(filt, SetpointFilter):
-        wrapper, filt = {"kind": "setpoints"}, filt.filter
+        wrapper, filt = _guard_to_data(filt), filt.filter
     if not isinstance(filt, SafetyFilter):
         raise ValueError(f"save_filter takes the filter and then the path, got {filt!r} first.")
     safe_set = filt.safe_set
@@ -134,4 +138,11 @@ def _wrapped(filt: SafetyFilter, wrapper: Data | None) -> SafetyFilter | Fleet |
         return filt
     if wrapper["kind"] == "fleet":
         return Fleet(filt, wrapper["radius"])
-    return {"setpoints": SetpointFilter}[wrapper["kind"]](filt)
+    options = fields_from_data({**_PLAIN_GUARD, **wrapper}, *_PLAIN_GUARD)
+    return {"setpoints": SetpointFilter}[wrapper["kind"]](filt, **options, _has_margins=True)
+
+
+def _guard_to_data(guard: SetpointFilter) -> Data:
+    options = fields_to_data(guard, *_PLAIN_GUARD)
+    options["continuous"] = any(guard.continuous) and options["continuous"]
+    return {"kind": "setpoints"} | {k: v for k, v in options.items() if v != _PLAIN_GUARD[k]}

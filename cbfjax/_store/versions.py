@@ -43,7 +43,11 @@ _NEEDS_2: dict[str, Callable[[Data], bool]] = {
 
 # Entries that version 3 adds, at any depth. Each is written only where it differs from its default.
 _ADDED_IN_3: dict[str, set[str]] = {
-    "filter": set(),
+    "filter": {
+        "jerk",
+        "slide",
+        "continuous",
+    },
 }
 _KINDS_OF_2 = {"avoid", "inside", "self_collision", "function", "own"}
 

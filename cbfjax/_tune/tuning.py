@@ -13,6 +13,7 @@ from .._arrays import UserFunction, select, whole_number
 from .._certify import Certificate, certify
 from .._filter import SafetyFilter
 from .._progress import progress_bar
+from .._setpoint import SetpointFilter
 from .._simulate import Run
 from .._simulate.experiment import Experiment, plan
 from .._simulate.policy import as_given
@@ -53,7 +54,7 @@ class Tuning(NamedTuple):
     never saw. `rollouts` counts every simulation, and `skipped` the steps that were not applied.
     """
 
-    filter: SafetyFilter
+    filter: Any  # of the kind that was given
     policy: Any
     history: History
     certificate: Certificate
@@ -66,7 +67,7 @@ class Tuning(NamedTuple):
 
 
 def tune(
-    filt: SafetyFilter,
+    filt: SafetyFilter | SetpointFilter,
     policy: Any,
     loss: Loss | Callable[[Run], Any] | None = None,
     *,
@@ -98,6 +99,7 @@ def tune(
         **options: `uncertainty`, `obstacles` and the other options of `simulate`.
     """
     experiment = plan(filt, policy, t1, **options)
+    guard, filt = filt if isinstance(filt, SetpointFilter) else None, experiment.filt
     if experiment.radius is not None:
         raise ValueError(
             "tune draws and certifies the starts of one robot, not of a fleet. Tune fleet.filter, "
@@ -148,11 +150,12 @@ def tune(
     before, after = (
         batch_loss(one, objective, held_out, report_key) for one in (experiment, tuned)
     )
+    made = tuned.filt if guard is None else guard._around(tuned.filt)
     return Tuning(
-        filter=tuned.filt,
+        filter=made,
         policy=as_given(tuned.policy) if "policy" in chosen else policy,
         history=history,
-        certificate=certify(tuned.filt),
+        certificate=certify(made),
         loss_before=float(before[0]),
         loss_after=float(after[0]),
         unsafe_after=int(after[1]),

@@ -1,0 +1,95 @@
+"""One call: from a command to an input, through the filter, to the next set-point."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._arrays import cast
+from .._filter.call import call_filter
+from .._limits import gauge, scaled, trim
+from .._status import Status
+from .._systems.obstacles import Obstacles
+from .base import BaseGuard, mass_of
+from .command import Command, aim_for
+from .motion import to_velocity
+from .rest import at_rest
+from .smoothing import Window, foreseen, mean, status_of
+from .straight import Output, slowed
+
+_LEAST_SHARE = 1e-3  # of the speed limits, since the filter needs 0 strictly inside them
+
+
+class SetpointOutput(NamedTuple):
+    """`x` is the next set-point, which the held acceleration `u` leads to."""
+
+    x: Float[Array, " 2n"]
+    u: Float[Array, " n"]
+    ok: Bool[Array, ""]
+    status: Int[Array, ""]
+
+    @property
+    def state(self) -> Float[Array, " 2n"]:
+        """What to pass to the next call."""
+        return self.x
+
+
+class SmoothedOutput(NamedTuple):
+    """The same under a limit on jerk, where `state` holds the set-points that `x` averages."""
+
+    x: Float[Array, " 2n"]
+    u: Float[Array, " n"]
+    ok: Bool[Array, ""]
+    status: Int[Array, ""]
+    state: Float[Array, " size"]
+
+
+@jax.jit
+def step(
+    guard: BaseGuard, window: Window, command: Command, obstacles: Obstacles | None
+) -> SetpointOutput | SmoothedOutput:
+    (guard, obstacles), x = cast((guard, obstacles), window.dtype), window[0]
+    aim, ahead = aim_for(guard, x, command), foreseen(guard, obstacles)
+    slower = guard if command.speed is None else _slower(guard, x, aim.limits.share)
+    out = filtered(slower, x, aim.u, ahead)
+    after, u = at_rest(guard, aim, x, moved(guard, x, out.u), out, ahead)
+    if guard.jerk is None:
+        return SetpointOutput(after, u, out.ok, out.status)
+    return smoothed(guard, window, after, out.status, obstacles)
+
+
+def filtered(guard: BaseGuard, x: Array, u_nom: Array, obstacles: Obstacles | None) -> Output:
+    def call(u: Array) -> Output:
+        return call_filter(guard.filter, x, u, obstacles)
+
+    if guard.slide:
+        return call(u_nom)
+    v = guard._layout.split(x)[1]
+    brake = to_velocity(jnp.zeros_like(v), v, guard._kinematics(jnp.ones((), x.dtype)))
+    return slowed(call, u_nom, mass_of(guard.filter) * brake)
+
+
+def moved(guard: BaseGuard, x: Array, u: Array) -> Array:
+    return guard._layout.after(x, u / mass_of(guard.filter), guard._dt)
+
+
+def smoothed(
+    guard: BaseGuard, window: Window, newest: Array, status: Array, obstacles: Obstacles | None
+) -> SmoothedOutput:
+    change = guard._layout.split(newest - window[-1])[1] / len(window)
+    u = trim(guard.filter.inputs, mass_of(guard.filter) * change / guard._dt)
+    window = jnp.concatenate([newest[None], window[:-1]])
+    sent = mean(window)
+    status = status_of(guard, sent, status, obstacles)
+    u = jnp.where(jnp.isfinite(u), u, 0)
+    return SmoothedOutput(sent, u, status == Status.SOLVED.value, status, window.ravel())
+
+
+def _slower(guard: BaseGuard, x: Array, share: Array) -> BaseGuard:
+    """With speed limits that come down with the set-point, so that it cannot slide any faster."""
+    speeds = guard.filter.safe_set.velocity
+    assert speeds is not None
+    share = jnp.clip(jnp.fmax(share, gauge(speeds, guard._layout.split(x)[1])[0]), _LEAST_SHARE, 1)
+    return eqx.tree_at(lambda one: one.filter.safe_set.velocity, guard, scaled(speeds, share))
