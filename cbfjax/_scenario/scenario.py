@@ -20,6 +20,7 @@ from .._store.versions import check_version
 from .filters import read_filter
 from .fleets import read_fleet
 from .obstacles import read_seen
+from .plants import read_plant
 from .plots import read_axes, read_labels
 from .policies import read_policy
 from .sources import Sources
@@ -29,17 +30,17 @@ from .tuning import read_tuning
 
 _MOST_BYTES = 4 * 2**20
 _ROBOT = "system", "region", "limits", "filter", "body", "constraints", "fleet"
-_TABLES = *_ROBOT, "obstacles", "policy", "uncertainty", "run", "tune", "plot"
+_TABLES = *_ROBOT, "obstacles", "policy", "uncertainty", "plant", "run", "tune", "plot"
 
 
 @dataclasses.dataclass(frozen=True)
 class Scenario:
     """What a scenario file describes.
 
-    `options` holds its `t1`, `step`, `uncertainty` and any `obstacles`, for `simulate`, `evaluate`
-    and `falsify`. `filter` is one robot's. If there is a `fleet`, simulate that instead; `x0` then
-    has a row for each robot. `setpoints` is the `SetpointFilter` of a robot that takes them,
-    and is then what to simulate.
+    `options` holds its `t1`, `step`, `uncertainty` and any `obstacles` or `plant`, for `simulate`,
+    `evaluate` and `falsify`. `filter` is one robot's. If there is a `fleet`, simulate that instead;
+    `x0` then has a row for each robot. `setpoints` is the `SetpointFilter` of a robot that takes
+    them, and is then what to simulate.
     """
 
     name: str
@@ -121,6 +122,8 @@ def _read(path: Path, text: str, top: Table) -> Scenario:
     options: dict[str, Any] = {"t1": 10.0, **run.given(float, "t1", "step"), "uncertainty": world}
     if seen := top.tables("obstacles"):
         options["obstacles"] = read_seen(seen, filt, later)
+    if "plant" in top:
+        options["plant"] = read_plant(top, system, later)
     plan(fleet or guard or filt, policy, **options)
     is_listed = x0 is not None and x0.ndim == (3 if fleet else 2)
     runs = len(x0) if is_listed else 1 if fleet else 4096

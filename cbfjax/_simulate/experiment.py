@@ -19,6 +19,7 @@ from .._setpoint.guard import SetpointFilter, check_undisturbed
 from .._setpoint.runs import safe_starts
 from .._systems.layout import Layout
 from .._systems.uncertainty import Uncertainty, check_uncertainty
+from .plant import StatefulPlant, check_plant
 from .policy import EachRobot, Policy, as_policy
 from .scene import Scene, as_scene
 
@@ -41,6 +42,7 @@ class Experiment(eqx.Module):
     scene: Scene | None = None
     radius: Array | None = None  # of the robots, if they are a fleet
     setpoints: SetpointFilter | None = None  # the options alone, where they change the run
+    plant: StatefulPlant | None = None
 
     @property
     def guard(self) -> SetpointFilter | None:
@@ -127,6 +129,7 @@ def plan(
     integrator: diffrax.AbstractSolver | None = None,
     tolerance: float | None = None,
     obstacles: Any = None,
+    plant: StatefulPlant | None = None,
 ) -> Experiment:
     guard = None
     if isinstance(filt, SetpointFilter):
@@ -143,6 +146,8 @@ def plan(
     tolerance = None if tolerance is None else duration("tolerance", tolerance)
     policy, world = as_policy(policy), Uncertainty() if uncertainty is None else uncertainty
     check_uncertainty(world, filt.system, filt.dt)
+    if plant is not None:
+        check_plant(plant, world, filt.dt, t1)
     if filt.dt is None:
         if policy._needs_steps:
             raise ValueError("A random or stateful policy acts on samples: give the filter a dt.")
@@ -155,7 +160,7 @@ def plan(
         raise ValueError(f"integrator must be like diffrax.Tsit5(), got {integrator!r}.")
     if radius is not None and policy._is_solo:
         policy = EachRobot(policy)
-    parts = as_scene(obstacles, filt), radius, guard
+    parts = as_scene(obstacles, filt), radius, guard, plant
     made = Experiment(
         filt, policy, world, t1, period, substeps, filtered, integrator, tolerance, *parts
     )

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._arrays import cast, shaped
 from .._filter.call import call_filter
@@ -23,7 +23,7 @@ from .._status import is_failure
 from .._systems.uncertainty import draw_plant, measure
 from .contacts import Nearness, nearness_along
 from .experiment import Experiment
-from .motion import Feedback, Motion, Plant, integrate, solve_adaptively, watch
+from .motion import Feedback, Motion, Plant, integrate, solve_adaptively, step_plant, watch
 from .scene import Scene
 
 
@@ -65,6 +65,7 @@ class Progress(NamedTuple):
     x: Float[Array, " 2n"]
     memory: Any  # the policy's state; beside it, a set-point filter's window
     queue: Float[Array, "delay m"]
+    inner: PyTree = None  # the state of a stateful plant
 
 
 class _Command(NamedTuple):
@@ -91,7 +92,9 @@ def start(experiment: Experiment, x0: Array, key: PRNGKeyArray) -> tuple[Setting
     if not experiment.substeps:
         feedback = _feedback(experiment, setting, memory)
         setting = setting._replace(solved=solve_adaptively(experiment, setting.plant, x0, feedback))
-    return setting, Progress(x0, memory, each(functools.partial(_first_queue, experiment))(x0))
+    inner = None if experiment.plant is None else each(experiment.plant.init)(plant_key, x0)
+    queue = each(functools.partial(_first_queue, experiment))(x0)
+    return setting, Progress(x0, memory, queue, inner)
 
 
 def _first_queue(experiment: Experiment, x0: Array) -> Array:
@@ -109,13 +112,15 @@ def _first_queue(experiment: Experiment, x0: Array) -> Array:
 def advance(
     experiment: Experiment, setting: Setting, progress: Progress, index: Int[Array, ""]
 ) -> tuple[Progress, Sample]:
-    (x, memory, queue), each = progress, experiment.for_each_robot
+    (x, memory, queue, inner), each = progress, experiment.for_each_robot
     t = experiment.time(index, x.dtype)
     span = experiment.span(index, x.dtype)
     noise_key, policy_key = jax.random.split(jax.random.fold_in(setting.step_key, index))
     if experiment.radius is not None:
         noise_key = jax.random.split(noise_key, len(x))
-    seen = each(functools.partial(measure, experiment.world))(x, noise_key)
+    sense = None if experiment.plant is None else experiment.plant.sense
+    sensed = x if sense is None else shaped("sense(state)", each(sense)(inner), x.shape)
+    seen = each(functools.partial(measure, experiment.world))(sensed.astype(x.dtype), noise_key)
     foreseen = min(queue.shape[-2], experiment.filt._delay)
     pending = queue[..., -foreseen:, :] if foreseen else None
     command, memory = _control(experiment, setting, t, seen, memory, policy_key, pending)
@@ -126,7 +131,10 @@ def advance(
         queue = jnp.concatenate([queue, newest], axis=-2)
         applied, queue = queue[..., 0, :], queue[..., 1:, :]
 
-    if setting.solved is None:
+    if experiment.plant is not None:
+        move = each(functools.partial(step_plant, experiment, t, span))
+        inner, motion = move(setting.plant, inner, x, applied)
+    elif setting.solved is None:
         feedback = _feedback(experiment, setting, memory)
         move = each(lambda plant, x, u: integrate(experiment, plant, x, feedback, u, t, span))
         motion = move(setting.plant, x, applied)
@@ -145,7 +153,7 @@ def advance(
     unsolved = is_failure(status) | (jnp.abs(motion.unsolved) > 0)
     watched = motion.margin, motion.speed_room, unsolved
     sample = Sample(t, span, x, u_nom, u, status, *watched, guard, nearest, nearness)
-    return Progress(motion.end, memory, queue), sample
+    return Progress(motion.end, memory, queue, inner), sample
 
 
 def _feedback(experiment: Experiment, setting: Setting, memory: Any) -> Feedback:

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import diffrax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._arrays import shaped
 from .._kernel import in_kernel_differentiable
 from .._limits import room
 from .._status import is_failure
@@ -105,6 +106,28 @@ def integrate(
     else:
         carry, path = lax.scan(one_step, carry, jnp.arange(experiment.substeps, dtype=x.dtype))
     return Motion(*carry)._replace(path=None if path is None else path.reshape(-1, len(x)))
+
+
+def step_plant(
+    experiment: Experiment, t: Array, span: Array, plant: Plant, state: PyTree, x: Array, u: Array
+) -> tuple[PyTree, Motion]:
+    """One hold of a stateful plant. The last sample has no hold, so its steps are not watched."""
+    step, stateful = experiment.period / experiment.substeps, experiment.plant
+    assert stateful is not None
+
+    def one_step(carry: tuple, number: Array) -> tuple:
+        force = _force(experiment, plant, t + (number + 0.5) * step, carry[1])
+        state, end = stateful.step(carry[0], u + force, step)
+        end = shaped("The x of the plant's step", end, x.shape).astype(x.dtype)
+        end = jnp.where(span > 0, end, x)
+        return (state, end), (*watch(experiment, carry[1], end, span / experiment.substeps), end)
+
+    numbers = jnp.arange(experiment.substeps, dtype=x.dtype)
+    rows: tuple[Array, Array, Array]
+    (state, end), rows = lax.scan(one_step, (state, x), numbers)
+    margins, rooms, path = rows
+    watched = path if experiment.watches_contacts else None
+    return state, Motion(end, jnp.zeros((), x.dtype), jnp.min(margins), jnp.min(rooms), watched)
 
 
 def solve_adaptively(

@@ -19,6 +19,7 @@ from .contacts import least
 from .experiment import Experiment, plan
 from .figures import Figures, before_start, gather, is_safe
 from .loop import Sample, advance, start
+from .plant import StatefulPlant
 from .scene import Scene
 
 
@@ -102,6 +103,7 @@ def simulate(
     integrator: diffrax.AbstractSolver | None = None,
     tolerance: float | None = None,
     obstacles: Any = None,
+    plant: StatefulPlant | None = None,
 ) -> Any:
     """Run `policy` through the filter from `x0` until the time `t1`.
 
@@ -124,6 +126,7 @@ def simulate(
             integrator's root finder.
         obstacles: for the safe set's `Avoid`: `Obstacles`, which move on with their known
             velocities, or `obstacles(t)`, or `obstacles(t, key)` with one key a run.
+        plant: a simulator that takes the place of the model and its integrator.
 
     Returns:
         `.ts`, `.xs`, `.us`, `.u_noms`, `.statuses`, `.margins`, `.safe` and `.min_margin`. For a
@@ -149,6 +152,7 @@ def simulate(
         integrator=integrator,
         tolerance=tolerance,
         obstacles=obstacles,
+        plant=plant,
     )
     x0 = experiment.checked_start(x0)
     return record(experiment, x0, jax.random.key(0) if key is None else key)
