@@ -123,8 +123,7 @@ def evaluate(
     assert result.unsafe == 0 and result.upper_bound < 0.01
     ```
     """
-    if not 0 < confidence < 1:
-        raise ValueError(f"confidence must lie between 0 and 1, such as 0.95, got {confidence}.")
+    check_confidence(confidence)
     job = make_job(plan(filt, policy, t1, **options), key, runs, x0, chunk)
     return evaluate_job(job, confidence, per_run, progress)
 
@@ -173,6 +172,11 @@ def sweep(
     # Every value is checked before the first is run.
     cases = [varied(value) for value in values]
     return [evaluate(one, policy, uncertainty=its_world, **options) for one, its_world in cases]
+
+
+def check_confidence(confidence: float) -> None:
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence must lie between 0 and 1, such as 0.95, got {confidence}.")
 
 
 def conclude(job: Job, tally: Tally, confidence: float, kept: list[Figures] | None) -> Evaluation:
