@@ -12,7 +12,7 @@ import cbfjax as cj
 from benchmarks.cases import arm_filter, paper_policy
 from cbfjax._simulate.experiment import plan
 from cbfjax._tune.starts import Starts
-from cbfjax._tune.tuning import batch_loss
+from cbfjax._tune.trials import batch_loss
 
 
 def gradient_bytes(t1):

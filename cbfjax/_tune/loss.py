@@ -7,13 +7,15 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import UserFunction, as_float, cast, non_negative, shaped
+from .._linalg import norm
+from .._risk.outcome import Outcome
 from .._simulate.experiment import Experiment
-from .._simulate.figures import before_start, gather, is_safe
 from .._simulate.loop import Sample, advance, start
-from .._simulate.run import record
+from .._simulate.run import as_run, unroll, with_world
+from .._systems.layout import Layout
 
 
 class Loss(eqx.Module):
@@ -25,6 +27,7 @@ class Loss(eqx.Module):
         intervention: the weight of ‖u − u_nom‖².
         margin: the weight of max(0, clearance − h), where h is the distance to the nearest wall or
             obstacle. Under a disturbance or model error, this is the term that pays for a larger ε.
+        progress: the weight of ‖q − reference‖, the way still to go. With no reference, of −‖v‖.
         reference: a position, or `reference(t) -> q`.
         clearance: the distance below which the margin term starts.
     """
@@ -33,6 +36,7 @@ class Loss(eqx.Module):
     effort: Float[Array, ""]
     intervention: Float[Array, ""]
     margin: Float[Array, ""]
+    progress: Float[Array, ""]
     reference: UserFunction | Array | None
     clearance: Float[Array, ""]
 
@@ -43,6 +47,7 @@ class Loss(eqx.Module):
         effort: Any = 0.0,
         intervention: Any = 0.0,
         margin: Any = 0.0,
+        progress: Any = 0.0,
         reference: Callable[..., Any] | Any = None,
         clearance: Any = 0.0,
     ) -> None:
@@ -50,6 +55,7 @@ class Loss(eqx.Module):
         self.effort = non_negative("effort", effort)
         self.intervention = non_negative("intervention", intervention)
         self.margin = non_negative("margin", margin)
+        self.progress = non_negative("progress", progress)
         self.clearance = non_negative("clearance", clearance)
         if callable(reference):
             self.reference = UserFunction("reference", reference)
@@ -58,53 +64,59 @@ class Loss(eqx.Module):
         else:
             self.reference = None if reference is None else as_float("reference", reference)
 
-    def _rate(self, sample: Sample) -> Float[Array, ""]:
+    def _rate(self, sample: Sample, layout: Layout) -> Float[Array, ""]:
         rate = (
             self.effort * jnp.sum(sample.u**2)
             + self.intervention * jnp.sum((sample.u - sample.u_nom) ** 2)
             + self.margin * jnp.maximum(self.clearance - sample.promised, 0)
         )
+        q, v = layout.split(sample.x)
         if self.reference is None:
-            return rate
-        q = sample.x[: len(sample.x) // 2]
+            return rate - self.progress * norm(v)
         wanted = (
             self.reference(sample.t) if isinstance(self.reference, UserFunction) else self.reference
         )
         error = q - shaped("reference", wanted, q.shape).astype(q.dtype)
-        return rate + self.tracking * jnp.sum(error**2)
+        return rate + self.tracking * jnp.sum(error**2) + self.progress * norm(error)
 
 
 def run_loss(
     experiment: Experiment, loss: Loss | UserFunction, x0: Array, key: PRNGKeyArray
-) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-    """The loss of a run, and whether it was safe.
+) -> tuple[Float[Array, ""], Outcome]:
+    """The loss of a run, and how near it came to failing.
 
     The loop is the checkpointed one behind diffrax's default adjoint, so a gradient's memory grows
     as the root of the horizon. A user's loss reads the whole run, which is then kept as well.
     """
     if isinstance(loss, UserFunction):
-        run = record(experiment, x0, key, checkpointed=True)
-        return shaped("The loss", loss(run), ()), run.safe
+        samples, figures = unroll(experiment, x0, key, checkpointed=True)
+        run = with_world(as_run(samples, figures), experiment, key)
+        return shaped("The loss", loss(run), ()), Outcome.of(lax.stop_gradient(samples), figures)
     experiment, terms = cast((experiment, loss), x0.dtype)
     setting, progress = start(experiment, x0, key)
 
     def step(carry: tuple) -> tuple:
-        index, progress, total, figures = carry
+        index, progress, total, outcome = carry
         progress, sample = advance(experiment, setting, progress, index)
-        figures = gather(experiment, figures, lax.stop_gradient(sample))
-        return index + 1, progress, total + sample.span * terms._rate(sample), figures
+        outcome = outcome.after(experiment, lax.stop_gradient(sample))
+        return (
+            index + 1,
+            progress,
+            total + sample.span * terms._rate(sample, experiment.layout),
+            outcome,
+        )
 
     first = (
         jnp.zeros((), jnp.int32),
         progress,
         jnp.zeros((), x0.dtype),
-        before_start(experiment, setting, x0),
+        Outcome.at_start(experiment, setting, x0),
     )
-    _, _, total, figures = eqxi.while_loop(
+    _, _, total, outcome = eqxi.while_loop(
         lambda carry: carry[0] < experiment.samples,
         step,
         first,
         max_steps=experiment.samples,
         kind="checkpointed",
     )
-    return total / experiment.t1, is_safe(figures)
+    return total / experiment.t1, outcome

@@ -20,6 +20,7 @@ from . import braking
 
 Learn = Sequence[str | Callable[[SafetyFilter], Any]]
 Parameters = dict[str, Any]
+Selectors = dict[str, Callable[[Experiment], Any]]
 
 # These are positive, so they are learnt as logarithms.
 POSITIVE = {
@@ -28,6 +29,7 @@ POSITIVE = {
     "gains": lambda experiment: experiment.filt.gains,
 }
 _SHALLOWEST, _DEEPEST = 1e-6, 0.99  # ε/γ, as shares of δ
+_MOST_RESERVE = 0.95
 
 
 class Bounds(NamedTuple):
@@ -36,8 +38,8 @@ class Bounds(NamedTuple):
     braking: tuple[float, float] | None  # on the logarithms of its factors
 
 
-def selectors(learn: Learn, policy: Policy) -> dict[str, Callable[[Experiment], Any]]:
-    chosen: dict[str, Callable[[Experiment], Any]] = {}
+def selectors(learn: Learn, policy: Policy) -> Selectors:
+    chosen: Selectors = {}
     for number, item in enumerate([learn] if isinstance(learn, str) or callable(learn) else learn):
         if callable(item):
             chosen[f"leaves {number}"] = lambda experiment, item=item: item(experiment.filt)  # type: ignore[misc]
@@ -47,19 +49,21 @@ def selectors(learn: Learn, policy: Policy) -> dict[str, Callable[[Experiment], 
             chosen[item] = lambda experiment: experiment.policy
         elif item == "braking":
             chosen[item] = lambda experiment: experiment.filt.safe_set.braking
+        elif item == "speed_reserve":
+            chosen[item] = lambda experiment: experiment.filt.speed_reserve
         elif item in POSITIVE:
             chosen[item] = POSITIVE[item]
         else:
             raise ValueError(
-                'learn takes "gamma", "epsilon", "braking", "gains", "policy" or functions, '
-                f"got {item!r}."
+                'learn takes "gamma", "epsilon", "braking", "speed_reserve", "gains", "policy" or '
+                f"functions, got {item!r}."
             )
     if not chosen:
         raise ValueError('learn is empty. Name what to tune, such as ("gamma", "epsilon").')
     return chosen
 
 
-def extract(experiment: Experiment, chosen: dict[str, Callable[[Experiment], Any]]) -> Parameters:
+def extract(experiment: Experiment, chosen: Selectors) -> Parameters:
     values = {
         name: eqx.filter(where(experiment), eqx.is_inexact_array) for name, where in chosen.items()
     }
@@ -68,9 +72,7 @@ def extract(experiment: Experiment, chosen: dict[str, Callable[[Experiment], Any
     return {name: jax.tree.map(jnp.log, v) if name in POSITIVE else v for name, v in values.items()}
 
 
-def insert(
-    experiment: Experiment, chosen: dict[str, Callable[[Experiment], Any]], parameters: Parameters
-) -> Experiment:
+def insert(experiment: Experiment, chosen: Selectors, parameters: Parameters) -> Experiment:
     for name, where in chosen.items():
         value = jax.tree.map(jnp.exp, parameters[name]) if name in POSITIVE else parameters[name]
         if name == "braking":
@@ -122,4 +124,6 @@ def project(parameters: Parameters, filt: SafetyFilter, bounds: Bounds) -> Param
         kept["epsilon"] = jnp.clip(kept["epsilon"], gamma + least, gamma + most)
     if bounds.braking is not None:
         kept["braking"] = [jnp.clip(one, *bounds.braking) for one in kept["braking"]]
+    if "speed_reserve" in kept:
+        kept["speed_reserve"] = jnp.clip(kept["speed_reserve"], 0, _MOST_RESERVE)
     return kept

@@ -27,6 +27,9 @@ class Starts(NamedTuple):
         states, centres, depths = jax.tree.map(lambda column: column[rows], self[:3])
         return Starts(states, centres, depths, self.pieces)
 
+    def cycled(self, count: int) -> "Starts":
+        return self.take(jnp.arange(count) % len(self.states))
+
     def within(self, safe_set: SafeSet) -> Array:
         """Drawn states, each moved toward its cell's centre just far enough to be safe."""
         if self.centres is None or self.depths is None:
@@ -35,11 +38,16 @@ class Starts(NamedTuple):
         return self.states + share[:, None] * (self.centres - self.states)
 
     def cleared(self, safe_set: SafeSet, x: Array, key: PRNGKeyArray) -> Array:
-        """`x`, or another state if constraints, obstacles or the uncertainty's margins bar it."""
+        """`x`, or another state if constraints, obstacles or the uncertainty's margins bar it.
+
+        With pieces and no centres, it is always another: moving, and uniform in the safe set.
+        """
         if self.pieces is None:
             return x
         states = lax.stop_gradient(safe_set._states())
         drawn = draw_state(states, self.pieces, key).astype(x.dtype)
+        if self.centres is None:
+            return drawn
         options = jnp.stack([x, safe_set._layout.at_rest(drawn), drawn])
         allowed = jax.vmap(states.barrier)(lax.stop_gradient(options[:2])) >= 0
         return options[jnp.argmax(jnp.append(allowed, True))]

@@ -1,69 +1,37 @@
-"""The training loop."""
+"""Choose how to tune, and keep the result only if held-out runs bear it out."""
 
+import math
+import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from .._arrays import UserFunction, select, whole_number
-from .._certify import Certificate, certify
+from .._arrays import UserFunction, whole_number
+from .._certify import certify
+from .._certify.certificate import REFUTED
 from .._filter import SafetyFilter
-from .._progress import progress_bar
+from .._safe_set.proposals import pieces_of
 from .._setpoint import SetpointFilter
 from .._simulate import Run
 from .._simulate.experiment import Experiment, plan
 from .._simulate.policy import as_given
-from .loss import Loss, run_loss
-from .parameters import (
-    POSITIVE,
-    Learn,
-    Parameters,
-    extract,
-    find_bounds,
-    insert,
-    project,
-    selectors,
-)
+from .descent import descend
+from .limit import is_covered, meet_risk
+from .loss import Loss
+from .parameters import Learn, selectors
+from .result import History, Performance, Tuning
+from .search import RANGES, search
 from .starts import Starts, split_starts
+from .trials import Trials
 
 _TRAINING_STATES, _HELD_OUT_STATES = 4096, 128
-_REDRAW = 2**21  # a stream of a run's key that the run itself does not use
-
-
-class History(NamedTuple):
-    """One entry a step, taken before its update.
-
-    `unsafe` counts the batch's unsafe runs. `skipped` marks a gradient that was not finite.
-    """
-
-    loss: np.ndarray
-    gamma: np.ndarray
-    epsilon: np.ndarray
-    unsafe: np.ndarray
-    skipped: np.ndarray
-
-
-class Tuning(NamedTuple):
-    """The outcome of `tune`.
-
-    `loss_before`, `loss_after` and `unsafe_after` are measured on `held_out` runs that training
-    never saw. `rollouts` counts every simulation, and `skipped` the steps that were not applied.
-    """
-
-    filter: Any  # of the kind that was given
-    policy: Any
-    history: History
-    certificate: Certificate
-    loss_before: float
-    loss_after: float
-    unsafe_after: int
-    held_out: int
-    rollouts: int
-    skipped: int
+_TAIL_BATCHES = 8  # of runs for each candidate, where their tail is extrapolated
+_DEFAULT_RISK = 1e-6  # aimed for in a world that the certificate does not cover
 
 
 def tune(
@@ -71,7 +39,7 @@ def tune(
     policy: Any,
     loss: Loss | Callable[[Run], Any] | None = None,
     *,
-    learn: Learn = ("gamma", "epsilon"),
+    learn: Learn | None = None,
     key: PRNGKeyArray | None = None,
     t1: float = 5.0,
     x0: Any = None,
@@ -79,115 +47,141 @@ def tune(
     batch: int = 32,
     optimizer: optax.GradientTransformation | None = None,
     progress: bool = False,
+    risk: float | None = None,
     **options: Any,
 ) -> Tuning:
-    """Lower the mean loss of simulated runs by gradient descent.
+    """Give a filter the most freedom that is still safe, or lower a loss of your own.
 
     Every iterate keeps γδ > ε, γ·dt ≤ 2, and γ and the braking set within the bounds that
-    `certify` accepts. Under a designed uncertainty, neither rises above its designed value.
+    `certify` accepts. If the result is worse on held-out runs, the given filter comes back.
 
     Args:
-        loss: a `Loss`, or `loss(run) -> number`. The default is `Loss(intervention=1)`.
-        learn: any of "gamma", "epsilon", "braking", "gains", "policy", and functions that pick
-            leaves of the filter, such as `lambda f: f.system.masses`.
+        loss: a `Loss`, or `loss(run) -> number`, for gradient descent. By default a filter with a
+            braking set is searched for the quickest crossing of its region, with no loss of
+            safety. For the paper's brake, or a policy, the default is `Loss(intervention=1)`.
+        learn: any of "gamma", "epsilon", "braking", "speed_reserve", "gains", "policy", and
+            functions that pick leaves of the filter, such as `lambda f: f.system.masses`. By
+            default the first two, and in a search those of the first four that apply.
         x0: initial states, of which a quarter is held out. By default runs start at rest, from
-            safe positions spread over the region.
+            safe positions spread over the region; with a `risk`, as in `evaluate`.
+        steps: of the descent, or the most candidates of a search.
         batch: the runs in each step.
         optimizer: by default Adam with a cosine decay, from a rate of 0.2 for γ, ε, the braking
             set and the gains, which are learnt as logarithms, and of 0.01 for the rest.
         progress: show a progress bar on stderr.
+        risk: search for the least loss, or the quickest crossing, whose probability of an unsafe
+            run is at most this. It takes the place of any margins for the worst case.
         **options: `uncertainty`, `obstacles` and the other options of `simulate`.
     """
-    experiment = plan(filt, policy, t1, **options)
-    guard, filt = filt if isinstance(filt, SetpointFilter) else None, experiment.filt
-    if experiment.radius is not None:
+    given = plan(filt, policy, t1, **options)
+    subject, filt = filt, given.filt
+    if given.radius is not None:
         raise ValueError(
             "tune draws and certifies the starts of one robot, not of a fleet. Tune fleet.filter, "
             "and make a Fleet of the result: its robots stay apart for any γ, ε and braking set."
         )
+    if risk is not None and not 0 < risk < 1:
+        raise ValueError(f"risk must be a probability between 0 and 1, such as 1e-3, got {risk}.")
     steps, batch = whole_number("steps", steps), whole_number("batch", batch)
-    loss = Loss(intervention=1.0) if loss is None else loss
-    objective = loss if isinstance(loss, Loss) else UserFunction("loss", loss)
-    chosen = selectors(learn, experiment.policy)
-    first = extract(experiment, chosen)
-    bounds = find_bounds(filt, chosen)
-    optimizer = optimizer or _default_optimizer(steps, list(chosen))
+    is_bounded, is_actuated = filt.safe_set.braking is not None, filt.system.m >= filt.system.n
+    searches = risk is not None or (is_bounded and loss is None and optimizer is None)
+    aim = risk or (None if is_covered(given) else _DEFAULT_RISK)
+    chosen = selectors(_usual(filt, searches, aim) if learn is None else learn, given.policy)
+    searches &= set(chosen) <= set(RANGES) and optimizer is None
+    if risk is not None and not searches:
+        raise ValueError(
+            f"A risk is met by a search, which takes no optimizer and learns only {list(RANGES)}. "
+            "Train the rest first, then tune that result to the risk."
+        )
+    objective = loss if isinstance(loss, Loss | None) else UserFunction("loss", loss)
+    if loss is None and not (searches and is_actuated):
+        hurries = searches or (is_bounded and "policy" not in chosen)
+        objective = Loss(progress=1.0) if hurries else Loss(intervention=1.0)
     state_key, report_key, train_key = jax.random.split(
         jax.random.key(0) if key is None else key, 3
     )
-    training, held_out = split_starts(
-        filt.safe_set, x0, state_key, _TRAINING_STATES, _HELD_OUT_STATES
-    )
+    size = batch * (_TAIL_BATCHES if aim else 1) if searches else _HELD_OUT_STATES
+    training, held_out = split_starts(filt.safe_set, x0, state_key, _TRAINING_STATES, size)
+    if searches:  # the same number of runs, so that one compiled program serves both
+        training, held_out = training.cycled(size), held_out.cycled(size)
+    if risk is not None and x0 is None:  # the risk is that of the starts which `evaluate` draws
+        training = held_out = Starts(training.states, pieces=pieces_of(filt.safe_set.region))
+    trials = Trials(objective, training, held_out, train_key, report_key, steps, progress)
 
-    @jax.jit
-    def update(parameters: Parameters, state: optax.OptState, key: PRNGKeyArray) -> tuple:
-        row_key, run_key = jax.random.split(key)
-        count = len(training.states)
-        starts = training.take(jax.random.choice(row_key, count, (batch,), replace=batch > count))
-        (value, unsafe), slope = jax.value_and_grad(
-            lambda p: batch_loss(insert(experiment, chosen, p), objective, starts, run_key),
-            has_aux=True,
-        )(parameters)
-        changes, new_state = optimizer.update(slope, state, parameters)
-        moved = project(optax.apply_updates(parameters, changes), filt, bounds)
-        finite = jnp.array([jnp.isfinite(v).all() for v in jax.tree.leaves((value, slope, moved))])
-        used = insert(experiment, chosen, parameters).filt.safe_set
-        entry = value, used.gamma, used.epsilon, unsafe, ~finite.all()
-        return *select(finite.all(), (moved, new_state), (parameters, state)), entry
+    bound = None
+    if risk is not None:
+        starts = None if x0 is None else held_out.states
+        tuned, rows, bound = meet_risk(given, chosen, trials, risk, starts)
+    elif searches:
+        tuned, rows = search(given, chosen, trials, aim, is_relative=True)
+    else:
+        tuned, rows = descend(given, chosen, trials, batch, optimizer)
 
-    parameters = project(first, filt, bounds)
-    state, entries = optimizer.init(parameters), []
-    with progress_bar(steps, "step", progress) as bar:
-        for step in range(steps):
-            parameters, state, entry = update(
-                parameters, state, jax.random.fold_in(train_key, step)
-            )
-            entries.append(jax.device_get(entry))
-            bar.set_postfix(loss=f"{entries[-1][0]:.4g}", refresh=False)
-            bar.update()
-    tuned = insert(experiment, chosen, parameters)
-    history = History(*map(np.array, zip(*entries, strict=True)))
-    before, after = (
-        batch_loss(one, objective, held_out, report_key) for one in (experiment, tuned)
-    )
-    made = tuned.filt if guard is None else guard._around(tuned.filt)
-    return Tuning(
+    crosses = is_actuated and set(chosen) != {"policy"}
+    before, after = trials.compare(given, tuned, crosses=crosses)
+    made = subject._around(tuned.filt) if isinstance(subject, SetpointFilter) else tuned.filt
+    certificate, notes = certify(made), []
+    if risk is not None:
+        notes = _notes_on_risk(given, tuned, bound)
+    elif "policy" not in chosen:
+        fault = _fault(before, after, obeys=loss is not None)
+        if loss is None and certificate.verdict == REFUTED != certify(subject).verdict:
+            fault = "lost its certificate"
+        if fault:
+            notes = [f"The filter is unchanged: the tuned one {fault}."]
+            made, after, certificate = subject, before, certify(subject)
+    if after.is_slower_than(before):
+        notes.append(
+            f"The tuned filter gives less freedom: a crossing takes {after.time_to_cross:.3g} s, "
+            f"and took {before.time_to_cross:.3g} s."
+        )
+        warnings.warn(notes[-1], stacklevel=2)
+
+    history = History(*map(np.array, zip(*rows, strict=True)))
+    result = Tuning(
         filter=made,
         policy=as_given(tuned.policy) if "policy" in chosen else policy,
         history=history,
-        certificate=certify(made),
-        loss_before=float(before[0]),
-        loss_after=float(after[0]),
-        unsafe_after=int(after[1]),
+        certificate=certificate,
+        loss_before=before.loss,
+        loss_after=after.loss,
+        unsafe_after=after.unsafe,
         held_out=len(held_out.states),
-        rollouts=steps * batch + 2 * len(held_out.states),
+        rollouts=trials.rollouts,
         skipped=int(history.skipped.sum()),
     )
+    result.before, result.after, result.risk, result.notes = before, after, bound, tuple(notes)
+    return result
 
 
-@jax.jit
-def batch_loss(
-    experiment: Experiment, loss: Loss | UserFunction, starts: Starts, key: PRNGKeyArray
-) -> tuple[Array, Array]:
-    """The mean loss of runs from `starts`, and how many were unsafe."""
-    states = starts.within(experiment.filt.safe_set)
-    keys = jax.random.split(key, len(states))
-    states = jax.vmap(
-        lambda x, own: starts.cleared(
-            experiment.safe_starts(own), x, jax.random.fold_in(own, _REDRAW)
-        )
-    )(states, keys)
-    values, safe = jax.vmap(run_loss, (None, None, 0, 0))(experiment, loss, states, keys)
-    return jnp.mean(values), jnp.sum(~safe)
+def _usual(filt: SafetyFilter, searches: bool, aim: float | None) -> list[str]:
+    applies = {
+        "gamma": filt.system.m >= filt.system.n,
+        "epsilon": True,
+        "braking": searches and filt.safe_set.braking is not None,
+        "speed_reserve": searches and aim is not None and filt.safe_set.velocity is not None,
+    }
+    return [name for name in applies if applies[name]]
 
 
-def _default_optimizer(steps: int, names: list[str]) -> optax.GradientTransformation:
-    # A short memory of gradient sizes lets steps recover after the steep ones near a violation.
-    rates = {name: 0.2 if name in (*POSITIVE, "braking") else 0.01 for name in names}
-    return optax.multi_transform(
-        {
-            name: optax.adam(optax.cosine_decay_schedule(rate, steps, 0.01), b1=0.8, b2=0.9)
-            for name, rate in rates.items()
-        },
-        {name: name for name in names},
-    )
+def _fault(before: Performance, after: Performance, obeys: bool) -> str | None:
+    """Why the result is worse. Safety comes first, and only a stated loss may give up freedom."""
+    if after.unsafe != before.unsafe:
+        worse = f"was unsafe in {after.unsafe} held-out runs, against {before.unsafe}"
+        return worse if after.unsafe > before.unsafe else None
+    if not (after.loss <= before.loss or math.isnan(before.loss)):
+        return f"had a held-out loss of {after.loss:.4g}, against {before.loss:.4g}"
+    if not obeys and after.is_slower_than(before):
+        return f"took {after.time_to_cross:.3g} s to cross. Loss(progress=1) asks for speed"
+    return None
+
+
+def _notes_on_risk(given: Experiment, tuned: Experiment, bound: float | None) -> list[str]:
+    notes = []
+    if tuned is given:
+        notes.append("The filter is unchanged: no better one was found within the risk.")
+    elif not eqx.tree_equal(given.filt.uncertainty, tuned.filt.uncertainty):
+        notes.append("The margins for the worst case are gone, and the certificate leaves it out.")
+    if bound is None:
+        notes.append("A search for unsafe runs found no way to fail, so the risk has no figure.")
+    return notes

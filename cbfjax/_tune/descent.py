@@ -1,0 +1,66 @@
+"""Gradient descent, for a loss that the user states or for many parameters."""
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import PRNGKeyArray
+
+from .._arrays import select
+from .._progress import progress_bar
+from .._simulate.experiment import Experiment
+from .parameters import POSITIVE, Parameters, Selectors, extract, find_bounds, insert, project
+from .trials import Trials, batch_loss
+
+
+def descend(
+    experiment: Experiment,
+    chosen: Selectors,
+    trials: Trials,
+    batch: int,
+    optimizer: optax.GradientTransformation | None,
+) -> tuple[Experiment, list[tuple]]:
+    """The last iterate, and a row of `History` for each step."""
+    filt, first = experiment.filt, extract(experiment, chosen)
+    loss, training, steps = trials.loss, trials.training, trials.steps
+    bounds = find_bounds(filt, chosen)
+    optimizer = optimizer or _default_optimizer(steps, list(chosen))
+
+    @jax.jit
+    def update(parameters: Parameters, state: optax.OptState, key: PRNGKeyArray) -> tuple:
+        row_key, run_key = jax.random.split(key)
+        count = len(training.states)
+        starts = training.take(jax.random.choice(row_key, count, (batch,), replace=batch > count))
+        (value, outcomes), slope = jax.value_and_grad(
+            lambda p: batch_loss(insert(experiment, chosen, p), loss, starts, run_key),
+            has_aux=True,
+        )(parameters)
+        changes, new_state = optimizer.update(slope, state, parameters)
+        moved = project(optax.apply_updates(parameters, changes), filt, bounds)
+        finite = jnp.array([jnp.isfinite(v).all() for v in jax.tree.leaves((value, slope, moved))])
+        used = insert(experiment, chosen, parameters).filt.safe_set
+        entry = value, used.gamma, used.epsilon, outcomes.failed.sum(), ~finite.all()
+        return *select(finite.all(), (moved, new_state), (parameters, state)), entry
+
+    parameters = project(first, filt, bounds)
+    state, entries = optimizer.init(parameters), []
+    with progress_bar(steps, "step", trials.progress) as bar:
+        for step in range(steps):
+            key = jax.random.fold_in(trials.train_key, step)
+            parameters, state, entry = update(parameters, state, key)
+            entries.append(jax.device_get(entry))
+            bar.set_postfix(loss=f"{entries[-1][0]:.4g}", refresh=False)
+            bar.update()
+    trials.rollouts += steps * batch
+    return insert(experiment, chosen, parameters), entries
+
+
+def _default_optimizer(steps: int, names: list[str]) -> optax.GradientTransformation:
+    # A short memory of gradient sizes lets steps recover after the steep ones near a violation.
+    rates = {name: 0.2 if name in (*POSITIVE, "braking") else 0.01 for name in names}
+    return optax.multi_transform(
+        {
+            name: optax.adam(optax.cosine_decay_schedule(rate, steps, 0.01), b1=0.8, b2=0.9)
+            for name, rate in rates.items()
+        },
+        {name: name for name in names},
+    )

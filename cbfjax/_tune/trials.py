@@ -1,0 +1,67 @@
+"""The loss and the safety of a filter, on batches of runs."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from .._arrays import UserFunction
+from .._risk.outcome import Outcome
+from .._simulate.experiment import Experiment
+from .crossing import cross
+from .loss import Loss, run_loss
+from .result import Performance
+from .starts import Starts
+
+_REDRAW = 2**21  # a stream of a run's key that the run itself does not use
+
+
+@dataclasses.dataclass
+class Trials:
+    """The runs of one tuning, and a count of all that it simulates."""
+
+    loss: Loss | UserFunction | None  # None for the cost of a crossing
+    training: Starts
+    held_out: Starts
+    train_key: PRNGKeyArray
+    report_key: PRNGKeyArray
+    steps: int
+    progress: bool
+    rollouts: int = 0
+
+    def judge(self, experiment: Experiment, held_out: bool = False) -> tuple[float, Outcome]:
+        starts = self.held_out if held_out else self.training
+        key = self.report_key if held_out else self.train_key
+        loss, outcomes = jax.device_get(batch_loss(experiment, self.loss or Loss(), starts, key))
+        self.rollouts += len(starts.states)
+        return cross(experiment.filt).cost if self.loss is None else float(loss), outcomes
+
+    def compare(self, *experiments: Experiment, crosses: bool) -> list[Performance]:
+        flights = [cross(one.filt) for one in experiments if crosses]
+        finish = min((flight.reach for flight in flights), default=0)
+        speeds = [(flight.time_to(finish), flight.top_speed) for flight in flights]
+        found = []
+        for one, speed in zip(experiments, speeds or [(math.nan,) * 2] * 2, strict=True):
+            loss, outcomes = self.judge(one, held_out=True)
+            nearest = float(np.min(outcomes.approach[:, 0]))
+            found.append(Performance(loss, int(outcomes.failed.sum()), nearest, *speed))
+        return found
+
+
+@jax.jit
+def batch_loss(
+    experiment: Experiment, loss: Loss | UserFunction, starts: Starts, key: PRNGKeyArray
+) -> tuple[Array, Outcome]:
+    """The mean loss of runs from `starts`, and the outcome of each."""
+    states = starts.within(experiment.filt.safe_set)
+    keys = jax.random.split(key, len(states))
+    states = jax.vmap(
+        lambda x, own: starts.cleared(
+            experiment.safe_starts(own), x, jax.random.fold_in(own, _REDRAW)
+        )
+    )(states, keys)
+    values, outcomes = jax.vmap(run_loss, (None, None, 0, 0))(experiment, loss, states, keys)
+    return jnp.mean(values), outcomes
