@@ -21,6 +21,7 @@ nav:
       - robots.md
       - setpoints.md
       - evaluation.md
+      - risk.md
       - learning.md
       - speed.md
       - export.md

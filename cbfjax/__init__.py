@@ -8,16 +8,18 @@ if _typing.TYPE_CHECKING:
     from ._certify import certify
     from ._compile import compile, which_path
     from ._design import design
+    from ._envs import SafeEnv
     from ._evaluate import evaluate, falsify, sweep
     from ._export import export_c
     from ._filter import Gains, SafetyFilter
     from ._fleet import Fleet
     from ._geometry import Region
     from ._limits import Ball, Box, Polytope
+    from ._risk import estimate_risk
     from ._safe_set import SafeSet
     from ._scenario import load_scenario
     from ._setpoint import SetpointFilter
-    from ._simulate import StatefulPolicy, Uncertainty, simulate
+    from ._simulate import StatefulPlant, StatefulPolicy, Uncertainty, simulate
     from ._status import Status
     from ._store import load_filter, save_filter, save_runs
     from ._systems.body import Body
@@ -35,9 +37,11 @@ __all__ = [
     "Obstacles",
     "Polytope",
     "Region",
+    "SafeEnv",
     "SafeSet",
     "SafetyFilter",
     "SetpointFilter",
+    "StatefulPlant",
     "StatefulPolicy",
     "Status",
     "Uncertainty",
@@ -45,6 +49,7 @@ __all__ = [
     "compile",
     "constraints",
     "design",
+    "estimate_risk",
     "evaluate",
     "export_c",
     "falsify",
@@ -69,15 +74,17 @@ _HOMES = {
     "_compile": ("compile", "which_path"),
     "_systems.obstacles": ("Obstacles",),
     "_systems.body": ("Body",),
+    "_envs": ("SafeEnv",),
     "_evaluate": ("evaluate", "falsify", "sweep"),
     "_export": ("export_c",),
     "_filter": ("Gains", "SafetyFilter"),
     "_fleet": ("Fleet",),
     "_geometry": ("Region",),
     "_limits": ("Ball", "Box", "Polytope"),
+    "_risk": ("estimate_risk",),
     "_safe_set": ("SafeSet",),
     "_setpoint": ("SetpointFilter",),
-    "_simulate": ("StatefulPolicy", "Uncertainty", "simulate"),
+    "_simulate": ("StatefulPlant", "StatefulPolicy", "Uncertainty", "simulate"),
     "_status": ("Status",),
     "_store": ("load_filter", "save_filter", "save_runs"),
     "_scenario": ("load_scenario",),

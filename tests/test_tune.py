@@ -8,7 +8,7 @@ import cbfjax as cj
 from benchmarks.cases import point_filter
 from benchmarks.studies import learning, memory, tuning
 
-LINE = cj.Region.box([-1], [1])
+LINE, POINT = cj.Region.box([-1], [1]), cj.systems.DoubleIntegrator(1)
 
 
 def test_reaches_the_best_of_a_grid():
@@ -82,8 +82,59 @@ def test_gradient_memory_grows_as_the_root_of_the_horizon():
         ({"learn": ["policy"]}, "no weights"),
         ({"x0": [0, 0]}, "held out"),
         ({"steps": 0}, "steps must be"),
+        ({"risk": 2.0}, "probability"),
+        ({"risk": 0.1, "learn": ["gains"]}, "learns only"),
     ],
 )
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         cj.tune(point_filter(LINE, dt=0.1), lambda t, x: [0.0], **options)
+
+
+def pushing(t, x):
+    return jnp.full(1, 3.0)
+
+
+def braked(braking, gamma=5.0):
+    safe_set = cj.SafeSet(cj.Region.box([0], [10]), gamma, 0.05 * gamma, braking=cj.Ball(braking))
+    return cj.SafetyFilter(POINT, safe_set, cj.Ball(3.0), dt=0.1, gains=cj.Gains(10.0))
+
+
+def test_the_default_frees_a_timid_filter_and_leaves_a_free_one():
+    tuned = cj.tune(braked(0.5), pushing, step=0.1)
+    # Full effort and then a full brake, over 8.95 m less the last 0.09.
+    for brake, figures in (0.5, tuned.before), (0.95 * 3, tuned.after):
+        speed = np.sqrt(2 * 8.95 / (1 / 3 + 1 / brake))
+        seconds = speed / 3 + speed / brake - np.sqrt(2 * 0.09 / brake)
+        assert figures.time_to_cross == pytest.approx(seconds, rel=0.05)
+        assert figures.top_speed == pytest.approx(speed, rel=0.05)
+    assert tuned.after.unsafe == 0 and tuned.certificate.verdict == "proved" and len(tuned) == 10
+    again = cj.tune(tuned.filter, pushing, step=0.1)
+    assert again.after.time_to_cross <= 1.001 * again.before.time_to_cross
+    assert "time to cross" in str(again)
+
+
+@pytest.mark.slow
+def test_a_stated_loss_is_obeyed_and_a_worse_result_is_not_returned():
+    filt, options = point_filter(LINE, dt=0.1), {"steps": 10, "batch": 4, "step": 0.1}
+    with pytest.warns(UserWarning, match="less freedom"):
+        calm = cj.tune(filt, pushing, cj.Loss(effort=1.0), learn="gamma", **options)
+    assert calm.filter.safe_set.gamma < 1 and "less freedom" in str(calm)
+    uphill = optax.sgd(-1.0)
+    kept = cj.tune(filt, pushing, cj.Loss(progress=1.0), optimizer=uphill, **options)
+    assert kept.filter is filt and kept.loss_after == kept.loss_before and "unchanged" in str(kept)
+
+
+@pytest.mark.slow
+def test_a_risk_buys_speed_and_new_runs_confirm_it():
+    world = cj.Uncertainty(disturbance=1.5, disturbance_period=0.1)
+    limits = {"inputs": cj.Ball(3.0), "dt": 0.1, "uncertainty": world}
+    filt, options = cj.design(POINT, cj.Region.box([0], [10]), **limits), {"t1": 5.0, "step": 0.1}
+    tuned = cj.tune(filt, pushing, risk=3e-3, uncertainty=world, **options)
+    check = cj.evaluate(tuned.filter, pushing, runs=6667, uncertainty=world, **options)
+    assert tuned.after.time_to_cross < tuned.before.time_to_cross
+    assert tuned.after.top_speed > 1.2 * tuned.before.top_speed
+    assert max(tuned.risk, check.upper_bound) <= 3e-3 and "worst case" in str(tuned)
+    storm = cj.Uncertainty(disturbance=30.0, disturbance_period=0.1)
+    with pytest.raises(ValueError, match="No setting was found"):
+        cj.tune(tuned.filter, pushing, risk=0.05, steps=5, uncertainty=storm, **options)

@@ -1,6 +1,7 @@
 """The command line's grammar."""
 
 import argparse
+import contextlib
 from collections.abc import Callable
 from pathlib import Path
 
@@ -9,7 +10,8 @@ from .. import __version__
 _COMMANDS = {
     "run": "simulate many runs, with and without the filter",
     "certify": "check what the filter guarantees",
-    "tune": "tune gamma and epsilon by gradient descent, and save the filter",
+    "tune": "give the filter the most freedom that is still safe, and save it",
+    "risk": "estimate the probability of an unsafe run, however rare",
     "sweep": "evaluate at several values of gamma, epsilon or the disturbance",
     "falsify": "search the initial states and disturbances for an unsafe run",
     "replay": "repeat one run exactly, and draw it",
@@ -18,6 +20,7 @@ _COMMANDS = {
 _RUNS = {
     "certify": "states to sample",
     "tune": "runs in each step",
+    "risk": "the most runs to spend (50,000 by default)",
     "falsify": "searches side by side",
 }
 
@@ -67,8 +70,12 @@ def _add_options(name: str, command: argparse.ArgumentParser) -> None:
     add("--out", type=Path, metavar="DIR", help="keep the results in this folder")
     add("--json", action="store_true", help="print the result as JSON, alone on stdout")
     add("--float32", action="store_true", help="compute in single precision")
-    if name in ("run", "sweep", "replay"):
+    if name in ("run", "sweep", "replay", "risk"):
         add("--chunk", type=_whole(1), metavar="N", help="runs that a device computes together")
+    if name == "tune":
+        add("--risk", type=_probability, metavar="P", help="allow this chance of an unsafe run")
+    if name == "risk":
+        add("--risk", type=_probability, default=0.0, metavar="P", help="exit with 0 if within it")
     if name == "sweep":
         add("parameter", choices=["gamma", "epsilon", "disturbance"])
         add("values", type=float, nargs="+")
@@ -81,6 +88,13 @@ def _add_options(name: str, command: argparse.ArgumentParser) -> None:
         hosts.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
         hosts.add_argument("--processes", type=_whole(1), metavar="N", help="how many take part")
         hosts.add_argument("--process-id", type=_whole(0), metavar="I", help="this one, from 0")
+
+
+def _probability(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"expected a probability such as 1e-3, got {text!r}")
 
 
 def _whole(least: int) -> Callable[[str], int]:

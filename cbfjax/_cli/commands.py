@@ -1,10 +1,11 @@
 """The scenario commands other than `run`. Each returns its exit status."""
 
 import argparse
+import warnings
 
 import numpy as np
 
-from .. import _certify, _evaluate, _tune
+from .. import _certify, _evaluate, _risk, _tune
 from .._arrays import non_finite_to_none
 from .._certify.certificate import REFUTED, listed, show
 from .._certify.effort import SAMPLES
@@ -15,6 +16,8 @@ from .._simulate import AnyRun
 from .._simulate.experiment import plan
 from .._store import save_filter
 from .invocation import Invocation
+
+_RISK_RUNS = 50_000
 
 
 def certify(args: argparse.Namespace) -> int:
@@ -33,33 +36,64 @@ def tune(args: argparse.Namespace) -> int:
     call = Invocation(args)
     scenario = call.scenario
     options = scenario.options | scenario._tuning | ({"batch": args.runs} if args.runs else {})
+    options |= {"risk": args.risk} if args.risk is not None else {}
     if scenario.x0 is not None:
         options["x0"] = np.tile(scenario.x0, (128, 1)) if scenario.x0.ndim == 1 else scenario.x0
-    tuned = _tune.tune(scenario._subject, scenario.policy, key=call.key, progress=True, **options)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The tuned filter")  # its notes are printed below
+        tuned = _tune.tune(
+            scenario._subject, scenario.policy, key=call.key, progress=True, **options
+        )
     save_filter(tuned.filter, call.path("filter.json"))
     if call.wants_pictures:
         call.write("tuning.png", tuning_picture(tuned))
     old, certificate = scenario.filter.safe_set, tuned.certificate
     new = (tuned.filter.filter if scenario.setpoints else tuned.filter).safe_set
-    rows = [
-        ("gamma", f"{old.gamma:.4g} -> {new.gamma:.4g}"),
-        ("epsilon", f"{old.epsilon:.4g} -> {new.epsilon:.4g}"),
-        ("held-out loss", f"{tuned.loss_before:.4g} -> {tuned.loss_after:.4g}"),
-        ("held-out runs", f"{tuned.unsafe_after} of {tuned.held_out} are unsafe"),
-        ("skipped steps", f"{tuned.skipped} of {len(tuned.history.loss)} had no finite gradient"),
-        ("certificate", certificate.verdict),
-    ]
+    settings = f"gamma {old.gamma:.4g} -> {new.gamma:.4g}, "
+    settings += f"epsilon {old.epsilon:.4g} -> {new.epsilon:.4g}"
     data = {
         name: value for name, value in tuned._asdict().items() if isinstance(value, int | float)
     }
     history = {name: column.tolist() for name, column in tuned.history._asdict().items()}
-    whole = {"gamma": float(new.gamma), "epsilon": float(new.epsilon), **data, "history": history}
-    whole["certificate"] = certificate.to_dict()
-    call.finish(
-        "tuning", non_finite_to_none(whole), f"{scenario.name}: tuned\n{summary.aligned(rows)}"
-    )
+    whole: dict[str, object] = {
+        "gamma": float(new.gamma),
+        "epsilon": float(new.epsilon),
+        **data,
+        "history": history,
+    }
+    whole |= {"before": tuned.before._asdict(), "after": tuned.after._asdict(), "risk": tuned.risk}
+    whole |= {"notes": tuned.notes, "certificate": certificate.to_dict()}
+    call.finish("tuning", non_finite_to_none(whole), f"{scenario.name}: {settings}\n{tuned}")
     stuck = tuned.skipped == len(tuned.history.loss)
-    return int(certificate.verdict == REFUTED or tuned.unsafe_after > 0 or stuck)
+    unsafe = tuned.unsafe_after > 0 and "risk" not in options  # else the risk allows for them
+    return int(certificate.verdict == REFUTED or unsafe or stuck)
+
+
+def risk(args: argparse.Namespace) -> int:
+    from .._report.pictures import risk_picture, run_picture
+
+    call = Invocation(args)
+    scenario = call.scenario
+    found = _risk.estimate_risk(
+        scenario._subject,
+        scenario.policy,
+        key=call.key,
+        runs=args.runs or _RISK_RUNS,
+        x0=scenario.x0,
+        chunk=args.chunk,
+        progress=True,
+        **scenario.options,
+    )
+    data = found.to_dict()
+    if call.wants_pictures:
+        call.write("risk.png", risk_picture(found, scenario._labels))
+    if found.failures:
+        run = found.replay()
+        data["failing_run"] = non_finite_to_none(_samples(run))
+        if call.wants_pictures:
+            call.write("failing_run.png", run_picture(scenario.filter, run, scenario._labels))
+    call.finish("risk", data, f"{scenario.name}: {summary.risk(found)}")
+    return int(found.probability is not None and found.interval[1] > args.risk)
 
 
 def sweep(args: argparse.Namespace) -> int:
@@ -116,19 +150,16 @@ def replay(args: argparse.Namespace) -> int:
     return int(not run.safe)
 
 
+def _samples(run: AnyRun) -> dict[str, list]:
+    return {name: rows.tolist() for name, rows in run._asdict().items() if name != "safe"}
+
+
 def _finish_run(call: Invocation, kind: str, run: AnyRun, data: dict, headline: str) -> None:
     from .._report.pictures import run_picture
 
     if call.wants_pictures:
         call.write(f"{kind}.png", run_picture(call.scenario.filter, run, call.scenario._labels))
-    samples = {
-        name: np.asarray(rows).tolist() for name, rows in run._asdict().items() if name != "safe"
-    }
-    data = data | {
-        "min_margin": float(run.min_margin),
-        "x0": np.asarray(run.xs[0]).tolist(),
-        **samples,
-    }
+    data = data | {"min_margin": float(run.min_margin), "x0": run.xs[0].tolist(), **_samples(run)}
     rows = [("least margin", f"{run.min_margin:.4g}")]
     if (clearance := getattr(run, "min_clearance", np.inf)) != np.inf:
         data["min_clearance"] = float(clearance)

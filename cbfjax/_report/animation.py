@@ -97,7 +97,7 @@ def as_gif(
         return [*added, ax.scatter(qs[k, :, view[0]], qs[k, :, view[1]], s=9, c=colours[k])]
 
     first, clock = moving(0), ax.set_title(" ", loc="right", color=INK, fontsize="medium")
-    figure_legend(figure, 3, {"robot": Patch(color=BLUE), ACTED: Patch(color=ORANGE)})
+    figure_legend([ax], {"robot": Patch(color=BLUE), ACTED: Patch(color=ORANGE)})
     for artist in first:
         artist.remove()
     # All that stays still is drawn once.

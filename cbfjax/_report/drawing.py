@@ -15,12 +15,13 @@ from .._geometry import Region, cell_vertices
 from .._safe_set import SafeSet
 from .._simulate import AnyRun, GuardedRun, Run
 from . import style as common
-from .labels import Label, Labels, one_filter, positions, rates
+from .labels import Label, Labels, one_filter, positions, rates, shared_unit
 from .style import ACTED, BLUE, FLOOR, GREY, INK, ORANGE, check_axes, legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from .._risk import Risk
     from .._tune import Tuning
 
 _SLICE_POINTS = 301
@@ -175,12 +176,26 @@ def tuning(loss_ax: "Axes", path_ax: "Axes", tuned: "Tuning") -> None:
     history, safe_set = tuned.history, one_filter(tuned.filter).safe_set
     loss_ax.plot(history.loss, color=BLUE, linewidth=1.0)
     positive = np.isfinite(history.loss).any() and not np.any(history.loss <= 0)
-    loss_ax.set(xlabel="step", ylabel="loss of the batch", yscale="log" if positive else "linear")
+    loss_ax.set(xlabel="step", ylabel="loss", yscale="log" if positive else "linear")
     path_ax.plot(history.gamma, history.epsilon, ".-", color=BLUE, linewidth=1.0, markersize=3)
     path_ax.plot(history.gamma[0], history.epsilon[0], "o", color=INK, label="start")
     path_ax.plot(safe_set.gamma, safe_set.epsilon, "*", color=ORANGE, markersize=12, label="tuned")
     path_ax.set(xlabel="γ (1/s)", ylabel="ε (a speed)")
     path_ax.legend(frameon=False)
+
+
+def risk(ax: "Axes", risk: "Risk", *, labels: Labels = None) -> None:
+    """The chance that a run comes within each margin of a wall or an obstacle, and the risk."""
+    filt = risk._experiment.filt
+    ax.step(risk.margins, risk.probabilities, where="post", color=BLUE, label="least margin")
+    ax.axvline(0, color=INK, linestyle="--", linewidth=0.8, label="the wall")
+    if risk.probability is not None:
+        spans = np.abs(np.subtract(risk.interval, risk.probability))[:, None]
+        label = f"unsafe, with its {100 * risk.confidence:g}% interval"
+        ax.errorbar(0, risk.probability, spans, fmt="o", color=ORANGE, capsize=4, label=label)
+    unit = shared_unit(positions(filt.system.n, labels, filt))
+    ax.set(xlabel=str(Label("margin", unit)), ylabel="chance of coming this near", yscale="log")
+    legend(ax)
 
 
 def _name(ax: "Axes", labels: list[Label], axes: tuple[int, int]) -> None:

@@ -9,12 +9,13 @@ from matplotlib.figure import Figure
 from .._evaluate import Evaluation
 from .._evaluate.sketch import histogram
 from .._filter import SafetyFilter
+from .._risk import Risk
 from .._simulate import AnyRun
 from .._tune import Tuning
 from . import drawing, shapes
 from .labels import Label, Labels, positions, shared_unit
 from .series import has_clearance, series
-from .style import ACTED, BLUE, GREY, ORANGE, acted, entries, figure_legend
+from .style import ACTED, BLUE, GREY, ORANGE, acted, figure_legend
 
 
 def paths_picture(
@@ -31,7 +32,7 @@ def paths_picture(
     count = 1 if filtered[0].xs.ndim == 3 or (scene is not None and scene.is_random) else None
     pad = 0.15 * (upper - lower)
     shape = 1.0 if region.dim == 1 else pad[axes[1]] / pad[axes[0]]
-    figure = Figure(figsize=(9, 1.3 + 3.7 * np.clip(shape, 0.3, 1.2)), layout="constrained")
+    figure = Figure(figsize=(9, 1.7 + 3.7 * np.clip(shape, 0.3, 1.2)), layout="constrained")
     sides = (filtered, "With the filter", BLUE), (unfiltered, "Without it", GREY)
     for ax, (runs, title, colour) in zip(figure.subplots(1, 2), sides, strict=True):
         is_filtered = runs is filtered
@@ -64,7 +65,8 @@ def paths_picture(
             xlim, ylim = ((lower[axis] - pad[axis], upper[axis] + pad[axis]) for axis in axes)
             ax.set(xlim=xlim, ylim=ylim)
         ax.set_title(title)
-    return _png(_with_one_legend(figure))
+    figure_legend(figure.axes)
+    return _png(figure)
 
 
 def body_picture(filt: SafetyFilter, run: AnyRun) -> bytes | None:
@@ -90,17 +92,13 @@ def body_picture(filt: SafetyFilter, run: AnyRun) -> bytes | None:
         ax.plot(*tip.T, color=BLUE, linewidth=0.8, label="path of the last sphere")
         ax.plot(*np.where(acted(run)[:, None], tip, np.nan).T, color=ORANGE, lw=1.6, label=ACTED)
     figure.suptitle(f"Nearest at t = {float(run.ts[k]):.3g} s")
-    return _png(_with_one_legend(figure))
+    figure_legend(figure.axes)
+    return _png(figure)
 
 
 def _nearest_sample(run: Any) -> int:
     clearances = np.asarray(run.clearances).reshape(len(run.ts), -1).min(axis=1)
     return int(np.argmin(np.nan_to_num(clearances, nan=np.inf)))
-
-
-def _with_one_legend(figure: Figure) -> Figure:
-    figure_legend(figure, 5 if len(entries(*figure.axes)) == 5 else 4)
-    return figure
 
 
 def margins_picture(result: Evaluation, labels: Labels = None) -> bytes:
@@ -126,8 +124,10 @@ def run_picture(filt: SafetyFilter, run: AnyRun, labels: Labels = None) -> bytes
         ["velocity", "input"],
     ]
     figure = Figure(figsize=(9, 2.9 * len(rows)), layout="constrained")
-    for what, ax in figure.subplot_mosaic(rows).items():  # type: ignore[arg-type]
+    axes = figure.subplot_mosaic(rows)  # type: ignore[arg-type]
+    for what, ax in axes.items():
         series(ax, run, filt, str(what), labels=labels)
+    figure_legend([axes[what] for what in ("position", "velocity", "input")])
     return _png(figure)
 
 
@@ -138,7 +138,14 @@ def tuning_picture(tuned: Tuning) -> bytes:
     return _png(figure)
 
 
+def risk_picture(risk: Risk, labels: Labels = None) -> bytes:
+    figure = Figure(figsize=(7, 4.5), layout="constrained")
+    drawing.risk(figure.subplots(), risk, labels=labels)
+    return _png(figure)
+
+
 def _png(figure: Figure) -> bytes:
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=110)
+    # The layout misjudges axes of a fixed aspect, and a tight box keeps whatever it pushed out.
+    figure.savefig(image, format="png", dpi=110, bbox_inches="tight")
     return image.getvalue()

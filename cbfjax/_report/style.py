@@ -1,5 +1,6 @@
 """What all pictures share."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,11 +10,11 @@ from .._simulate import AnyRun
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 BLUE, ORANGE, INK, FLOOR, GREY = "#1b6ca8", "#d9730d", "#30343b", "#e9eef3", "#7d8590"
 ACTED = "the filter acted"
 _NOTICEABLE = 1e-3  # of the larger input
+_LETTERS_AN_INCH, _KEY_LETTERS = 14, 9  # in a legend; a key and its gaps are this wide
 
 
 def acted(run: AnyRun) -> np.ndarray:
@@ -46,12 +47,14 @@ def legend(ax: "Axes") -> None:
         )
 
 
-def figure_legend(figure: "Figure", columns: int, extra: dict[str, "Artist"] | None = None) -> None:
-    """One legend below all the axes, in place of their own."""
-    found = entries(*figure.axes) | (extra or {})
-    for ax in figure.axes:
+def figure_legend(axes: "Sequence[Axes]", extra: dict[str, "Artist"] | None = None) -> None:
+    """One legend below their figure, in place of their own, with as many columns as fit."""
+    found, figure = entries(*axes) | (extra or {}), axes[0].figure
+    for ax in axes:
         if (own := ax.get_legend()) is not None:
             own.remove()
+    width = _LETTERS_AN_INCH * figure.bbox.width / figure.dpi
+    columns = max(int(width / (max(map(len, found)) + _KEY_LETTERS)), 1)
     figure.legend(
         found.values(), found.keys(), loc="outside lower center", ncols=columns, frameon=False
     )

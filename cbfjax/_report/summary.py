@@ -1,6 +1,7 @@
 """An evaluation in words, for the terminal and the report alike."""
 
 from .._evaluate import Evaluation
+from .._risk import Risk
 
 
 def verdict(result: Evaluation) -> str:
@@ -61,6 +62,18 @@ def _excursions(result: Evaluation) -> str:
     if exact and experiment.filt.dt is None and experiment.substeps and not result.failures:
         text += f". The model is exact, so suspect the steps of {experiment.period:g} s: lower step"
     return text
+
+
+def risk(found: Risk) -> str:
+    (low, high), sure = found.interval, f"with {100 * found.confidence:g}% confidence"
+    rows = [("runs", f"{found.runs:,}"), ("least margin", f"{found.min_margin:.4g}")]
+    if found.probability is None:
+        rows.append(("plain runs alone give", f"at most {high:.2g}, {sure}"))
+        return f"no way to fail was found, which is not a proof\n{aligned(rows)}"
+    rows.insert(0, ("interval", f"{low:.2g} to {high:.2g}, {sure}; more runs narrow it"))
+    if found.speeding:
+        rows.insert(1, ("by speed alone", f"{found.speeding:.2g}"))
+    return f"the probability of an unsafe run is {found.probability:.2g}\n{aligned(rows)}"
 
 
 def aligned(rows: list[tuple[str, str]]) -> str:
