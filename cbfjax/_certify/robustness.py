@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import UserFunction
+from .._constraints.avoid import error_allowed_for
+from .._constraints.linearised import BAND
 from .._filter import SafetyFilter
 from .._limits import Ball
 from .._linalg import vecmat
@@ -25,6 +27,25 @@ _ADVICE = "Use design(..., uncertainty=...)."
 
 
 def uncertainty_claims(filt: SafetyFilter, world: Uncertainty, key: PRNGKeyArray) -> list[Claim]:
+    seen = [] if world.obstacle_error is None else [_sensing_claim(filt, world.obstacle_error)]
+    return seen if world._is_only_in_obstacles else _motion_claims(filt, world, key) + seen
+
+
+def _sensing_claim(filt: SafetyFilter, error: Array) -> Claim:
+    allowed = error_allowed_for(filt.safe_set.constraints)
+    covered = 0.0 if allowed is None else float(allowed)
+    if covered < float(error) * (1 - 1e-6):
+        text = f"The filter allows for an error of {covered:.3g}, not {error:.3g}. {_ADVICE}"
+        return Claim("obstacle_error", REFUTED, text)
+    margin = (1 + BAND) * covered
+    text = (
+        f"A call is ok only if its way to a stop is {covered:.3g} from all that it was given, and "
+        f"so clear of the truth. It costs {margin:.3g} of margin at rest."
+    )
+    return Claim("obstacle_error", PROVED, text, figures={"margin": margin})
+
+
+def _motion_claims(filt: SafetyFilter, world: Uncertainty, key: PRNGKeyArray) -> list[Claim]:
     """One claim for each kind of uncertainty, and one for the input that they take together."""
     safe_set, n, bounds = filt.safe_set, filt.system.n, filt.safe_set._bounds
     widths = top_speeds(safe_set, safe_set.braking, float(safe_set.gamma))

@@ -1,7 +1,7 @@
 """Keep a body clear of obstacles."""
 
 from collections.abc import Sequence
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,7 @@ from .._stopping.brake import Segment
 from .._stopping.stopping import FAR, Stopping
 from .._systems.body import Body
 from .._systems.obstacles import Obstacles
+from .._systems.uncertainty import checked_error
 from .base import Constraint
 from .fit import MotionBounds
 from .local import LocalConstraint
@@ -29,7 +30,8 @@ class Avoid(OnSpheres):
     """Keep `body` clear of the fixed `obstacles`, and of any that are given at the call.
 
     `Body.ball` dodges an obstacle whose velocity is known. Any other body treats that velocity as
-    a bound on speed, and is at rest before it is touched.
+    a bound on speed, and is at rest before it is touched. `obstacle_error` bounds the error of
+    those given at the call; `design` sets it from its `uncertainty`.
 
     ```python
     import cbfjax as cj
@@ -45,12 +47,17 @@ class Avoid(OnSpheres):
     saved_as: ClassVar[str] = "avoid"
     body: Body
     obstacles: Obstacles | None
+    obstacle_error: Array | None
     _fit: MotionBounds | None
+    _grown_by: Array | None  # the error that has been added to each obstacle's radius
     _finite: Array | None  # once it has seen obstacles, whether they were all finite
 
-    def __init__(self, body: Body, obstacles: Obstacles | None = None) -> None:
+    def __init__(
+        self, body: Body, obstacles: Obstacles | None = None, obstacle_error: Any = None
+    ) -> None:
         self.body, self.obstacles = checked_body(body), obstacles
-        self._fit = self._finite = None
+        self.obstacle_error = checked_error(obstacle_error)
+        self._fit = self._finite = self._grown_by = None
 
     def __check_init__(self) -> None:
         if self.obstacles is None:
@@ -68,12 +75,26 @@ class Avoid(OnSpheres):
     def _seeing(self, obstacles: Obstacles) -> "Avoid":
         _check_dimension(_checked(obstacles), self.fit)
         obstacles = cast(obstacles, self.body.radii.dtype)
-        seeing = object.__new__(Avoid)
         both = obstacles if self.obstacles is None else self.obstacles | obstacles
         # Cleaned here, so once for a whole batch.
-        vars(seeing).update(vars(self), obstacles=both, _finite=None)
-        vars(seeing).update(zip(("obstacles", "_finite"), seeing._cleaned(), strict=True))
-        return seeing
+        both, finite = self._but(obstacles=both, _finite=None)._cleaned()
+        if self.obstacle_error is None:
+            return self._but(obstacles=both, _finite=finite)
+        is_seen = np.arange(len(both)) >= len(self.obstacles or ())
+        errors = jnp.where(is_seen, self.obstacle_error, 0)
+        return self._but(obstacles=both, _finite=finite, _grown_by=errors)._wider(1)
+
+    def _but(self, **changes: Any) -> Self:
+        changed = object.__new__(type(self))
+        vars(changed).update(vars(self), **changes)
+        return changed
+
+    def _wider(self, errors: float) -> Self:
+        """With so many errors more on the radius of all that was seen."""
+        if self.obstacles is None or self._grown_by is None:
+            return self
+        radii = self.obstacles.radii + errors * self._grown_by
+        return self._but(obstacles=self.obstacles._with("radii", radii))
 
     @property
     def _sees(self) -> bool:
@@ -108,7 +129,13 @@ class Avoid(OnSpheres):
             return None
         seen = self._cleaned()[0]
         speeds = seen.speed if seen.velocities is None else seen.speed + norm(seen.velocities)
-        return jnp.broadcast_to(speeds[:, None], (len(speeds), len(self.free))).reshape(-1)
+        return self._by_pair(speeds)
+
+    def _errors(self) -> Array | None:
+        return None if self._grown_by is None else self._by_pair(self._grown_by)
+
+    def _by_pair(self, values: Array) -> Array:
+        return jnp.broadcast_to(values[:, None], (len(values), len(self.free))).reshape(-1)
 
     def _grown(self) -> Obstacles:
         obstacles = self._cleaned()[0]
@@ -116,7 +143,7 @@ class Avoid(OnSpheres):
 
     def _at(self, now: OperatingPoint) -> LocalConstraint:
         if self.body._is_ball:
-            return Planes.between(now, self._grown(), *self._report())
+            return Planes.between(now, self._grown(), *self._report(), self._grown_by)
         return super()._at(now)
 
     def _passing(self, chord: Segment, span: Array, rests: Array) -> Array:
@@ -131,12 +158,35 @@ class Avoid(OnSpheres):
         return jnp.min(jnp.where(rests & (speeds > 0), FAR, lows - span * speeds))
 
     def _spare(self, segment: Segment, stopping: Stopping) -> Array:
+        own = self._wider(1)  # From here, every reading within the error is clear.
         if self.body._is_ball:
-            spare = spare_among(self._grown(), segment, stopping)
+            spare = spare_among(own._grown(), segment, stopping)
             spare -= stopping.tightening(norm, segment.time)
         else:
-            spare = super()._spare(segment, stopping)
+            spare = OnSpheres._spare(own, segment, stopping)
         return jnp.where(self._report()[0], spare, jnp.nan)
+
+    def _clearance(self, q: Array, v: Array) -> Array:
+        return OnSpheres._clearance(self._wider(-1), q, v)
+
+
+def allowing_for(constraints: Sequence[Constraint], error: Array) -> tuple[Constraint, ...]:
+    """The constraints, with each `Avoid` told of the error in what it will see."""
+    if not any(isinstance(one, Avoid) for one in constraints):
+        raise ValueError(
+            "obstacle_error is for a filter that is given obstacles. Build it with "
+            "constraints=[cbfjax.constraints.Avoid(body)]."
+        )
+    return tuple(
+        one._but(obstacle_error=error) if isinstance(one, Avoid) else one for one in constraints
+    )
+
+
+def error_allowed_for(constraints: Sequence[Constraint]) -> Array | None:
+    """The least among the `Avoid`s, if all have one."""
+    errors = [one.obstacle_error for one in constraints if isinstance(one, Avoid)]
+    known = [error for error in errors if error is not None]
+    return jnp.min(jnp.stack(known)) if known and len(known) == len(errors) else None
 
 
 def with_obstacles(constraints: Sequence[Constraint], seen: Obstacles) -> tuple[Constraint, ...]:

@@ -6,9 +6,10 @@ from jaxtyping import Array, Float, Int
 
 from .._solvers.basis import argmax, is_slot, pick
 from .._stopping.stopping import FAR
-from .nearest import Vector, inner
+from .nearest import Vector, inner, unit
 
 _ALIKE = 0.9  # the cosine between the normals of one surface
+_ACROSS, _ALONG = 0.3, 0.6  # cosines between which a neighbour's normal begins to count
 
 
 def lowest(
@@ -35,6 +36,19 @@ def lowest(
         return (jnp.where(taken, jnp.inf, left), jnp.where(taken, jnp.inf, unlike)), place
 
     return lax.scan(choose, (heights, heights), jnp.arange(count, dtype=jnp.int32))[1]
+
+
+def smoothed(normals: Vector, heights: Array, errors: Array, places: Array) -> Vector:
+    """The normals at `places`, each averaged over those that its error could put in its place."""
+
+    def one(place: Array) -> Vector:
+        own, error = [take(part, place) for part in normals], take(errors, place)
+        above = jnp.maximum(heights - take(heights, place), 0) / jnp.where(error > 0, error, 1)
+        facing = jnp.clip((inner(normals, own) - _ACROSS) / (_ALONG - _ACROSS), 0, 1)
+        weights = jnp.where(error > 0, facing * jnp.exp(-above), 0)
+        return unit([jnp.sum(weights * part) for part in normals], own)
+
+    return lax.map(one, places)
 
 
 def take(values: Array, places: Int[Array, " c"]) -> Array:

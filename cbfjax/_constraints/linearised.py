@@ -20,19 +20,27 @@ STEP_SPARE = 1.1  # rows outrun the world by this much, which leaves the guard s
 _MODEL_BUFFER = 2.0
 _PUSH_SHARE = 0.1  # of the braking set, for pushing back out of the stand-off
 _RETURN_RATE = 0.05  # in units of γ, for coming back from afar
+_STIFFENING = 8.0  # within a band the pull is linear; from afar it grows by the cube, over this
+# In errors above the guard's limit: where the robot rests, and where it may come no nearer.
+BAND, _FLOOR = 1.25, 0.75
 
 
 class BarrierValues(NamedTuple):
     """Clearances that must stay above 0, now and after the iterate.
 
     `lever` is the share of the stopping point's motion that each follows. One that is `soft` is
-    not kept by the brake, and gives way to all that are.
+    not kept by the brake, and gives way to all that are. One that is read with an `error` has had
+    that taken off already, and the rows keep it in a band above, with a `spring` or only a floor.
+    `expected` is what the hold takes of it even from a robot at rest.
     """
 
     before: Array
     after: Array
     lever: Values = 1.0
     soft: Flags = False
+    error: Array | None = None
+    expected: Values = 0.0
+    spring: bool = True
 
 
 def _tightened(
@@ -82,6 +90,12 @@ def rows_of(
     approached = aim + (1 - now.alpha * now.dt) * (before - aim)
     pushed = jnp.minimum(aim, outrun + _push_back(now, values.lever * deficit, slopes))
     target = jnp.where(before >= aim, approached, pushed)
+    if values.error is not None:
+        height = before - values.expected
+        banded = jnp.minimum(height, aim + _FLOOR * values.error)
+        if values.spring:
+            banded = jnp.maximum(banded, _sprung(now, height, aim, values.error, slopes))
+        target = jnp.where(values.error > 0, jnp.maximum(target, banded), target)
     on_input = now.dt * matmul(slopes, now.gain)
     constant = after - target - matvec(on_input, now.u)
     if not stopping.is_uncertain and values.soft is False:
@@ -117,13 +131,30 @@ def rows_along(
 
 def _push_back(now: Iterate, deficit: Array, slopes: Array) -> Array:
     """How far to raise a height in one hold: briskly for a small dip, but never with a jerk."""
+    speed = now.stopping.brake.gamma * deficit
+    return now.dt * (jnp.minimum(speed, _gentle_speed(now, slopes)) + _RETURN_RATE * speed)
+
+
+def _gentle_speed(now: Iterate, slopes: Array) -> Array:
+    """How fast a small share of the braking set changes each height."""
     brake = now.stopping.brake
     if brake.limits is None:
-        most = now.stopping.epsilon / 4
-    elif rounded := balls(brake.limits, len(now.v)):
+        return now.stopping.epsilon / 4
+    if rounded := balls(brake.limits, len(now.v)):
         weights, radius = rounded[0]
-        most = _PUSH_SHARE * radius * norm(slopes / jnp.maximum(weights, 1e-3)[None])
-    else:
-        most = _PUSH_SHARE * room(brake.limits, jnp.zeros_like(now.v)) * norm(slopes)
-    speed = brake.gamma * deficit
-    return now.dt * (jnp.minimum(speed, most) + _RETURN_RATE * speed)
+        return _PUSH_SHARE * radius * norm(slopes / jnp.maximum(weights, 1e-3)[None])
+    return _PUSH_SHARE * room(brake.limits, jnp.zeros_like(now.v)) * norm(slopes)
+
+
+def _sprung(now: Iterate, height: Array, aim: Array, error: Array, slopes: Array) -> Array:
+    """The next height under a spring so soft that a whole error moves the input only gently.
+
+    It pulls and pushes alike, so the robot rests by the mean of the readings, not by the kindest.
+    """
+    above = jnp.clip((height - aim) / jnp.where(error > 0, error, 1) - BAND, -1, 1e3)
+    own = _gentle_speed(now, slopes)
+    # A height that the input hardly moves must still be free to fall while it is large.
+    least = jnp.maximum(own, jnp.min(_gentle_speed(now, now.end_slope)))
+    return height - now.dt * jnp.where(
+        above > 0, least * (above + above**3 / _STIFFENING), own * above
+    )

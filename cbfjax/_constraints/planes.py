@@ -3,6 +3,8 @@
 An obstacle with a known velocity is met in its own frame, where the robot stops by matching it.
 """
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,7 +16,7 @@ from .._status import Status
 from .._stopping.brake import Segment
 from .._stopping.stopping import FAR, Stopping
 from .._systems.obstacles import Obstacles
-from .culling import lowest, take
+from .culling import lowest, smoothed, take
 from .linearised import BarrierValues, are_kept, rows_along, rows_of
 from .local import LocalConstraint, QpConstraint, Rows, StateCheck, Verdict
 from .nearest import (
@@ -61,16 +63,35 @@ class Planes(LocalConstraint):
     chosen: Int[Array, " rows"]
     finite: Array
     status: Status = eqx.field(static=True)
+    errors: Array | None
+    surfaces: "Planes | None" = None  # the chosen ones, with the noise smoothed out of the normals
 
     @staticmethod
     def between(
-        now: OperatingPoint, obstacles: Obstacles, finite: Array, status: Status
+        now: OperatingPoint,
+        obstacles: Obstacles,
+        finite: Array,
+        status: Status,
+        errors: Array | None,
     ) -> "Planes":
         segments = _relative(obstacles, now.stopping, now.q, now.v, 0.0)
         plane = planes_of(obstacles, segments)
         heights = plane.end - now.stopping.approach(obstacles.speed, segments.time, now.dt)
         chosen = lowest(heights, 2 * len(now.q) + 2, plane.normal)
-        return Planes(obstacles, segments, plane, chosen, finite, status)
+        whole = Planes(obstacles, segments, plane, chosen, finite, status, errors)
+        return whole if errors is None else whole._with_surfaces(heights, errors)
+
+    def _with_surfaces(self, heights: Array, errors: Array) -> "Planes":
+        """A push on noisy points would be turned aside now this way and now that."""
+        chosen, normal = self.chosen, smoothed(self.plane.normal, heights, errors, self.chosen)
+        obstacles, segments, end, errors = jax.tree.map(
+            lambda field: take(field, chosen) if len(field) == len(heights) else field,
+            (self.obstacles, self.segments, self.plane.end, errors),
+        )
+        plane = Plane(normal, end - inner(normal, coordinates(segments.reach)), end)
+        each = jnp.arange(len(chosen), dtype=chosen.dtype)
+        few = Planes(obstacles, segments, plane, each, self.finite, self.status, errors)
+        return dataclasses.replace(self, surfaces=few)
 
     @property
     def can_corner(self) -> bool:
@@ -98,7 +119,7 @@ class Planes(LocalConstraint):
         end = middle + inner(plane.normal, coordinates(ahead.reach))
         start = [jnp.where(speed > 0, h, FAR) for h in (plane.start - before, middle - after)]
         return (
-            BarrierValues(plane.end - before, end - after, 1.0, moving),
+            BarrierValues(plane.end - before, end - after, 1.0, moving, self.errors, speed * now.dt),
             BarrierValues(*start, 0.0, moving),  # type: ignore[call-arg]
         )
 
@@ -115,7 +136,9 @@ class Planes(LocalConstraint):
 
     def rows(self, now: Iterate) -> list[QpConstraint]:
         ends, starts = self._values(now)
-        blocks = self._rows(now, ends, self.chosen)
+        blocks = self._rows(now, ends._replace(spring=False), self.chosen)
+        if (few := self.surfaces) is not None:
+            blocks += few._rows(now, few._values(now)[0], few.chosen)
         blocks += self._rows(now, starts, lowest(starts.after, 1))
         return blocks + ([self._dodges(now)] if self.can_corner and len(now.q) > 1 else [])
 

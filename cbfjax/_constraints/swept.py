@@ -87,6 +87,10 @@ class Swept(Constraint):
         """How fast the other side of each pair may move."""
         return None
 
+    def _errors(self) -> Array | None:
+        """How wrongly the other side of each pair may have been seen. The planes allow for it."""
+        return None
+
     def _report(self) -> tuple[Flags, Status]:
         """Whether its data are finite, and the status of a breach."""
         return True, Status.OUTSIDE
@@ -200,7 +204,11 @@ class _LocalSwept(LocalConstraint):
         values = jax.tree.map(
             lambda a, b: jnp.concatenate([take(a, places), take(b, places)]), lows[:3], ends[:3]
         )
-        return rows_along(now, self.swept.sensitivity, BarrierValues(*values), slopes, by_time)
+        values = BarrierValues(*values)
+        if (errors := swept._errors()) is not None:
+            expected = 0.0 if by_time is None else -by_time * now.dt
+            values = values._replace(error=jnp.tile(take(errors, places), 2), expected=expected)
+        return rows_along(now, self.swept.sensitivity, values, slopes, by_time)
 
     def guard(self, now: Iterate) -> Verdict:
         swept = self.swept

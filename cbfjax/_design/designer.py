@@ -13,6 +13,7 @@ from .._arrays import positive
 from .._certify.actuation import holding_problem
 from .._certify.errors import check_bounded, errors_of
 from .._certify.shape import corners, resting_margin, top_speeds
+from .._constraints.avoid import allowing_for
 from .._constraints.base import Constraint
 from .._filter import SafetyFilter
 from .._filter.filter import check_guardable, with_safe_set
@@ -98,6 +99,9 @@ def design(
     check_guardable(base, "The bounded brake, constraints and uncertainty")
     if uncertainty is not None:
         check_bounded(uncertainty, base)
+        if uncertainty.obstacle_error is not None:
+            constraints = allowing_for(constraints, uncertainty.obstacle_error)
+        uncertainty = None if uncertainty._is_only_in_obstacles else uncertainty
 
     def build(share: float) -> SafetyFilter:
         if rule == "bounded":

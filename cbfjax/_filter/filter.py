@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import UserFunction, as_float, cast, duration, is_traced, non_negative, shaped
+from .._constraints.avoid import error_allowed_for
 from .._limits import Limits, check_limits
 from .._safe_set import SafeSet
 from .._solvers.active_set import ActiveSet
@@ -137,7 +138,10 @@ class SafetyFilter(BaseFilter):
     @property
     def uncertainty(self) -> Uncertainty | None:
         """The one that it was designed for."""
-        return None if self.safe_set._bounds is None else self.safe_set._bounds.source
+        if self.safe_set._bounds is not None and self.safe_set._bounds.source is not None:
+            return self.safe_set._bounds.source
+        error = error_allowed_for(self.safe_set.constraints)
+        return None if error is None else Uncertainty(obstacle_error=error)
 
     def __repr__(self) -> str:
         parts = [type(self.system).__name__.lstrip("_"), repr(self.safe_set)]

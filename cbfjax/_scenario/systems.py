@@ -35,5 +35,5 @@ def read_uncertainty(table: Table, sources: Sources) -> Uncertainty:
             plant=read_system(table.table("plant"), sources) if "plant" in table else None,
             spread=spread.given(np.ndarray, *spread.data),
             **table.given(np.ndarray, "disturbance", "noise"),
-            **table.given(float, "disturbance_period", "delay", "sigmas"),
+            **table.given(float, "disturbance_period", "delay", "sigmas", "obstacle_error"),
         )

@@ -156,7 +156,9 @@ class SetpointFilter(BaseGuard):
 
 
 def check_undisturbed(uncertainty: Uncertainty | None) -> None:
-    if uncertainty is not None and not eqx.tree_equal(uncertainty, Uncertainty()):
+    if uncertainty is None or uncertainty._is_only_in_obstacles:
+        return
+    if not eqx.tree_equal(uncertainty, Uncertainty()):
         raise ValueError(
             "A limit on jerk is for set-points that follow from one another, which nothing "
             "disturbs. Leave the uncertainty out, and count its effect in tracking_error."

@@ -20,11 +20,13 @@ from .._limits import trim
 from .._setpoint.runs import centred, driven
 from .._setpoint.smoothing import window_around
 from .._status import is_failure
-from .._systems.uncertainty import draw_plant, measure
+from .._systems.uncertainty import draw_plant, measure, sense
 from .contacts import Nearness, nearness_along
 from .experiment import Experiment
 from .motion import Feedback, Motion, Plant, integrate, solve_adaptively, step_plant, watch
 from .scene import Scene
+
+_SENSOR = 2**20  # a stream of a hold's key that no policy is likely to draw from
 
 
 class Sample(NamedTuple):
@@ -179,7 +181,9 @@ def _control(
     u_nom, memory = experiment.policy._act(t, x if guard is None else window[0], memory, key)
     u_nom = shaped("The policy's output", u_nom, (*robots, filt.system.m)).astype(x.dtype)
     if experiment.filtered:
-        seen = None if setting.scene is None else setting.scene(t)
+        seen = None
+        if setting.scene is not None:
+            seen = sense(experiment.world, setting.scene(t), jax.random.fold_in(key, _SENSOR))
         out: Any
         if guard is not None:
             out, window = driven(guard, window, x, u_nom, seen)

@@ -46,7 +46,8 @@ def _world_to_data(world: Uncertainty) -> Data:
     elif world.plant is not None:
         plant = system_to_data(world.plant)
     spread = {name: plain(share) for name, share in world.spread.items()}
-    return {"plant": plant, "spread": spread, **fields_to_data(world, *_WORLD)}
+    seen = ["obstacle_error"] * (world.obstacle_error is not None)
+    return {"plant": plant, "spread": spread, **fields_to_data(world, *_WORLD, *seen)}
 
 
 def _world_from_data(data: Data, own: Any) -> Uncertainty:
@@ -56,4 +57,5 @@ def _world_from_data(data: Data, own: Any) -> Uncertainty:
         plant = with_leaves("plant", code, plant["leaves"]).unwrap()
     elif plant is not None:
         plant = system_from_data(plant, own, "plant")
-    return Uncertainty(plant=plant, spread=data["spread"], **fields_from_data(data, *_WORLD))
+    fields = fields_from_data(data, *_WORLD, *({"obstacle_error"} & data.keys()))
+    return Uncertainty(plant=plant, spread=data["spread"], **fields)

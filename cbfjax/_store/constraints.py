@@ -56,6 +56,8 @@ def _to_data(one: Constraint, region: Region) -> Data:
         return data | {"code": _code_to_data(one, region)}
     for name in arguments(type(one)):
         value = getattr(one, name)
+        if name == "obstacle_error" and value is None:
+            continue
         if name == "h":
             data["code"] = _code_to_data(value, region)
         elif name == "body":
@@ -95,7 +97,8 @@ def _from_data(data: Data, own: Any) -> Constraint:
         value = numbers(data[name])
         return jnp.asarray(value) if isinstance(value, list) else value
 
-    return kind(**{name: argument(name) for name in arguments(kind)})
+    names = [name for name in arguments(kind) if name in data or name != "obstacle_error"]
+    return kind(**{name: argument(name) for name in names})
 
 
 def _body_to_data(body: Body, region: Region) -> Data:

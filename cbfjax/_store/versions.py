@@ -47,6 +47,7 @@ _ADDED_IN_3: dict[str, set[str]] = {
         "jerk",
         "slide",
         "continuous",
+        "obstacle_error",
     },
 }
 _KINDS_OF_2 = {"avoid", "inside", "self_collision", "function", "own"}

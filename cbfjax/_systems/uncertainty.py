@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import UserFunction, duration, non_negative, positive
+from .._arrays import UserFunction, duration, non_negative, positive, shaped
+from .._linalg import norm
 from .base import System
+from .obstacles import Obstacles
 
 
 class Uncertainty(eqx.Module):
@@ -28,6 +30,8 @@ class Uncertainty(eqx.Module):
         delay: the seconds before an input takes effect, a whole number of holds. Until then the
             first input acts, or the brake, if the filter was designed for a delay.
         sigmas: the standard deviations of noise that `design` and `certify` cover.
+        obstacle_error: a bound on how far each obstacle given at a call is from where it really
+            is. A run moves each by a uniform draw within it, anew at each call.
     """
 
     plant: System | UserFunction | None
@@ -37,6 +41,7 @@ class Uncertainty(eqx.Module):
     noise: Array | None
     delay: float = eqx.field(static=True)
     sigmas: float = eqx.field(static=True)
+    obstacle_error: Array | None
 
     def __init__(
         self,
@@ -48,6 +53,7 @@ class Uncertainty(eqx.Module):
         noise: Any = None,
         delay: float = 0.0,
         sigmas: float = 6.0,
+        obstacle_error: Any = None,
     ) -> None:
         self.plant = plant if isinstance(plant, System | None) else UserFunction("plant", plant)
         self.spread = {
@@ -66,6 +72,18 @@ class Uncertainty(eqx.Module):
         self.delay = 0.0 if delay == 0 else duration("delay", delay)
         positive("sigmas", sigmas)
         self.sigmas = float(sigmas)
+        self.obstacle_error = checked_error(obstacle_error)
+
+    @property
+    def _is_only_in_obstacles(self) -> bool:
+        """Then the robot itself is known, and its brake proves all that it does without this."""
+        return jax.tree.structure(self) == jax.tree.structure(Uncertainty(obstacle_error=0.0))
+
+
+def checked_error(bound: Any) -> Array | None:
+    if bound is None:
+        return None
+    return shaped("obstacle_error", non_negative("obstacle_error", bound), ())
 
 
 def check_uncertainty(world: Uncertainty, model: System, dt: float | None) -> None:
@@ -119,6 +137,16 @@ def force_at(world: Uncertainty, t: Array, x: Array, key: PRNGKeyArray, m: int) 
     if world.disturbance_period is not None:
         key = jax.random.fold_in(key, (t / world.disturbance_period).astype(jnp.int32))
     return world.disturbance * jax.random.uniform(key, (m,), x.dtype, -1, 1)
+
+
+def sense(world: Uncertainty, truth: Obstacles, key: PRNGKeyArray) -> Obstacles:
+    if world.obstacle_error is None:
+        return truth
+    # A point that is uniform on a sphere has a shadow, two dimensions down, uniform in the ball.
+    (count, d), dtype = truth.centres.shape, truth.centres.dtype
+    draws = jax.random.normal(key, (count, d + 2), dtype)
+    shifts = world.obstacle_error.astype(dtype) * draws[:, :d] / norm(draws)[:, None]
+    return truth._with("centres", truth.centres + shifts)
 
 
 def measure(world: Uncertainty, x: Array, key: PRNGKeyArray) -> Array:
