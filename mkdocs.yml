@@ -20,6 +20,7 @@ nav:
       - regions.md
       - robots.md
       - setpoints.md
+      - sensors.md
       - evaluation.md
       - risk.md
       - learning.md

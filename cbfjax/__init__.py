@@ -23,6 +23,7 @@ if _typing.TYPE_CHECKING:
     from ._status import Status
     from ._store import load_filter, save_filter, save_runs
     from ._systems.body import Body
+    from ._systems.memory import Memory
     from ._systems.obstacles import Obstacles
     from ._tune import Loss, tune
 
@@ -34,6 +35,7 @@ __all__ = [
     "Fleet",
     "Gains",
     "Loss",
+    "Memory",
     "Obstacles",
     "Polytope",
     "Region",
@@ -73,6 +75,7 @@ _HOMES = {
     "_design": ("design",),
     "_compile": ("compile", "which_path"),
     "_systems.obstacles": ("Obstacles",),
+    "_systems.memory": ("Memory",),
     "_systems.body": ("Body",),
     "_envs": ("SafeEnv",),
     "_evaluate": ("evaluate", "falsify", "sweep"),

@@ -23,10 +23,10 @@ LAYERS = """
     _evaluate _risk _tune _store _export _scenario _report plot _cli __main__
 """
 PUBLIC = {
-    "": """Ball Body Box Fleet Gains Loss Obstacles Polytope Region SafeEnv SafeSet SafetyFilter
-        SetpointFilter StatefulPlant StatefulPolicy Status Uncertainty certify compile constraints
-        design estimate_risk evaluate export_c falsify load_filter load_scenario plot policies
-        save_filter save_runs simulate solvers sweep systems tune which_path""",
+    "": """Ball Body Box Fleet Gains Loss Memory Obstacles Polytope Region SafeEnv SafeSet
+        SafetyFilter SetpointFilter StatefulPlant StatefulPolicy Status Uncertainty certify compile
+        constraints design estimate_risk evaluate export_c falsify load_filter load_scenario plot
+        policies save_filter save_runs simulate solvers sweep systems tune which_path""",
     "constraints": "Avoid Constraint Function Inside SelfCollision",
     "systems": """CartPole DoubleIntegrator SprungLoad TwoLinkArm from_functions from_mass_matrix
         from_mjcf from_urdf""",

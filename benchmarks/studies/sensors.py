@@ -2,12 +2,9 @@
 
 import functools
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 import cbfjax as cj
-from benchmarks.hostile import coast
 from benchmarks.timing import judge
 
 RADIUS, ERROR, ACCELERATION, DT = 0.2, 0.03, 2.0, 0.05
@@ -29,45 +26,69 @@ def disc(noisy=True, body=None):
     )
 
 
-def driven(filt, starts, pilot, sensor, steps):
-    """The states and results of runs. `pilot` and `sensor` are functions of (x, step, key)."""
-
-    def run(x0, key):
-        def step(x, k):
-            out = filt(x, pilot(x, k, key), sensor(x, k, jax.random.fold_in(key, k)))
-            return coast(x, out.u, filt.dt), (x, out)
-
-        return jax.lax.scan(step, x0, jnp.arange(steps))[1]
-
-    keys = jax.random.split(jax.random.key(0), len(starts))
-    return jax.device_get(jax.jit(jax.vmap(run))(jnp.asarray(starts, float), keys))
+@functools.cache
+def stepper(kind):
+    """The disc, compiled for a kind of obstacles."""
+    example = {
+        "points": lambda: cj.Obstacles(np.zeros((360, 2)), 0.0),
+        "scan": lambda: cj.Obstacles.scan(np.ones(360), AROUND, 5.0),
+        "field": lambda: cj.Obstacles.field(np.ones((121, 81)), [0, 0], 0.05),
+    }
+    return cj.compile(disc(noisy=kind != "field"), obstacles=example[kind]())
 
 
-def noisy_ring(runs, steps):
-    """Pushed at a ring of 360 points with 1 cm of noise: gaps, `ok`, and the input's jumps."""
-    ring = 2 * np.c_[np.cos(AROUND), np.sin(AROUND)]
+def driven(step, x, pilot, sensor, steps):
+    """The states, inputs and statuses of a run. `pilot` and `sensor` are functions of (x, k)."""
+    x, log = np.asarray(x, float), []
+    for k in range(steps):
+        out = step(x, pilot(x, k), obstacles=sensor(x, k))
+        log.append((x, out.u, out.status))
+        x = np.r_[x[:2] + DT * x[2:] + DT**2 / 2 * out.u, x[2:] + DT * out.u]
+    return map(np.array, zip(*log, strict=True))
 
-    def sensor(x, k, key):
-        noise = 0.01 * jax.random.normal(key, ring.shape)
-        noise *= jnp.minimum(1, ERROR / jnp.linalg.norm(noise, axis=1, keepdims=True))
-        return cj.Obstacles(ring + noise, 0.0)
 
-    def pilot(x, k, key):
-        push = jax.random.normal(key, (2,))
-        return ACCELERATION * push / jnp.linalg.norm(push)
+def toward(goal):
+    return lambda x, k: 4 * (np.subtract(goal, x[:2]) - x[2:])
 
-    xs, out = driven(disc(), np.zeros((runs, 4)), pilot, sensor, steps)
-    jumps = np.linalg.norm(np.diff(out.u[:, steps // 2 :], axis=1), axis=-1) / ACCELERATION
-    gaps = 2 - RADIUS - np.linalg.norm(xs[..., :2], axis=-1)
-    return gaps, out.ok, np.sqrt(np.mean(jumps**2, axis=1))
+
+def at_random(rng, steps, holds=30):
+    pushes = 2 * ACCELERATION * rng.normal(size=(steps // holds + 1, 2))
+    return lambda x, k: pushes[k // holds]
+
+
+def ranges_to(walls, place, angles):
+    """Along each beam, the distance to the nearest of some segments, of shape (count, 2, 2)."""
+    (ax, ay), (ex, ey) = (walls[:, 0] - place).T, (walls[:, 1] - walls[:, 0]).T
+    dx, dy = np.cos(angles)[:, None], np.sin(angles)[:, None]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        across = dx * ey - dy * ex
+        far, share = (ax * ey - ay * ex) / across, (ax * dy - ay * dx) / across
+    return np.min(np.where((far > 0) & (share >= 0) & (share <= 1), far, np.inf), axis=1)
+
+
+def noisy_ring(seed, steps):
+    """Pushed at 360 points with 1 cm of noise: the gaps, the statuses and the input's jumps."""
+    rng, ring = np.random.default_rng(seed), 2 * np.c_[np.cos(AROUND), np.sin(AROUND)]
+    push = ACCELERATION * ring[rng.integers(360)] / 2
+
+    def sensor(x, k):
+        noise = 0.01 * rng.normal(size=ring.shape)
+        noise *= np.minimum(1, ERROR / np.linalg.norm(noise, axis=1, keepdims=True))
+        return {"centres": ring + noise, "radii": 0.0}
+
+    xs, us, statuses = driven(stepper("points"), np.zeros(4), lambda x, k: push, sensor, steps)
+    jumps = np.linalg.norm(np.diff(us, axis=0), axis=1) / ACCELERATION
+    gaps = 2 - RADIUS - np.linalg.norm(xs[:, :2], axis=1)
+    return gaps, statuses, np.sqrt(np.mean(jumps**2))
 
 
 def ring():
-    gaps, ok, jumps = noisy_ring(64, 600)
+    runs = [noisy_ring(seed, 600) for seed in range(16)]
+    gaps, statuses, jumps = map(np.array, zip(*runs, strict=True))
     return [
         judge("least gap to the noisy ring, cm", 100 * gaps.min(), least=0),
         judge("widest gap at rest, cm", 100 * gaps[:, 300:].max(), most=10),
-        judge("calls that are not ok", np.sum(~ok), most=0),
+        judge("calls that are not ok", np.count_nonzero(statuses), most=0),
         judge("change of the input in a call, rms % of its limit", 100 * jumps.max(), most=10),
     ]
 

@@ -11,7 +11,7 @@ from .._filter import SafetyFilter
 from .._filter.filter import check_obstacles
 from .._systems.obstacles import Obstacles
 
-_FIELDS = tuple(field.name for field in dataclasses.fields(Obstacles))
+_FIELDS = tuple(field.name for field in dataclasses.fields(Obstacles) if field.name != "fields")
 
 
 class Sightings:
@@ -30,12 +30,31 @@ class Sightings:
         self.count, self.d = example.centres.shape
         if "rotations" in self.blank:
             self.blank["rotations"][:] = np.eye(self.d)
+        self.entries, self.dtype = tuple(self.blank), dtype
+        self.no_grids = self._grids([one.gone(np.True_) for one in example.fields or ()])
+        self.blank |= self.no_grids
+
+    def _grids(self, fields: Any) -> dict[str, np.ndarray]:
+        return {
+            f"field{number}_{part.name}": np.asarray(getattr(one, part.name), self.dtype)
+            for number, one in enumerate(fields)
+            for part in dataclasses.fields(one)
+        }
 
     def rebuilt(self, arrays: Any) -> Obstacles:
         return jax.tree.unflatten(self.structure, arrays)
 
     def arrays(self, seen: Any) -> list[np.ndarray]:
-        filled = {name: blank.copy() for name, blank in self.blank.items()}
+        if not getattr(seen, "fields", None):
+            return [*self._entries(seen), *self.no_grids.values()]
+        grids = list(self._grids(seen.fields).values())
+        if [one.shape for one in grids] != [one.shape for one in self.no_grids.values()]:
+            raise ValueError("Compile the step with an example that has fields of these shapes.")
+        check_obstacles(self.filt, seen)
+        return self._entries(seen) + grids
+
+    def _entries(self, seen: Any) -> list[np.ndarray]:
+        filled = {name: self.blank[name].copy() for name in self.entries}
         if seen is None:
             return list(filled.values())
         given = _fields_of(seen)
@@ -60,7 +79,7 @@ class Sightings:
             if np.any(np.abs(turns.mT @ turns - np.eye(self.d)) > 1e-4):
                 raise ValueError("Each of rotations must be a rotation matrix, with unit columns.")
         if self.filt.safe_set.braking is None and filled["speed"].any():
-            check_obstacles(self.filt, self.rebuilt(filled.values()))
+            check_obstacles(self.filt, self.rebuilt((filled | self.no_grids).values()))
         return list(filled.values())
 
 

@@ -1,8 +1,10 @@
 """Keep a body clear of obstacles."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -17,13 +19,15 @@ from .._systems.body import Body
 from .._systems.obstacles import Obstacles
 from .._systems.uncertainty import checked_error
 from .base import Constraint
+from .field import OnField
 from .fit import MotionBounds
-from .local import LocalConstraint
+from .local import LocalConstraint, Together
 from .nearest import Plane, Shapes, Vector, coordinates
 from .operating_point import OperatingPoint
 from .planes import Planes, spare_among
 from .spheres import OnSpheres, checked_body
 from .swept import PointPairs
+from .unseen import Unseen, extremes
 
 
 class Avoid(OnSpheres):
@@ -50,6 +54,7 @@ class Avoid(OnSpheres):
     obstacle_error: Array | None
     _fit: MotionBounds | None
     _grown_by: Array | None  # the error that has been added to each obstacle's radius
+    _fixed_fields: int = eqx.field(static=True)
     _finite: Array | None  # once it has seen obstacles, whether they were all finite
 
     def __init__(
@@ -58,13 +63,17 @@ class Avoid(OnSpheres):
         self.body, self.obstacles = checked_body(body), obstacles
         self.obstacle_error = checked_error(obstacle_error)
         self._fit = self._finite = self._grown_by = None
+        self._fixed_fields = len(getattr(obstacles, "fields", None) or ())
 
     def __check_init__(self) -> None:
         if self.obstacles is None:
             return
         fixed = _checked(self.obstacles)
-        if fixed.velocities is not None or (not is_traced(fixed) and np.any(fixed.speed)):
-            raise ValueError("These obstacles move, so give them at the call: obstacles=...")
+        moves = fixed.velocities is not None or fixed.unseen is not None
+        if moves or (not is_traced(fixed) and fixed._has_speed_bound):
+            raise ValueError(
+                "These obstacles move or hold a scan, so give them at the call: obstacles=..."
+            )
 
     def _fitted(self, region: Region, uncertain: bool) -> Self:
         fitted = super()._fitted(region, uncertain)
@@ -77,7 +86,7 @@ class Avoid(OnSpheres):
         obstacles = cast(obstacles, self.body.radii.dtype)
         both = obstacles if self.obstacles is None else self.obstacles | obstacles
         # Cleaned here, so once for a whole batch.
-        both, finite = self._but(obstacles=both, _finite=None)._cleaned()
+        both, finite = both._cleaned() if len(both) else (both, jnp.asarray(True))
         if self.obstacle_error is None:
             return self._but(obstacles=both, _finite=finite)
         is_seen = np.arange(len(both)) >= len(self.obstacles or ())
@@ -94,19 +103,41 @@ class Avoid(OnSpheres):
         if self.obstacles is None or self._grown_by is None:
             return self
         radii = self.obstacles.radii + errors * self._grown_by
-        return self._but(obstacles=self.obstacles._with("radii", radii))
+        fields = tuple(
+            field if index < self._fixed_fields else field.grown(errors * self.obstacle_error)  # type: ignore[operator]
+            for index, field in enumerate(self.obstacles.fields or ())
+        )
+        return self._but(obstacles=self.obstacles._with("radii", radii)._with("fields", fields))
+
+    def _fields(self) -> list[OnField]:
+        fields, fixed = getattr(self.obstacles, "fields", None) or (), self._fixed_fields
+        return [
+            OnField(
+                self.body, self._fit, one, None if i < fixed else self.obstacle_error, self._sees
+            )
+            for i, one in enumerate(fields)
+        ]
+
+    def _swept(self) -> list[OnSpheres]:
+        """Itself, for the shapes, and one for each field."""
+        fields: list[OnSpheres] = [*self._fields()]
+        return fields if fields and not len(self.obstacles or ()) else [self, *fields]
+
+    @property
+    def _unseen(self) -> Array | None:
+        directions = getattr(self.obstacles, "unseen", None)
+        return None if directions is None else extremes(directions)
 
     @property
     def _sees(self) -> bool:
         return self._finite is not None
 
     def _cleaned(self) -> tuple[Obstacles, Array]:
-        if self.obstacles is not None and self._finite is not None:
-            return self.obstacles, self._finite
         if self.obstacles is None or not len(self.obstacles):
             nothing = Obstacles(np.zeros((1, self.fit.shape[1])), 0.0, mask=False)
             return cast(nothing, self.body.radii.dtype), jnp.asarray(True)
-        return self.obstacles._cleaned()
+        shapes = self.obstacles._with("fields", None)
+        return shapes._cleaned() if self._finite is None else (shapes, self._finite)
 
     def _report(self) -> tuple[Array, Status]:
         return self._cleaned()[1], Status.OBSTRUCTED if self._sees else Status.OUTSIDE
@@ -132,7 +163,11 @@ class Avoid(OnSpheres):
         return self._by_pair(speeds)
 
     def _errors(self) -> Array | None:
-        return None if self._grown_by is None else self._by_pair(self._grown_by)
+        return None if (errors := self._each_error) is None else self._by_pair(errors)
+
+    @property
+    def _each_error(self) -> Array | None:
+        return self._grown_by if len(self.obstacles or ()) else None
 
     def _by_pair(self, values: Array) -> Array:
         return jnp.broadcast_to(values[:, None], (len(values), len(self.free))).reshape(-1)
@@ -141,33 +176,63 @@ class Avoid(OnSpheres):
         obstacles = self._cleaned()[0]
         return obstacles._with("radii", obstacles.radii + self.body.radii)
 
+    def margins(self, segment: Segment) -> Array:
+        return _least([OnSpheres.margins(one, segment) for one in self._swept()])
+
     def _at(self, now: OperatingPoint) -> LocalConstraint:
-        if self.body._is_ball:
-            return Planes.between(now, self._grown(), *self._report(), self._grown_by)
-        return super()._at(now)
+        def local(one: OnSpheres) -> LocalConstraint:
+            if one is self and self.body._is_ball:
+                return Planes.between(now, self._grown(), *self._report(), self._each_error)
+            return OnSpheres._at(one, now)
+
+        def way(reach: Array) -> Array:
+            start = now.braked.start
+            return jnp.mean(self.of_free((self._points(start + reach) - self._points(start)).T), 2)[
+                :, 0
+            ]
+
+        def travel(v: Array, time: Array) -> Array:
+            return way((now.stopping.brake.look_ahead(time) + now.dt / 2) * v)
+
+        parts = [local(one) for one in self._swept()]
+        if (directions := self._unseen) is not None:
+            parts.append(Unseen(directions, way(now.braked.reach), travel))
+        return parts[0] if len(parts) == 1 else Together(tuple(parts))
 
     def _passing(self, chord: Segment, span: Array, rests: Array) -> Array:
         """The least clearance over `span` seconds along `chord`. At rest, it may be touched."""
-        if self.body._is_ball:
+
+        def least(lows: Array, speeds: Array | None) -> Array:
+            speeds = jnp.asarray(speeds)
+            return jnp.min(jnp.where(rests & (speeds > 0), FAR, lows - span * speeds))
+
+        def along(one: OnSpheres) -> Array:
+            if one is not self or not self.body._is_ball:
+                return least(one._lows(chord), one._speeds())
             seen = self._grown()
             reach = chord.reach[None] - (0 if seen.velocities is None else span * seen.velocities)
             plane = Shapes.of(seen).plane(coordinates(chord.start[None]), coordinates(reach))
-            lows, speeds = jnp.minimum(plane.start, plane.end), seen.speed
-        else:
-            lows, speeds = self._lows(chord), jnp.asarray(self._speeds())
-        return jnp.min(jnp.where(rests & (speeds > 0), FAR, lows - span * speeds))
+            return least(jnp.minimum(plane.start, plane.end), seen.speed)
+
+        return _least([along(one) for one in self._swept()])
 
     def _spare(self, segment: Segment, stopping: Stopping) -> Array:
         own = self._wider(1)  # From here, every reading within the error is clear.
-        if self.body._is_ball:
-            spare = spare_among(own._grown(), segment, stopping)
-            spare -= stopping.tightening(norm, segment.time)
-        else:
-            spare = OnSpheres._spare(own, segment, stopping)
-        return jnp.where(self._report()[0], spare, jnp.nan)
+
+        def spare(one: OnSpheres) -> Array:
+            if one is own and self.body._is_ball:
+                tightening = stopping.tightening(norm, segment.time)
+                return spare_among(own._grown(), segment, stopping) - tightening
+            return OnSpheres._spare(one, segment, stopping)
+
+        return _least([jnp.where(one._report()[0], spare(one), jnp.nan) for one in own._swept()])
 
     def _clearance(self, q: Array, v: Array) -> Array:
-        return OnSpheres._clearance(self._wider(-1), q, v)
+        return _least([OnSpheres._clearance(one, q, v) for one in self._wider(-1)._swept()])
+
+
+def _least(values: list[Array]) -> Array:
+    return functools.reduce(jnp.minimum, values)
 
 
 def allowing_for(constraints: Sequence[Constraint], error: Array) -> tuple[Constraint, ...]:

@@ -1,9 +1,12 @@
 """A constraint within one guarded call, and the forms in which it answers."""
 
 import abc
+import functools
+import operator
 from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._solvers.problem import NormBound
@@ -71,3 +74,33 @@ class LocalConstraint(eqx.Module):
     def can_corner(self) -> bool:
         """Whether it may ask for something that the brake does not give."""
         return False
+
+
+class Together(LocalConstraint):
+    """Several that share their names. The first one tells the status."""
+
+    parts: tuple[LocalConstraint, ...]
+
+    def rows(self, now: Iterate) -> list[QpConstraint]:
+        return [block for one in self.parts for block in one.rows(now)]
+
+    def guard(self, now: Iterate) -> Verdict:
+        verdicts = zip(*(one.guard(now) for one in self.parts), strict=True)
+        return Verdict(*(functools.reduce(operator.and_, one) for one in verdicts))
+
+    def check(self, now: OperatingPoint) -> StateCheck:
+        def both(a: StateCheck, b: StateCheck) -> StateCheck:
+            least = [one.clearances for one in (a, b) if one.clearances is not None]
+            return a._replace(
+                inside=a.inside & b.inside,
+                blocked=a.blocked | b.blocked,
+                full_braking=a.full_braking | b.full_braking,
+                clearances=functools.reduce(jnp.minimum, least),
+                finite=a.finite & b.finite,
+            )
+
+        return functools.reduce(both, [one.check(now) for one in self.parts])
+
+    @property
+    def can_corner(self) -> bool:
+        return any(one.can_corner for one in self.parts)

@@ -119,8 +119,10 @@ class Planes(LocalConstraint):
         end = middle + inner(plane.normal, coordinates(ahead.reach))
         start = [jnp.where(speed > 0, h, FAR) for h in (plane.start - before, middle - after)]
         return (
-            BarrierValues(plane.end - before, end - after, 1.0, moving, self.errors, speed * now.dt),
-            BarrierValues(*start, 0.0, moving),  # type: ignore[call-arg]
+            BarrierValues(
+                plane.end - before, end - after, 1.0, moving, self.errors, speed * now.dt
+            ),
+            BarrierValues(start[0], start[1], 0.0, moving),
         )
 
     def _rows(self, now: Iterate, values: BarrierValues, places: Array) -> list[QpConstraint]:

@@ -46,6 +46,12 @@ class Chords(NamedTuple):
     low: Array  # a bound on the least height
     place: Array  # where in the piece that is
 
+    @staticmethod
+    def over(plane: Plane, sag: Array) -> "Chords":
+        rise, sag = plane.end - plane.start, 4 * sag
+        place = jnp.where(rise >= sag, 0, jnp.where(rise <= -sag, 1, (1 - ratio(rise, sag)) / 2))
+        return Chords(plane, plane.start + place * (rise - sag * (1 - place)), place)
+
     def lowest_piece(self, *fields: Array) -> list[Array]:
         """The least bound, its share of the way along the chords, and `fields` at its piece."""
         count = len(self.low)
@@ -104,9 +110,7 @@ class Swept(Constraint):
 
     def chords(self, points: Float[Array, "knots k d"], sag: Float[Array, "pieces k"]) -> Chords:
         plane = self._planes(coordinates(points[:-1]), coordinates(points[1:] - points[:-1]))
-        rise, sag = plane.end - plane.start, 4 * self._pairs().total(sag.T).T
-        place = jnp.where(rise >= sag, 0, jnp.where(rise <= -sag, 1, (1 - ratio(rise, sag)) / 2))
-        return Chords(plane, plane.start + place * (rise - sag * (1 - place)), place)
+        return Chords.over(plane, self._pairs().total(sag.T).T)
 
     def sag(self, reach: Array, pieces: int) -> Float[Array, "pieces k"]:
         each = self.bend(jnp.abs(reach), jnp.abs(reach)) / (8 * pieces**2)

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import UserFunction, as_float, cast, duration, is_traced, non_negative, shaped
@@ -164,7 +163,7 @@ def check_obstacles(filt: SafetyFilter, obstacles: Any) -> None:
         return
     if not isinstance(obstacles, Obstacles):
         raise ValueError(f"obstacles must be cbfjax.Obstacles(centres, radii), got {obstacles!r}.")
-    if filt.safe_set.braking is None and not is_traced(obstacles) and np.any(obstacles.speed):
+    if filt.safe_set.braking is None and not is_traced(obstacles) and obstacles._has_speed_bound:
         raise ValueError(
             "Stopping before an obstacle with a speed bound arrives needs a brake that comes to "
             'rest: use design(rule="bounded") with input limits, or give SafeSet(braking=...).'

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 _ANGLES = (np.arange(48) + 0.5) * np.pi / 24
 _AROUND = np.stack([np.cos(_ANGLES), np.sin(_ANGLES)], axis=1)
 _MOVING = "#b3567a"
+_SQUARE = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
 
 
 def obstacles(ax: "Axes", obstacles: Obstacles, axes: tuple[int, int] = (0, 1)) -> None:
@@ -130,6 +131,13 @@ def add_obstacles(ax: "Axes", seen: Obstacles, axes: tuple[int, int]) -> list[An
         if np.any(chosen := present & kind & points):
             across, up = centres[chosen].T
             added.append(ax.scatter(across, up, s=2, color=colour, label=label))
+    for field in seen.fields or ():
+        others = tuple(set(range(field.distances.ndim)) - set(axes))
+        shadow = np.min(field.distances, axis=others) < field.resolution / 2
+        cells = np.argwhere(shadow if axes[0] < axes[1] else shadow.T)
+        middles = field.origin[None, plane] + field.resolution * cells
+        squares = middles[:, None] + field.resolution / 2 * _SQUARE[None]
+        added.append(_add(ax, np.asarray(squares), GREY, "obstacle", zorder=1.5))
     if np.any(chosen := present & known):
         scale: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.004}
         added.append(ax.quiver(*centres[chosen].T, *velocities[chosen].T, color=INK, **scale))

@@ -99,6 +99,7 @@ def starts_safely(
 def _without_speed_bound(seen: Obstacles | None, when: Array | bool = True) -> Obstacles | None:
     if seen is None:
         return None
+    seen = seen._each_field(lambda field: field.gone((field.speed > 0) & when))
     return seen._with("mask", jnp.where((seen.speed > 0) & when, 0, seen.mask))
 
 

@@ -1,5 +1,6 @@
 """Constraints and bodies as plain data. A user's own code is checked when it is given again."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -18,6 +19,7 @@ from .plain import Data, fields_from_data, fields_to_data, leaves_of, numbers, p
 from .robots import body_from_data, body_to_data
 
 _BODY = arguments(Body)[1:]
+_GRID = "distances", "origin", "resolution", "blind"
 _PROBES = 4
 
 
@@ -63,7 +65,7 @@ def _to_data(one: Constraint, region: Region) -> Data:
         elif name == "body":
             data[name] = _body_to_data(value, region)
         elif name == "obstacles":
-            data[name] = fields_to_data(value, *arguments(Obstacles)) if value else None
+            data[name] = _obstacles_to_data(value)
         elif name == "region":
             data[name], data["bounded"] = (
                 region_to_data(value),
@@ -88,7 +90,7 @@ def _from_data(data: Data, own: Any) -> Constraint:
         if name == "body":
             return _body_from_data(data[name], own)
         if name == "obstacles" and data[name] is not None:
-            return Obstacles(**fields_from_data(data[name], *arguments(Obstacles)))
+            return _obstacles_from_data(data[name])
         if name == "region" and not data["bounded"]:
             walls = (data[name][key] for key in ("normals", "offsets", "cells"))
             return Region.from_halfspaces(*walls, allow_unbounded=True)
@@ -99,6 +101,25 @@ def _from_data(data: Data, own: Any) -> Constraint:
 
     names = [name for name in arguments(kind) if name in data or name != "obstacle_error"]
     return kind(**{name: argument(name) for name in names})
+
+
+def _obstacles_to_data(obstacles: Obstacles | None) -> Data | None:
+    if obstacles is None or not (len(obstacles) or obstacles.fields):
+        return None
+    data = fields_to_data(obstacles, *arguments(Obstacles)) if len(obstacles) else {}
+    grids = [fields_to_data(one, *_GRID, "margin") for one in obstacles.fields or ()]
+    return data | ({"distance_fields": grids} if grids else {})
+
+
+def _obstacles_from_data(data: Data) -> Obstacles:
+    def field(grid: Data) -> Obstacles:
+        made = Obstacles.field(**fields_from_data(grid, *_GRID))
+        return made._each_field(lambda one: one.grown(float(numbers(grid["margin"]))))
+
+    parts = [field(grid) for grid in data.get("distance_fields", ())]
+    if data.keys() != {"distance_fields"}:
+        parts.insert(0, Obstacles(**fields_from_data(data, *arguments(Obstacles))))
+    return functools.reduce(Obstacles.__or__, parts)
 
 
 def _body_to_data(body: Body, region: Region) -> Data:

@@ -47,6 +47,7 @@ _ADDED_IN_3: dict[str, set[str]] = {
         "jerk",
         "slide",
         "continuous",
+        "distance_fields",
         "obstacle_error",
     },
 }

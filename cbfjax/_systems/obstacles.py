@@ -1,5 +1,7 @@
-"""Convex obstacles, as plain data."""
+"""Obstacles, as plain data."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -8,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import as_float, is_traced, whole_number
+from .._arrays import as_float, cast, is_traced, non_negative, shaped, whole_number
 from .._linalg import norm
+from .fields import DistanceField, cells_with, distances_to
+from .scans import check_angles, outline
 
 
 class Obstacles(eqx.Module):
-    """Balls. `Obstacles.capsules` and `Obstacles.boxes` make other shapes, and `|` joins sets.
+    """Balls. The static methods make other shapes, scans and distance fields; `|` joins sets.
 
     New values never recompile a filter; a new count does, so use `mask` or `padded`. An obstacle
     that holds a NaN, and is not masked, makes the call `NOT_FINITE`.
@@ -43,6 +47,8 @@ class Obstacles(eqx.Module):
     # Every shape is a box grown by its radius. The columns of a rotation are the box's axes.
     half_sizes: Float[Array, "count d"] | None
     rotations: Float[Array, "count d d"] | None
+    unseen: Float[Array, "count d"] | None  # with a scan: directions not to travel in, or zeros
+    fields: tuple[DistanceField, ...] | None  # These alone have no row for each entry.
 
     def __init__(
         self,
@@ -55,7 +61,7 @@ class Obstacles(eqx.Module):
         half_sizes: Any = None,
         rotations: Any = None,
     ) -> None:
-        self.centres = _points("centres", centres)
+        self.centres, self.unseen, self.fields = _points("centres", centres), None, None
         count, d = shape = self.centres.shape
         self.radii, self.speed = _sizes("radii", radii, (count,)), _sizes("speed", speed, (count,))
         self.mask = _spread("mask", mask, (count,))
@@ -111,15 +117,104 @@ class Obstacles(eqx.Module):
             first + half, radii, velocities, speed, mask, half_sizes=sizes, rotations=frames
         )
 
+    @staticmethod
+    def scan(
+        ranges: Any,
+        angles: Any,
+        max_range: Any,
+        pose: Any = (0.0, 0.0, 0.0),
+        *,
+        min_range: Any = 0.0,
+        speed: Any = 0.0,
+        blind: bool = False,
+        bridge: int = 0,
+    ) -> "Obstacles":
+        """A planar scan. The robot keeps its way to a stop within what the scan saw to be free.
+
+        Ranges read as in ROS: +inf is free up to `max_range`, and −inf is too near to measure. A
+        NaN, a 0 or a range beyond the limits is a lost beam, which the robot does not go toward.
+
+        Args:
+            angles: of the beams in the sensor's frame, in order.
+            pose: (x, y, θ) of the sensor when it scanned, in the frame of the region.
+            speed: a bound on the speed of all that it saw, and of what may hide behind that.
+            blind: allow travel out of the field of view, as in reverse with a forward sensor.
+            bridge: up to so many lost beams in a row take the nearer of the readings beside them.
+
+        ```python
+        import numpy as np
+        import cbfjax as cj
+
+        seen = cj.Obstacles.scan(np.full(90, 2.0), np.linspace(-2, 2, 90), 8.0, pose=(1, 0, 0))
+        assert np.linalg.norm(seen.centres - np.array([[1, 0]]), axis=1).max() < 2.001
+        ```
+        """
+        # NumPy and one compiled call, since this runs in a control loop.
+        given = dict(ranges=ranges, angles=angles, pose=pose, speed=speed)
+        given |= dict(max_range=max_range, min_range=min_range)
+        own = {name: _on_the_host(name, value) for name, value in given.items()}
+        beams = own["ranges"].shape
+        if len(beams) != 1 or beams[0] < 2:
+            raise ValueError(f"ranges must be a flat list of 2 or more beams, got shape {beams}.")
+        for name, value in own.items():
+            if value.shape != (
+                shape := {"ranges": beams, "angles": beams, "pose": (3,)}.get(name, ())
+            ):
+                raise ValueError(f"{name} must have shape {shape}, got {value.shape}.")
+        if not is_traced(angles):
+            check_angles(own["angles"])
+        if not is_traced(min_range, max_range) and not 0 <= min_range < max_range < np.inf:
+            raise ValueError(f"A scan needs 0 <= min_range < max_range < inf, got {max_range=}.")
+        if not is_traced(speed) and not 0 <= speed < np.inf:
+            raise ValueError(f"speed must be finite and at least 0, got {speed!r}.")
+        return _scan(own, bool(blind), whole_number("bridge", bridge, least=0))
+
+    @staticmethod
+    def field(
+        distances: Any, origin: Any, resolution: Any, *, speed: Any = 0.0, blind: bool = False
+    ) -> "Obstacles":
+        """A 2-D or 3-D grid of the distance to the nearest obstacle, or of less than that.
+
+        The distances may be too long by half a cell's diagonal, as a distance transform's are.
+
+        Args:
+            distances: `distances[i, j]` holds at `origin + resolution * (i, j)`, so x comes first.
+            speed: a bound on the speed of all that it holds.
+            blind: let the centres of the body's spheres leave the grid.
+
+        ```python
+        import numpy as np
+        import cbfjax as cj
+
+        x, y = np.meshgrid(np.linspace(0, 4, 81), np.linspace(0, 3, 61), indexing="ij")
+        pillar = cj.Obstacles.field(np.hypot(x - 2, y - 1) - 0.3, [0, 0], 0.05)
+        ```
+        """
+        field = DistanceField.of(distances, origin, resolution, speed, blind)
+        return Obstacles(np.zeros((0, len(field.origin))), 0.0)._with("fields", (field,))
+
+    @staticmethod
+    def occupancy(occupied: Any, origin: Any, resolution: Any, **options: Any) -> "Obstacles":
+        """The `field` of a grid in which each cell that is not 0 is occupied, or unknown."""
+        return Obstacles.field(distances_to(occupied, resolution), origin, resolution, **options)
+
+    @staticmethod
+    def cloud(points: Any, lower: Any, upper: Any, resolution: Any, **options: Any) -> "Obstacles":
+        """The `field` of a point cloud, over the box from `lower` to `upper`."""
+        occupied = cells_with(points, lower, upper, resolution)
+        return Obstacles.occupancy(occupied, lower, resolution, **options)
+
+    def aged(self, seconds: Any) -> "Obstacles":
+        """Everywhere that they can be `seconds` after they were seen."""
+        return self._later(shaped("seconds", non_negative("seconds", seconds), ()))
+
     def __len__(self) -> int:
         return self.centres.shape[-2]
 
     def padded(self, count: int) -> "Obstacles":
         """The same obstacles, with masked entries added to make `count`."""
         extra = whole_number("count", count, least=len(self)) - len(self)
-        return jax.tree.map(
-            lambda field: jnp.pad(field, [(0, extra)] + [(0, 0)] * (field.ndim - 1)), self
-        )
+        return self._each(lambda rows: jnp.pad(rows, [(0, extra)] + [(0, 0)] * (rows.ndim - 1)))
 
     def __or__(self, other: "Obstacles") -> "Obstacles":
         """Both sets."""
@@ -129,23 +224,33 @@ class Obstacles(eqx.Module):
             raise ValueError(
                 f"Obstacles in {d} and {other.centres.shape[1]} dimensions do not mix."
             )
-        return jax.tree.map(
-            lambda a, b: jnp.concatenate([a, b.astype(a.dtype)]),
-            self._like(other),
-            other._like(self),
+        both = self._like(other)._each(
+            lambda a, b: jnp.concatenate([a, b.astype(a.dtype)]), other._like(self)
         )
+        return both._with("fields", (self.fields or ()) + (other.fields or ()) or None)
+
+    def _each(self, function: Callable[..., Array], *others: "Obstacles") -> "Obstacles":
+        """With `function` applied to each array that has a row for each entry."""
+        entries = [one._with("fields", None) for one in (self, *others)]
+        return jax.tree.map(function, *entries)._with("fields", self.fields)
+
+    def _each_field(self, function: Callable[[DistanceField], DistanceField]) -> "Obstacles":
+        return self._with("fields", self.fields and tuple(map(function, self.fields)))
 
     def _like(self, other: "Obstacles") -> "Obstacles":
         """With a neutral value in each optional field that `other` has."""
         (count, d), zeros, filled = self.centres.shape, jnp.zeros_like(self.centres), self
         upright = jnp.broadcast_to(jnp.eye(d, dtype=zeros.dtype), (count, d, d))
-        for name, value in ("velocities", zeros), ("half_sizes", zeros), ("rotations", upright):
+        neutral = dict(velocities=zeros, half_sizes=zeros, rotations=upright, unseen=zeros)
+        for name, value in neutral.items():
             if getattr(self, name) is None and getattr(other, name) is not None:
                 filled = filled._with(name, value)
         return filled
 
-    def _with(self, name: str, value: Array) -> "Obstacles":
-        return eqx.tree_at(lambda o: getattr(o, name), self, value, is_leaf=lambda v: v is None)
+    def _with(self, name: str, value: Any) -> "Obstacles":
+        changed = object.__new__(Obstacles)
+        vars(changed).update(vars(self), **{name: value})
+        return changed
 
     def _moved(self, seconds: Any) -> "Obstacles":
         """Where their known velocities take them."""
@@ -153,21 +258,39 @@ class Obstacles(eqx.Module):
             return self
         return self._with("centres", self.centres + seconds * self.velocities)
 
-    def _later(self, seconds: Array | float) -> "Obstacles":
+    def _later(self, seconds: Any) -> "Obstacles":
         """Everywhere that they can be by then."""
-        return self._moved(seconds)._with("radii", self.radii + seconds * self.speed)
+        later = self._moved(seconds)._with("radii", self.radii + seconds * self.speed)
+        return later._each_field(lambda field: field.grown(seconds * field.speed))
+
+    @property
+    def _has_speed_bound(self) -> bool:
+        return bool(np.any(self.speed) or any(np.any(one.speed) for one in self.fields or ()))
 
     def _cleaned(self) -> tuple["Obstacles", Bool[Array, ""]]:
         """With zeros in place of masked or unusable entries; and whether none was unusable."""
-        rows = [field.reshape(len(self), -1) for field in jax.tree.leaves(self)]
+        rows = [one.reshape(len(self), -1) for one in jax.tree.leaves(self._with("fields", None))]
         sizes = [self.radii[:, None], self.speed[:, None], self.half_sizes]
         usable = jnp.all(jnp.isfinite(jnp.concatenate(rows, axis=1)), axis=1)
         usable &= jnp.all(jnp.concatenate([s for s in sizes if s is not None], axis=1) >= 0, axis=1)
         kept = usable & (self.mask != 0)
-        cleaned = jax.tree.map(
-            lambda field: jnp.where(kept.reshape(-1, *[1] * (field.ndim - 1)), field, 0), self
-        )
+        cleaned = self._each(lambda a: jnp.where(kept.reshape(-1, *[1] * (a.ndim - 1)), a, 0))
         return cleaned, jnp.all(usable | (self.mask == 0))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _scan(given: dict[str, Array], blind: bool, bridge: int) -> Obstacles:
+    own = cast(given, float)
+    limits = own["min_range"], own["max_range"]
+    starts, ends, unseen = outline(own["ranges"], own["angles"], limits, own["pose"], blind, bridge)
+    return Obstacles.capsules(starts, ends, 0.0, speed=own["speed"])._with("unseen", unseen)
+
+
+def _on_the_host(name: str, value: Any) -> Any:
+    try:
+        return as_float(name, value) if is_traced(value) else np.asarray(value, float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be made of numbers, got {value!r}.") from error
 
 
 def _points(name: str, value: Any) -> Array:

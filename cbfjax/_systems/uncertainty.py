@@ -77,7 +77,8 @@ class Uncertainty(eqx.Module):
     @property
     def _is_only_in_obstacles(self) -> bool:
         """Then the robot itself is known, and its brake proves all that it does without this."""
-        return jax.tree.structure(self) == jax.tree.structure(Uncertainty(obstacle_error=0.0))
+        own, alone = (jax.tree.structure(one) for one in (self, Uncertainty(obstacle_error=0.0)))
+        return bool(own == alone)  # type: ignore[operator]
 
 
 def checked_error(bound: Any) -> Array | None:
@@ -144,9 +145,11 @@ def sense(world: Uncertainty, truth: Obstacles, key: PRNGKeyArray) -> Obstacles:
         return truth
     # A point that is uniform on a sphere has a shadow, two dimensions down, uniform in the ball.
     (count, d), dtype = truth.centres.shape, truth.centres.dtype
-    draws = jax.random.normal(key, (count, d + 2), dtype)
+    draws = jax.random.normal(key, (count + 1, d + 2), dtype)
     shifts = world.obstacle_error.astype(dtype) * draws[:, :d] / norm(draws)[:, None]
-    return truth._with("centres", truth.centres + shifts)
+    return truth._with("centres", truth.centres + shifts[:-1])._each_field(
+        lambda field: eqx.tree_at(lambda one: one.origin, field, field.origin + shifts[-1])
+    )
 
 
 def measure(world: Uncertainty, x: Array, key: PRNGKeyArray) -> Array:

@@ -8,28 +8,63 @@ import numpy as np
 import pytest
 
 import cbfjax as cj
-from benchmarks.studies.sensors import ERROR, RADIUS, WORLD, disc, driven, noisy_ring
+from benchmarks.studies.sensors import (
+    ERROR,
+    RADIUS,
+    WORLD,
+    disc,
+    driven,
+    noisy_ring,
+    stepper,
+    toward,
+)
 from cbfjax._systems.uncertainty import sense
+
+pytestmark = pytest.mark.xdist_group("obstacle_error")
 
 
 def test_a_noisy_ring_is_met_closely_and_calmly():
-    gaps, ok, jumps = noisy_ring(8, 300)
-    assert gaps.min() > ERROR and ok.all()
-    assert gaps[:, -100:].max() < 0.1 and jumps.max() < 0.1
+    gaps, statuses, jumps = noisy_ring(0, 600)
+    assert gaps.min() > ERROR and not statuses.any()
+    assert gaps[300:].max() < 0.1 and jumps < 0.1
 
 
 @pytest.mark.parametrize("holds", [1, 7, 60])
 def test_the_worst_error_makes_no_contact(holds):
     """The ball seems as far as the error allows, and then as near."""
 
-    def misplaced(x, k, key):
-        away = -x[:2] / jnp.linalg.norm(x[:2]) * jnp.where(k // holds % 2, -ERROR, ERROR)
-        return cj.Obstacles(jnp.broadcast_to(away, (360, 2)), 0.5)
+    def misplaced(x, k):
+        away = x[:2] / np.linalg.norm(x[:2]) * (ERROR if k // holds % 2 else -ERROR)
+        return {"centres": [away], "radii": 0.5}
 
-    starts = jnp.array([[-2.0, 0.0, 0, 0], [-1.5, 0.4, 0, 1]])
-    xs, out = driven(disc(), starts, lambda x, k, key: -3 * x[:2] - x[2:], misplaced, 200)
-    gaps = np.linalg.norm(xs[..., :2], axis=-1) - 0.5 - RADIUS
-    assert 0 < gaps.min() < 3 * ERROR and (holds == 60 or out.ok.all())
+    xs, _, statuses = driven(stepper("points"), [-1.5, 0.4, 0, 1], toward([0, 0]), misplaced, 300)
+    gaps = np.linalg.norm(xs[:, :2], axis=1) - 0.5 - RADIUS
+    assert 0 < gaps.min() < 3 * ERROR and (holds == 60 or not statuses.any())
+
+
+def test_a_memory_bridges_lost_readings():
+    ball = cj.Obstacles([[2.0, 0.0]], 0.5)
+    lost, held = cj.Obstacles([[0.0, 0.0]], 0.0, mask=False), [cj.Memory(ball, 0.1, 0.05)]
+
+    def forgetful(x, k):
+        return lost if k % 5 > 2 else ball
+
+    def remembered(x, k):
+        held[0] = held[0].update(forgetful(x, k))
+        return held[0].obstacles
+
+    for sensor, touches in (forgetful, True), (remembered, False):
+        xs, _, statuses = driven(stepper("points"), np.zeros(4), toward([2, 0]), sensor, 200)
+        assert (xs[:, 0].max() > 1.5 - RADIUS) == touches == statuses.any()
+    assert held[0].update(None).update(None).update(None).obstacles.mask.any()
+    assert not held[0].update(lost).obstacles.mask.any()
+    with pytest.raises(ValueError, match="count and kind"):
+        held[0].update(ball | ball)
+
+
+def test_obstacles_grow_with_age():
+    aged = cj.Obstacles([[1.0, 0.0]], 0.3, [[0.0, 2.0]], speed=1.5).aged(0.2)
+    assert np.allclose(aged.centres, [[1, 0.4]]) and np.allclose(aged.radii, 0.6)
 
 
 def test_a_run_misplaces_obstacles_within_the_bound():
@@ -38,6 +73,7 @@ def test_a_run_misplaces_obstacles_within_the_bound():
     assert shifts.max() <= 1 and np.mean(shifts < 0.5) == pytest.approx(0.25, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_run_is_judged_against_the_truth():
     ball, push = cj.Obstacles([[2.0, 0.0]], 0.5), lambda t, x: jnp.array([2.0, -4 * x[1] - x[3]])
     run = cj.simulate(disc(), push, [0, 0, 0, 0], 6.0, obstacles=ball, uncertainty=WORLD)

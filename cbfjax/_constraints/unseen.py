@@ -1,0 +1,65 @@
+"""No travel toward what a scan did not see.
+
+What is unseen may touch the body, so this is a cone of directions and has no stand-off.
+"""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._linalg import matmul, matvec, norm, outer
+from .._status import Status
+from .local import LocalConstraint, QpConstraint, Rows, StateCheck, Verdict
+from .operating_point import Iterate, OperatingPoint
+
+_SLIP = 0.01  # of the stopping point's step: what the guard leaves for the rows' linearisation
+
+# From the next velocity and its time to stop, to the way on from the middle of the hold.
+Travel = Callable[[Array, Array], Float[Array, " 2"]]
+
+
+def extremes(directions: Float[Array, "k 2"]) -> Float[Array, "3 2"]:
+    """Three directions that bar all the travel that these do. Zeros bar none."""
+    there, total = jnp.any(directions != 0, axis=1), jnp.sum(directions, axis=0)
+    east = jnp.array([1, 0], directions.dtype)
+    middle = jnp.where(norm(total) > 1e-3, total / jnp.maximum(norm(total), 1e-3), east)
+    left = jnp.stack([-middle[1], middle[0]])
+    angles = jnp.arctan2(matvec(directions, left), jnp.where(there, matvec(directions, middle), 1))
+    low, high = jnp.min(angles), jnp.max(angles)
+    # Directions on every side leave no way to go, and nor do three that are evenly spread.
+    around = jnp.array([-2, 0, 2], directions.dtype) * jnp.pi / 3
+    angles = jnp.where(high - low > jnp.pi, around, jnp.stack([low, (low + high) / 2, high]))
+    return jnp.any(there) * (outer(jnp.cos(angles), middle) + outer(jnp.sin(angles), left))
+
+
+class Unseen(LocalConstraint):
+    directions: Float[Array, "3 2"]
+    braked: Float[Array, " 2"]  # the travel under the brake
+    travel: Travel = eqx.field(static=True)
+
+    def _room(self, travel: Array) -> Array:
+        """A stop that lies toward the unseen already may stay, but go no farther."""
+        most = jnp.maximum(matvec(self.directions, self.braked), 0)
+        return most - matvec(self.directions, travel)
+
+    def rows(self, now: Iterate) -> list[QpConstraint]:
+        ahead = now.ahead.velocity, now.ahead.time
+        by_v, by_time = jax.jacfwd(self.travel, (0, 1))(*ahead)
+        slopes = -matmul(self.directions, by_v + outer(by_time, now.time_slope))
+        on_input = now.dt * matmul(slopes, now.gain)
+        constant = self._room(self.travel(*ahead)) - matvec(on_input, now.u)
+        return [Rows(jnp.where(jnp.any(self.directions != 0), constant, jnp.inf), on_input)]
+
+    def guard(self, now: Iterate) -> Verdict:
+        travel = self.travel(now.ahead.velocity, now.ahead.time)
+        rounding = now.rounding[0] + now.rounding[1] / now.stopping.brake.gamma
+        slip = _SLIP * norm(travel - self.braked) + rounding
+        return Verdict(jnp.all(self._room(travel) >= -slip))
+
+    def check(self, now: OperatingPoint) -> StateCheck:
+        excused = now.stopping.stand_off + now.stopping.tightening(norm, now.segment.time)
+        blocked = jnp.any(matvec(self.directions, self.braked) > excused)
+        return StateCheck(~blocked, blocked=blocked, status=Status.OBSTRUCTED)

@@ -1,0 +1,115 @@
+"""Grids of distances."""
+
+import json
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import shapely
+from hypothesis import given
+from hypothesis import strategies as st
+from matplotlib.figure import Figure
+
+import cbfjax as cj
+from benchmarks.studies.sensors import RADIUS, at_random, disc, driven, stepper, toward
+from cbfjax._stopping.brake import Segment
+
+pytestmark = pytest.mark.xdist_group("fields")
+OCCUPIED = np.zeros((121, 81), bool)
+OCCUPIED[60, :30] = OCCUPIED[60, 44:] = OCCUPIED[25, 55] = OCCUPIED[90:100, 10:20] = True
+CENTRES = 0.05 * np.argwhere(OCCUPIED)
+SOLID = shapely.union_all(shapely.box(*(CENTRES - 0.025).T, *(CENTRES + 0.025).T))
+
+
+def floor(**options):
+    return cj.Obstacles.occupancy(OCCUPIED, [0, 0], 0.05, **options)
+
+
+@jax.jit
+def margin(avoid, start, end):
+    return avoid.margins(Segment(start, end - start, end, end[0]))[0]
+
+
+@given(st.integers(0, 999), st.sampled_from([2, 3]))
+def test_the_bound_on_a_segment_is_below_the_distance_and_near_it(seed, d):
+    rng, corner = np.random.default_rng(seed), np.ones(d)
+    points, start, end = rng.uniform(-1, 1, (3, d)), *rng.uniform(-1, 1, (2, d))
+    cloud = cj.Obstacles.cloud(points, -corner, corner, 0.05, blind=True)
+    avoid = cj.constraints.Avoid(cj.Body.ball(0.1), cloud)
+    safe_set = cj.SafeSet(cj.Region.box(-corner, corner), constraints=[avoid])
+    way = np.linspace(start, end, 2000)
+    true = np.linalg.norm(way[:, None] - points[None], axis=2).min() - 0.1
+    found = margin(safe_set.constraints[0], start, end)
+    assert found <= true and (true < 0.1 or found > true - 0.13)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_hostile_pilot_touches_no_cell_and_stays_on_the_grid(seed):
+    pilot, seen = at_random(np.random.default_rng(seed), 1500), floor()
+    xs, _, statuses = driven(stepper("field"), [2.5, 2, 0, 0], pilot, lambda x, k: seen, 1500)
+    gaps = shapely.distance(SOLID, shapely.points(xs[:, :2])) - RADIUS
+    assert 0 < gaps.min() < 0.05 and not statuses.any()
+    assert shapely.contains_xy(shapely.box(0, 0, 6, 4), xs[:, :2]).all()
+
+
+def test_it_passes_a_door_and_rests():
+    seen, goal = floor(), [5.0, 1.85]
+    xs, _, statuses = driven(stepper("field"), [1, 1.6, 0, 0], toward(goal), lambda x, k: seen, 200)
+    assert np.allclose(xs[-1], [*goal, 0, 0], atol=1e-2) and not statuses.any()
+
+
+def test_a_field_may_change_age_and_be_left():
+    step, x, push = stepper("field"), [2.4, 0.5, 1, 0], [0, 0]
+    empty = cj.Obstacles.occupancy(0 * OCCUPIED, [0, 0], 0.05)
+    walking = floor(speed=0.1)
+    assert step(x, push, obstacles=walking).ok and step([2.7, 0.5, 1, 0], push, obstacles=empty).ok
+    assert step(x, push, obstacles=walking.aged(1.0)).status == cj.Status.OBSTRUCTED
+    assert not step([7, 1, 1, 0], push, obstacles=floor()).ok
+    assert step([7, 1, 1, 0], push, obstacles=floor(blind=True)).ok
+    holed = cj.Obstacles.field(np.where(OCCUPIED, np.nan, 9), [0, 0], 0.05)
+    assert step([1, 1, 0, 0], push, obstacles=holed).status == cj.Status.NOT_FINITE
+
+
+def test_a_fixed_field_is_saved_and_drawn(tmp_path):
+    both = cj.Obstacles.occupancy(OCCUPIED[::5, ::5], [0, 0], 0.25) | cj.Obstacles([[1, 1]], 0.1)
+    avoid = cj.constraints.Avoid(cj.Body.ball(RADIUS), both)
+    safe_set = cj.SafeSet(disc().safe_set.region, constraints=[avoid])
+    cj.save_filter(cj.SafetyFilter(disc().system, safe_set, dt=0.05), path := tmp_path / "f.json")
+    loaded = cj.load_filter(path).safe_set.constraints[0].obstacles
+    assert json.loads(path.read_text())["version"] == 3
+    assert jax.tree.all(jax.tree.map(np.array_equal, loaded, both))
+    cj.plot.obstacles(ax := Figure().subplots(), floor())
+    assert len(ax.collections[0].get_paths()) == OCCUPIED.sum()
+
+
+def test_bad_fields_are_refused():
+    for make, cause in [
+        (lambda: cj.Obstacles.field(np.ones(5), [0], 0.1), "2 or 3 axes"),
+        (lambda: cj.Obstacles.field(np.ones((5, 5)), [0, 0, 0], 0.1), "origin"),
+        (lambda: cj.Obstacles.field(np.ones((5, 5)), [0, 0], 0), "resolution"),
+        (lambda: cj.Obstacles.cloud([[np.nan, 0]], [0, 0], [1, 1], 0.1), "finite"),
+        (lambda: cj.Obstacles.cloud([[0, 0]], [0, 0], [1, 1], 1e-9), "at most"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            make()
+
+
+@pytest.mark.slow
+def test_the_gradient_by_the_distances_is_that_of_differences():
+    filt, distances = disc(noisy=False), floor().fields[0].distances
+
+    def braking(added):
+        seen = cj.Obstacles.field(distances + added, [0, 0], 0.05)
+        return filt(jnp.array([2.47, 0.51, 0.9, 0.1]), jnp.array([2.0, 0.5]), seen).u[0]
+
+    both = jax.jit(jax.value_and_grad(braking))
+    difference = (both(1e-7)[0] - both(-1e-7)[0]) / 2e-7
+    assert difference > 0.1 and both(0.0)[1] == pytest.approx(difference, rel=1e-4)
+
+
+def test_a_stored_filter_with_a_field_and_an_error_opens_whole():
+    filt = cj.load_filter(Path(__file__).parents[1] / "formats/version_3/sensors.json")
+    (field,) = filt.safe_set.constraints[0].obstacles.fields
+    assert filt.uncertainty.obstacle_error == 0.03 and field.distances.tolist() == [[0, 1], [1, 2]]
