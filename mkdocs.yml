@@ -17,6 +17,7 @@ nav:
       - recipes/policy.md
   - Topics:
       - guarantees.md
+      - lag.md
       - regions.md
       - robots.md
       - setpoints.md

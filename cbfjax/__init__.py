@@ -12,6 +12,7 @@ if _typing.TYPE_CHECKING:
     from ._evaluate import evaluate, falsify, sweep
     from ._export import export_c
     from ._filter import Gains, SafetyFilter
+    from ._fit import fit
     from ._fleet import Fleet
     from ._geometry import Region
     from ._limits import Ball, Box, Polytope
@@ -55,6 +56,7 @@ __all__ = [
     "evaluate",
     "export_c",
     "falsify",
+    "fit",
     "load_filter",
     "load_scenario",
     "plot",
@@ -81,6 +83,7 @@ _HOMES = {
     "_evaluate": ("evaluate", "falsify", "sweep"),
     "_export": ("export_c",),
     "_filter": ("Gains", "SafetyFilter"),
+    "_fit": ("fit",),
     "_fleet": ("Fleet",),
     "_geometry": ("Region",),
     "_limits": ("Ball", "Box", "Polytope"),

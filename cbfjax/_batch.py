@@ -14,6 +14,11 @@ from ._systems.obstacles import Obstacles
 def check_filter(filt: Any) -> None:
     if not isinstance(filt, SafetyFilter):
         raise ValueError(f"filt must be a SafetyFilter, got {type(filt).__name__}.")
+    if filt._lag is not None:
+        raise ValueError(
+            "A filter designed for a lag needs the input that acts now, which has no place here. "
+            "Call filt(x, u_nom, acting=...) in your own step, or use cbfjax.compile(filt)."
+        )
 
 
 def obstacles_for(filt: SafetyFilter, obstacles: Any, count: int) -> Obstacles | None:

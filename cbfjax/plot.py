@@ -2,12 +2,14 @@
 
 from ._report.animation import animate
 from ._report.drawing import paths, region, risk, safe_slice, tuning
+from ._report.fits import fit
 from ._report.series import series
 from ._report.shapes import body, obstacles
 
 __all__ = [
     "animate",
     "body",
+    "fit",
     "obstacles",
     "paths",
     "region",

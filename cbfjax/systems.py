@@ -3,12 +3,14 @@
 from ._systems.base import from_functions, from_mass_matrix
 from ._systems.builtin import DoubleIntegrator, TwoLinkArm
 from ._systems.mjcf import from_mjcf
+from ._systems.multirotor import Multirotor
 from ._systems.underactuated import CartPole, SprungLoad
 from ._systems.urdf import from_urdf
 
 __all__ = [
     "CartPole",
     "DoubleIntegrator",
+    "Multirotor",
     "SprungLoad",
     "TwoLinkArm",
     "from_functions",

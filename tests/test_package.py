@@ -20,19 +20,19 @@ LAYERS = """
     _arrays _extras _linalg _status _progress _bundled _codegen _kernel _limits _sides _geometry
     _systems systems _solvers solvers _stopping _constraints constraints _safe_set _filter _fleet
     _setpoint _batch _compile _envs _gym gym _torch torch _simulate policies _certify _design
-    _evaluate _risk _tune _store _export _scenario _report plot _cli __main__
+    _evaluate _risk _tune _store _fit _export _scenario _report plot _cli __main__
 """
 PUBLIC = {
     "": """Ball Body Box Fleet Gains Loss Memory Obstacles Polytope Region SafeEnv SafeSet
         SafetyFilter SetpointFilter StatefulPlant StatefulPolicy Status Uncertainty certify compile
-        constraints design estimate_risk evaluate export_c falsify load_filter load_scenario plot
+        constraints design estimate_risk evaluate export_c falsify fit load_filter load_scenario plot
         policies save_filter save_runs simulate solvers sweep systems tune which_path""",
     "constraints": "Avoid Constraint Function Inside SelfCollision",
-    "systems": """CartPole DoubleIntegrator SprungLoad TwoLinkArm from_functions from_mass_matrix
-        from_mjcf from_urdf""",
+    "systems": """CartPole DoubleIntegrator Multirotor SprungLoad TwoLinkArm from_functions
+        from_mass_matrix from_mjcf from_urdf""",
     "solvers": "ActiveSet Qpax",
     "policies": "GoTo",
-    "plot": "animate body obstacles paths region risk safe_slice series tuning",
+    "plot": "animate body fit obstacles paths region risk safe_slice series tuning",
     "gym": "SafetyWrapper",
 }
 

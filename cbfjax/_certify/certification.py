@@ -12,7 +12,7 @@ from .._filter.filter import with_safe_set
 from .._fleet import Fleet
 from .._setpoint.guard import SetpointFilter, check_undisturbed
 from .._setpoint.margins import corner_cut, keeps_jerk
-from .._systems.uncertainty import Uncertainty
+from .._systems.uncertainty import Uncertainty, with_own_lag
 from . import actuation, boundary, shape
 from .certificate import ESTIMATED, PROVED, REFUTED, Certificate, Claim, show
 from .constraints import constraints_claim
@@ -57,7 +57,7 @@ def certify(
     if not isinstance(filt, SafetyFilter) or is_traced(filt):
         raise ValueError("certify needs a SafetyFilter, outside of jit, vmap and grad.")
     samples, key = whole_number("samples", samples), jax.random.key(0) if key is None else key
-    safe_set, world = filt.safe_set, uncertainty or filt.uncertainty
+    safe_set, world = filt.safe_set, with_own_lag(uncertainty or filt.uncertainty, filt.system)
     if world is not None:
         check_bounded(world, filt)
     parameters = float(safe_set.gamma), float(safe_set.epsilon)

@@ -11,7 +11,9 @@ from .._filter import SafetyFilter
 from .._sides import Sides
 from .._stopping.bounds import NOISE_DRIFT, UncertaintyBounds
 from .._stopping.brake import brake_rate
+from .._stopping.lag import Lag
 from .._systems.uncertainty import Uncertainty, check_uncertainty, draw_plant
+from .lags import check_lag, lag_margins, lag_model
 from .survey import BATCH, Survey, dynamics, inputs_for
 
 _PLANTS = 16
@@ -32,17 +34,35 @@ class Errors(NamedTuple):
     noise_force: np.ndarray  # for a velocity's noise, per second
     acceleration: np.ndarray | None  # up to which `model` holds
     steps: int
+    missed: int = 0
+    lag: Lag | None = None
 
     @property
     def push(self) -> np.ndarray:
         return self.disturbance + self.model
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether there is a lag or a loss of commands, and nothing that pushes the robot."""
+        return (self.lag is not None or self.missed > 0) and not (
+            self.push.any() or self.noise.any()
+        )
+
+    @property
+    def holds(self) -> int:
+        """For which a push can act before an input answers it."""
+        return self.steps + self.missed + 1
+
     def times(self, share: float) -> "Errors":
-        return Errors(*(share * bound for bound in self[:5]), self.acceleration, self.steps)  # type: ignore[call-arg]
+        return self._replace(**{name: share * getattr(self, name) for name in self._fields[:5]})
+
+    def horizon(self, dt: float) -> float:
+        """The position that a push costs, for each unit of the velocity that it adds."""
+        return dt * self.holds + (0 if self.lag is None else float(self.lag.total.max()))
 
     def lead(self, gamma: float, dt: float) -> float:
         """Undoing a push takes this share of it again, to win back the position that it cost."""
-        return float(brake_rate(gamma, dt) * dt * (self.steps + 1))
+        return float(brake_rate(gamma, dt) * self.horizon(dt))
 
     def reserve(self, gamma: float, dt: float, lead: bool = True) -> np.ndarray:
         """What the brake must leave of each input."""
@@ -53,7 +73,17 @@ class Errors(NamedTuple):
         push, (in_q, in_v) = jnp.asarray(self.push), map(jnp.asarray, self.noise)
         most = None if self.acceleration is None else jnp.asarray(self.acceleration)
         return UncertaintyBounds(
-            push, in_q, in_v, jnp.zeros_like(push), most, world, self.steps, dt
+            push,
+            in_q,
+            in_v,
+            jnp.zeros_like(push),
+            most,
+            world,
+            self.steps,
+            dt,
+            self.lag,
+            self.missed,
+            self.is_exact,
         )
 
 
@@ -63,6 +93,13 @@ def has_wrong_model(world: Uncertainty) -> bool:
 
 def check_bounded(world: Uncertainty, filt: SafetyFilter) -> None:
     check_uncertainty(world, filt.system, filt.dt)
+    if world.lag or world.smoothing:
+        check_lag(filt)
+    if world.missed and (world.smoothing or (filt._lag and filt._lag.smoothing is not None)):
+        raise ValueError(
+            "A smoothed command is not the one that the guard tested, so it must not stay on. "
+            "Give smoothing or missed, and not both."
+        )
     if isinstance(world.disturbance, UserFunction):
         raise ValueError("A guarantee needs a bound as the disturbance, not a function.")
 
@@ -75,6 +112,22 @@ def errors_of(
     acceleration: np.ndarray | None = None,
 ) -> Errors:
     """At speeds up to `widths`, for a brake within ±`brake` or for a given most `acceleration`."""
+    errors = _plant_errors(world, filt, widths, brake, acceleration)._replace(missed=world.missed)
+    if not (world.lag or world.smoothing or filt._lag):
+        return errors
+    times, smoothing, force = lag_model(world, filt)
+    model = errors.model + force / float(filt.system._point_mass or 1)
+    lag = lag_margins(filt, times, smoothing, errors.disturbance + model)
+    return errors._replace(model=model, force=errors.force + force, lag=lag)
+
+
+def _plant_errors(
+    world: Uncertainty,
+    filt: SafetyFilter,
+    widths: np.ndarray,
+    brake: np.ndarray,
+    acceleration: np.ndarray | None,
+) -> Errors:
     system, n, m = filt.system, filt.system.n, filt.system.m
     survey = Survey(filt.safe_set.region, 0)
     points = survey.draw(Sides.of(filt.safe_set.velocity, n), widths, 4 * BATCH)

@@ -3,6 +3,7 @@
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
@@ -63,10 +64,11 @@ def _motion_claims(filt: SafetyFilter, world: Uncertainty, key: PRNGKeyArray) ->
     reserve = _reserve_claim(filt, errors, key)
     costs = {name: _cost(filt, world, errors, less, widths) for name, less in kinds.items()}
     shortfall = _shortfall(filt, world, errors, widths)
-    provable = (
-        filt.uncertainty is not None and not safe_set.constraints and reserve.status == PROVED
-    )
-    provable = provable and not {"noise", "model"} & set(kinds)
+    provable = filt.uncertainty is not None and reserve.status == PROVED
+    if filt.safe_set._states().stopping.is_uncertain:
+        provable &= not safe_set.constraints and set(kinds) <= {"disturbance", "delay"}
+    else:  # The model is exact, and the path across a delay is tested only to within its sag.
+        provable &= not (safe_set.constraints and errors.steps)
     tried = None
     if not provable and not shortfall and reserve.status != REFUTED and filt.dt:
         tried = hostile_runs(filt, key, _worst_case(filt, world))
@@ -80,6 +82,8 @@ def _motion_claims(filt: SafetyFilter, world: Uncertainty, key: PRNGKeyArray) ->
             figures |= {"sigmas": world.sigmas, "chance": chance}
             text += f" It is covered to {world.sigmas:g} sigma,"
             text += f" which a call exceeds with chance {chance:.2g}."
+        if name == "lag" and len(safe_set.region.cells) == 1 and errors.lag is not None:
+            text += f" A convex region's walls are spared {errors.lag.margin.min():.3g} of it."
         if name == "model":
             text += f" It adds up to {show(errors.model)} to the acceleration, by sampling."
         if shortfall or reserve.status == REFUTED:
@@ -98,6 +102,11 @@ def _kinds(world: Uncertainty, errors: Errors) -> dict[str, Errors]:
         "model": (has_wrong_model(world), {"model": 0 * errors.model}),
         "noise": (errors.noise.any(), {"noise": 0 * errors.noise}),
         "delay": (errors.steps > 0, {"steps": 0}),
+        "missed": (errors.missed > 0, {"missed": 0}),
+        "lag": (
+            errors.lag is not None,
+            {"lag": None, "model": errors.model * has_wrong_model(world)},
+        ),
     }
     return {name: errors._replace(**less) for name, (there, less) in without.items() if there}  # type: ignore[arg-type]
 
@@ -121,6 +130,14 @@ def _cost(
 def _shortfall(filt: SafetyFilter, world: Uncertainty, errors: Errors, widths: np.ndarray) -> str:
     """Why the filter's margins do not cover the errors, if they do not."""
     safe_set, bounds, dt = filt.safe_set, filt.safe_set._bounds, filt.dt or 0.0
+    if errors.missed > filt._missed:
+        return f"The filter was designed for {filt._missed} lost commands in a row. {_ADVICE}"
+    if errors.lag is not None:
+        if filt._lag is None:
+            return f"The filter was designed for no lag. {_ADVICE}"
+        pairs = zip(*(jax.tree.leaves(one) for one in (errors.lag, filt._lag)), strict=True)
+        if any(np.any(needed > 1.000001 * own) for needed, own in pairs):
+            return f"The filter's margins for its lag are too small for this one. {_ADVICE}"
     if bounds is not None and bounds.source is not None:
         noise = np.stack([bounds.position_noise, bounds.velocity_noise])
         # A search for the model's error varies a little with the speeds that it covers.
@@ -128,7 +145,11 @@ def _shortfall(filt: SafetyFilter, world: Uncertainty, errors: Errors, widths: n
         covered = np.all(errors.push <= spare * bounds.push) and np.all(
             errors.noise <= 1.000001 * noise
         )
-        if safe_set.braking is not None and not isinstance(safe_set.braking, Ball):
+        if (
+            bounds.push.any()
+            and safe_set.braking is not None
+            and not isinstance(safe_set.braking, Ball)
+        ):
             return f"The margins are derived for a braking set that is a Ball. {_ADVICE}"
         if covered and errors.steps <= bounds.steps:
             return ""
@@ -162,7 +183,7 @@ def _reserve_claim(filt: SafetyFilter, errors: Errors, key: PRNGKeyArray) -> Cla
     if filt.system._point_mass is not None:
         mass, lead = float(filt.system._point_mass), errors.lead(gamma, dt) * designed
         speeds, braking = Sides.of(safe_set.velocity, n), Sides.of(safe_set.braking, n)
-        marks = speeds.available - speeds.taken_by(errors.push * (errors.steps + 1) * dt)
+        marks = speeds.available - speeds.taken_by(errors.push * errors.holds * dt)
         pushed = float(np.max(braking.taken_by(errors.push) / braking.available, initial=0))
         needed = mass * (1 + lead * pushed) * braking_bound(filt, inputs)
         needed += inputs.taken_by(errors.reserve(gamma, dt, designed and safe_set.braking is None))
@@ -172,11 +193,15 @@ def _reserve_claim(filt: SafetyFilter, errors: Errors, key: PRNGKeyArray) -> Cla
             # The undoing must neither raise the margins, nor carry v over its mark.
             longest = max(braking.gauge(top_speeds(safe_set, safe_set.braking, gamma)), 1 / rate)
             gained = lead * pushed * most_taken(speeds, safe_set.braking)
-            settles = pushed * dt * (errors.steps + 2) <= 1 / gamma
+            settles = pushed * dt * (errors.holds + 1) <= 1 / gamma
             settles &= bool(np.all(gained <= marks / (longest + dt)))
         if (effort := Effort.against(inputs, needed)).is_met:
             at_once = not len(speeds.d) or float(filt.gains.alpha_min) * dt >= 1 - 1e-6
-            status = PROVED if errors.acceleration is None and settles and at_once else ESTIMATED
+            status = (
+                PROVED
+                if errors.is_exact or (errors.acceleration is None and settles and at_once)
+                else ESTIMATED
+            )
             return Claim("reserve", status, f"{said} {effort}.", figures=effort.figures)
     effort = searched_effort(filt, key, reserve=errors.reserve(gamma, dt, designed))
     status, ending = (ESTIMATED, " (a search).") if effort.is_met else (REFUTED, f". {_ADVICE}")

@@ -1,5 +1,6 @@
 """The claims that follow from the safe set's geometry alone."""
 
+import jax.numpy as jnp
 import numpy as np
 from scipy.spatial.distance import cdist
 
@@ -21,9 +22,11 @@ def resting_margin(safe_set: SafeSet) -> float:
     """How far from a wall the robot can rest, at most: ε/γ, and what uncertainty adds."""
     if safe_set._bounds is None:
         return shrink_of(safe_set)
-    brake = safe_set._states().stopping.brake
-    bounds = np.asarray(safe_set._bounds.at_end(brake, 0 * safe_set.gamma))
-    return shrink_of(safe_set) + float(np.max(np.abs(np.asarray(safe_set.region.normals)) @ bounds))
+    normals, bounds = np.asarray(safe_set.region.normals), safe_set._bounds
+    margins = np.abs(normals) @ bounds.at_end(safe_set._states().stopping.brake, 0 * safe_set.gamma)
+    if bounds.lag is not None and len(safe_set.region.cells) == 1:
+        margins -= bounds.lag.spared(jnp.asarray(normals))
+    return shrink_of(safe_set) + float(np.max(margins))
 
 
 def deepest_shrink(safe_set: SafeSet) -> float:

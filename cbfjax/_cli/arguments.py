@@ -37,6 +37,7 @@ def build_parser() -> argparse.ArgumentParser:
     for name, purpose in _COMMANDS.items():
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         _add_options(name, command)
+    _add_fit_options(commands.add_parser("fit", help="find a robot's lag, delay and drag in a log"))
     commands.add_parser("list", help="list the bundled scenarios")
     zones = commands.add_parser("zones", help="list what each zone of a map is taken for")
     zones.add_argument("file", type=Path, help="a map, a fence or a list of zones")
@@ -95,6 +96,20 @@ def _probability(text: str) -> float:
         if 0 < float(text) < 1:
             return float(text)
     raise argparse.ArgumentTypeError(f"expected a probability such as 1e-3, got {text!r}")
+
+
+def _add_fit_options(command: argparse.ArgumentParser) -> None:
+    add, motion = command.add_argument, command.add_mutually_exclusive_group(required=True)
+    add("log", type=Path, help="a CSV file whose columns have names")
+    add("--commands", nargs="+", required=True, metavar="COLUMN", help="accelerations, one an axis")
+    motion.add_argument("--velocities", nargs="+", metavar="COLUMN", help="as they were measured")
+    motion.add_argument("--positions", nargs="+", metavar="COLUMN", help="in place of velocities")
+    add("--time", default="t", metavar="COLUMN", help="by default, t")
+    add("--time-unit", type=float, default=1.0, metavar="SECONDS", help="1e-6 for microseconds")
+    add("--dt", type=float, metavar="SECONDS", help="the filter's hold, if it is not the log's")
+    add("--smoothing", type=float, default=0.0, metavar="SECONDS", help="of the filter's commands")
+    add("--no-drag", dest="drag", action="store_false", help="count any drag as a disturbance")
+    add("--picture", type=Path, metavar="FILE", help="by default, LOG.fit.png")
 
 
 def _whole(least: int) -> Callable[[str], int]:

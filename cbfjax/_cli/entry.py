@@ -40,6 +40,10 @@ def _dispatch(args: argparse.Namespace) -> int:
         picks = {key: getattr(args, key) for key in ("keep_out", "allow", "forbid", "ignore")}
         print("\n".join(zone_lines(args.file, Options(**picks))))
         return 0
+    if args.command == "fit":
+        from .fit import fit
+
+        return fit(args)
 
     from . import setup
 

@@ -33,6 +33,8 @@ class Signature:
             self.options["pending"] = (*self.rows, one._delay, m)
         if "pending" in self.options and isinstance(filt, SetpointFilter):
             raise ValueError("A SetpointFilter takes no pending inputs.")
+        if one._lag is not None:
+            self.options["acting"] = (*self.rows, *one._lag.acting_shape)
         self.sightings = None if obstacles is None else Sightings(one, obstacles, self.dtype)
 
     def arguments(self, command: str) -> dict[str, tuple[int, ...]]:

@@ -62,6 +62,7 @@ class Step:
         *,
         velocity: Any = None,
         position: Any = None,
+        acting: Any = None,
     ) -> Any:
         name, command = "u_nom", u_nom
         if u_nom is None or velocity is not None or position is not None:
@@ -70,15 +71,19 @@ class Step:
             self._one_of()
         own = self._signature
         arrays = [self._array("x", x, own.state), self._array(name, command, own.command)]
+        if acting is not None and "acting" not in own.options:
+            raise ValueError("acting is for a filter designed for a lag. Leave it out.")
         if pending is not None and not np.size(pending):
             pending = None
         if (obstacles is not None and not own.sightings) or (
             pending is not None and "pending" not in own.options
         ):
             self._compile_late(obstacles, pending)
-            return self(x, u_nom, obstacles, pending, velocity=velocity, position=position)
+            return self(
+                x, u_nom, obstacles, pending, velocity=velocity, position=position, acting=acting
+            )
         if own.options:
-            given = {"pending": pending}
+            given = {"pending": pending, "acting": acting}
             arrays += [self._array(key, given[key], shape) for key, shape in own.options.items()]
         if own.sightings:
             arrays += own.sightings.arrays(obstacles)

@@ -90,14 +90,6 @@ class Constraint(eqx.Module):
         return {f"the margins of {type(self).__name__} cover the whole segment": "unknown"}
 
 
-def named_kinds(parent: type[Constraint] = Constraint) -> dict[str, type[Constraint]]:
-    """The imported kinds that have a `saved_as` of their own. The first to take a name keeps it."""
-    kinds = {name: parent} if (name := vars(parent).get("saved_as")) else {}
-    for child in parent.__subclasses__():
-        kinds = named_kinds(child) | kinds
-    return kinds
-
-
 class _ByMargins(LocalConstraint):
     constraint: Constraint
 

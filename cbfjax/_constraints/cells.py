@@ -10,6 +10,7 @@ from .._kernel import if_any
 from .._linalg import matmul
 from .._solvers.basis import pick
 from .._stopping.brake import Segment
+from .._stopping.lag import Lag
 from .._stopping.stopping import Stopping
 from .local import QpConstraint
 from .operating_point import OperatingPoint
@@ -24,8 +25,11 @@ class Cells(eqx.Module):
     offsets: Float[Array, "cells faces"]
 
     @staticmethod
-    def of(region: Region) -> "Cells":
-        return Cells(region, *cell_faces(region))
+    def of(region: Region, lag: Lag | None = None) -> "Cells":
+        normals, offsets = cell_faces(region)
+        if lag is not None and len(offsets) == 1:
+            offsets += lag.spared(normals)
+        return Cells(region, normals, offsets)
 
     def __len__(self) -> int:
         return len(self.offsets)

@@ -53,7 +53,7 @@ def _tightened(
     return (
         values.before - stopping.tightening(sensitivity, now.segment.time, lever),
         values.after - stopping.tightening(sensitivity, now.ahead.time, lever),
-        lever * sensitivity(stopping.bounds.one_step(stopping.brake, now.segment)),
+        lever * sensitivity(stopping.bounds.one_step(stopping.brake, now.segment, now.dt)),
     )
 
 

@@ -17,6 +17,7 @@ from .._geometry import widest_margin
 from .._limits import Ball, Limits, scaled
 from .._sides import Sides
 from .._stopping.bounds import NOISE_DRIFT
+from .._systems.multirotor import Multirotor
 from .._systems.uncertainty import Uncertainty
 from .ellipsoid import Braking, Fitter
 
@@ -27,7 +28,7 @@ _SHARPNESS = 20.0
 _MOST_GAMMA_DT = 0.5  # the proof allows 2, but then the last of the speed goes in a single hold
 _STAND_OFF = 0.01  # of the stopping distance, and at most of the narrowest cell or passage
 _DRIFTING_ALPHA = 4.0  # in units of γ; it bounds the change of speed in one hold
-# Undoing a push takes the share κ·dt·(d + 1) of it again, and noise in v takes 3κ times itself.
+# Undoing a push takes the share κ·horizon of it again, and noise in v takes 3κ times itself.
 # So a lower γ leaves more of the input for braking, and pays with 1/(2γ²T) of stopping distance
 # and a slower last approach. γ is lowered until the first is at most _MOST_LEAD of the push and
 # _LEAD_SHARE of the input, and the second at most _NOISE_SHARE of the input.
@@ -48,7 +49,8 @@ class Plan(NamedTuple):
 
 def plan_for(base: SafetyFilter, world: Uncertainty | None, share: float = 1.0) -> Plan:
     """The brake for `base`, in a world whose uncertainty is `share` of the stated one."""
-    is_point = base.system._point_mass is not None
+    # Drag only helps a multirotor to brake.
+    is_point = base.system._point_mass is not None or type(base.system) is Multirotor
     if base.inputs is None:
         return _unlimited(base, world, share)
     if is_point and (world is None or not has_wrong_model(world)):
@@ -66,8 +68,10 @@ def _gamma(base: SafetyFilter, widths: np.ndarray, radii: np.ndarray) -> float:
 def _calmer(gamma: float, dt: float, errors: Errors, pushed: float, noisy: float) -> float:
     """γ for a push that takes the share `pushed` of the inputs, and noise that takes `noisy`·κ."""
     rates = [math.inf]
+    if errors.missed:  # A brake that stays on must not reverse.
+        gamma = min(gamma, BRAKING_SHARE / (dt * (errors.missed + 1)))
     if pushed > 0:
-        rates.append(min(_MOST_LEAD, _LEAD_SHARE / pushed) / (dt * (errors.steps + 1)))
+        rates.append(min(_MOST_LEAD, _LEAD_SHARE / pushed) / errors.horizon(dt))
     if noisy > 0:
         rates.append(_NOISE_SHARE / (NOISE_DRIFT * noisy))
     return min(gamma, 1 / max(1 / min(rates) - dt / 2, 1e-12))
@@ -78,7 +82,7 @@ def _unlimited(base: SafetyFilter, world: Uncertainty | None, share: float) -> P
     gamma = _MOST_GAMMA_DT / base.dt
     if world is None:
         return Plan(None, base.safe_set.velocity, gamma)
-    gamma /= 1 + round(world.delay / base.dt)
+    gamma /= 1 + round(world.delay / base.dt) + world.missed
     widths = top_speeds(base.safe_set, None, gamma)
     errors = errors_of(world, base, widths, gamma * widths).times(share)
     return Plan(None, base.safe_set.velocity, gamma, errors)
@@ -92,10 +96,14 @@ def _for_point(base: SafetyFilter, world: Uncertainty | None, share: float) -> P
         raise Unmet("The inputs must have 0 strictly inside them, or the robot cannot stop.")
     if not len(inputs.available):
         return _unlimited(base, world, share)
-    if world is None:
+    errors = None if world is None else errors_of(world, base, np.ones(n), np.ones(n)).times(share)
+    if errors is None or errors.is_exact:
         braking = scaled(base.inputs, BRAKING_SHARE / mass)
         radii = _inscribed(inputs, finite=False) * BRAKING_SHARE / mass
-        return Plan(braking, velocity, _gamma(base, top_speeds(base.safe_set, braking), radii))
+        gamma = _gamma(base, top_speeds(base.safe_set, braking), radii)
+        return Plan(
+            braking, velocity, _calmer(gamma, dt, errors, 0, 0) if errors else gamma, errors
+        )
 
     def left(reserve: np.ndarray) -> np.ndarray:
         sides = inputs.less((1 - BRAKING_SHARE) * inputs.available + inputs.taken_by(reserve))
@@ -103,7 +111,6 @@ def _for_point(base: SafetyFilter, world: Uncertainty | None, share: float) -> P
             raise Unmet("The uncertainty takes all of the input.")
         return _inscribed(sides) / mass
 
-    errors = errors_of(world, base, np.ones(n), np.ones(n)).times(share)
     radii = left(errors.force)
     shares = (float(np.linalg.norm(b / radii)) for b in (errors.push, errors.noise[1]))
     gamma = _calmer(
@@ -115,7 +122,7 @@ def _for_point(base: SafetyFilter, world: Uncertainty | None, share: float) -> P
         raise Unmet("The uncertainty takes all of the input.")
     # The margins must not grow while a push is undone near rest.
     gamma = min(
-        gamma, 0.99 / max(np.linalg.norm(errors.push / radii) * dt * (errors.steps + 2), 1e-12)
+        gamma, 0.99 / max(np.linalg.norm(errors.push / radii) * dt * (errors.holds + 1), 1e-12)
     )
     return Plan(Ball(radii[0] if np.ptp(radii) == 0 else radii), velocity, float(gamma), errors)
 

@@ -22,7 +22,7 @@ from .._limits import Limits
 from .._safe_set import SafeSet
 from .._sides import Sides
 from .._systems.base import System
-from .._systems.uncertainty import Uncertainty
+from .._systems.uncertainty import Uncertainty, with_own_lag
 from .bounded import Plan, Unmet, fitting_stand_off, plan_for, with_fixed_gains
 from .paper_rule import design_for_paper_brake
 
@@ -76,6 +76,7 @@ def design(
     ```
     """
     constraints = tuple(constraints) if isinstance(constraints, Iterable) else (constraints,)
+    uncertainty = with_own_lag(uncertainty, system)
     extended = bool(constraints) or uncertainty is not None
     rule = ("bounded" if extended else "brake") if rule is None else rule
     if rule not in ("bounded", "brake", "paper"):
@@ -137,7 +138,9 @@ def _plan_for_paper_brake(
         gamma, inputs = float(safe_set.gamma), Sides.of(base.inputs, base.system.m)
         widths = top_speeds(base.safe_set, None, gamma)
         errors = errors_of(world, base, widths, gamma * widths).times(share)
-        most = min(gamma, 0.5 / (base.dt * (errors.steps + 1)))
+        most = min(
+            gamma, 0.5 / (base.dt * errors.holds if errors.is_exact else errors.horizon(base.dt))
+        )
         taken = inputs.taken_by(errors.reserve(most, base.dt)) + 0.05 * np.abs(inputs.available)
         try:
             left = None if base.inputs is None else inputs.less(taken).as_limits()
@@ -192,6 +195,8 @@ def _why_not(
     return (
         f"{error} The largest uncertainty that can be met is {_floored(100 * low)}% of this one"
         f"{': ' * bool(largest)}{', '.join(largest)}. Lower it, or raise the limits."
+        + " A narrower range of lags, or smoothing, takes less."
+        * bool(world.lag)
     )
 
 

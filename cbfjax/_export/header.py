@@ -15,6 +15,8 @@ _MEANINGS = {
     "velocity": "the velocity that is wanted",
     "position": "the position that is wanted",
     "pending": "the inputs that were sent and have not yet acted, oldest first",
+    "acting": "the input that acts now: zeros at the start, then the last next_acting",
+    "next_acting": "what to pass back as acting, if u is sent",
     "u": "the input to apply: always finite and within the limits",
     "next_x": "the set-point to send, and to pass back as x",
     "status": "each robot's. The first that is not 0 is returned",

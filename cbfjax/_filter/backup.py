@@ -25,7 +25,8 @@ def backup_inputs(now: OperatingPoint, limits: Limits | None, full_braking: Flag
     brake, onward = input_for(-now.brake_rate * now.v - now.drift), input_for(now.v)
     if full_braking is False:
         return BackupInputs(brake, brake, onward)
-    time = jnp.maximum(now.segment.time, now.dt) if limits is None else now.dt
+    hold = now.dt * (now.stopping.missed + 1)  # It must not reverse, however long it stays on.
+    time = jnp.maximum(now.segment.time, hold) if limits is None else hold
     step = (now.brake_rate - 1 / time) * onward
     share = jnp.clip(Sides.traced(limits, brake).share_within(brake, step), 0, 1)
     return BackupInputs(brake, brake + jnp.where(full_braking, share, 0) * step, onward)

@@ -7,6 +7,7 @@ from .._arrays import Jittable, UserFunction
 from .._limits import Limits
 from .._safe_set import SafeSet
 from .._solvers.base import Solver
+from .._stopping.lag import Lag
 from .._systems.base import System
 from .gains import Gains
 
@@ -35,3 +36,11 @@ class BaseFilter(Jittable):
     def _delay(self) -> int:
         """The holds of delay that it was designed for."""
         return 0 if self.safe_set._bounds is None else self.safe_set._bounds.steps
+
+    @property
+    def _lag(self) -> Lag | None:
+        return None if self.safe_set._bounds is None else self.safe_set._bounds.lag
+
+    @property
+    def _missed(self) -> int:
+        return 0 if self.safe_set._bounds is None else self.safe_set._bounds.missed

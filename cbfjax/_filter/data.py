@@ -63,6 +63,8 @@ def problem_data(
     )
     # Traced values escape the constructors' checks.
     in_range = (brake.gamma > 0) & (states.stopping.epsilon > 0) & ~is_too_coarse(brake.gamma, dt)
+    if filt._missed:
+        in_range &= ~is_too_coarse(brake.gamma, 2 * dt * (filt._missed + 1))
     if brake.limits is not None:
         in_range &= room(brake.limits, jnp.zeros(n, x.dtype)) > 0
     valid = known & wanted & in_range

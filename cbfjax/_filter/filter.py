@@ -17,7 +17,7 @@ from .._systems.base import System, input_for
 from .._systems.obstacles import Obstacles
 from .._systems.uncertainty import Uncertainty
 from .base import BaseFilter
-from .call import call_filter
+from .call import acting_after, call_filter, checked_acting
 from .data import midway
 from .gains import Gains
 
@@ -105,7 +105,13 @@ class SafetyFilter(BaseFilter):
             check_guardable(self, "A braking set, constraints and uncertainty")
 
     def __call__(
-        self, x: Any, u_nom: Any, obstacles: Obstacles | None = None, pending: Any = None
+        self,
+        x: Any,
+        u_nom: Any,
+        obstacles: Obstacles | None = None,
+        pending: Any = None,
+        *,
+        acting: Any = None,
     ) -> Any:
         """Filter `u_nom` at the state `x`, in the precision of `x`.
 
@@ -113,15 +119,28 @@ class SafetyFilter(BaseFilter):
             obstacles: those seen now, for the safe set's `Avoid`.
             pending: the inputs that were sent and have not yet acted, oldest first. The state is
                 predicted across them. A filter designed for a delay needs one for each hold of it.
+            acting: for a filter designed for a lag, the input that acts now: zeros at the start,
+                and then the last call's `.acting`.
 
         Returns:
             `.u`, `.ok`, `.status`, `.alpha` and `.m`. With a braking set, constraints or an
-            uncertainty, also `.guard`, `.clearance` and `.nearest`.
+            uncertainty, also `.guard`, `.clearance` and `.nearest`. With a lag, also `.acting`.
         """
         x = self.system.layout.checked(x)
         u_nom = shaped("u_nom", u_nom, (self.system.m,)).astype(x.dtype)
         check_obstacles(self, obstacles)
-        return call_filter(self, x, u_nom, obstacles, checked_pending(self, pending, x.dtype))
+        pending, acting = (
+            checked_pending(self, pending, x.dtype),
+            checked_acting(self, acting, x.dtype),
+        )
+        return call_filter(self, x, u_nom, obstacles, pending, acting=acting)
+
+    def acting_after(self, acting: Any, held: Any) -> Array:
+        """In place of the `.acting` of a call whose command was lost, so that `held` stayed on."""
+        held = shaped("held", held, (self.system.m,))
+        if (acting := checked_acting(self, acting, held.dtype)) is None:
+            raise ValueError("acting_after is for a filter designed with Uncertainty(lag=...).")
+        return acting_after(cast(self, held.dtype), acting, held)
 
     def brake(self, x: Any) -> Float[Array, " m"]:
         """The input that keeps the stopping point where it is. It is not cut to the limits."""
@@ -156,6 +175,9 @@ def check_guardable(filt: SafetyFilter, what: str) -> None:
     bounds = filt.safe_set._bounds
     if bounds is not None and bounds.dt != filt.dt:
         raise ValueError(f"The safe set's margins are for dt = {bounds.dt:g}. Design it again.")
+    gamma, longest = filt.safe_set.gamma, filt.dt * (filt._missed + 1)
+    if filt._missed and not is_traced(gamma) and is_too_coarse(float(gamma), 2 * longest):
+        raise ValueError(f"A brake that stays on must not reverse: lower gamma to {1 / longest:g}.")
 
 
 def check_obstacles(filt: SafetyFilter, obstacles: Any) -> None:

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._arrays import recomputed
-from .._constraints.local import Flags, StateCheck
+from .._constraints.base import Constraint
+from .._constraints.holds import for_every_hold
+from .._constraints.local import Flags, LocalConstraint, StateCheck
 from .._kernel import changing_as, fits_in_kernel, in_kernel
 from .._limits import trim
 from .._solvers.basis import argmax, pick
@@ -54,7 +56,12 @@ def _any(flags: list[Flags]) -> Flags:
 def prepare(filt: BaseFilter, data: ProblemData) -> tuple[CellProblem, list[StateCheck]]:
     """All that does not depend on the cell."""
     now, states = data.now, data.states
-    constraints = *states.speed_limits, *(one._at(now) for one in states.constraints), *data.added
+    shared: list[Constraint | LocalConstraint] = [
+        *states.speed_limits,
+        *states.constraints,
+        *data.added,
+    ]
+    constraints = tuple(for_every_hold(one, now) for one in shared)
     checks = [one.check(now) for one in constraints]
     valid = functools.reduce(operator.and_, [one.finite for one in checks], data.valid)
     urgent = _any([flag for one in checks for flag in (one.blocked, one.full_braking)])
@@ -70,7 +77,9 @@ def in_cell(filt: BaseFilter, problem: CellProblem, cell: Array) -> CellProblem:
     now, cells = problem.data.now, problem.data.states.cells
     walls = cells.blended(now, _m(problem.data), cell) if filt._blends else cells.choice(cell)
     clearance = jnp.minimum(problem.clearance, jnp.min(walls.margins(Segment.at(now.segment.end))))
-    return problem._replace(constraints=(walls, *problem.constraints), clearance=clearance)
+    return problem._replace(
+        constraints=(for_every_hold(walls, now), *problem.constraints), clearance=clearance
+    )
 
 
 def _m(data: ProblemData) -> Array:
@@ -94,7 +103,7 @@ def decide(
 
     def attempt(cell: Array) -> Attempt:
         state = sqp(in_cell(filt, problem, cell), relaxation, minimise)
-        wall_rows = cells.choice(cell).rows(now.trying(state.u))
+        wall_rows = for_every_hold(cells.choice(cell), now).rows(now.trying(state.u))
         active = state.answers.active - OWN_ROWS
         at_a_wall = jnp.any((active >= 0) & (active < sum(len(rows[0]) for rows in wall_rows)))
         usable = (state.relaxation == NOMINAL) & data.valid

@@ -37,4 +37,18 @@ class GuardedOutput(NamedTuple):
     nearest: Int[Array, ""]
 
 
-Output = FilterOutput | GuardedOutput
+class LaggedOutput(NamedTuple):
+    """A `GuardedOutput`, and `acting`: what to pass to the next call, if `u` is sent."""
+
+    u: Float[Array, " m"]
+    ok: Bool[Array, ""]
+    status: Int[Array, ""]
+    alpha: Float[Array, ""]
+    m: Float[Array, ""]
+    guard: Float[Array, ""]
+    clearance: Float[Array, ""]
+    nearest: Int[Array, ""]
+    acting: Float[Array, "... m"]
+
+
+Output = FilterOutput | GuardedOutput | LaggedOutput

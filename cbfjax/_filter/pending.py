@@ -78,12 +78,13 @@ class PathCheck(LocalConstraint):
         return out._replace(ok=out.ok & ~outside, status=status)
 
 
-def check_path(filt: BaseFilter, path: Array, obstacles: Obstacles | None) -> PathCheck:
+def check_path(filt: BaseFilter, x: Array, path: Array, obstacles: Obstacles | None) -> PathCheck:
+    """Under a lag, the `path` is that of the point which leads the robot at `x`."""
     states, dt = filt.safe_set._states(), filt.dt or 0.0
     (qs, vs), eps = filt.system.layout.split(path), 8 * float(jnp.finfo(path.dtype).eps)
     rounding = eps * jnp.sum(jnp.abs(qs[0]) + jnp.abs(qs[-1]))
 
-    def is_within(hold: tuple[Array, Array, Array]) -> Array:
+    def is_within(hold: tuple[Array, Array, Array], dt: float) -> Array:
         # The arc lies in the triangle of its two ends and the point where their tangents meet.
         q, v, end = hold
         depth = states.cells.depth(jnp.stack([q, q + v * dt / 2, end]))
@@ -93,8 +94,10 @@ def check_path(filt: BaseFilter, path: Array, obstacles: Obstacles | None) -> Pa
     def touches(piece: tuple[Segment, Array, Array]) -> tuple[Array, Array]:
         (chord, sag, number), fixed, seen = piece, jnp.asarray(False), jnp.asarray(False)
         time, span = jnp.maximum(number - 1, 0) * dt / 2, jnp.minimum(number, 1) * dt / 2
-        then = states.seeing(None if obstacles is None else obstacles._later(time))
-        for one in then.constraints:
+        then = None if obstacles is None else obstacles._later(time)
+        if then is not None and filt._lag is not None:
+            then = then._moved(jnp.minimum(number, 1) * jnp.max(filt._lag.times))
+        for one in states.seeing(then).constraints:
             if isinstance(one, Avoid) and one._sees:
                 rests = states.stopping.is_at_rest(chord.time, dt)
                 seen |= one._passing(chord, span, rests) < sag - rounding
@@ -103,6 +106,12 @@ def check_path(filt: BaseFilter, path: Array, obstacles: Obstacles | None) -> Pa
         return fixed, seen
 
     chords, sags = chords_of(filt, path)
+    q, v = filt.system.layout.split(x)
+    within = is_within((q, v, q), 0.0) & (filt.safe_set.region.margin(q) >= -rounding)
+    if len(path) > 1:
+        within &= jnp.all(lax.map(lambda hold: is_within(hold, dt), (qs[:-1], vs[:-1], qs[1:])))
+    chords = chords._replace(
+        start=chords.start.at[0].set(q), time=chords.time.at[0].set(states.stopping.brake.time(v))
+    )
     fixed, seen = lax.map(touches, (chords, sags, jnp.arange(len(sags), dtype=path.dtype)))
-    within = lax.map(is_within, (qs[:-1], vs[:-1], qs[1:]))
-    return PathCheck(~jnp.all(within) | jnp.any(fixed), jnp.any(seen), jnp.any(seen) & ~seen[0])
+    return PathCheck(~within | jnp.any(fixed), jnp.any(seen), jnp.any(seen) & ~seen[0])

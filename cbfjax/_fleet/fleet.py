@@ -18,10 +18,11 @@ from .._constraints.nearest import (
 )
 from .._constraints.neighbours import Neighbours
 from .._constraints.walls import Walls
-from .._filter import GuardedOutput, SafetyFilter
-from .._filter.call import call_filter
+from .._filter import SafetyFilter
+from .._filter.call import call_filter, look_ahead
 from .._filter.filter import check_guardable, check_obstacles, checked_pending
-from .._filter.pending import chords_of, path_across
+from .._filter.outputs import Output
+from .._filter.pending import chords_of
 from .._limits import gauge
 from .._linalg import norm
 from .._stopping.stopping import FAR
@@ -56,11 +57,22 @@ class Fleet(Jittable):
         if not isinstance(filt, SafetyFilter):
             raise ValueError(f"filt must be a SafetyFilter, got {type(filt).__name__}.")
         check_guardable(filt, "The planes between robots")
+        if filt._missed:
+            raise ValueError(
+                "A robot that misses a command keeps to a plane that its neighbour has moved, "
+                "so a fleet cannot promise anything. Design without missed, for a longer dt."
+            )
         self.filter, self.radius = filt, non_negative("radius", radius)
 
     def __call__(
-        self, xs: Any, u_noms: Any, obstacles: Obstacles | None = None, pending: Any = None
-    ) -> GuardedOutput:
+        self,
+        xs: Any,
+        u_noms: Any,
+        obstacles: Obstacles | None = None,
+        pending: Any = None,
+        *,
+        acting: Any = None,
+    ) -> Any:
         """Filter each robot's input. Every argument but `obstacles` has one row for each robot.
 
         A state that is not finite could be anywhere, so it makes every robot brake.
@@ -80,7 +92,10 @@ class Fleet(Jittable):
                 )
         if checked_pending(filt, None if pending is None else pending[0], xs.dtype) is None:
             pending = None
-        return call_fleet(self, xs, u_noms, obstacles, pending)
+        if acting is not None and as_float("acting", acting).shape[:1] != xs.shape[:1]:
+            raise ValueError(f"acting must have a row for each of the {len(xs)} robots.")
+        acting = None if acting is None else as_float("acting", acting)
+        return call_fleet(self, xs, u_noms, obstacles, pending, acting)
 
     def __repr__(self) -> str:
         return f"Fleet({self.filter!r}, radius={self.radius})"
@@ -88,23 +103,28 @@ class Fleet(Jittable):
 
 @jax.jit
 def call_fleet(
-    fleet: Fleet, xs: Array, u_noms: Array, obstacles: Obstacles | None, pending: Array | None
-) -> GuardedOutput:
+    fleet: Fleet,
+    xs: Array,
+    u_noms: Array,
+    obstacles: Obstacles | None,
+    pending: Array | None,
+    acting: Array | None = None,
+) -> Output:
     fleet = cast(fleet, xs.dtype)
     filt = fleet.filter
-    paths = (
-        xs[:, None] if pending is None else jax.vmap(path_across, (None, 0, 0))(filt, xs, pending)
-    )
+    paths, ahead = jax.vmap(look_ahead, (None, 0, 0, 0))(filt, xs, pending, acting)
 
-    def one(x: Array, u_nom: Array, own: Array | None, neighbours: Neighbours) -> Any:
-        return call_filter(filt, x, u_nom, obstacles, own, (neighbours,))
+    def one(
+        x: Array, u_nom: Array, own: Array | None, neighbours: Neighbours, acting: Array | None
+    ) -> Output:
+        return call_filter(filt, x, u_nom, obstacles, own, (neighbours,), acting)
 
-    return jax.vmap(one)(xs, u_noms, pending, _neighbours(fleet, paths))
+    return jax.vmap(one)(xs, u_noms, pending, _neighbours(fleet, paths, ahead), acting)
 
 
-def _neighbours(fleet: Fleet, paths: Array) -> Neighbours:
+def _neighbours(fleet: Fleet, paths: Array, xs: Array) -> Neighbours:
     """Each robot's, stacked."""
-    filt, count, xs = fleet.filter, len(paths), paths[:, -1]
+    filt, count = fleet.filter, len(xs)
     stopping, radii = filt.safe_set._states().stopping, jnp.broadcast_to(fleet.radius, (count,))
     finite = jnp.all(jnp.isfinite(xs)) & jnp.all(radii >= 0)
     starts, reaches, velocities, _ = jax.vmap(stopping.segment)(jnp.where(finite, xs, 0))

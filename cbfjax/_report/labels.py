@@ -9,6 +9,7 @@ from .._geometry import Region
 from .._setpoint import SetpointFilter
 from .._systems.base import System
 from .._systems.builtin import DoubleIntegrator, TwoLinkArm
+from .._systems.multirotor import Multirotor
 from .._systems.robots.joints import joints_of
 from .._systems.robots.robot import KinematicRobot, Robot
 from .._systems.underactuated import CartPole, SprungLoad
@@ -63,7 +64,7 @@ def _known_to(source: Labels) -> list[Label]:
         return [Label(name, "m") for name in ("east", "north", "up")[: source.dim * mapped]]
     if isinstance(source, Robot):
         return list(map(Label, source.joint_names, source.joint_units))
-    if isinstance(source, DoubleIntegrator):
+    if isinstance(source, DoubleIntegrator | Multirotor):
         return in_space(source.n)
     pairs = _BUILT_IN.get(type(source), ()) if isinstance(source, System | None) else source
     if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
@@ -76,7 +77,7 @@ def rates(labels: Sequence[Label], per: str = "/s") -> list[Label]:
 
 
 def inputs(system: System, labels: Sequence[Label]) -> list[Label]:
-    if isinstance(system, KinematicRobot):
+    if isinstance(system, KinematicRobot | Multirotor):
         return rates(labels, "/s²")
     is_known = isinstance(system, (DoubleIntegrator, *_BUILT_IN))
     if is_known or (isinstance(system, Robot) and joints_of(system._description).gears is None):

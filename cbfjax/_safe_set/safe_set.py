@@ -87,14 +87,17 @@ class SafeSet(Jittable):
         self._first_alike = first_alike(listed)
 
     def barrier(self, x: Any) -> Float[Array, ""]:
-        """B(x): at least 0 exactly in the safe set, and NaN if `x` holds a NaN."""
+        """B(x): at least 0 exactly in the safe set, and NaN if `x` holds a NaN.
+
+        Under a lag, this is for a robot that is not accelerating: the condition for a start.
+        """
         x = self._layout.checked(x)
         return (_compiled_barrier if self._is_guarded else _barrier)(self, x)
 
     def stop(self, x: Any) -> Float[Array, " n"]:
         """z, where the brake brings the state `x` to rest."""
         x = self._layout.checked(x)
-        return cast(self, x.dtype)._states().stopping.segment(x).end
+        return cast(self, x.dtype)._states().whole_way(x).end
 
     def sample(self, key: PRNGKeyArray, count: int) -> Float[Array, "count 2n"]:
         """`count` states drawn uniformly from the safe set. State i depends only on `key` and i."""
@@ -117,7 +120,7 @@ class SafeSet(Jittable):
 
     def _states(self) -> States:
         return States(
-            Cells.of(self.region),
+            Cells.of(self.region, None if self._bounds is None else self._bounds.lag),
             () if self.velocity is None else (Speed(self.velocity),),
             sharing_kinematics(self.constraints, self._first_alike),
             Stopping(self._layout, Brake(self.gamma, self.braking), self.epsilon, self._bounds),

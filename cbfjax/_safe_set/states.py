@@ -6,10 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._constraints.avoid import with_obstacles
+from .._constraints.avoid import Avoid, with_obstacles
 from .._constraints.base import Constraint
 from .._constraints.cells import Cells
 from .._constraints.speed import Speed
+from .._constraints.swept import Swept
+from .._linalg import norm
+from .._stopping.brake import Segment
 from .._stopping.stopping import Stopping
 from .._systems.obstacles import Obstacles
 
@@ -22,14 +25,37 @@ class States(NamedTuple):
     constraints: tuple[Constraint, ...]
     stopping: Stopping
 
+    def leading(self, x: Array) -> Array:
+        """The state that the filter runs on, for a robot that is not accelerating."""
+        (q, v), lag = self.stopping.layout.split(x), self.stopping.lag
+        return x if lag is None else self.stopping.layout.join(q + lag.total * v, v)
+
+    def whole_way(self, x: Array) -> Segment:
+        """From the robot itself to where it stops."""
+        segment, q = self.stopping.segment(self.leading(x)), self.stopping.layout.split(x)[0]
+        return segment._replace(start=q, reach=segment.reach + (segment.start - q))
+
+    def _lead_in(self, x: Array) -> Segment | None:
+        """Where a robot with a lag goes before its past is the filter's doing."""
+        if (lag := self.stopping.lag) is None:
+            return None
+        q, v = self.stopping.layout.split(x)
+        reach = jnp.max(lag.total) * v
+        return Segment(q, reach, self.stopping.brake.gamma * reach, jnp.zeros((), x.dtype))
+
     def cell_levels(self, x: Array) -> Float[Array, " cells"]:
-        return self.cells.levels(self.stopping.segment(x), self.stopping)
+        levels = self.cells.levels(self.stopping.segment(self.leading(x)), self.stopping)
+        if (first := self._lead_in(x)) is None:
+            return levels
+        return jnp.minimum(levels, self.cells.levels(first, self.stopping))
 
     def shared_level(self, x: Array) -> Float[Array, ""]:
         """The part of B(x) that is the same in every cell."""
-        stopping, segment = self.stopping, self.stopping.segment(x)
+        stopping, segment = self.stopping, self.stopping.segment(self.leading(x))
         levels = [jnp.min(one.rooms(stopping, segment.velocity)) for one in self.speed_limits]
         spares = [one._spare(segment, stopping) for one in self.constraints]
+        if (first := self._lead_in(x)) is not None:
+            spares += [_spare_along(one, first, stopping) for one in self.constraints]
         return _least(levels + [stopping.brake.gamma * one - stopping.epsilon for one in spares], x)
 
     def barrier(self, x: Array) -> Float[Array, ""]:
@@ -40,11 +66,21 @@ class States(NamedTuple):
         """The least margin of a state itself among the constraints."""
         return _least([one._clearance(q, v) for one in self.constraints], q)
 
+    def lagged(self, obstacles: Obstacles | None) -> Obstacles | None:
+        dodges = all(one.body._is_ball for one in self.constraints if isinstance(one, Avoid))
+        return None if obstacles is None else self.stopping.lagged(obstacles, dodges)
+
     def seeing(self, obstacles: Obstacles | None) -> "States":
         """The same, with obstacles given at run time."""
         if obstacles is None:
             return self
         return self._replace(constraints=with_obstacles(self.constraints, obstacles))
+
+
+def _spare_along(constraint: Constraint, chord: Segment, stopping: Stopping) -> Array:
+    """For a way that is not the brake's."""
+    sensitivity = constraint.sensitivity if isinstance(constraint, Swept) else norm
+    return jnp.min(constraint.margins(chord) - stopping.tightening(sensitivity, chord.time, 0.0))
 
 
 def _least(values: list[Array], like: Array) -> Array:

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from .._constraints.avoid import Avoid
-from .._constraints.base import Constraint, named_kinds
+from .._constraints.base import Constraint
+from .._constraints.kinds import named_kinds
 from .._store.kinds import arguments
 from .._systems.base import System
 from .._systems.body import Body

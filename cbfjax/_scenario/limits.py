@@ -5,6 +5,7 @@ import operator
 
 from .._limits import Ball, Box, Limits, Polytope
 from .._systems.base import System
+from .._systems.multirotor import Multirotor
 from .regions import robot_of
 from .table import Table
 
@@ -21,6 +22,8 @@ def read_limits(outer: Table, key: str, system: System) -> Limits | None:
 
 
 def _one(outer: Table, key: str, system: System) -> Limits:
+    if isinstance(system, Multirotor) and (key, outer.data[key]) == ("inputs", "multirotor"):
+        return system.inputs
     if isinstance(outer.data[key], str) and key != "braking":
         return getattr(robot_of(outer, key, system), key)
     table = outer.table(key).allow("lower", "upper", "radius", "normals", "offsets")

@@ -29,11 +29,18 @@ def read_system(table: Table, sources: Sources) -> System:
 
 def read_uncertainty(table: Table, sources: Sources) -> Uncertainty:
     table.allow("design", *arguments(Uncertainty))
-    spread = table.table("spread", {})
+    spread, lag = table.table("spread", {}), None
+    if isinstance(table.data.get("lag"), dict):
+        lag = tuple(map(table.table("lag").allow("lower", "upper").numbers, ("lower", "upper")))
+    elif "lag" in table:
+        lag = table.numbers("lag").tolist()
     with table.blamed():
         return Uncertainty(
             plant=read_system(table.table("plant"), sources) if "plant" in table else None,
             spread=spread.given(np.ndarray, *spread.data),
             **table.given(np.ndarray, "disturbance", "noise"),
             **table.given(float, "disturbance_period", "delay", "sigmas", "obstacle_error"),
+            lag=lag,
+            **table.given(float, "smoothing", "missed_chance"),
+            **table.given(int, "missed"),
         )

@@ -206,8 +206,8 @@ def _check_filter(filt: Any) -> None:
         raise ValueError("Set-points come at a fixed rate: give the filter a dt.")
     if filt.inputs is None or not surrounds_zero(filt.inputs, filt.system.n):
         raise ValueError("Give the filter acceleration limits as its inputs, with 0 inside them.")
-    if filt._delay:
+    if filt._delay or filt._lag is not None or filt._missed:
         raise ValueError(
             "Each set-point follows from the last, however late the robot acts on it. Design "
-            "without a delay, and count the lag that it causes in tracking_error."
+            "without a delay, a lag or lost commands, and count what they cause in tracking_error."
         )

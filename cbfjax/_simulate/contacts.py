@@ -82,12 +82,12 @@ def starts_safely(
     def is_inside(x: Array) -> Array:
         # Nothing more is asked of a robot at rest by the obstacles that have a speed bound.
         rests = seen is not None and _rests(experiment, states, experiment.layout.split(x)[1])
-        return states.seeing(_without_speed_bound(seen, rests)).barrier(x) >= -slack
+        return states.seeing(states.lagged(_without_speed_bound(seen, rests))).barrier(x) >= -slack
 
     inside = jnp.all(each(is_inside)(x0))
     if experiment.radius is None:
         return inside
-    starts, reaches = map(coordinates, each(states.stopping.segment)(x0)[:2])
+    starts, reaches = map(coordinates, each(states.whole_way)(x0)[:2])
     gaps = between_segments(
         [c[:, None] - c[None] for c in starts],
         [c[:, None] for c in reaches],

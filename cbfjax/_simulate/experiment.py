@@ -18,7 +18,7 @@ from .._safe_set import SafeSet
 from .._setpoint.guard import SetpointFilter, check_undisturbed
 from .._setpoint.runs import safe_starts
 from .._systems.layout import Layout
-from .._systems.uncertainty import Uncertainty, check_uncertainty
+from .._systems.uncertainty import Uncertainty, check_uncertainty, with_own_lag
 from .plant import StatefulPlant, check_plant
 from .policy import EachRobot, Policy, as_policy
 from .scene import Scene, as_scene
@@ -73,7 +73,7 @@ class Experiment(eqx.Module):
         seen = None if scene is None else scene(jnp.zeros_like(safe_set.gamma))
         if self.setpoints is not None and self.setpoints.jerk:
             safe_set, seen = safe_starts(self.setpoints._around(self.filt), seen)
-        if seen is None:
+        if (seen := safe_set._states().lagged(seen)) is None:
             return safe_set
         seeing = with_obstacles(safe_set.constraints, seen)
         return eqx.tree_at(lambda one: one.constraints, safe_set, seeing)
@@ -145,6 +145,7 @@ def plan(
     t1, step = duration("t1", t1), None if step is None else duration("step", step)
     tolerance = None if tolerance is None else duration("tolerance", tolerance)
     policy, world = as_policy(policy), Uncertainty() if uncertainty is None else uncertainty
+    world = with_own_lag(world, filt.system) or world
     check_uncertainty(world, filt.system, filt.dt)
     if plant is not None:
         check_plant(plant, world, filt.dt, t1)

@@ -21,6 +21,7 @@ from .._setpoint.runs import centred, driven
 from .._setpoint.smoothing import window_around
 from .._status import is_failure
 from .._systems.uncertainty import draw_plant, measure, sense
+from .actuators import Actuators, delivered, lagging, settled
 from .contacts import Nearness, nearness_along
 from .experiment import Experiment
 from .motion import Feedback, Motion, Plant, integrate, solve_adaptively, step_plant, watch
@@ -67,6 +68,7 @@ class Progress(NamedTuple):
     x: Float[Array, " 2n"]
     memory: Any  # the policy's state; beside it, a set-point filter's window
     queue: Float[Array, "delay m"]
+    actuators: Actuators | None
     inner: PyTree = None  # the state of a stateful plant
 
 
@@ -76,6 +78,7 @@ class _Command(NamedTuple):
     status: Array
     guard: Array | None
     nearest: Array | None
+    acting: Array | None = None
 
 
 def start(experiment: Experiment, x0: Array, key: PRNGKeyArray) -> tuple[Setting, Progress]:
@@ -96,7 +99,9 @@ def start(experiment: Experiment, x0: Array, key: PRNGKeyArray) -> tuple[Setting
         setting = setting._replace(solved=solve_adaptively(experiment, setting.plant, x0, feedback))
     inner = None if experiment.plant is None else each(experiment.plant.init)(plant_key, x0)
     queue = each(functools.partial(_first_queue, experiment))(x0)
-    return setting, Progress(x0, memory, queue, inner)
+    return setting, Progress(
+        x0, memory, queue, each(functools.partial(settled, experiment))(x0), inner
+    )
 
 
 def _first_queue(experiment: Experiment, x0: Array) -> Array:
@@ -114,7 +119,7 @@ def _first_queue(experiment: Experiment, x0: Array) -> Array:
 def advance(
     experiment: Experiment, setting: Setting, progress: Progress, index: Int[Array, ""]
 ) -> tuple[Progress, Sample]:
-    (x, memory, queue, inner), each = progress, experiment.for_each_robot
+    (x, memory, queue, actuators, inner), each = progress, experiment.for_each_robot
     t = experiment.time(index, x.dtype)
     span = experiment.span(index, x.dtype)
     noise_key, policy_key = jax.random.split(jax.random.fold_in(setting.step_key, index))
@@ -125,21 +130,30 @@ def advance(
     seen = each(functools.partial(measure, experiment.world))(sensed.astype(x.dtype), noise_key)
     foreseen = min(queue.shape[-2], experiment.filt._delay)
     pending = queue[..., -foreseen:, :] if foreseen else None
-    command, memory = _control(experiment, setting, t, seen, memory, policy_key, pending)
-    applied = command.u
+    acting = actuators and actuators.modelled
+    command, memory = _control(experiment, setting, t, seen, memory, policy_key, pending, acting)
+    applied, plant = command.u, setting.plant
+    if actuators is not None:
+        deliver = each(functools.partial(delivered, experiment, index))
+        actuators = deliver(plant.force_key, actuators, applied, command.acting)
+        applied = actuators.last
     if queue.shape[-2]:
         newest = applied[..., None, :]
         queue = queue if foreseen else jnp.where(index == 0, newest, queue)
         queue = jnp.concatenate([queue, newest], axis=-2)
         applied, queue = queue[..., 0, :], queue[..., 1:, :]
+    if actuators is not None:
+        plant, actuators = each(functools.partial(lagging, experiment, t, span))(
+            plant, actuators, applied
+        )
 
     if experiment.plant is not None:
         move = each(functools.partial(step_plant, experiment, t, span))
-        inner, motion = move(setting.plant, inner, x, applied)
+        inner, motion = move(plant, inner, x, applied)
     elif setting.solved is None:
         feedback = _feedback(experiment, setting, memory)
         move = each(lambda plant, x, u: integrate(experiment, plant, x, feedback, u, t, span))
-        motion = move(setting.plant, x, applied)
+        motion = move(plant, x, applied)
     else:
         states, seconds_lost = setting.solved
         following = jnp.minimum(index + 1, len(states) - 1)
@@ -151,11 +165,11 @@ def advance(
         nearness = nearness_along(experiment, setting.scene, path, t, span)
     elif experiment.is_guarded:
         nearness = Nearness(*[jnp.full((), jnp.inf, x.dtype)] * 3)
-    u_nom, u, status, guard, nearest = command
+    u_nom, u, status, guard, nearest, _ = command
     unsolved = is_failure(status) | (jnp.abs(motion.unsolved) > 0)
     watched = motion.margin, motion.speed_room, unsolved
     sample = Sample(t, span, x, u_nom, u, status, *watched, guard, nearest, nearness)
-    return Progress(motion.end, memory, queue, inner), sample
+    return Progress(motion.end, memory, queue, actuators, inner), sample
 
 
 def _feedback(experiment: Experiment, setting: Setting, memory: Any) -> Feedback:
@@ -174,6 +188,7 @@ def _control(
     memory: Any,
     key: PRNGKeyArray,
     pending: Array | None,
+    acting: Array | None = None,
 ) -> tuple[_Command, Any]:
     filt, robots = experiment.filt, x.shape[:-1]
     if (guard := experiment.guard) is not None:
@@ -189,11 +204,12 @@ def _control(
             out, window = driven(guard, window, x, u_nom, seen)
             memory = memory, window
         elif experiment.radius is None:
-            out = call_filter(filt, x, u_nom, seen, pending)
+            out = call_filter(filt, x, u_nom, seen, pending, acting=acting)
         else:
-            out = call_fleet(Fleet(filt, experiment.radius), x, u_nom, seen, pending)
+            out = call_fleet(Fleet(filt, experiment.radius), x, u_nom, seen, pending, acting=acting)
         guarded = (out.guard, out.nearest) if experiment.is_guarded else (None, None)
-        return _Command(u_nom, out.u, out.status, *guarded), cast(memory, x.dtype)
+        command = _Command(u_nom, out.u, out.status, *guarded)
+        return command._replace(acting=getattr(out, "acting", None)), cast(memory, x.dtype)
     u = experiment.for_each_robot(functools.partial(trim, filt.inputs))(u_nom)
     zero = jnp.zeros(robots, jnp.int32)
     guarded = (zero.astype(x.dtype), zero) if experiment.is_guarded else (None, None)

@@ -12,6 +12,7 @@ from .._arrays import shaped
 from .._kernel import in_kernel_differentiable
 from .._limits import room
 from .._status import is_failure
+from .._stopping.lag import respond
 from .._systems.base import System, acceleration
 from .._systems.uncertainty import force_at
 from .experiment import Experiment
@@ -21,11 +22,26 @@ from .integrator import RungeKutta4, positions_between, with_tolerance
 Feedback = Callable[[Array, Array], tuple[Array, Array]]
 
 
+class Transient(NamedTuple):
+    """The gap between the input that acts and a command that is held from `since` on."""
+
+    gap: Float[Array, " m"]
+    lag: Array
+    since: Float[Array, ""]
+    step: Float[Array, ""]
+
+    def mean_around(self, t: Array) -> Float[Array, " m"]:
+        """Over one step. It gives the velocity exactly, however short the lag is."""
+        waited, none = jnp.maximum(t - self.since - self.step / 2, 0), jnp.zeros_like(self.gap)
+        return respond(respond(self.gap, none, self.lag, waited)[0], none, self.lag, self.step)[1]
+
+
 class Plant(NamedTuple):
     """One robot as it really is."""
 
     system: System | None  # None if it is the model, so that a batch can share it
     force_key: PRNGKeyArray
+    transient: Transient | None = None
 
 
 class Motion(NamedTuple):
@@ -59,7 +75,8 @@ def _term(
 
 
 def _force(experiment: Experiment, plant: Plant, t: Array, x: Array) -> Array:
-    return force_at(experiment.world, t, x, plant.force_key, experiment.filt.system.m)
+    force = force_at(experiment.world, t, x, plant.force_key, experiment.filt.system.m)
+    return force if plant.transient is None else force + plant.transient.mean_around(t)
 
 
 def integrate(

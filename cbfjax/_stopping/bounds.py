@@ -8,6 +8,7 @@ from .._limits import balls
 from .._sides import Sides
 from .._systems.uncertainty import Uncertainty
 from .brake import Brake, Segment
+from .lag import Lag
 
 # Noise in v misjudges one hold's change of z by up to this many times noise·dt: once in the motion
 # of q, and twice in the stopping distance v²/2A, for an acceleration of up to 2A.
@@ -25,6 +26,10 @@ class UncertaintyBounds(eqx.Module):
     source: Uncertainty | None  # None where there is only an offset
     steps: int = eqx.field(static=True)  # of delay
     dt: float = eqx.field(static=True)
+    lag: Lag | None = None
+    missed: int = eqx.field(static=True, default=0)  # commands in a row that may be lost
+    # Whether the model is exact even so, as with a known lag. The brake then needs no test.
+    is_exact: bool = eqx.field(static=True, default=False)
 
     @staticmethod
     def of_offset(offset: Array, dt: float) -> "UncertaintyBounds":
@@ -32,37 +37,57 @@ class UncertaintyBounds(eqx.Module):
         return UncertaintyBounds(zeros, zeros, zeros, offset, None, None, 0, dt)
 
     @property
+    def longest_hold(self) -> float:
+        return (self.missed + 1) * self.dt
+
+    @property
+    def _unseen(self) -> float:
+        """How long a push can act before an input answers it."""
+        return (self.steps + self.missed + 1) * self.dt
+
+    @property
+    def _lags(self) -> Array | float:
+        """Under a lag, a push moves the filter's position directly, at this many times its size."""
+        return 0.0 if self.lag is None else self.lag.total
+
+    @property
     def at_start(self) -> Array:
         """The margin for the predicted position."""
-        unseen = self.push * ((self.steps + 1) * self.dt) ** 2 / 2
-        return self.offset + unseen + 2 * self.noise_at_start
+        margin = self.offset + self.push * self._unseen**2 / 2 + 2 * self.noise_at_start
+        if self.lag is None:
+            return margin
+        return margin + self.lag.margin + self.push * self._lags * self._unseen
 
     def at_end(self, brake: Brake, time: Array) -> Array:
         """The margin for the stopping point. It never grows as the robot slows."""
-        kick = self.push * self.dt
+        kick = self.push * self.longest_hold
         # Near rest, undoing a push can take more speed than the robot had.
         time = jnp.maximum(time, 2 * (self.steps + 1) * longest_time(brake, kick))
-        later = 2 * self.steps * (brake.look_ahead(time) + self.dt / 2)
+        later = (2 * self.steps + self._lags / self.longest_hold) * (
+            brake.look_ahead(time) + self.dt / 2
+        )
         jolt = _end_shift(brake, time, _fastest(brake, time, len(kick)), kick)
-        slip = kick * ((self.steps + 0.5) * self.dt + later)
+        slip = kick * (self._unseen - self.longest_hold / 2 + self._lags + later)
         return self.at_start + jolt + slip + self.noise_at_end(brake, time)
 
-    def one_step(self, brake: Brake, segment: Segment) -> Array:
-        """The most that one hold can take from the height of the stopping point over its margin."""
-        kick, time = self.push * self.dt, segment.time
+    def one_step(self, brake: Brake, segment: Segment, hold: float) -> Array:
+        """The most that a hold can take from the height of the stopping point over its margin."""
+        kick, time = self.push * hold, segment.time
         jolt = _end_shift(brake, time, jnp.abs(segment.velocity), kick)
         growth = self.at_end(brake, time + longest_time(brake, kick)) - self.at_end(brake, time)
-        slip = kick * (self.steps + 0.5) * self.dt + NOISE_DRIFT * self.velocity_noise * self.dt
-        return jolt + slip + growth
+        slip = kick * (self.steps * self.dt + hold / 2 + self._lags)
+        return jolt + slip + NOISE_DRIFT * self.velocity_noise * hold + growth
 
     def deepest_dip(self, brake: Brake, segment: Segment) -> Array:
         """That, and what noise can seem to take between two calls."""
-        return self.one_step(brake, segment) + 2 * self.noise_at_end(brake, segment.time)
+        return self.one_step(brake, segment, self.longest_hold) + 2 * self.noise_at_end(
+            brake, segment.time
+        )
 
     @property
     def noise_at_start(self) -> Array:
         """The noise in the predicted position."""
-        return self.position_noise + self.steps * self.dt * self.velocity_noise
+        return self.position_noise + (self.steps * self.dt + self._lags) * self.velocity_noise
 
     def noise_at_end(self, brake: Brake, time: Array) -> Array:
         """The noise in the stopping point."""
@@ -72,7 +97,8 @@ class UncertaintyBounds(eqx.Module):
     @property
     def in_speed(self) -> Array:
         """The margin for the predicted velocity."""
-        return self.push * (self.steps + 1) * self.dt + 2 * self.velocity_noise
+        margin = self.push * self._unseen + 2 * self.velocity_noise
+        return margin if self.lag is None else margin + self.lag.speed_margin
 
 
 def longest_time(brake: Brake, box: Array) -> Float[Array, ""]:

@@ -6,9 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._linalg import norm
 from .._systems.layout import Layout
+from .._systems.obstacles import Obstacles
 from .bounds import UncertaintyBounds, longest_time
 from .brake import Brake, Segment
+from .lag import Lag
 
 # From a box ±w in which q may move, to the most that each clearance changes.
 Sensitivity = Callable[[Array], Array]
@@ -36,7 +39,15 @@ class Stopping(NamedTuple):
     @property
     def is_uncertain(self) -> bool:
         """Whether the world can push back, so that the brake alone proves nothing."""
-        return self.bounds is not None and self.bounds.source is not None
+        return self.bounds is not None and not (self.bounds.source is None or self.bounds.is_exact)
+
+    @property
+    def lag(self) -> Lag | None:
+        return None if self.bounds is None else self.bounds.lag
+
+    @property
+    def missed(self) -> int:
+        return 0 if self.bounds is None else self.bounds.missed
 
     def tightening(self, sensitivity: Sensitivity, time: Array, lever: Values = 1.0) -> Values:
         """What uncertainty takes from a clearance."""
@@ -59,7 +70,26 @@ class Stopping(NamedTuple):
         """How far a thing of this `speed` comes before the robot rests, if its brake ever does."""
         if self.brake.limits is None:
             return jnp.where(speed > 0, 2 * FAR, jnp.zeros_like(speed))
+        if self.bounds is not None and self.missed:
+            # A brake that may stay on must not reverse, so the last of the speed only decays.
+            longest, rest = self.bounds.longest_hold, _AT_REST * self.bounds.dt
+            decay = longest * jnp.log(jnp.clip(time, rest, longest) / rest)
+            time = jnp.maximum(time - longest, 0) + decay
         return speed * (time + lead)
+
+    def lagged(self, obstacles: Obstacles, dodges: bool) -> Obstacles:
+        """What the filter's point must avoid, for a robot that follows it with a lag.
+
+        Those that the robot does not dodge have come nearer by the time that it has settled.
+        """
+        if self.bounds is None or self.lag is None:
+            return obstacles
+        lag, coasting = jnp.max(self.lag.total), longest_time(self.brake, self.lag.coasting)
+        settling = lag * jnp.log(jnp.maximum(coasting / (_AT_REST * self.bounds.dt), jnp.e))
+        speeds = obstacles.speed
+        if obstacles.velocities is not None and not dodges:
+            speeds += norm(obstacles.velocities)
+        return obstacles._moved(lag)._with("radii", obstacles.radii + settling * speeds)
 
     def is_at_rest(self, time: Array, dt: float) -> Bool[Array, ""]:
         shaken = 0.0 if self.bounds is None else longest_time(self.brake, self.bounds.in_speed)

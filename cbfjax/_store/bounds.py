@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from .._arrays import UserFunction, duration, non_negative, shaped, whole_number
+from .._arrays import UserFunction, duration, non_negative, positive, shaped, whole_number
 from .._stopping.bounds import UncertaintyBounds
+from .._stopping.lag import Lag
 from .._systems.uncertainty import Uncertainty
 from .plain import (
     Data,
@@ -18,20 +19,36 @@ from .plain import (
 
 _BOUNDS = "push", "position_noise", "velocity_noise", "offset"
 _WORLD = "disturbance", "disturbance_period", "noise", "delay", "sigmas"
+_LAG = "times", "smoothing", "margin", "speed_margin", "coasting"
+# Written only where they differ from these, so that other files keep their version.
+_LATER = {"lag": None, "smoothing": 0.0, "missed": 0, "missed_chance": 0.5, "obstacle_error": None}
 
 
 def bounds_to_data(bounds: UncertaintyBounds) -> Data:
     world = None if bounds.source is None else _world_to_data(bounds.source)
-    return fields_to_data(bounds, *_BOUNDS, "acceleration", "steps", "dt") | {"uncertainty": world}
+    data = fields_to_data(bounds, *_BOUNDS, "acceleration", "steps", "dt") | {"uncertainty": world}
+    if bounds.lag is not None or bounds.missed:
+        lag = bounds.lag and fields_to_data(bounds.lag, *_LAG)
+        data |= {"lag": lag, "missed": bounds.missed}
+    return data
 
 
 def bounds_from_data(data: Data, n: int, plant: Any) -> UncertaintyBounds:
-    def bound(name: str) -> Any:
-        return shaped(name, non_negative(name, data[name]), (n,))
+    def bound(name: str, source: Data = data) -> Any:
+        return shaped(name, non_negative(name, source[name]), (n,))
 
-    world = data["uncertainty"]
+    world, lag, missed = data["uncertainty"], None, 0
+    if world is not None and world.keys() & {"lag", "smoothing", "missed"}:
+        missed = whole_number("missed", data["missed"], least=0)
+        if (saved := data["lag"]) is not None:
+            smoothing = saved["smoothing"] and positive("smoothing", saved["smoothing"])
+            lag = Lag(smoothing=smoothing, **{k: bound(k, saved) for k in _LAG if k != "smoothing"})
+    pushed = any(bound(name).any() for name in _BOUNDS[:3])
     return UncertaintyBounds(
         **{name: bound(name) for name in _BOUNDS},
+        lag=lag,
+        missed=missed,
+        is_exact=(lag is not None or missed > 0) and not pushed,
         acceleration=None if data["acceleration"] is None else bound("acceleration"),
         source=None if world is None else _world_from_data(world, plant),
         steps=whole_number("steps", data["steps"], least=0),
@@ -46,8 +63,8 @@ def _world_to_data(world: Uncertainty) -> Data:
     elif world.plant is not None:
         plant = system_to_data(world.plant)
     spread = {name: plain(share) for name, share in world.spread.items()}
-    seen = ["obstacle_error"] * (world.obstacle_error is not None)
-    return {"plant": plant, "spread": spread, **fields_to_data(world, *_WORLD, *seen)}
+    later = {k: v for k, v in fields_to_data(world, *_LATER).items() if v != _LATER[k]}
+    return {"plant": plant, "spread": spread, **fields_to_data(world, *_WORLD), **later}
 
 
 def _world_from_data(data: Data, own: Any) -> Uncertainty:
@@ -57,5 +74,5 @@ def _world_from_data(data: Data, own: Any) -> Uncertainty:
         plant = with_leaves("plant", code, plant["leaves"]).unwrap()
     elif plant is not None:
         plant = system_from_data(plant, own, "plant")
-    fields = fields_from_data(data, *_WORLD, *({"obstacle_error"} & data.keys()))
-    return Uncertainty(plant=plant, spread=data["spread"], **fields)
+    stated = fields_from_data(data, *_WORLD, *(name for name in _LATER if name in data))
+    return Uncertainty(plant=plant, spread=data["spread"], **stated)

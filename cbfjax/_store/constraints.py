@@ -7,8 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._constraints.base import Constraint, named_kinds
+from .._constraints.base import Constraint
 from .._constraints.fit import positions_in
+from .._constraints.kinds import named_kinds
 from .._geometry import Region, region_from_data, region_to_data
 from .._safe_set import SafeSet
 from .._stopping.brake import Segment

@@ -6,6 +6,7 @@ from .._limits import Ball, Box, Polytope
 from .._solvers.active_set import ActiveSet
 from .._solvers.interior_point import Qpax
 from .._systems.builtin import DoubleIntegrator, TwoLinkArm
+from .._systems.multirotor import Multirotor
 from .._systems.underactuated import CartPole, SprungLoad
 
 SYSTEMS: dict[str, type] = {
@@ -13,6 +14,7 @@ SYSTEMS: dict[str, type] = {
     "two_link_arm": TwoLinkArm,
     "cart_pole": CartPole,
     "sprung_load": SprungLoad,
+    "multirotor": Multirotor,
 }
 LIMITS: dict[str, type] = {"box": Box, "ball": Ball, "polytope": Polytope}
 SOLVERS: dict[str, type] = {"active_set": ActiveSet, "qpax": Qpax}

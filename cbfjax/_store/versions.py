@@ -49,6 +49,9 @@ _ADDED_IN_3: dict[str, set[str]] = {
         "continuous",
         "distance_fields",
         "obstacle_error",
+        "lag",
+        "missed",
+        "missed_chance",
     },
 }
 _KINDS_OF_2 = {"avoid", "inside", "self_collision", "function", "own"}

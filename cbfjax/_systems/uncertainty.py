@@ -6,12 +6,24 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import UserFunction, duration, non_negative, positive, shaped
+from .._arrays import (
+    UserFunction,
+    duration,
+    is_traced,
+    non_negative,
+    positive,
+    shaped,
+    whole_number,
+)
 from .._linalg import norm
 from .base import System
+from .multirotor import Multirotor
 from .obstacles import Obstacles
+
+_MOST_MISSED = 20  # the guard tests each length of hold
 
 
 class Uncertainty(eqx.Module):
@@ -32,6 +44,13 @@ class Uncertainty(eqx.Module):
         sigmas: the standard deviations of noise that `design` and `certify` cover.
         obstacle_error: a bound on how far each obstacle given at a call is from where it really
             is. A run moves each by a uniform draw within it, anew at each call.
+        lag: the time constant T with which the input a that acts follows the command u:
+            ȧ = (u − a)/T. One number, or a range `(lower, upper)`, from which each run draws. An
+            array gives one for each input, and so may each end of a range.
+        smoothing: the time constant of a lag that a designed filter adds to its own commands. It
+            shrinks the error of a robot that is not quite a first-order lag.
+        missed: how many commands in a row may be lost. The last one then stays on.
+        missed_chance: the chance that a simulation loses a command, where it may.
     """
 
     plant: System | UserFunction | None
@@ -42,6 +61,10 @@ class Uncertainty(eqx.Module):
     delay: float = eqx.field(static=True)
     sigmas: float = eqx.field(static=True)
     obstacle_error: Array | None
+    lag: tuple[Array, Array] | None
+    smoothing: float = eqx.field(static=True)
+    missed: int = eqx.field(static=True)
+    missed_chance: float = eqx.field(static=True)
 
     def __init__(
         self,
@@ -54,6 +77,10 @@ class Uncertainty(eqx.Module):
         delay: float = 0.0,
         sigmas: float = 6.0,
         obstacle_error: Any = None,
+        lag: Any = None,
+        smoothing: float = 0.0,
+        missed: int = 0,
+        missed_chance: float = 0.5,
     ) -> None:
         self.plant = plant if isinstance(plant, System | None) else UserFunction("plant", plant)
         self.spread = {
@@ -72,6 +99,14 @@ class Uncertainty(eqx.Module):
         self.delay = 0.0 if delay == 0 else duration("delay", delay)
         positive("sigmas", sigmas)
         self.sigmas = float(sigmas)
+        self.lag = _as_range(lag)
+        self.smoothing = 0.0 if smoothing == 0 else duration("smoothing", smoothing)
+        self.missed = whole_number("missed", missed, least=0)
+        if self.missed > _MOST_MISSED:
+            raise ValueError(f"missed may be {_MOST_MISSED} at most. For longer gaps, raise dt.")
+        if not 0 <= missed_chance <= 1:
+            raise ValueError(f"missed_chance must be from 0 to 1, got {missed_chance!r}.")
+        self.missed_chance = float(missed_chance)
         self.obstacle_error = checked_error(obstacle_error)
 
     @property
@@ -87,17 +122,48 @@ def checked_error(bound: Any) -> Array | None:
     return shaped("obstacle_error", non_negative("obstacle_error", bound), ())
 
 
+def _as_range(lag: Any) -> tuple[Array, Array] | None:
+    if lag is None or (isinstance(lag, int | float) and lag == 0):
+        return None
+    ends = lag if isinstance(lag, tuple | list) and len(lag) == 2 else (lag, lag)
+    lower, upper = (non_negative("lag", end) for end in ends)
+    if len({lower.shape, upper.shape} - {()}) > 1 or lower.ndim > 1 or upper.ndim > 1:
+        raise ValueError(
+            f"lag must be a number, an array for each input, or two such; got {lag!r}."
+        )
+    if not is_traced(ends) and np.any(np.asarray(ends[0]) > np.asarray(ends[1])):
+        raise ValueError(
+            f"A pair is a range of lags, (lower, upper); got {lag!r}. For one lag on each of two "
+            "inputs, pass an array."
+        )
+    shape = lower.shape or upper.shape
+    return jnp.broadcast_to(lower, shape), jnp.broadcast_to(upper, shape)
+
+
+def with_own_lag(world: Uncertainty | None, system: System) -> Uncertainty | None:
+    """The world, with the lag that the system states if it gives none itself."""
+    lag = system.lag if isinstance(system, Multirotor) else None
+    if lag is None or not isinstance(world, Uncertainty | None) or (world and world.lag):
+        return world
+    return eqx.tree_at(
+        lambda one: one.lag, world or Uncertainty(), (lag, lag), is_leaf=lambda v: v is None
+    )
+
+
 def check_uncertainty(world: Uncertainty, model: System, dt: float | None) -> None:
     if not isinstance(world, Uncertainty):
         raise ValueError(f"uncertainty must be a cbfjax.Uncertainty, got {world!r}.")
     for name, sizes, size in (
         ("disturbance", world.disturbance, model.m),
+        ("lag", world.lag and world.lag[0], model.m),
         ("noise", world.noise, model.layout.size),
     ):
         if isinstance(sizes, Array) and sizes.shape not in ((), (size,)):
             raise ValueError(f"{name} must be one number or {size}, got shape {sizes.shape}.")
     if dt is None and (world.noise is not None or world.delay):
         raise ValueError("noise and delay act on samples: give the filter a dt.")
+    if dt is None and (world.lag or world.missed):
+        raise ValueError("A lag and lost commands act on held inputs: give the filter a dt.")
     if dt is not None and abs(world.delay / dt - round(world.delay / dt)) > 1e-6:
         raise ValueError(f"delay must be a whole multiple of dt = {dt:g}, got {world.delay:g}.")
     plant = eqx.filter_eval_shape(lambda: draw_plant(world, model, jax.random.key(0)))

@@ -1,5 +1,9 @@
 """A kind of constraint that lives in this file alone is saved, loaded, read and drawn."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,3 +67,9 @@ def test_what_it_rules_out_is_drawn(tethered):
 def test_the_contract_stays_small():
     own = {name for name, value in vars(cj.constraints.Constraint).items() if name[:2] != "__"}
     assert len(own - {"saved_as", "_abc_impl"}) <= 8
+
+
+def test_the_kinds_of_the_package_need_no_import():
+    path = Path(__file__).parents[1] / "formats/version_2/obstacles.json"
+    program = f"import cbfjax as cj; cj.load_filter({str(path)!r})"
+    subprocess.run([sys.executable, "-c", program], cwd=path.parents[3], check=True)

@@ -1,0 +1,20 @@
+"""The kinds of constraint that files can name."""
+
+from .avoid import Avoid
+from .base import Constraint
+from .function import Function
+from .inside import Inside
+from .self_collision import SelfCollision
+
+_BUILT_IN = Avoid, Function, Inside, SelfCollision
+
+
+def named_kinds() -> dict[str, type[Constraint]]:
+    """Those of the package, and every imported subclass that has a `saved_as` of its own."""
+    kinds: dict[str, type[Constraint]] = {}
+    unvisited: list[type[Constraint]] = [*_BUILT_IN, *Constraint.__subclasses__()]
+    for kind in unvisited:
+        unvisited += kind.__subclasses__()
+        if name := vars(kind).get("saved_as"):
+            kinds.setdefault(name, kind)
+    return kinds

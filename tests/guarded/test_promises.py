@@ -1,0 +1,26 @@
+"""Whatever is called "proved" holds in the worst worlds, for a judge that shares no code."""
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from benchmarks.studies.promises import PAIRS, trial
+
+
+def check(features, seed):
+    verdict, margins, not_ok = trial(features, seed, runs=16, holds=200)
+    assert verdict != "refuted" and not not_ok and all(one >= 0 for one in margins.values()), (
+        margins
+    )
+    return verdict
+
+
+def test_a_pair_that_is_proved():
+    assert check(("function", "boxes"), 0) == "proved"
+
+
+@pytest.mark.slow
+@settings(max_examples=4)
+@given(features=st.sampled_from(PAIRS), seed=st.integers(0, 10**6))
+def test_drawn_pairs(features, seed):
+    check(features, seed)
