@@ -25,8 +25,8 @@ LAYERS = """
 PUBLIC = {
     "": """Ball Body Box Fleet Gains Loss Memory Obstacles Polytope Region SafeEnv SafeSet
         SafetyFilter SetpointFilter StatefulPlant StatefulPolicy Status Uncertainty certify compile
-        constraints design estimate_risk evaluate export_c falsify fit load_filter load_scenario plot
-        policies save_filter save_runs simulate solvers sweep systems tune which_path""",
+        constraints design estimate_risk evaluate export_c falsify fit load_filter load_scenario
+        plot policies save_filter save_runs simulate solvers sweep systems tune which_path""",
     "constraints": "Avoid Constraint Function Inside SelfCollision",
     "systems": """CartPole DoubleIntegrator Multirotor SprungLoad TwoLinkArm from_functions
         from_mass_matrix from_mjcf from_urdf""",

@@ -86,10 +86,10 @@ class Stopping(NamedTuple):
             return obstacles
         lag, coasting = jnp.max(self.lag.total), longest_time(self.brake, self.lag.coasting)
         settling = lag * jnp.log(jnp.maximum(coasting / (_AT_REST * self.bounds.dt), jnp.e))
-        speeds = obstacles.speed
-        if obstacles.velocities is not None and not dodges:
-            speeds += norm(obstacles.velocities)
-        return obstacles._moved(lag)._with("radii", obstacles.radii + settling * speeds)
+        later = obstacles._later(settling)._moved(lag - settling)
+        if obstacles.velocities is None or dodges:
+            return later
+        return later._with("radii", later.radii + settling * norm(obstacles.velocities))
 
     def is_at_rest(self, time: Array, dt: float) -> Bool[Array, ""]:
         shaken = 0.0 if self.bounds is None else longest_time(self.brake, self.bounds.in_speed)
