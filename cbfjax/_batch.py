@@ -11,10 +11,10 @@ from ._filter.filter import check_obstacles
 from ._systems.obstacles import Obstacles
 
 
-def check_filter(filt: Any) -> None:
+def check_filter(filt: Any, carries_acting: bool = False) -> None:
     if not isinstance(filt, SafetyFilter):
         raise ValueError(f"filt must be a SafetyFilter, got {type(filt).__name__}.")
-    if filt._lag is not None:
+    if filt._lag is not None and not carries_acting:
         raise ValueError(
             "A filter designed for a lag needs the input that acts now, which has no place here. "
             "Call filt(x, u_nom, acting=...) in your own step, or use cbfjax.compile(filt)."
@@ -41,8 +41,20 @@ def obstacles_for(filt: SafetyFilter, obstacles: Any, count: int) -> Obstacles |
 
 @jax.jit
 def call_batch(
-    filt: SafetyFilter, xs: Array, u_noms: Array, obstacles: Obstacles | None, pending: Array | None
-) -> tuple[Array, Array, Array]:
-    """(u, ok, status), with a row for each state."""
+    filt: SafetyFilter,
+    xs: Array,
+    u_noms: Array,
+    obstacles: Obstacles | None,
+    pending: Array | None,
+    acting: Array | None = None,
+) -> tuple[Array, Array, Array, Array | None]:
+    """(u, ok, status, acting), with a row for each state."""
+
+    def call(x: Array, u_nom: Array, seen: Any, sent: Array | None, now: Array | None) -> tuple:
+        out = filt(x, u_nom, seen, sent, acting=now)
+        return *out[:3], getattr(out, "acting", None)
+
     shared = obstacles is None or obstacles.centres.ndim == 2
-    return jax.vmap(filt, (0, 0, None if shared else 0, 0))(xs, u_noms, obstacles, pending)[:3]
+    return jax.vmap(call, (0, 0, None if shared else 0, 0, 0))(
+        xs, u_noms, obstacles, pending, acting
+    )

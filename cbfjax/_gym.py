@@ -80,6 +80,7 @@ class SafetyWrapper(gymnasium.ActionWrapper, gymnasium.utils.RecordConstructorAr
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         self._observation, info = self.env.reset(seed=seed, options=options)
+        self._guard.restart(True)
         self._ended = False
         return self._observation, info
 
@@ -91,6 +92,7 @@ class SafetyWrapper(gymnasium.ActionWrapper, gymnasium.utils.RecordConstructorAr
         # A step after an episode's end may be a wrapper's reset.
         acted, self._ended = not self._ended, terminated or truncated
         rows = self._guard.confirmed(self.env, self._observation, acted, not self._ended)
+        self._guard.restart(not acted)
         report = {key: row[0] if row.ndim > 1 else row.item() for key, row in rows.items()}
         return self._observation, reward, terminated, truncated, {**info, "safety": report}
 
@@ -119,7 +121,9 @@ class VectorSafetyWrapper(gymnasium.vector.VectorWrapper):
         self._ended = np.zeros(env.num_envs, bool)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple:
-        self._ended = self._ended & ~np.asarray((options or {}).get("reset_mask", True))
+        fresh = np.asarray((options or {}).get("reset_mask", True))
+        self._ended = self._ended & ~fresh
+        self._guard.restart(fresh)
         self._observations, infos = self.env.reset(seed=seed, options=options)
         return self._observations, infos
 
@@ -133,6 +137,7 @@ class VectorSafetyWrapper(gymnasium.vector.VectorWrapper):
         self._ended = ended & (mode == modes.NEXT_STEP)
         seen = acted & ~(ended & (mode == modes.SAME_STEP))
         report = self._guard.confirmed(self.env, self._observations, seen, ~ended)
+        self._guard.restart(~seen)
         report |= {f"_{key}": acted for key in report}
         infos = {**infos, "safety": report, "_safety": acted}
         return self._observations, rewards, terminated, truncated, infos
@@ -154,6 +159,13 @@ class _Guard:
         self.batch, self.dtype = batch, dtype
         self.call = jax.jit(functools.partial(call_batch, filt))
         self.compare = jax.jit(jax.vmap(functools.partial(_mismatch, filt)))
+        shape = filt._lag and (*(batch or (1,)), *filt._lag.acting_shape)
+        self.acting = np.zeros(shape) if shape else None
+
+    def restart(self, which: Any) -> None:
+        """Actuators that lag start an episode at rest."""
+        if self.acting is not None:
+            self.acting[which] = 0
 
     def __call__(self, env: Any, observation: Any, actions: Any) -> dict[str, np.ndarray]:
         if observation is None:
@@ -166,7 +178,8 @@ class _Guard:
             sent = np.asarray(self.pending(env, observation))
             pending = self.rows("pending", sent, *(sent.shape[-2:-1] or (1,)), system.m)
         seen = obstacles_for(self.filt, seen, len(xs))
-        u, ok, status = map(np.array, self.call(xs, asked, seen, pending))
+        out = self.call(xs, asked, seen, pending, self.acting)
+        u, ok, status, self.later = jax.tree.map(np.array, out)
         applied = u.astype(self.dtype)
         change = np.linalg.norm(applied - asked, axis=1)
         self.last = xs, u if pending is None or not pending.size else pending[:, 0]
@@ -182,6 +195,7 @@ class _Guard:
     def confirmed(self, env: Any, observation: Any, seen: Any, whole: Any) -> dict[str, np.ndarray]:
         """The last report, now that the end of its step is `seen`. One not `whole` may be short."""
         ends = self.rows("The state", self.state(env, observation), self.filt.system.layout.size)
+        self.acting = self.later
         left, strayed = map(np.asarray, self.compare(*self.last, ends))
         mismatch = np.asarray(seen, bool) & (strayed & np.asarray(whole) | left & self.report["ok"])
         if mismatch.any():
@@ -229,7 +243,7 @@ def _time_steps(env: Any) -> list[Any]:
 
 
 def _check(filt: SafetyFilter, space: Any, steps: Any, pending: Reader | None) -> None:
-    check_filter(filt)
+    check_filter(filt, carries_acting=True)
     if not isinstance(space, gymnasium.spaces.Box) or space.shape != (filt.system.m,):
         raise ValueError(f"The action space must be a Box of {filt.system.m}, got {space}.")
     for step in steps or [filt.dt]:

@@ -106,7 +106,7 @@ class _InJax(torch.autograd.Function):
 
 
 def _values(filt: SafetyFilter, obstacles: Any, xs: Array, us: Array, pending: Any = None) -> tuple:
-    return call_batch(filt, xs, us, obstacles, pending)
+    return call_batch(filt, xs, us, obstacles, pending)[:3]
 
 
 @functools.cache

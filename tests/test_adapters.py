@@ -231,6 +231,36 @@ def test_a_state_that_the_step_changes_in_place_is_no_mismatch():
     assert all(env.step(np.array([0.0, 30.0]))[-1]["safety"]["ok"] for _ in range(5))
 
 
+class Sluggish(Puck):
+    """Its force follows the action with a lag of 0.3 s."""
+
+    def reset(self, **options):
+        self.force = np.zeros(2)
+        return super().reset(**options)
+
+    def step(self, action):
+        for _ in range(50):
+            self.force += DT / 50 * (action - self.force) / 0.3
+            self.seen[:4] += DT / 50 * np.r_[self.seen[2:4], self.force]
+        return self.seen.copy(), 0.0, False, False, {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", list(gymnasium.vector.AutoresetMode)[:2])
+def test_the_wrapper_carries_what_acts_under_a_lag(mode):
+    world = cj.Uncertainty(lag=0.3)
+    filt = cj.design(POINT.system, ROOM.region, inputs=cj.Ball(5.0), dt=DT, uncertainty=world)
+    makers = [lambda k=k: gymnasium.wrappers.TimeLimit(Sluggish(), k) for k in (13, 200)]
+    envs = gymnasium.vector.SyncVectorEnv(makers, autoreset_mode=mode)
+    wrapped = cj.gym.SafetyWrapper(envs, filt, lambda _, seen: seen[:, :4])
+    wrapped.reset(seed=0)
+    for _ in range(120):
+        seen, *_, infos = wrapped.step(np.tile([0.0, 50.0], (2, 1)))
+        assert infos["safety"]["ok"].all() and seen[:, 1].max() < 3
+        np.testing.assert_allclose(wrapped._guard.acting, envs.get_attr("force"), atol=0.02)
+    assert seen[1, 1] > 2.7 and abs(seen[1, 3]) < 0.01
+
+
 def test_the_vector_wrapper_names_what_is_wrong():
     envs = gymnasium.vector.SyncVectorEnv([Puck] * 2)
     with pytest.raises(ValueError, match="not a MuJoCo"):
