@@ -6,6 +6,7 @@ from xml.etree import ElementTree
 
 import mujoco
 import numpy as np
+import trimesh
 
 import cbfjax as cj
 from cbfjax._scenario.sources import installed_file
@@ -52,11 +53,17 @@ def urdf_in_mujoco(path, world=(), lock=(), srdf=None, shapes=True):
         name = mesh.get("filename")
         name = re.sub("^package://example-robot-data/robots/", "example-robot-data:", name)
         mesh.set("filename", str(installed_file(name) or Path(path).resolve().parent / name))
+    assets = {}
+    for mesh in root.iter("mesh"):
+        if (name := mesh.get("filename")).endswith(".dae"):  # which MuJoCo does not read
+            shape = trimesh.load(name, force="mesh").convert_units("meters").convex_hull
+            mesh.set("filename", f"{Path(name).stem}.stl")
+            assets[mesh.get("filename")] = shape.export(file_type="stl")
     for joint in root.findall("joint"):
         joint[:] = [child for child in joint if child.tag != "mimic"]
         if joint.get("name") in lock:
             joint.set("type", "fixed")
-    spec = mujoco.MjSpec.from_string(ElementTree.tostring(root, encoding="unicode"))
+    spec = mujoco.MjSpec.from_string(ElementTree.tostring(root, encoding="unicode"), assets=assets)
     spec.compiler.fusestatic, spec.strippath = False, False
     for number, geom in enumerate(world):
         kind = getattr(mujoco.mjtGeom, f"mjGEOM_{geom['type'].upper()}")

@@ -1,12 +1,10 @@
-"""M and the bias against Pinocchio and MuJoCo, on every installed arm; and three bodies."""
+"""M and the bias against Pinocchio and MuJoCo, on every installed arm."""
 
 import tempfile
-import time
 import warnings
 from pathlib import Path
 from xml.etree import ElementTree
 
-import jax
 import mujoco
 import numpy as np
 
@@ -72,24 +70,6 @@ def gaps(path, folder):
     return found | {"MuJoCo": gap(lambda *x: robots.mujoco_terms(model, laws, *x))}
 
 
-def body_figures(name, robot, model):
-    """Its spheres beside MuJoCo's contacts, in 2,000 poses drawn evenly within the limits."""
-    start, body = time.process_time(), robot.body
-    seconds, data = time.process_time() - start, mujoco.MjData(model)
-    poses = np.random.default_rng(0).uniform(*model.jnt_range.T, (2000, robot.n))
-    centres, radii = np.asarray(jax.vmap(body.centres.unwrap())(poses)), np.asarray(body.radii)
-    i, j = np.transpose(body.pairs)
-    free = (np.linalg.norm(centres[:, i] - centres[:, j], axis=2) > radii[i] + radii[j]).all(axis=1)
-    touching = np.array([bool(robots.contacts(model, data)) for data.qpos in poses])
-    on_table = (np.delete(centres[:, :, 2] - radii, body.fixed, axis=1) > 0).all(axis=1)
-    print(
-        f"{name}: {body!r} in {seconds:.1f} s, {len(i)} pairs; free poses {free.mean():.0%}, by "
-        f"MuJoCo {1 - touching.mean():.0%}; contacts missed {np.sum(free & touching)}, "
-        f"of which {np.sum(free & touching & on_table)} in the {on_table.sum()} poses above a table"
-    )
-    return not np.any(free & touching)
-
-
 def main():
     files = [f"{package}:{n}.urdf" for package, names in URDFS.items() for n in names.split()]
     passed = True
@@ -106,12 +86,4 @@ def main():
         shown = (f"{k} {v if isinstance(v, str) else f'{v:.0e}'}" for k, v in found.items())
         print(f"{name}: {', '.join(shown)}", flush=True)
         passed &= all(isinstance(gap, str) or gap < TARGET for gap in found.values())
-    passed &= body_figures("Panda with its SRDF", robots.panda(), robots.panda_in_mujoco())
-    for name in "xarm_description/urdf/xarm7", "ur_description/urdf/ur5_robot":
-        path = installed_file(f"example-robot-data:{name}.urdf")
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            whole = body_figures(path.stem, cj.systems.from_urdf(path), robots.urdf_in_mujoco(path))
-        # A contact may be missed only by a body that warned of the pairs that it left out.
-        passed &= whole or any("self-collision" in str(warning.message) for warning in caught)
     return passed

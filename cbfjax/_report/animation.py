@@ -90,7 +90,10 @@ def as_gif(
         if seen is not None:
             added += shapes.add_obstacles(ax, jax.tree.map(lambda rows: rows[frame], seen), view)
         if spheres is not None and body is not None:
-            return [*added, shapes.add_spheres(ax, spheres[frame], body.radii, view, colours[k])]
+            return [
+                *added,
+                shapes.add_spheres(ax, spheres[frame], body._drawn_radii, view, colours[k]),
+            ]
         added += ax.plot(*qs[: k + 1][..., list(view)].transpose(2, 0, 1), color=BLUE, lw=0.6)
         if radius is not None:
             added.append(shapes.add_spheres(ax, qs[k], radius, view, colours[k]))

@@ -87,7 +87,7 @@ def body_picture(filt: SafetyFilter, run: AnyRun) -> bytes | None:
         shapes.add_workspace(ax, filt, body, centres, axes, seen)
         if seen is not None:
             shapes.add_obstacles(ax, seen, axes)
-        shapes.add_spheres(ax, centres[k], body.radii, axes)
+        shapes.add_spheres(ax, centres[k], body._drawn_radii, axes)
         tip = centres[:, -1, list(axes)]
         ax.plot(*tip.T, color=BLUE, linewidth=0.8, label="path of the last sphere")
         ax.plot(*np.where(acted(run)[:, None], tip, np.nan).T, color=ORANGE, lw=1.6, label=ACTED)

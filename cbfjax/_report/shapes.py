@@ -65,7 +65,7 @@ def body(
     add_workspace(ax, filt, own, centres, axes, obstacles)
     if obstacles is not None:
         add_obstacles(ax, obstacles, axes)
-    add_spheres(ax, centres[0], own.radii, axes)
+    add_spheres(ax, centres[0], own._drawn_radii, axes)
     legend(ax)
 
 

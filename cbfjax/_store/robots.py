@@ -10,15 +10,28 @@ import equinox as eqx
 import numpy as np
 
 from .._arrays import shaped
-from .._systems.body import Body
+from .._systems.body import Body, Scope
 from .._systems.robots.chain import Centres, Linkage
-from .._systems.robots.description import Actuator, Description, Joint, Link, Mesh, Shape, frozen
+from .._systems.robots.description import (
+    Actuator,
+    Description,
+    Fixture,
+    Joint,
+    Link,
+    Mesh,
+    Shape,
+    frozen,
+)
 from .._systems.robots.robot import DynamicRobot, KinematicRobot, Robot
 from .._systems.robots.urdf_reader import describe_urdf
 
 ROBOT_KINDS = ("robot", "urdf")
 _LEAVES = ("masses", "damping", "armature", "gravity", "payload", "payload_position")
-_LIMITS = ("travel", "soft", "speed", "effort", "limits")  # the fields that may be infinite
+# The fields that may be infinite.
+_LIMITS = ("travel", "soft", "speed", "effort", "limits", "curvature_limits", "pair_limits")
+# Lists of records, which files of 0.2.0 lack. That release passes over them, and its filter is the
+# same without them.
+_OPTIONAL = {"tendons": Actuator, "scenery": Fixture}
 _BODY = {
     "chain": ("bases", "multipliers", "parents", "drivers", "slides"),
     "centres": ("points", "carriers"),
@@ -30,6 +43,7 @@ def robot_to_data(robot: Robot) -> dict[str, Any]:
     """Meshes are saved as their convex hulls, so the body can be fitted again."""
     description = robot._description
     names = [field.name for field in dataclasses.fields(description) if field.compare]
+    names = [name for name in names if name not in _OPTIONAL or getattr(description, name)]
     data = {"kind": "robot", **{name: _plain(getattr(description, name)) for name in names}}
     if not isinstance(robot, DynamicRobot):
         return data | {"dynamics": None}
@@ -56,7 +70,8 @@ def body_to_data(body: Body) -> dict[str, Any] | None:
     if not isinstance(centres, Centres):
         return None
     parts = {"chain": centres.chain, "centres": centres, "body": body}
-    return {
+    scope = {"scope": _plain(body._scope)} if body._scope else {}
+    return scope | {
         name: None if (value := getattr(parts[part], name)) is None else np.asarray(value).tolist()
         for part, names in _BODY.items()
         for name in names
@@ -81,7 +96,8 @@ def body_from_data(data: dict[str, Any]) -> Body:
         bases, shaped("multipliers", data["multipliers"], (count,)), parents, drivers, slides
     )
     centres = Centres(chain, shaped("points", data["points"], (len(carriers), 3)), carriers)
-    return Body(centres, **{name: data[name] for name in _BODY["body"]})
+    scope = _record(Scope, data["scope"]) if data.get("scope") else None
+    return Body(centres, **{name: data[name] for name in _BODY["body"]})._with_scope(scope)
 
 
 def _from_version_1(urdf: str) -> Description:
@@ -101,7 +117,7 @@ def _with_leaves(robot: Robot, data: dict[str, Any], names: tuple[str, ...]) -> 
 
 def _plain(value: Any) -> Any:
     value = value.shape if isinstance(value, Mesh) else value
-    if isinstance(value, Link | Joint | Shape | Actuator):
+    if isinstance(value, Link | Joint | Shape | Actuator | Fixture | Scope):
         defaults = value._field_defaults
         stated = (
             (k, v) for k, v in value._asdict().items() if k not in defaults or v != defaults[k]
@@ -128,4 +144,7 @@ def _description(data: dict[str, Any]) -> Description:
         links.append(link)
     actuators = data["actuators"] and tuple(_record(Actuator, a) for a in data["actuators"])
     rest = [field.name for field in dataclasses.fields(Description)[2:] if field.compare]
-    return Description(tuple(links), actuators, **{name: frozen(data[name]) for name in rest})
+    fields = {name: frozen(data[name]) for name in rest if name not in _OPTIONAL}
+    for name, kind in _OPTIONAL.items():
+        fields[name] = tuple(_record(kind, entry) for entry in data.get(name, ()))
+    return Description(tuple(links), actuators, **fields)

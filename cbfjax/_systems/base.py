@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import Jittable, UserFunction, as_float, cast, recomputed, shaped, whole_number
@@ -32,6 +33,11 @@ class System(Jittable):
     @property
     def _point_mass(self) -> Array | float | None:
         """The mass, if this is a double integrator: mass·v̇ = u. Such a system has proofs."""
+        return None
+
+    @property
+    def _gears(self) -> np.ndarray | None:
+        """B, where the forces on the axes are Bu; None if they are u itself."""
         return None
 
     @abc.abstractmethod

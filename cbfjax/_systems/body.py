@@ -1,8 +1,9 @@
 """A robot's body, as spheres that move with its position."""
 
+import copy
 import itertools
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,6 +15,20 @@ from .._arrays import Jittable, UserFunction, non_negative
 
 def _at_the_position(q: Array) -> Array:
     return q[None, :]
+
+
+Numbers = tuple[tuple[float, ...], ...]
+
+
+class Scope(NamedTuple):
+    """What is proved of a fitted body, and how far. Limits are (lower, upper) on q."""
+
+    curvature_limits: Numbers  # within which the curvature and the slopes hold
+    pair_limits: Numbers  # within which the pairs miss no contact
+    dropped: tuple[tuple[str, str], ...]  # links that lost pairs of spheres on sampled evidence
+    stand_ins: int  # the last so many spheres
+    slopes: Numbers  # how fast each coordinate can move each sphere
+    pair_slopes: Numbers  # and change the gap of each pair
 
 
 class Body(Jittable):
@@ -29,7 +44,7 @@ class Body(Jittable):
         names: the link of each sphere.
         pairs: the pairs of spheres that `SelfCollision` keeps apart. By default these are all
             that do not always touch.
-        fixed: the spheres that cannot move. Walls and obstacles ignore them.
+        fixed: the spheres that walls and obstacles ignore, such as those that cannot move.
         overshoot: how far the spheres stand out from the true shape, if that is known.
 
     ```python
@@ -52,6 +67,7 @@ class Body(Jittable):
     pairs: tuple[tuple[int, int], ...] | None = eqx.field(static=True, repr=False)
     fixed: tuple[int, ...] | None = eqx.field(static=True)
     overshoot: float | None = eqx.field(static=True)
+    _scope: Scope | None = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -75,6 +91,12 @@ class Body(Jittable):
         self.pairs = None if pairs is None else tuple((int(i), int(j)) for i, j in pairs)
         self.fixed = None if fixed is None else tuple(map(int, fixed))
         self.overshoot = None if overshoot is None else float(overshoot)
+        self._scope = None
+
+    def _with_scope(self, scope: Scope | None) -> "Body":
+        scoped = copy.copy(self)
+        object.__setattr__(scoped, "_scope", scope)
+        return scoped
 
     @staticmethod
     def ball(radius: Any) -> "Body":
@@ -86,6 +108,12 @@ class Body(Jittable):
     @property
     def _is_ball(self) -> bool:
         return self.centres.rest[0] == (_at_the_position,)
+
+    @property
+    def _drawn_radii(self) -> Array:
+        """NaN for the stand-ins, which are no part of the robot's shape."""
+        count = self._scope.stand_ins if self._scope else 0
+        return self.radii.at[-count:].set(jnp.nan) if count else self.radii
 
     def _shape(self, n: int) -> tuple[int, int]:
         """(k, d), once the other fields are checked against it."""

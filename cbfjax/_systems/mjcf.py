@@ -6,6 +6,7 @@ from typing import Any
 
 from .._extras import import_extra
 from .robots.loading import Locks, blamed, build, lock_positions, with_locks
+from .robots.mjcf_check import check_accelerations
 from .robots.mjcf_reader import describe_mjcf, gravity_of
 from .robots.robot import Robot
 from .robots.xml_files import check_size
@@ -25,7 +26,8 @@ def from_mjcf(
     """A fixed-base robot, read by MuJoCo's own parser. It needs the `mjcf` extra.
 
     The input is the `ctrl` of its motors, or a force at each joint if it has no actuators. MJCF
-    has no speed limits, so give your own. The other arguments are those of `from_urdf`.
+    has no speed limits, so give your own. Its scene is `robot.scenery`. The other
+    arguments are those of `from_urdf`.
 
     Args:
         path: an MJCF file.
@@ -50,4 +52,7 @@ def from_mjcf(
     with blamed(path):
         model = mujoco.MjModel.from_xml_path(str(path))
         description = with_locks(describe_mjcf(model, root, set(locks), dynamics), locks)
-        return build(description, dynamics, gravity_of(model), gravity=gravity, **load)
+        robot = build(description, dynamics, gravity_of(model), gravity=gravity, **load)
+        if dynamics:
+            check_accelerations(model, description)
+        return robot

@@ -69,7 +69,9 @@ def from_urdf(
     if srdf is not None:
         semantics, _ = read_expanded(Path(srdf), arguments or {}, packages)
         with blamed(Path(srdf)):
-            description = dataclasses.replace(description, **read_srdf(semantics, description))
+            description = dataclasses.replace(
+                description, **read_srdf(semantics, description, dynamics)
+            )
     load = {"payload": payload, "payload_link": payload_link, "payload_position": payload_position}
     with blamed(path):
         return build(description, dynamics, (0.0, 0.0, -9.81), gravity=gravity, **load)

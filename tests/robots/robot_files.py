@@ -86,3 +86,60 @@ def random_mjcf(seed):
       </tendon><actuator><motor joint="j0" gear="-30" ctrlrange="-1 2" forcerange="-0.5 3"/>
       <general joint="j3" gainprm="4" gear="2" forcerange="-8 12"/><motor tendon="t" gear="3"/>
       <motor joint="j4" gear="5"/></actuator></mujoco>"""
+
+
+def random_arm(seed, scale=1.0, scene=""):
+    """An MJCF arm over a floor: a base that turns without end, a boom that may slide, a wrist whose
+    links pass close by one another, and two fingers."""
+    rng = np.random.default_rng(seed)
+
+    def link(name, joint, at, *geoms):
+        shapes = [
+            f'<geom type="{kind}" size="{words(scale * np.array(size))}" '
+            f'pos="{words(scale * np.array(place))}"/>'
+            for kind, size, place in geoms
+        ]
+        at = words(scale * np.array(at))
+        return f'<body name="{name}" pos="{at}"><joint name="{name}" {joint}/>{"".join(shapes)}'
+
+    def hinge(axis, most):
+        return f'axis="{axis}" range="{-most} {most}" actuatorfrcrange="{words(torque)}"'
+
+    def slide(axis, most):
+        limits = f'range="0 {scale * most}" actuatorfrcrange="{words(torque / scale)}"'
+        return f'type="slide" axis="{axis}" {limits}'
+
+    torque = np.array([-150, 150]) * scale**4
+    upper, fore, wide = rng.uniform([0.3, 0.25, 0.03], [0.4, 0.35, 0.04])
+    bar = "box", [wide, wide, fore / 2 - 0.03], [0, 0, fore / 2]
+    elbow = slide("0 0 1", 0.2) if seed % 2 else hinge("0 1 0", 2.7)
+    chain = [
+        link(
+            "turn",
+            f'actuatorfrcrange="{words(torque)}"',
+            [0, 0, 0.2],
+            ("sphere", [0.06], [0, 0, 0]),
+        ),
+        link(
+            "lift",
+            hinge("0 1 0", 1.9),
+            [0, 0, 0.05],
+            ("capsule", [0.04, upper / 2], [0, 0, upper / 2]),
+        ),
+        link("elbow", elbow, [0, 0, upper], bar),
+        link("pitch", hinge("0 1 0", 2.6), [0, 0.09, fore], ("cylinder", [0.035, 0.04], [0, 0, 0])),
+        link("yaw", hinge("1 0 0", 2.2), [0, 0, 0.07], ("box", [0.02, 0.06, 0.03], [0, 0, 0.04])),
+    ]
+    finger = [
+        link(
+            name,
+            slide(f"0 {side} 0", 0.04),
+            [0, 0, 0.1],
+            ("box", [0.01, 0.01, 0.025], [0, side / 100, 0]),
+        )
+        for name, side in (("left", 1), ("right", -1))
+    ]
+    return f"""<mujoco><compiler angle="radian"/>
+      <default><joint armature="{0.05 * scale**5}"/></default>
+      <worldbody><geom name="floor" type="plane" size="1 1 1"/>{scene}
+      {"".join(chain)}{"</body>".join(finger)}{"</body>" * 6}</worldbody></mujoco>"""

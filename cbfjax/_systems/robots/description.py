@@ -100,6 +100,14 @@ class Actuator(NamedTuple):
     limits: Vector
 
 
+class Fixture(NamedTuple):
+    """A fixed shape of the scene: a box in its own frame, grown by a radius."""
+
+    frame: Matrix
+    half_sizes: Vector
+    radius: float
+
+
 Spheres = tuple[tuple[str, Matrix], ...]  # for each link, rows of x, y, z and radius
 
 
@@ -113,6 +121,8 @@ class Description:
     sphere_count: int | None = None
     own_spheres: Spheres = ()
     attached: Spheres = ()
+    tendons: tuple[Actuator, ...] = ()  # limits on Σ gear·position
+    scenery: tuple[Fixture, ...] = ()
     includes: tuple[str, ...] = dataclasses.field(default=(), compare=False)  # files it came from
 
     @functools.cached_property

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from .solid import ConvexCell, Solid, radius_around, spread_out
+from .solid import Solid, radius_around, spread_out
 
 _ROUNDS = 3  # of adding the corners that the samples missed
 _ROUNDING = 1e-6  # metres, for Qhull's joggle and for float32
@@ -34,7 +34,6 @@ class Draft(NamedTuple):
 
 class Enclosure(NamedTuple):
     spheres: np.ndarray  # rows of x, y, z and radius
-    cells: list[list[ConvexCell]]  # the part of the solid that each one answers for
     overshoot: float
 
 
@@ -58,7 +57,7 @@ def enclose(solid: Solid, found: Draft, allowed: Subspace, floors: np.ndarray) -
         radii = np.array([*map(radius_around, centres, cells)]) + _ROUNDING
         overshoot = solid.overshoot(centres, radii)
         sunk = np.max(radii[:, None] - centres @ floors[:, :3].T - floors[:, 3], initial=0)
-        results.append((overshoot + 10 * sunk, Enclosure(np.c_[centres, radii], cells, overshoot)))
+        results.append((overshoot + 10 * sunk, Enclosure(np.c_[centres, radii], overshoot)))
         for centre, own in zip(centres, cells, strict=True):
             for cell in own:
                 far = cell.points[np.argsort(np.linalg.norm(cell.points - centre, axis=1))[-12:]]

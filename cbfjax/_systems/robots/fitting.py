@@ -10,19 +10,23 @@ import jax
 import numpy as np
 
 from ..._arrays import as_float, whole_number
-from ..body import Body
+from ..body import Body, Scope
 from . import description as described
 from .chain import Centres, Linkage
 from .description import Description, Shape, frozen
 from .enclosure import Enclosure
 from .joints import home_of, joints_of
-from .pairs import Spheres, choose_pairs, unguarded
+from .near_links import NearLinks
+from .pairs import Spheres, choose_pairs, gap_rates, unguarded
 from .reach import curvature, levers
-from .sharing import MOST_SPHERES, share_out
-from .solid import ConvexCell
+from .separation import distinct
+from .sharing import MOST_SPHERES, Allotment
 from .tree import tree_of
 
 _STILL = 1e-9  # metres from an axis
+_ANYWHERE = [[-np.inf], [np.inf]]
+# By default a body may grow by this many spheres, where they free poses. Each costs time in a call.
+_MOST_EXTRA, _MOST_STAND_INS = 18, 40
 
 
 class FittedBody(NamedTuple):
@@ -32,6 +36,7 @@ class FittedBody(NamedTuple):
     left_out: dict[tuple[str, str], str]
     fixed: list[int]
     overshoot: float | None
+    scope: Scope
 
 
 def with_spheres(description: Description, count: Any, own: Any, attached: Any) -> Description:
@@ -79,7 +84,7 @@ def body_of(description: Description) -> Body:
             pairs=found.pairs,
             fixed=found.fixed,
             overshoot=found.overshoot,
-        )
+        )._with_scope(found.scope)
 
 
 def fit_of(description: Description) -> FittedBody:
@@ -99,15 +104,24 @@ def fit_of(description: Description) -> FittedBody:
 @functools.lru_cache(maxsize=16)
 def _fit(description: Description, shapes: tuple[tuple[int, tuple[Shape, ...]], ...]) -> FittedBody:
     tree, own = tree_of(description), dict(description.own_spheres)
-    fitted = share_out(tree, dict(shapes), description.sphere_count, home_of(description))
-    spheres = _gather(description, fitted)
     travel = joints_of(description).travel
-    travel = np.where(travel[0] < travel[1], travel, [[-np.inf], [np.inf]])
+    travel = np.where(travel[0] < travel[1], travel, _ANYWHERE)
+    slides = [drive for drive in tree.drives if drive.joint.kind == "slide" and drive.multiplier]
+    fitted, near = _share_out(description, dict(shapes), travel)
+    spheres = _gather(description, fitted)
     bounds = levers(tree, spheres.carriers, spheres.points, travel)
     if not np.isfinite(bounds).all():
-        endless = {d.joint.name for d in tree.drives if d.joint.kind == "slide"}
-        raise ValueError(f"A body needs limits on the sliding joints {sorted(endless)}. Add them.")
-    pairs, left_out = choose_pairs(description, spheres, bounds, travel)
+        endless = sorted(drive.joint.name for drive in slides)
+        raise ValueError(f"A body needs limits on the sliding joints {endless}. Add them.")
+    pairs, left_out = choose_pairs(
+        description, spheres, bounds, travel, near.settled, near.kept_at_home
+    )
+    fixed = np.flatnonzero((bounds @ np.abs(tree.coupling)).max(axis=1) < _STILL).tolist()
+    if near.stand_ins:
+        first, spheres = len(spheres.radii), _with_stand_ins(description, spheres, near)
+        bounds = levers(tree, spheres.carriers, spheres.points, travel)
+        fixed += range(first, len(spheres.radii))
+        pairs += [(i, i + 1) for i in range(first, len(spheres.radii), 2)]
     bare = [link.name for link in description.links if link.visible and not link.shapes]
     if bare := [name for name in bare if name not in own]:
         warnings.warn(
@@ -121,26 +135,58 @@ def _fit(description: Description, shapes: tuple[tuple[int, tuple[Shape, ...]], 
             "them apart. See robot.left_out, and robot.with_body for more spheres or another home.",
             stacklevel=5,
         )
-    fixed = np.flatnonzero((bounds @ np.abs(tree.coupling)).max(axis=1) < _STILL).tolist()
     is_known = fitted and not any(own.values())
     overshoot = max(found.overshoot for found in fitted.values()) if is_known else None
-    return FittedBody(spheres, curvature(tree, bounds), pairs, left_out, fixed, overshoot)
+    # The curvature rests on the slides' travel, and the pairs on any that is less than a turn.
+    sliding = np.isin(np.arange(len(tree.names)), [drive.coordinate for drive in slides])
+    repeats = (distinct(tree, travel) != travel).any(axis=0)
+    limits = (frozen(np.where(needed, travel, _ANYWHERE)) for needed in (sliding, ~repeats))
+    rates = [gap_rates(tree, spheres, np.array([pair]), bounds)[0] for pair in pairs]
+    slopes = frozen(bounds @ np.abs(tree.coupling)), frozen(rates)
+    scope = Scope(next(limits), next(limits), tuple(lost), 2 * len(near.stand_ins), *slopes)
+    return FittedBody(spheres, curvature(tree, bounds), pairs, left_out, fixed, overshoot, scope)
+
+
+def _share_out(
+    description: Description, shapes: dict[int, tuple[Shape, ...]], travel: np.ndarray
+) -> tuple[dict[int, Enclosure], NearLinks]:
+    """The usual spheres go by the links' shapes. Any more go where they free the most poses."""
+    usual = min(max(20, 2 * len(shapes)), max(MOST_SPHERES, len(shapes)))
+    count, allotment = description.sphere_count, Allotment(tree_of(description), shapes)
+    if count is not None and count < len(shapes):
+        raise ValueError(f"count must be at least {len(shapes)}, one for each link with a shape.")
+    allotment.spend(min(count or usual, usual), allotment.by_depth)
+    near = NearLinks(description, shapes, travel, allotment.spheres())
+    near.settle(_MOST_STAND_INS if count is None else count - len(allotment))
+    most = usual + _MOST_EXTRA if count is None else count - 2 * len(near.stand_ins)
+    allotment.spend(most, lambda: near.blame(allotment.spheres()))
+    if count is not None:
+        allotment.spend(most, allotment.by_depth)
+    return allotment.enclosures(home_of(description)), near
+
+
+def _with_stand_ins(description: Description, spheres: Spheres, near: NearLinks) -> Spheres:
+    links = [link for pair, _ in near.stand_ins for link in pair]
+    rows = np.concatenate([rows for _, rows in near.stand_ins])
+    return Spheres(
+        (*spheres.names, *(f"stand-in on {description.links[link].name}" for link in links)),
+        (*spheres.links, *links),
+        np.r_[spheres.carriers, np.array(tree_of(description).carriers)[links]],
+        np.r_[spheres.points, rows[:, :3]],
+        np.r_[spheres.radii, rows[:, 3]],
+    )
 
 
 def _gather(description: Description, fitted: dict[int, Enclosure]) -> Spheres:
     tree, entries = tree_of(description), []
     own, attached = dict(description.own_spheres), dict(description.attached)
     for number, link in enumerate(description.links):
-        frame, found = tree.frames[number], list[tuple]()
-        if number in fitted:
-            hulls = [_hull(cells, frame) for cells in fitted[number].cells]
-            found += [
-                (link.name, number, *x) for x in zip(hulls, fitted[number].spheres, strict=True)
-            ]
-        found += [(link.name, number, None, row) for row in own.get(link.name, ())]
-        found += [
-            (f"attached to {link.name}", None, None, row) for row in attached.get(link.name, ())
+        frame, rows = tree.frames[number], own.get(link.name, ())
+        found: list[tuple] = [
+            (link.name, number, row)
+            for row in (fitted[number].spheres if number in fitted else rows)
         ]
+        found += [(f"attached to {link.name}", None, row) for row in attached.get(link.name, ())]
         for *labels, (*centre, radius) in found:
             entries.append((*labels, tree.carriers[number], (frame @ [*centre, 1])[:3], radius))
     if not entries:
@@ -148,13 +194,5 @@ def _gather(description: Description, fitted: dict[int, Enclosure]) -> Spheres:
             "The robot has no collision geometry. Add some to its file, or give its spheres: "
             "robot.with_body(spheres={link: [[x, y, z, radius]]})."
         )
-    names, links, all_hulls, *arrays = zip(*entries, strict=True)
-    return Spheres(names, links, all_hulls, *map(np.array, arrays))
-
-
-def _hull(cells: list[ConvexCell], frame: np.ndarray) -> ConvexCell | None:
-    """One hull around the cells. It is within their sphere only if they have the same pad."""
-    if len({cell.pad for cell in cells}) > 1:
-        return None
-    points = np.concatenate([cell.points for cell in cells])
-    return ConvexCell(points @ frame[:3, :3].T + frame[:3, 3], cells[0].pad)
+    names, links, *arrays = zip(*entries, strict=True)
+    return Spheres(names, links, *map(np.array, arrays))

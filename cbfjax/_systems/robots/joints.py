@@ -87,16 +87,23 @@ def home_of(description: Description) -> np.ndarray:
     return np.array([*map(stated.get, tree_of(description).names, middle)])
 
 
-def check_inertias(description: Description) -> None:
-    """Every motion must move some mass. It is tried at one pose that has nothing special."""
-    tree, n = tree_of(description), len(tree_of(description).names)
-    poses = tree.poses(np.sqrt(np.arange(2, n + 2))[None] % 1)[0, :-1]
+def mass_and_rates(description: Description, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """M(q) with no compilation, and the slope of each part's pose by each coordinate."""
+    tree = tree_of(description)
+    poses = tree.poses(q[None])[0, :-1]
     generators = np.linalg.solve(tree.placements, tree.bases[2])  # each motion's slope at 0
     twists = poses @ generators @ np.linalg.inv(poses)
     rates = np.einsum("aj,ji,jxy->aixy", tree.above[:-1], tree.coupling, twists, optimize=True)
     rates = rates @ poses[:, None]
     mass = np.einsum("aixy,ajxy->ij", rates @ tree.moments[:, None], rates)
-    values, vectors = np.linalg.eigh(mass + np.diag(joints_of(description).armature))
+    return mass + np.diag(joints_of(description).armature), rates
+
+
+def check_inertias(description: Description) -> None:
+    """Every motion must move some mass. It is tried at one pose that has nothing special."""
+    tree = tree_of(description)
+    mass, _ = mass_and_rates(description, np.sqrt(np.arange(2, len(tree.names) + 2)) % 1)
+    values, vectors = np.linalg.eigh(mass)
     pairs = list(zip(description.links, tree.carriers, strict=True))
     parts = [[link for link, part in pairs if part == p] for p in range(len(tree.parents))]
     if (weak := values <= 1e-14 * values[-1]).any():

@@ -5,11 +5,19 @@ import warnings
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
-from . import shapes
-from .description import MOST_LINKS, Description, Joint, Link, Shape, frozen, moments_of, pose
-from .mjcf_actuators import check_tendons, driven_joints, joint_name, kind_of, read_actuators
+from .description import MOST_LINKS, Description, Joint, Link, frozen, moments_of, pose
+from .mjcf_actuators import (
+    check_tendons,
+    driven_joints,
+    is_on,
+    joint_name,
+    joints_above,
+    kind_of,
+    read_actuators,
+    tendon_limits,
+)
+from .mjcf_shapes import body_name, contacts_of, frame_of, scenery_of, shapes_of
 
 _UNMODELLED = {
     "dof_dampingpoly": "nonlinear damping",
@@ -36,7 +44,7 @@ def describe_mjcf(model: Any, root: str | None, locked: set[str], dynamics: bool
     for body in bodies:
         # Each joint gets a nameless link at its anchor, and the body is fixed to the last.
         parent = ends[model.body_parentid[body]]
-        origin = _pose(model.body_quat[body], model.body_pos[body])
+        origin = frame_of(model.body_quat[body], model.body_pos[body])
         for j in (j for j in numbers if model.jnt_bodyid[j] == body):
             anchor = frozen(origin @ pose(position=model.jnt_pos[j]))
             links.append(Link("", parent, anchor, joints[j]))
@@ -44,29 +52,28 @@ def describe_mjcf(model: Any, root: str | None, locked: set[str], dynamics: bool
         ends[body] = len(links)
         links.append(_link(model, body, parent, origin))
     return Description(
-        tuple(links), actuators, **_contacts(model, bodies), home=_home(model, joints)
+        tuple(links),
+        actuators,
+        *contacts_of(model, bodies),
+        home=_home(model, joints),
+        tendons=tendon_limits(model, joints, moving),
+        scenery=scenery_of(model, bodies),
     )
-
-
-def _name(model: Any, body: int) -> str:
-    return model.body(body).name or f"body {body}"
-
-
-def _pose(quaternion: np.ndarray, position: np.ndarray) -> np.ndarray:
-    return pose(Rotation.from_quat(quaternion, scalar_first=True).as_matrix(), position)
 
 
 def _robot_bodies(model: Any, root: str | None) -> list[int]:
     """The trees that are the robot. The rest of the model is its scene."""
-    tops = {_name(model, b): b for b in range(1, model.nbody) if model.body_parentid[b] == 0}
+    tops = {body_name(model, b): b for b in range(1, model.nbody) if model.body_parentid[b] == 0}
     tree_of = model.body_rootid[model.jnt_bodyid]
     if root is None:
         driven = [j for i in range(len(model.actuator_trnid)) for j in driven_joints(model, i)]
         chosen = set(tree_of[driven] if driven else tree_of)
-        if scene := [name for name, body in tops.items() if body not in chosen]:
+        loose = {*tree_of, *np.flatnonzero(model.body_mocapid >= 0)} - chosen
+        if scene := [name for name, body in tops.items() if body in loose]:
             warnings.warn(
-                f"The bodies {scene} have no actuator, so they are taken for the scene and left "
-                "out. Name the robot's first body as root= to say so.",
+                f"The bodies {scene} have no actuator, so they are taken for the scene. They can "
+                "move, so robot.scenery leaves them out. Name the robot's first body as root= to "
+                "say so.",
                 stacklevel=2,
             )
     elif root in tops:
@@ -89,29 +96,24 @@ def _joint(model: Any, j: int) -> Joint:
         free=kind == "hinge" and not model.jnt_limited[j],
         travel=frozen(model.jnt_range[j]) if model.jnt_limited[j] else unlimited,
         effort=frozen(model.jnt_actfrcrange[j]) if model.jnt_actfrclimited[j] else unlimited,
-        damping=float(model.dof_damping[dof]) * _is_on(model, "DAMPER"),
-        friction=float(model.dof_frictionloss[dof]) * _is_on(model, "FRICTIONLOSS"),
+        damping=float(model.dof_damping[dof]) * is_on(model, "DAMPER"),
+        friction=float(model.dof_frictionloss[dof]) * is_on(model, "FRICTIONLOSS", "CONSTRAINT"),
         armature=float(model.dof_armature[dof]),
         spring=(
-            float(model.jnt_stiffness[j]) * _is_on(model, "SPRING"),
+            float(model.jnt_stiffness[j]) * is_on(model, "SPRING"),
             float(model.qpos_spring[position]),
         ),
     )
 
 
-def _is_on(model: Any, flag: str) -> bool:
-    import mujoco
-
-    return not model.opt.disableflags & int(getattr(mujoco.mjtDisableBit, f"mjDSBL_{flag}", 0))
-
-
 def gravity_of(model: Any) -> np.ndarray:
-    return model.opt.gravity * _is_on(model, "GRAVITY")
+    return model.opt.gravity * is_on(model, "GRAVITY")
 
 
 def _apply_equalities(model: Any, joints: dict[int, Joint], moving: set[int]) -> None:
     """A linear equality of two joints is a mimic joint. Any other that can move closes a loop."""
-    for e in np.flatnonzero(model.eq_active0):
+    loops, looped = [], set[int]()
+    for e in np.flatnonzero(model.eq_active0 * is_on(model, "EQUALITY", "CONSTRAINT")):
         kind, first, second = kind_of(model, "eq_type", e), model.eq_obj1id[e], model.eq_obj2id[e]
         label = f"The {kind} equality {model.equality(e).name or int(e)!r}"
         if kind == "joint" and first not in moving and second not in moving:
@@ -128,20 +130,20 @@ def _apply_equalities(model: Any, joints: dict[int, Joint], moving: set[int]) ->
         elif kind in ("connect", "weld"):
             if kind_of(model, "eq_objtype", e) == "site":
                 first, second = model.site_bodyid[[first, second]]
-            if loop := (_joints_above(model, first) ^ _joints_above(model, second)) & moving:
-                names = [joints[j].name for j in sorted(loop)]
-                raise ValueError(
-                    f"{label} closes a loop between {_name(model, first)!r} and "
-                    f"{_name(model, second)!r}. Pass lock={names}, "
-                    "or replace it with joint equalities."
-                )
-        elif kind == "tendon":
+            between = f"between {body_name(model, first)!r} and {body_name(model, second)!r}"
+            if not (loop := (joints_above(model, first) ^ joints_above(model, second)) & moving):
+                continue
+            if (model.body_mocapid[model.body_rootid[[first, second]]] >= 0).any():
+                message = f"{label} {between} pulls toward a mocap target, so it is left out."
+                warnings.warn(message, stacklevel=2)
+            else:
+                loops.append(f"{label} closes a loop {between}.")
+                looped |= loop
+        elif not kind.startswith("flex"):  # a flex is judged with the shapes
             raise ValueError(f"{label} is not modelled. Replace it with joint equalities.")
-
-
-def _joints_above(model: Any, body: int) -> set[int]:
-    own = set(np.flatnonzero(model.jnt_bodyid == body).tolist())
-    return own | _joints_above(model, model.body_parentid[body]) if body else own
+    if loops:
+        names = [joints[j].name for j in sorted(looped)]
+        raise ValueError(f"{' '.join(loops)} Pass lock={names}, or use joint equalities instead.")
 
 
 def _check_modelled(model: Any, bodies: list[int], moving: set[int]) -> None:
@@ -149,8 +151,8 @@ def _check_modelled(model: Any, bodies: list[int], moving: set[int]) -> None:
     if model.opt.density or model.opt.viscosity:
         raise ValueError(f"The fluid of <option density viscosity> {way_out}")
     for body in bodies:
-        if body in model.flex_vertbodyid or model.body_plugin[body] >= 0:
-            raise ValueError(f"The flex or plugin of {_name(model, body)!r} {way_out}")
+        if model.body_plugin[body] >= 0:
+            raise ValueError(f"The plugin of {body_name(model, body)!r} {way_out}")
     for field, feature in _UNMODELLED.items():
         for j in sorted(moving) if hasattr(model, field) else ():
             value = getattr(model, field)[model.jnt_dofadr[j] if field[:3] == "dof" else j]
@@ -160,46 +162,13 @@ def _check_modelled(model: Any, bodies: list[int], moving: set[int]) -> None:
 
 
 def _link(model: Any, body: int, parent: int, origin: np.ndarray) -> Link:
-    centre = _pose(model.body_iquat[body], model.body_ipos[body])
+    centre = frame_of(model.body_iquat[body], model.body_ipos[body])
     moments = moments_of(model.body_mass[body], np.diag(model.body_inertia[body]), centre)
-    geoms, paired = (
-        np.flatnonzero(model.geom_bodyid == body),
-        {*model.pair_geom1, *model.pair_geom2},
-    )
-    solid = [g for g in geoms if model.geom_contype[g] or model.geom_conaffinity[g] or g in paired]
-    # A model that turns contact off everywhere still has a shape.
-    if not (model.geom_contype | model.geom_conaffinity)[model.geom_bodyid > 0].any():
-        solid = list(geoms)
-    masks = [(int(model.geom_contype[g]), int(model.geom_conaffinity[g])) for g in solid]
-    found = tuple(
-        _shape(model, g)._replace(mask=mask) for g, mask in zip(solid, masks, strict=True)
-    )
-    lift, name = float(model.body_gravcomp[body]), _name(model, body)
-    return Link(name, parent, frozen(origin), None, frozen(moments), lift, found, len(geoms) > 0)
-
-
-def _shape(model: Any, geom: Any) -> Shape:
-    kind, size = kind_of(model, "geom_type", geom), model.geom_size[geom]
-    frame = _pose(model.geom_quat[geom], model.geom_pos[geom])
-    if kind in ("box", "ellipsoid"):
-        return (shapes.box if kind == "box" else shapes.ellipsoid)(frame, size)
-    if kind in ("sphere", "capsule"):
-        return shapes.capsule(frame, size[0], size[1] * (kind == "capsule"))
-    if kind == "cylinder":
-        return shapes.cylinder(frame, size[0], size[1])
-    if kind != "mesh":
-        return Shape(problem=f"spheres cannot be fitted to its geom of type {kind}")
-    start, count = (a[model.geom_dataid[geom]] for a in (model.mesh_vertadr, model.mesh_vertnum))
-    return shapes.hull(frame, model.mesh_vert[start : start + count])
-
-
-def _contacts(model: Any, bodies: list[int]) -> dict[str, Any]:
-    def named(pairs: Any) -> tuple:
-        return tuple((_name(model, a), _name(model, b)) for a, b in pairs if {a, b} <= {*bodies})
-
-    excluded = (divmod(int(signature), 1 << 16) for signature in model.exclude_signature)
-    included = model.geom_bodyid[np.c_[model.pair_geom1, model.pair_geom2]].tolist()
-    return {"excluded": named(excluded), "included": named(included)}
+    # With springs and dampers both off, MuJoCo computes no passive force at all.
+    lift = float(model.body_gravcomp[body]) * (is_on(model, "SPRING") or is_on(model, "DAMPER"))
+    found, visible = shapes_of(model, body), bool(body in model.geom_bodyid)
+    name = body_name(model, body)
+    return Link(name, parent, frozen(origin), None, frozen(moments), lift, found, visible)
 
 
 def _home(model: Any, joints: dict[int, Joint]) -> tuple[tuple[str, float], ...]:

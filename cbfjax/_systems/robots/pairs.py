@@ -10,22 +10,20 @@ import numpy as np
 from .description import Description
 from .joints import home_of, joints_of
 from .reach import placed
-from .separation import distinct, hull_gaps, never_touch
-from .solid import ConvexCell
+from .separation import distinct, never_touch
 from .tree import Tree, tree_of
 
-_AT_HOME, _ALWAYS, _NEVER = "touch at the home pose", "always touch", "can never touch"
-_RAISED = "touch with the shoulder raised"
+AT_HOME, ALWAYS, NEVER = "touch at the home pose", "always touch", "can never touch"
+FINGERS, REPLACED = "close on each other, as fingers do", "have stand-ins"
 _NEAR = 0.01  # of the robot's size: room for a filter's stand-off
 _MOST_BOXES = 40_000  # shared among the proofs that pairs never touch
-_MOST_WORK = 6_000_000  # vertices times boxes, shared among the proofs on the links' own shapes
-_OFTEN = 0.05  # a pair that is near in this share of all poses is worth such a proof
+
+LinkReasons = dict[tuple[int, int], str]
 
 
 class Spheres(NamedTuple):
     names: tuple[str, ...]
     links: tuple[int | None, ...]  # None for an attached sphere, of which the file knows nothing
-    hulls: tuple[ConvexCell | None, ...]  # around the part of its link that each one answers for
     carriers: np.ndarray
     points: np.ndarray  # in their parts' frames
     radii: np.ndarray
@@ -37,17 +35,30 @@ class Spheres(NamedTuple):
         return lengths - self.radii[pairs].sum(axis=1)
 
 
+def poses_within(description: Description, count: int) -> np.ndarray:
+    """The home pose, and then poses drawn evenly within the limits."""
+    walls, home = joints_of(description).walls, home_of(description)
+    usable = np.where(np.isfinite(walls).all(axis=0) & (walls[0] < walls[1]), walls, [[-3], [3]])
+    drawn = np.random.default_rng(0).uniform(usable[0], usable[1], (count - 1, len(home)))
+    return np.r_[[home], drawn]
+
+
 def choose_pairs(
     description: Description,
     spheres: Spheres,
     bounds: np.ndarray,
     travel: np.ndarray,
+    settled: LinkReasons,
+    kept_at_home: set[tuple[int, int]],
 ) -> tuple[list[tuple[int, int]], dict[tuple[str, str], str]]:
-    """The pairs of spheres to test, and the reason for each pair of links that lost any."""
-    tree, home = tree_of(description), home_of(description)[None]
+    """The pairs of spheres to test, and the reason for each pair of links that lost any.
+
+    The links in `settled` need none. Those in `kept_at_home` keep even those that touch there.
+    """
+    tree, samples = tree_of(description), poses_within(description, 256)
     everything = [*itertools.combinations(range(len(spheres.radii)), 2)]
     by_links = {(spheres.links[i], spheres.links[j]) for i, j in everything}
-    stated = {pair: _stated_reason(description, *pair) for pair in by_links}
+    stated = {pair: stated_reason(description, *pair) for pair in by_links} | settled
     reasons, groups = {}, collections.defaultdict(list)
     for i, j in everything:
         parts = spheres.carriers[i], spheres.carriers[j]
@@ -55,44 +66,33 @@ def choose_pairs(
         reasons[i, j] = "move as one" if parts[0] == parts[1] else reason
         if reasons[i, j] is None:
             groups[parts].append((i, j))
-    size = np.ptp(placed(tree, spheres.carriers, spheres.points, home)[0], axis=0).max()
+    size = np.ptp(placed(tree, spheres.carriers, spheres.points, samples[:1])[0], axis=0).max()
     near, box = _NEAR * (size + 2 * spheres.radii.max()), distinct(tree, travel)
-    walls = joints_of(description).walls
-    usable = np.where(np.isfinite(walls).all(axis=0) & (walls[0] < walls[1]), walls, [[-3], [3]])
-    samples = np.r_[
-        home, np.random.default_rng(0).uniform(usable[0], usable[1], (255, len(tree.names)))
-    ]
-    hindering = []
     for group in groups.values():
         pairs, budget = np.array(group), min(_MOST_BOXES // len(groups), 4096)
         gaps = spheres.gaps(tree, pairs, samples)
         hopeful = np.flatnonzero(gaps.min(axis=0) > 0)
         gaps_at = functools.partial(spheres.gaps, tree, pairs[hopeful])
-        rates = _gap_rates(tree, spheres, pairs, bounds)[hopeful]
+        rates = gap_rates(tree, spheres, pairs, bounds)[hopeful]
         never = {*hopeful[never_touch(gaps_at, rates, box, budget)]}
-        for number, pair in enumerate(group):
+        for number, (i, j) in enumerate(group):
             if number in never:
-                reasons[pair] = _NEVER
-            elif gaps[0, number] < near:
-                reasons[pair] = _ALWAYS if gaps[:, number].max() < near else _AT_HOME
-            elif _blocks_shoulder(tree, spheres, pairs[number], samples[gaps[:, number] < near]):
-                reasons[pair] = _RAISED
-            if number not in never and np.mean(gaps[:, number] < near) > _OFTEN:
-                hindering.append(pair)
-    for pair in hindering:
-        work = _MOST_WORK // len(hindering)
-        if _cells_never_touch(tree, spheres, np.array(pair), bounds, box, work):
-            reasons[pair] = _NEVER
+                reasons[i, j] = NEVER
+            elif gaps[:, number].max() < near:
+                reasons[i, j] = ALWAYS
+            elif (
+                gaps[0, number] < near and (spheres.links[i], spheres.links[j]) not in kept_at_home
+            ):
+                reasons[i, j] = AT_HOME
     return [pair for pair in everything if reasons[pair] is None], _by_link(spheres, reasons)
 
 
 def unguarded(left_out: dict[tuple[str, str], str]) -> list[tuple[str, str]]:
-    """The links that lost a pair of spheres only because the spheres are too large."""
-    losses = _AT_HOME, _ALWAYS, _RAISED
-    return [links for links, why in left_out.items() if any(loss in why for loss in losses)]
+    """The links that can touch where they are not tested, though the file does not allow it."""
+    return [links for links, why in left_out.items() if AT_HOME in why or ALWAYS in why]
 
 
-def _stated_reason(description: Description, a: int | None, b: int | None) -> str | None:
+def stated_reason(description: Description, a: int | None, b: int | None) -> str | None:
     if a is None or b is None:
         return None
     tree, first, second = tree_of(description), description.links[a], description.links[b]
@@ -112,37 +112,7 @@ def _stated_reason(description: Description, a: int | None, b: int | None) -> st
     return None
 
 
-def _blocks_shoulder(tree: Tree, spheres: Spheres, pair: np.ndarray, near: np.ndarray) -> bool:
-    """Whether spheres of the base and of the second part meet in working poses, and the links not.
-
-    Such a pair would keep a low-built arm from turning on its base. It is `near` in these poses.
-    """
-    hulls, carriers = [hull for i in pair if (hull := spheres.hulls[i])], spheres.carriers[pair]
-    if len(hulls) < 2 or not len(near) or tree.above[carriers].sum(axis=1).tolist() != [0, 2]:
-        return False
-    upper_arm = spheres.points[spheres.carriers == carriers[1]].mean(axis=0)
-    raised = near[
-        tree.poses(near)[:, carriers[1], 2, :3] @ upper_arm > np.hypot(*upper_arm[:2]) / 4
-    ]
-    return len(raised) > 0 and hull_gaps(tree, carriers, hulls, raised).min() > 0
-
-
-def _cells_never_touch(
-    tree: Tree, spheres: Spheres, pair: np.ndarray, bounds: np.ndarray, box: np.ndarray, work: int
-) -> bool:
-    """Whether the parts of the links that two spheres answer for stay apart, if they do not."""
-    hulls, carriers = [hull for i in pair if (hull := spheres.hulls[i])], spheres.carriers[pair]
-    reach = bounds[pair] + np.where(tree.slides, 0, spheres.radii[pair, None])
-    moved = tree.above[carriers]
-    rates = np.sum(reach * (moved & ~moved[::-1]), axis=0) @ np.abs(tree.coupling)
-    if len(hulls) < 2 or np.count_nonzero(rates) > 3:
-        return False
-    budget = min(1024, work // (100 + sum(len(hull.points) for hull in hulls)))
-    gaps_at = functools.partial(hull_gaps, tree, carriers, hulls)
-    return never_touch(gaps_at, rates[None], box, budget)[0]
-
-
-def _gap_rates(tree: Tree, spheres: Spheres, pairs: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+def gap_rates(tree: Tree, spheres: Spheres, pairs: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     """How fast each coordinate can change each gap. Joints that move both spheres do not."""
     rates = np.zeros((len(pairs), len(tree.parents)))
     for moved, other in pairs.T, pairs.T[::-1]:
@@ -164,7 +134,7 @@ def _by_link(
         collections.Counter
     )
     for (i, j), reason in reasons.items():
-        if spheres.names[i] != spheres.names[j]:
+        if spheres.names[i] != spheres.names[j] and reason != REPLACED:
             counts[spheres.names[i], spheres.names[j]][reason] += 1
     report = {}
     for links, count in counts.items():

@@ -17,12 +17,13 @@ from ..._limits import Box
 from ..._linalg import matmul, matvec, outer
 from ..base import System
 from ..body import Body
+from ..obstacles import Obstacles
 from .chain import Linkage
 from .description import Description
 from .dynamics import inverse_of, mass_and_bias
 from .fitting import body_of, fit_of, with_spheres
 from .joints import home_of, joints_of, last_link
-from .tree import tree_of
+from .tree import joint_laws, tree_of
 
 
 class Robot(System):
@@ -50,11 +51,20 @@ class Robot(System):
 
     @property
     def region(self) -> Region:
-        """The file's position limits. A continuous joint's are ±10,000 rad."""
+        """The file's limits on joints and fixed tendons. A continuous joint's are ±10,000 rad."""
         lower, upper = joints_of(self._description).walls
         usable = np.isfinite(lower) & np.isfinite(upper) & (lower < upper)
         _require("position limits", self.joint_names, usable, "a Region")
-        return Region.box(lower, upper)
+        region = Region.box(lower, upper)
+        for tendon in self._description.tendons:
+            names, gears = zip(*tendon.gears, strict=True)
+            normal, length = (
+                np.array(gears) @ part for part in joint_laws(self._description, names)
+            )
+            offsets = length - tendon.limits[0], tendon.limits[1] - length
+            if normal.any():
+                region &= Region.from_halfspaces([normal, -normal], offsets, allow_unbounded=True)
+        return region
 
     @property
     def velocity(self) -> Box:
@@ -67,6 +77,18 @@ class Robot(System):
     def body(self) -> Body:
         """Spheres that enclose the file's collision geometry. They are fitted at the first use."""
         return body_of(self._description)
+
+    @property
+    def scenery(self) -> Obstacles:
+        """The fixed shapes of an MJCF scene that the robot can collide with, for `Avoid`.
+
+        A plane is a thick slab, and any shape but a ball or a capsule is the box around it.
+        """
+        fixtures = self._description.scenery
+        frames = np.reshape([one.frame for one in fixtures], (-1, 4, 4))
+        sizes = np.reshape([one.half_sizes for one in fixtures], (-1, 3))
+        radii = np.array([one.radius for one in fixtures])
+        return Obstacles.boxes(frames[:, :3, 3], sizes, frames[:, :3, :3], radii=radii)
 
     @property
     def left_out(self) -> dict[tuple[str, str], str]:
@@ -177,6 +199,10 @@ class DynamicRobot(Robot):
         return Box(*joints.effort)
 
     @property
+    def _gears(self) -> np.ndarray | None:
+        return joints_of(self._description).gears
+
+    @property
     def friction(self) -> np.ndarray:
         """For each input, the most that dry friction adds to it. The dynamics leave it out."""
         joints = joints_of(self._description)
@@ -206,7 +232,7 @@ class DynamicRobot(Robot):
 
     def _plain_affine(self, x: Array) -> tuple[Array, Array]:
         mass, bias = self._mass_and_bias(*self.layout.split(x))
-        inverse, gears = inverse_of(mass), joints_of(self._description).gears
+        inverse, gears = inverse_of(mass), self._gears
         gain = inverse if gears is None else matmul(inverse, jnp.asarray(gears, x.dtype))
         return -matvec(inverse, bias), gain
 

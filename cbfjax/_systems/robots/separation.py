@@ -1,10 +1,9 @@
-"""Proofs that two things on a robot never touch, anywhere within its joint limits."""
+"""Proofs that two spheres on a robot never touch, anywhere within its joint limits."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from .solid import ConvexCell
 from .tree import Tree
 
 
@@ -40,25 +39,3 @@ def distinct(tree: Tree, travel: np.ndarray) -> np.ndarray:
     repeats = (tree.coupling == np.round(tree.coupling)) & ~tree.slides[:, None]
     periodic = (repeats | (tree.coupling == 0)).all(axis=0) & (travel[1] - travel[0] > 2 * np.pi)
     return np.where(periodic, [[-np.pi], [np.pi]], travel)
-
-
-def hull_gaps(
-    tree: Tree, carriers: np.ndarray, hulls: list[ConvexCell], q: np.ndarray
-) -> np.ndarray:
-    """A lower bound on the distance between two hulls, each in its part's frame, for each q.
-
-    Every direction gives one, so the search for the best (Gilbert's) need not converge.
-    """
-    relative = np.linalg.solve(*tree.poses(q)[:, carriers].swapaxes(0, 1))
-    turn, shift, (a, b) = relative[:, :3, :3], relative[:, :3, 3], (hull.points for hull in hulls)
-    between, best = turn @ b.mean(axis=0) + shift - a.mean(axis=0), np.full(len(q), -np.inf)
-    for _ in range(16):
-        nearest = b[np.argmin(np.einsum("bx,bxy->by", between, turn) @ b.T, axis=1)]
-        corner = (
-            np.einsum("bxy,by->bx", turn, nearest) + shift - a[np.argmax(between @ a.T, axis=1)]
-        )
-        length, step = np.linalg.norm(between, axis=1) + 1e-12, corner - between
-        best = np.maximum(best, np.sum(between * corner, axis=1) / length)
-        share = -np.sum(between * step, axis=1) / (np.sum(step**2, axis=1) + 1e-24)
-        between = between + np.clip(share, 0, 1)[:, None] * step
-    return best[:, None] - sum(hull.pad for hull in hulls)

@@ -1,8 +1,10 @@
 """Collision geometry as convex shapes that contain it."""
 
 import functools
+import io
 import itertools
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
@@ -12,6 +14,9 @@ from .description import Shape, frozen
 
 _SIDES = 48
 _MOST_MESH_BYTES = 256 * 2**20
+_LOOKS = {"bind_material", "instance_camera", "instance_light", "extra"} | {
+    f"library_{name}" for name in ("materials", "effects", "images", "cameras", "lights")
+}
 
 
 def _placed(points: np.ndarray, frame: np.ndarray, radius: float = 0, slack: float = 0) -> Shape:
@@ -60,12 +65,27 @@ def read_mesh(path: Path, frame: np.ndarray) -> Shape:
     if path.stat().st_size > _MOST_MESH_BYTES:
         return Shape(problem=f"its mesh {path} is over the limit of {_MOST_MESH_BYTES >> 20} MB")
     try:
-        mesh = import_extra("trimesh", "urdf").load(path, force="mesh", skip_materials=True)
-        if path.suffix.lower() == ".dae" and mesh.units:
-            mesh.convert_units("meters")
-        points = np.asarray(mesh.vertices)
-    except Exception as error:  # each of trimesh's readers fails in its own way
+        if path.suffix.lower() == ".dae":
+            points = _collada_points(path)
+        else:
+            trimesh = import_extra("trimesh", "urdf")
+            points = np.asarray(trimesh.load(path, force="mesh", skip_materials=True).vertices)
+    except Exception as error:  # each reader fails in its own way
         return Shape(problem=f"its mesh {path} could not be read ({type(error).__name__}: {error})")
     if not len(points) or not np.isfinite(points).all():
         return Shape(problem=f"its mesh {path} is empty or damaged")
     return hull(frame, points)
+
+
+def _collada_points(path: Path) -> np.ndarray:
+    """In metres. A lenient reader drops a part whose material is broken, so the looks are taken
+    out first, and then any fault is an error."""
+    root = ElementTree.parse(path).getroot()
+    for element in list(root.iter()):
+        element[:] = [child for child in element if child.tag.rpartition("}")[2] not in _LOOKS]
+    if root.find(".//{*}instance_controller") is not None:
+        raise ValueError("it has a skinned part")
+    file = import_extra("collada", "urdf").Collada(io.BytesIO(ElementTree.tostring(root)))
+    parts = [part for shape in file.scene.objects("geometry") for part in shape.primitives()]
+    points = [part.vertex[np.unique(part.vertex_index)] for part in parts if len(part)]
+    return np.concatenate([np.zeros((0, 3)), *points]) * (file.assetInfo.unitmeter or 1)

@@ -1,5 +1,7 @@
 """Share a number of spheres among a robot's links, where they gain the most."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .description import Shape
@@ -9,38 +11,56 @@ from .tree import Tree
 
 MOST_SPHERES = 256
 _TIGHT = 1e-3  # an overshoot, as a share of the robot's size, that is worth no further sphere
+_MOST_AT_ONCE = 4  # some shapes gain only from several more spheres
 
 
-def share_out(
-    tree: Tree, shapes: dict[int, tuple[Shape, ...]], count: int | None, home: np.ndarray
-) -> dict[int, Enclosure]:
-    """Each further sphere goes to the link that overshoots most, counting the far end as more."""
-    count = count or min(max(20, 2 * len(shapes)), max(MOST_SPHERES, len(shapes)))
-    if count < len(shapes):
-        raise ValueError(f"count must be at least {len(shapes)}, one for each link with a shape.")
-    solids = {link: Solid(own) for link, own in shapes.items()}
-    allowed = {link: _allowed(tree, link, solid) for link, solid in solids.items()}
-    drafts = {link: draft(solid, 1, allowed[link]) for link, solid in solids.items()}
-    depths = tree.above.sum(axis=1) / tree.above.sum(axis=1).max()
-    weights = {link: 0.35 + 0.65 * depths[tree.carriers[link]] ** 2 for link in solids}
-    size = sum(np.ptp(s.samples, axis=0).max() + 2 * s.pads.max() for s in solids.values())
-    numbers, spare = dict.fromkeys(solids, 1), count - len(solids)
-    while wanting := [
-        link for link in weights if spare > 0 and drafts[link].overshoot > _TIGHT * size
-    ]:
-        link = max(wanting, key=lambda link: weights[link] * drafts[link].overshoot)
-        numbers[link] += 1
-        trial, used = draft(solids[link], numbers[link], allowed[link]), len(drafts[link].centres)
-        if trial.overshoot < 0.97 * drafts[link].overshoot:
-            drafts[link], spare = trial, spare - (numbers[link] - used)
-        elif numbers[link] - used >= 4:
-            del weights[link]
-        # Some shapes gain only from several spheres at once, which may be more than are left.
-        weights = {k: w for k, w in weights.items() if numbers[k] - len(drafts[k].centres) < spare}
-    return {
-        link: enclose(solid, drafts[link], allowed[link], _floors(tree, link, solid, home))
-        for link, solid in solids.items()
-    }
+class Allotment:
+    """The spheres of each link so far. They are drafts until `enclosures` proves their radii."""
+
+    def __init__(self, tree: Tree, shapes: dict[int, tuple[Shape, ...]]) -> None:
+        self.tree, self.solids = tree, {link: Solid(own) for link, own in shapes.items()}
+        solids = self.solids.items()
+        self.allowed = {link: _allowed(tree, link, solid) for link, solid in solids}
+        self.drafts = {link: draft(solid, 1, self.allowed[link]) for link, solid in solids}
+        self.tried = dict.fromkeys(shapes, 1)
+        self.size = sum(np.ptp(s.samples, axis=0).max() + 2 * s.pads.max() for _, s in solids)
+
+    def __len__(self) -> int:
+        return sum(len(found.centres) for found in self.drafts.values())
+
+    def spheres(self) -> dict[int, np.ndarray]:
+        """For each link, rows of x, y, z and radius."""
+        return {
+            link: np.c_[centres, overshoot - self.solids[link].level(centres)[0]]
+            for link, (overshoot, centres) in self.drafts.items()
+        }
+
+    def by_depth(self) -> dict[int, float]:
+        """Weights that favour the far end, which comes nearest to things."""
+        depths = self.tree.above.sum(axis=1) / self.tree.above.sum(axis=1).max()
+        return {link: 0.35 + 0.65 * depths[self.tree.carriers[link]] ** 2 for link in self.solids}
+
+    def spend(self, count: int, weights: Callable[[], dict[int, float]]) -> None:
+        """Up to `count` in all. Each goes to the link whose weighted overshoot is largest."""
+        while wanting := {
+            link: weight * found.overshoot
+            for link, weight in weights().items()
+            if (found := self.drafts[link]).overshoot > _TIGHT * self.size
+            and self.tried[link] - len(found.centres) < min(_MOST_AT_ONCE, count - len(self))
+        }:
+            link = max(wanting, key=wanting.__getitem__)
+            self.tried[link] += 1
+            trial = draft(self.solids[link], self.tried[link], self.allowed[link])
+            if trial.overshoot < 0.97 * self.drafts[link].overshoot:
+                self.drafts[link] = trial
+
+    def enclosures(self, home: np.ndarray) -> dict[int, Enclosure]:
+        return {
+            link: enclose(
+                solid, self.drafts[link], self.allowed[link], _floors(self.tree, link, solid, home)
+            )
+            for link, solid in self.solids.items()
+        }
 
 
 def _floors(tree: Tree, link: int, solid: Solid, home: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -54,14 +55,17 @@ class Tree:
         bases = np.where(self.slides[:, None, None, None], _SLIDE, _HINGE)
         return np.swapaxes(self.placements[:, None] @ bases, 0, 1)
 
-    def poses(self, q: np.ndarray) -> np.ndarray:
-        """Each part's pose and then the base's, for a batch of positions."""
-        poses = np.empty((len(q), len(self.parents) + 1, 4, 4))
-        poses[:, -1], amounts = np.eye(4), q @ self.coupling.T
-        for part, parent in enumerate(self.parents):
+    def poses(self, q: np.ndarray, parts: np.ndarray | None = None) -> np.ndarray:
+        """Each part's pose and then the base's, for a batch of positions.
+
+        With `parts`, only those are placed, and every other one is at the origin.
+        """
+        poses = np.tile(np.eye(4), (len(self.parents) + 1, len(q), 1, 1))
+        amounts = q @ self.coupling.T
+        for part in range(len(self.parents)) if parts is None else parts:
             motion = _motion(self.slides[part], amounts[:, part])
-            poses[:, part] = poses[:, parent] @ self.placements[part] @ motion
-        return poses
+            poses[part] = poses[self.parents[part]] @ self.placements[part] @ motion
+        return poses.swapaxes(0, 1)
 
 
 def ancestry(parents: tuple[int, ...]) -> np.ndarray:
@@ -133,6 +137,14 @@ def tree_of(description: Description) -> Tree:
         lifts[carrier] += link.lift * moved[3]
     per_part = tuple(drives), tuple(parents), np.array(placements), moments[:-1], lifts[:-1]
     return Tree(names, *per_part, tuple(carriers[:-1]), np.array(frames[:-1]))
+
+
+def joint_laws(description: Description, names: Iterable[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of these joints, locked and mimic ones too, are matrix·q + offsets."""
+    laws = [_leader(description.joints[name], description.joints) for name in names]
+    coordinates = tree_of(description).names
+    matrix = [[slope * (name == leader) for name in coordinates] for leader, slope, _ in laws]
+    return np.array(matrix), np.array([offset for *_, offset in laws])
 
 
 def _is_supported(joint: Joint, description: Description, number: int) -> bool:
