@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from .._geometry import Region, cell_faces, nearby_cells
 from .._kernel import if_any
-from .._linalg import matmul
+from .._linalg import matmul, norm
 from .._solvers.basis import pick
 from .._stopping.brake import Segment
 from .._stopping.lag import Lag
@@ -30,6 +30,11 @@ class Cells(eqx.Module):
         if lag is not None and len(offsets) == 1:
             offsets += lag.spared(normals)
         return Cells(region, normals, offsets)
+
+    def in_units(self, units: Float[Array, " n"]) -> "Cells":
+        """The same walls, with heights measured in these units along each axis."""
+        lengths = norm(self.normals * units[None, None])
+        return Cells(self.region, self.normals / lengths[..., None], self.offsets / lengths)
 
     def __len__(self) -> int:
         return len(self.offsets)

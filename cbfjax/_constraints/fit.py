@@ -20,10 +20,12 @@ class MotionBounds(eqx.Module):
     """What was estimated for k points that move with q; None for what was given or not needed."""
 
     bends: Float[Array, "k n n"] | None
-    slopes: Float[Array, "k n"] | None
+    slopes: Float[Array, "names n"] | None
     shape: tuple[int, int] = eqx.field(static=True)  # (k, d)
     fixed: tuple[int, ...] = eqx.field(static=True, default=())
     pairs: tuple[tuple[int, int], ...] = eqx.field(static=True, default=(), repr=False)
+    # Whether the region passes the limits that a fitted body's curvature, and its pairs, rest on.
+    past_limits: tuple[bool, ...] = eqx.field(static=True, default=(False, False))
     tightened: bool = eqx.field(static=True, default=False)  # whether margins rest on the slopes
 
 

@@ -1,16 +1,24 @@
 """Keep a body's spheres off one another."""
 
+import warnings
 from typing import ClassVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from .._arrays import is_traced
+from .._arrays import UserFunction, is_traced
 from .._geometry import Region
+from .._linalg import norm
+from .._stopping.stopping import FAR
 from .._systems.body import Body
-from .fit import MotionBounds, places, positions_in
+from .fit import MotionBounds, places, positions_in, steepest
 from .nearest import Plane, Vector, from_origin
 from .spheres import OnSpheres, checked_body
 from .swept import PointPairs
+
+_NO_PAIR = ((0, 0),)  # always far apart, for a robot whose links need no test
 
 
 class SelfCollision(OnSpheres):
@@ -36,9 +44,22 @@ class SelfCollision(OnSpheres):
 
     def _listed_pairs(self, region: Region) -> tuple[tuple[int, int], ...]:
         pairs = _can_part(self.body, region) if self.body.pairs is None else self.body.pairs
-        if not pairs:
+        if not pairs and self.body._scope is None:
             raise ValueError("The body has no two spheres to keep apart. Leave SelfCollision out.")
-        return pairs
+        if not pairs and self._fit is None:
+            message = "SelfCollision has no two spheres to keep apart. robot.left_out says why."
+            warnings.warn(message, stacklevel=2)
+        return pairs or _NO_PAIR
+
+    def _slopes(self, fit: MotionBounds, region: Region) -> Array:
+        """A joint that moves both spheres as one costs their pair nothing."""
+        if self.body._scope is None:
+            positions = positions_in(region, "How the body moves").positions
+            return steepest(
+                jax.tree_util.Partial(_spans, self.body.centres, np.array(fit.pairs)), positions, 1
+            )
+        slopes = self.body._scope.pair_slopes or np.zeros((1, region.dim))
+        return jnp.asarray(slopes, self.body.radii.dtype)
 
     @property
     def _names(self) -> tuple[str, ...]:
@@ -46,6 +67,15 @@ class SelfCollision(OnSpheres):
 
     @property
     def assumptions(self) -> dict[str, str]:
+        if (scope := self.body._scope) is not None:
+            found = {"adjacent links, fingers and links that the file excludes may touch": "stated"}
+            if scope.dropped:
+                links = ", ".join(" and ".join(pair) for pair in scope.dropped)
+                found[f"the spheres that were dropped between {links} need no test"] = "sampled"
+            is_past = self.fit.past_limits[1]
+            where = "beyond the file's joint limits" if is_past else "within the joint limits"
+            found[f"the pairs miss no contact {where}"] = "unknown" if is_past else "derived"
+            return super().assumptions | found
         count, names = self.fit.shape[0], self.body.names or range(self.fit.shape[0])
         apart = sum(names[i] != names[j] for i in range(count) for j in range(i))
         if len(self.fit.pairs) >= apart:
@@ -60,7 +90,14 @@ class SelfCollision(OnSpheres):
         first, second = pairs = self._pairs()
         apart = ([part[:, first] - part[:, second] for part in side] for side in (starts, steps))
         plane, radii = from_origin(*apart), pairs.total(self.radii)[None]
+        if self.fit.pairs == _NO_PAIR:
+            radii -= FAR
         return Plane(plane.normal, plane.start - radii, plane.end - radii)
+
+
+def _spans(centres: UserFunction, pairs: Array, q: Array) -> Array:
+    points = jnp.asarray(centres(q), q.dtype)
+    return norm(points[pairs[:, 0]] - points[pairs[:, 1]])[:, None]
 
 
 def _can_part(body: Body, region: Region) -> tuple[tuple[int, int], ...]:

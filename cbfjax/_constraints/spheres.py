@@ -1,5 +1,6 @@
 """What the constraints on a body's spheres share."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -12,10 +13,13 @@ from jaxtyping import Array, Float
 from .._arrays import is_traced
 from .._geometry import Region
 from .._linalg import matvec, norm
-from .._systems.body import Body
+from .._systems.body import Body, Numbers
+from .._systems.robots.chain import Centres
 from .base import Constraint
 from .fit import MotionBounds, as_bends, places, positions_in, steepest
 from .swept import Swept
+
+_MOTION = "How the body moves"
 
 
 def checked_body(body: Body) -> Body:
@@ -59,12 +63,18 @@ class OnSpheres(Swept):
     @property
     def assumptions(self) -> dict[str, str]:
         body, found = self.body, {"the spheres enclose the robot": "stated"}
-        if not body._is_ball:
+        if body._scope is not None:
+            is_past = self.fit.past_limits[0]
+            where = ", beyond the file's limits on a sliding joint" * is_past
+            found[f"the curvature of their motion{where}"] = "unknown" if is_past else "derived"
+        elif not body._is_ball:
             found["the curvature of their motion"] = (
                 "sampled" if body.curvature is None else "stated"
             )
-        if self.fit.slopes is not None:
-            found["how far an error in q moves them"] = "sampled"
+            if self.fit.slopes is not None:
+                found["how far an error in q moves them"] = "sampled"
+        if body._scope is None and isinstance(body.centres.unwrap(), Centres):
+            found["the joint limits and the pairs for which a robot's body was fitted"] = "unknown"
         if body.fixed is None and self.fit.fixed:
             found["which of them cannot move"] = "sampled"
         return found
@@ -85,32 +95,50 @@ class OnSpheres(Swept):
     def sensitivity(self, box: Array) -> Array:
         if self.fit.slopes is None:
             return norm(box)
-        return jnp.max(self._pairs().total(matvec(self.fit.slopes, box)))
+        return jnp.tile(matvec(self.fit.slopes, box), len(self._pairs().first) // len(self._names))
+
+    def _slopes(self, fit: MotionBounds, region: Region) -> Array:
+        """For each of its names, how fast each coordinate can change that clearance."""
+        if self.body._scope is None:
+            slopes = steepest(self.body.centres, positions_in(region, _MOTION).positions, 1)
+        else:
+            slopes = jnp.asarray(self.body._scope.slopes, self.body.radii.dtype)
+        return slopes[np.setdiff1d(np.arange(fit.shape[0]), fit.fixed)]
 
     def _fitted(self, region: Region, uncertain: bool) -> Self:
-        body, what = self.body, "How the body moves"
+        body, what = self.body, _MOTION
         shape, sloped = body._shape(region.dim), uncertain and not body._is_ball
         if self._fit is not None and is_traced(region):
             return self
-        bends, slopes, fixed = None, None, body.fixed
+        bends, fixed = None, body.fixed
         with jax.ensure_compile_time_eval():
             if body.curvature is None:
                 bends = steepest(body.centres, positions_in(region, what).positions, 2)
             else:
                 as_bends(body.curvature, shape[0], region.dim)
-            if sloped:
-                slopes = steepest(body.centres, positions_in(region, what).positions, 1)
             if fixed is None and not is_traced(region):
                 centres = places(body.centres, positions_in(region, what).positions)
                 if not is_traced(centres):
                     fixed = tuple(np.flatnonzero(np.ptp(centres, axis=0).max(axis=1) == 0).tolist())
-            fit = MotionBounds(bends, slopes, shape, fixed or (), self._listed_pairs(region))
+            fit = MotionBounds(bends, None, shape, fixed or (), self._listed_pairs(region))
+            if body._scope is not None and not is_traced(region):
+                limits = body._scope.curvature_limits, body._scope.pair_limits
+                past = tuple(_passes(region, one) for one in limits)
+                fit = dataclasses.replace(fit, past_limits=past)
+            if sloped:
+                fit = dataclasses.replace(fit, slopes=self._slopes(fit, region))
         if len(fit.fixed) == shape[0]:
             raise ValueError("No sphere of the body moves with q. Check centres(q).")
         return eqx.tree_at(lambda one: one._fit, self, fit, is_leaf=lambda v: v is None)
 
     def _listed_pairs(self, region: Region) -> tuple[tuple[int, int], ...]:
         return ()
+
+
+def _passes(region: Region, limits: Numbers) -> bool:
+    """Whether the region reaches past the limits, by more than float32's rounding."""
+    lower, upper = np.array(limits) + 1e-6 * (1 + np.abs(limits)) * [[-1], [1]]
+    return bool(np.any(region.bounds[0] < lower) or np.any(region.bounds[1] > upper))
 
 
 def first_alike(constraints: Sequence[Constraint]) -> tuple[int, ...]:

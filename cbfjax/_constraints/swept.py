@@ -84,7 +84,7 @@ class Swept(Constraint):
 
     @abc.abstractmethod
     def sensitivity(self, box: Float[Array, " n"]) -> Array:
-        """The most that a margin changes if q moves within ±box."""
+        """The most that a margin changes if q moves within ±box: for all pairs, or for each."""
 
     def _jacobian(self, q: Array) -> Float[Array, "k d n"]:
         return jax.jacfwd(self._points)(q)
@@ -176,7 +176,8 @@ class _LocalSwept(LocalConstraint):
     def rows(self, now: Iterate) -> list[QpConstraint]:
         swept, count = self.swept, self.swept._pieces
         _, chords, lows, ends = self._tried(now)
-        places, pairs = lowest(lows.after, _MOST_PAIRS), swept._pairs()
+        tightened = lows.after - now.stopping.tightening(swept.sensitivity, now.ahead.time, 0.0)
+        places, pairs = lowest(tightened, _MOST_PAIRS), swept._pairs()
         chords = jax.tree.map(lambda field: take(field.T, places).T, chords)
         _, lever, place, *normal = chords.lowest_piece(chords.place, *chords.plane.normal)
 
@@ -212,7 +213,12 @@ class _LocalSwept(LocalConstraint):
         if (errors := swept._errors()) is not None:
             expected = 0.0 if by_time is None else -by_time * now.dt
             values = values._replace(error=jnp.tile(take(errors, places), 2), expected=expected)
-        return rows_along(now, self.swept.sensitivity, values, slopes, by_time)
+
+        def sensitivity(box: Array) -> Array:
+            each = jnp.broadcast_to(swept.sensitivity(box), tightened.shape)
+            return jnp.tile(take(each, places), 2)
+
+        return rows_along(now, sensitivity, values, slopes, by_time)
 
     def guard(self, now: Iterate) -> Verdict:
         swept = self.swept

@@ -16,7 +16,7 @@ TOLERATED_DIP = 0.01
 
 
 class Walls(LocalConstraint):
-    """normals·q + offsets ≥ 0, with unit normals."""
+    """normals·q + offsets ≥ 0, with unit normals unless the axes have units of their own."""
 
     normals: Float[Array, "faces n"]
     offsets: Float[Array, " faces"]

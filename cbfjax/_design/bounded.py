@@ -13,11 +13,12 @@ from .._certify.shape import deepest_shrink, top_speeds
 from .._certify.survey import Survey
 from .._filter import Gains, SafetyFilter
 from .._filter.guarded import SHORT_HOLD
-from .._geometry import widest_margin
+from .._geometry import cell_boxes, widest_margin
 from .._limits import Ball, Limits, scaled
 from .._sides import Sides
 from .._stopping.bounds import NOISE_DRIFT
 from .._systems.multirotor import Multirotor
+from .._systems.robots.robot import Robot
 from .._systems.uncertainty import Uncertainty
 from .ellipsoid import Braking, Fitter
 
@@ -27,6 +28,7 @@ BRAKING_SHARE = 0.95  # of the inputs; the rest leaves the program room around t
 _SHARPNESS = 20.0
 _MOST_GAMMA_DT = 0.5  # the proof allows 2, but then the last of the speed goes in a single hold
 _STAND_OFF = 0.01  # of the stopping distance, and at most of the narrowest cell or passage
+_UNLIKE = 5.0  # a ratio of two axes' ranges, beyond which one stand-off cannot serve both
 _DRIFTING_ALPHA = 4.0  # in units of γ; it bounds the change of speed in one hold
 # Undoing a push takes the share κ·horizon of it again, and noise in v takes 3κ times itself.
 # So a lower γ leaves more of the input for braking, and pays with 1/(2γ²T) of stopping distance
@@ -51,7 +53,7 @@ def plan_for(base: SafetyFilter, world: Uncertainty | None, share: float = 1.0) 
     """The brake for `base`, in a world whose uncertainty is `share` of the stated one."""
     # Drag only helps a multirotor to brake.
     is_point = base.system._point_mass is not None or type(base.system) is Multirotor
-    if base.inputs is None:
+    if not len(Sides.of(base.inputs, base.system.m).available):
         return _unlimited(base, world, share)
     if is_point and (world is None or not has_wrong_model(world)):
         return _for_point(base, world, share)
@@ -94,8 +96,6 @@ def _for_point(base: SafetyFilter, world: Uncertainty | None, share: float) -> P
     inputs, velocity = Sides.of(base.inputs, n), base.safe_set.velocity
     if np.any(inputs.available <= 0):
         raise Unmet("The inputs must have 0 strictly inside them, or the robot cannot stop.")
-    if not len(inputs.available):
-        return _unlimited(base, world, share)
     errors = None if world is None else errors_of(world, base, np.ones(n), np.ones(n)).times(share)
     if errors is None or errors.is_exact:
         braking = scaled(base.inputs, BRAKING_SHARE / mass)
@@ -178,11 +178,23 @@ def _by_search(base: SafetyFilter, world: Uncertainty | None, share: float) -> P
     return Plan(Ball(found.radii), found.velocity, gamma, errors)
 
 
-def fitting_stand_off(base: SafetyFilter, plan: Plan) -> float:
+def stand_offs(base: SafetyFilter, plan: Plan, lever: float) -> np.ndarray:
+    """For each axis. A robot's short axis, such as a finger, does not set that of the others."""
+    lower, upper = cell_boxes(base.safe_set.region)
+    own = _STAND_OFF * np.max(upper - lower, axis=0) / 2
+    # A continuous joint's range says nothing of the robot's size.
+    is_short = own * _UNLIKE < min(own.max(), _STAND_OFF * np.pi)
+    if not (isinstance(base.system, Robot) and is_short.any()):
+        return np.full(len(own), lever * fitting_stand_off(base, plan))
+    usual = lever * fitting_stand_off(base, plan, min(own[~is_short].min(), _STAND_OFF * np.pi))
+    return np.where(is_short, np.minimum(own, usual), usual)
+
+
+def fitting_stand_off(base: SafetyFilter, plan: Plan, most: float | None = None) -> float:
     """Small beside the stopping distance, so that it suits a room and a field alike."""
     assert base.dt is not None
     region, n = base.safe_set.region, base.system.n
-    most = min(_STAND_OFF * widest_margin(region), deepest_shrink(base.safe_set) / 2)
+    most = most or min(_STAND_OFF * widest_margin(region), deepest_shrink(base.safe_set) / 2)
     radii = extents(plan.braking, n)
     if not np.isfinite(radii).any():
         return most

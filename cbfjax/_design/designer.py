@@ -12,6 +12,7 @@ import numpy as np
 from .._arrays import positive
 from .._certify.actuation import holding_problem
 from .._certify.errors import check_bounded, errors_of
+from .._certify.hold import hostile_runs
 from .._certify.shape import corners, resting_margin, top_speeds
 from .._constraints.avoid import allowing_for
 from .._constraints.base import Constraint
@@ -20,15 +21,17 @@ from .._filter.filter import check_guardable, with_safe_set
 from .._geometry import Region, widest_margin
 from .._limits import Limits
 from .._safe_set import SafeSet
+from .._safe_set.rest import check_rest
 from .._sides import Sides
 from .._systems.base import System
 from .._systems.uncertainty import Uncertainty, with_own_lag
-from .bounded import Plan, Unmet, fitting_stand_off, plan_for, with_fixed_gains
+from .bounded import Plan, Unmet, plan_for, stand_offs, with_fixed_gains
 from .paper_rule import design_for_paper_brake
 
 # An arm's stand-off is in radians, and its constraints read it as metres. This is a usual distance
 # from a joint to the hand: more keeps the body farther off, and less lets a hold's drift through.
 _ARM_LEVER = 0.65
+_WIDENINGS = (1, 2, 4, 8)  # of the stand-off, tried in turn against hostile runs
 _SPEED_RESERVE = 0.9  # against drift in a hold; it costs at most 5% of the speed limit
 
 
@@ -58,7 +61,8 @@ def design(
             4.2. The default is "brake", or "bounded" with `constraints` or `uncertainty`.
         stand_off: ε/γ, how near a wall or an obstacle the robot may rest. The bounded rule takes
             1% of the stopping distance, and at most 1% of the narrowest cell or passage. The
-            others take 2% of that cell, and more if a held input's drift needs it.
+            others take 2% of that cell, and more if a held input's drift needs it. A robot's
+            short axis, such as a finger, gets a stand-off of its own.
         epsilon: keep this ε, in place of `stand_off`.
         constraints: more conditions, from `cbfjax.constraints`.
         uncertainty: a world to be safe in. One that is too rough is refused, with the largest
@@ -105,14 +109,19 @@ def design(
         uncertainty = None if uncertainty._is_only_in_obstacles else uncertainty
 
     def build(share: float) -> SafetyFilter:
+        spread = None
         if rule == "bounded":
             plan = plan_for(base, uncertainty, share)
-            lever = _ARM_LEVER if constraints and base._drifts else 1.0
-            own = epsilon or plan.gamma * (stand_off or lever * fitting_stand_off(base, plan))
+            own = epsilon or plan.gamma * (stand_off or 0.0)
+            if not own:
+                each = stand_offs(base, plan, _ARM_LEVER if constraints and base._drifts else 1.0)
+                own, spread = plan.gamma * each.min(), each / each.min() if np.ptp(each) else None
         else:
             plan, own = _plan_for_paper_brake(base, rule, epsilon, stand_off, uncertainty, share)
         bounds = None if plan.errors is None else plan.errors.as_bounds(uncertainty, dt)  # type: ignore[arg-type]
-        safe_set = SafeSet(region, plan.gamma, own, plan.velocity, plan.braking, _bounds=bounds)
+        safe_set = SafeSet(
+            region, plan.gamma, own, plan.velocity, plan.braking, _bounds=bounds, _spread=spread
+        )
         _check_room(safe_set)
         return dataclasses.replace(base, safe_set=safe_set)
 
@@ -120,7 +129,24 @@ def design(
         filt = build(1.0)
     except Unmet as error:
         raise ValueError(_why_not(base, build, uncertainty, error)) from None
-    return with_fixed_gains(with_safe_set(filt, constraints=constraints))
+    filt = with_fixed_gains(filt)
+    if rule == "bounded" and filt._drifts and uncertainty is None:
+        filt = _tested_for_drift(filt, may_widen=not (epsilon or stand_off))
+    filt = with_safe_set(filt, constraints=constraints)
+    check_rest(filt.safe_set, "Loosen that constraint, or lower stand_off.")
+    return filt
+
+
+def _tested_for_drift(filt: SafetyFilter, may_widen: bool) -> SafetyFilter:
+    """Only runs can tell whether the stand-off absorbs the drift of the acceleration in a hold."""
+    for factor in _WIDENINGS if may_widen else (1,):
+        wider = with_safe_set(filt, epsilon=factor * filt.safe_set.epsilon)
+        if not (runs := hostile_runs(wider, jax.random.key(0))).unsafe:
+            return wider
+    fix = "raise speed_reserve" if runs.too_fast else "raise stand_off"
+    raise ValueError(
+        f"dt = {filt.dt:g} is too long for this system. {runs.text} Lower dt, or {fix}."
+    )
 
 
 def _plan_for_paper_brake(

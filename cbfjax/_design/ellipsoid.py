@@ -16,6 +16,8 @@ from .._certify.survey import BATCH, Points, Survey, dynamics, inputs_for
 from .._limits import Ball, Limits
 from .._sides import Sides
 from .._systems.base import System
+from .._systems.robots.joints import FREE_WALL
+from .._systems.robots.robot import Robot
 
 _TRIAL_ROUNDS, _FINAL_ROUNDS = (8, 8), (12, 16, 20, 40)
 _MOST_ROWS = 400  # of the linear program
@@ -99,7 +101,13 @@ class Fitter(NamedTuple):
     def best(self, velocity: Limits | None, quick: bool = False) -> Braking | None:
         """Keep the speed limits if that costs little. Else cut their corners, or at last them."""
         n, sizes = self.system.n, np.max(self.survey.upper - self.survey.lower, axis=0)
-        slow = self.fit(None, 1e-6 * sizes, (0,))
+        # A continuous joint's far walls are no reason to give it all of the braking.
+        moves = (
+            np.where(sizes >= FREE_WALL, 2 * np.pi, sizes)
+            if isinstance(self.system, Robot)
+            else sizes
+        )
+        slow = self.fit(None, 1e-6 * moves, (0,))
         if slow is None:
             return None
         # No safe state is faster than `reachable`, for radii up to `most`.
@@ -120,8 +128,8 @@ class Fitter(NamedTuple):
             return list(filter(None, (fitted(one, _TRIAL_ROUNDS) for one in limits)))
 
         def trip(one: Braking) -> float:
-            peaks = np.minimum(one.widths, np.sqrt(one.radii * sizes))
-            return float(np.sum(sizes / peaks + peaks / one.radii))
+            peaks = np.minimum(one.widths, np.sqrt(one.radii * moves))
+            return float(np.sum(moves / peaks + peaks / one.radii))
 
         whole = fitted(velocity, _TRIAL_ROUNDS)
         options = [*filter(None, [whole]), *cuts(_CORNER_CUTS)]

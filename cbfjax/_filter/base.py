@@ -9,6 +9,7 @@ from .._safe_set import SafeSet
 from .._solvers.base import Solver
 from .._stopping.lag import Lag
 from .._systems.base import System
+from .cost import InertiaCost
 from .gains import Gains
 
 
@@ -20,7 +21,7 @@ class BaseFilter(Jittable):
     union: str = eqx.field(static=True)
     gains: Gains
     solver: Solver
-    cost: UserFunction | None
+    cost: UserFunction | InertiaCost | None
     speed_reserve: Float[Array, ""]
 
     @property

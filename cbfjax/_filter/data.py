@@ -5,14 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import all_finite, shaped
+from .._arrays import UserFunction, all_finite, shaped
 from .._constraints.local import LocalConstraint
 from .._constraints.operating_point import OperatingPoint
 from .._limits import Limits, room
+from .._linalg import matvec
 from .._safe_set.states import States
 from .._stopping.brake import is_too_coarse
 from .._systems.base import System
 from .base import BaseFilter
+from .cost import InertiaCost
 from .gains import Gains
 
 
@@ -22,6 +24,7 @@ class ProblemData(NamedTuple):
     added: tuple[LocalConstraint, ...]  # for this call alone
     cost_p: Array  # the input costs ½ uᵀPu + qᵀu; a flat P is a diagonal
     cost_q: Float[Array, " m"]
+    cheapest: Float[Array, " m"] | None  # the input that costs least, if that is known
     inputs: Limits | None
     gains: Gains
     valid: Bool[Array, ""]  # all that it was made from is finite
@@ -46,7 +49,10 @@ def problem_data(
         drift, gain = filt.system.affine(x)
     known &= all_finite(drift) & all_finite(gain)
     cost_p, cost_q = jnp.ones_like(u_nom), -u_nom
-    if filt.cost is not None:
+    if isinstance(filt.cost, InertiaCost):
+        cost_p = filt.cost.matrix(filt.system, jnp.where(known, gain, 0))
+        cost_q = -matvec(cost_p, u_nom)
+    elif filt.cost is not None:
         matrix, vector = filt.cost(x, u_nom)
         matrix = shaped("The cost's Q", matrix, (m, m)).astype(x.dtype)
         cost_p = (matrix + matrix.T) / 2
@@ -68,7 +74,8 @@ def problem_data(
     if brake.limits is not None:
         in_range &= room(brake.limits, jnp.zeros(n, x.dtype)) > 0
     valid = known & wanted & in_range
-    return ProblemData(now, states, added, cost_p, cost_q, filt.inputs, filt.gains, valid)
+    cheapest = None if isinstance(filt.cost, UserFunction) else u_nom
+    return ProblemData(now, states, added, cost_p, cost_q, cheapest, filt.inputs, filt.gains, valid)
 
 
 def midway(system: System, q: Array, v: Array, a: Array, dt: float) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxtyping import Array, Float
 
-from .._arrays import UserFunction, as_float, cast, duration, is_traced, non_negative, shaped
+from .._arrays import as_float, cast, duration, is_traced, non_negative, shaped
 from .._constraints.avoid import error_allowed_for
 from .._limits import Limits, check_limits
 from .._safe_set import SafeSet
@@ -18,6 +18,7 @@ from .._systems.obstacles import Obstacles
 from .._systems.uncertainty import Uncertainty
 from .base import BaseFilter
 from .call import acting_after, call_filter, checked_acting
+from .cost import as_cost
 from .data import midway
 from .gains import Gains
 
@@ -40,6 +41,7 @@ class SafetyFilter(BaseFilter):
         gains: the constants of the program.
         solver: `solvers.ActiveSet()` or `solvers.Qpax()`.
         cost: `cost(x, u_nom) -> (Q, q)`, to minimise uᵀQu + qᵀu in place of ‖u − u_nom‖².
+            "inertia" weighs forces by M⁻¹, so that an arm gives way as to a real surface.
         speed_reserve: from 0 to below 1. At a speed limit the filter slows down by this share of
             the brake, so that a disturbance up to that size cannot carry v over the limit.
 
@@ -63,7 +65,7 @@ class SafetyFilter(BaseFilter):
         gains: Gains | None = None,
         solver: Solver | None = None,
         *,
-        cost: Callable[..., tuple[Any, Any]] | None = None,
+        cost: Callable[..., tuple[Any, Any]] | str | None = None,
         speed_reserve: Any = 0.0,
     ) -> None:
         self.system, self.safe_set, self.inputs = system, safe_set, inputs
@@ -71,9 +73,7 @@ class SafetyFilter(BaseFilter):
         self.union = ("blend" if dt is None else "switch") if union is None else union
         self.gains = Gains() if gains is None else gains
         self.solver = ActiveSet() if solver is None else solver
-        self.cost = (
-            cost if cost is None or isinstance(cost, UserFunction) else UserFunction("cost", cost)
-        )
+        self.cost = as_cost(cost, system)
         self.speed_reserve = shaped(
             "speed_reserve", non_negative("speed_reserve", speed_reserve, 1), ()
         )

@@ -107,9 +107,9 @@ def first_guess(problem: CellProblem, relaxation: Array) -> Array:
     Rows from far away are poor, so a violent input is drawn toward the brake.
     """
     data, now, brake = problem.data, problem.data.now, problem.inputs.brake
-    if data.cost_p.ndim == 2:
+    if data.cheapest is None:
         return brake
-    nominal, limits = trim(data.inputs, -data.cost_q), now.stopping.brake.limits
+    nominal, limits = trim(data.inputs, data.cheapest), now.stopping.brake.limits
     if limits is None:
         share = jnp.asarray(data.inputs is not None and not now.drifts, brake.dtype)
     else:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays import Jittable, cast, is_traced, positive, whole_number
+from .._arrays import Jittable, cast, is_traced, non_negative, positive, shaped, whole_number
 from .._constraints.base import Constraint
 from .._constraints.cells import Cells
 from .._constraints.speed import Speed
@@ -56,6 +56,7 @@ class SafeSet(Jittable):
     braking: Limits | None
     constraints: tuple[Constraint, ...]
     _bounds: UncertaintyBounds | None
+    _spread: Float[Array, " n"] | None  # each axis's stand-off over ε/γ, which is the least
     _first_alike: tuple[int, ...] = eqx.field(static=True, init=False)
 
     def __init__(
@@ -68,6 +69,7 @@ class SafeSet(Jittable):
         constraints: Iterable[Constraint] = (),
         *,
         _bounds: UncertaintyBounds | None = None,
+        _spread: Any = None,
     ) -> None:
         check_jax()
         if not isinstance(region, Region):
@@ -80,6 +82,11 @@ class SafeSet(Jittable):
                 )
         self.region, self.velocity, self.braking, self._bounds = region, velocity, braking, _bounds
         self.gamma, self.epsilon = positive("gamma", gamma), positive("epsilon", epsilon)
+        self._spread = (
+            _spread
+            if _spread is None
+            else shaped("stand_off", non_negative("stand_off", _spread), (region.dim,))
+        )
         listed = tuple(constraints) if isinstance(constraints, Iterable) else (constraints,)
         if wrong := [one for one in listed if not isinstance(one, Constraint)]:
             raise ValueError(f"constraints must come from cbfjax.constraints, got {wrong[0]!r}.")
@@ -119,11 +126,16 @@ class SafeSet(Jittable):
         return Layout(self.region.dim)
 
     def _states(self) -> States:
+        cells = Cells.of(self.region, None if self._bounds is None else self._bounds.lag)
+        epsilon = self.epsilon
+        if self._spread is not None:  # The widest serves all, and the walls are rescaled to it.
+            widest = self._spread.max()
+            cells, epsilon = cells.in_units(self._spread / widest), epsilon * widest
         return States(
-            Cells.of(self.region, None if self._bounds is None else self._bounds.lag),
+            cells,
             () if self.velocity is None else (Speed(self.velocity),),
             sharing_kinematics(self.constraints, self._first_alike),
-            Stopping(self._layout, Brake(self.gamma, self.braking), self.epsilon, self._bounds),
+            Stopping(self._layout, Brake(self.gamma, self.braking), epsilon, self._bounds),
         )
 
     def __repr__(self) -> str:

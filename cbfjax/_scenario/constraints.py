@@ -42,6 +42,10 @@ def _one(table: Table, body: Callable[[], Body], system: System, sources: Source
     def argument(name: str) -> Any:
         if name == "body":
             return body()
+        if name == "obstacles" and table.data[name] == "scenery":
+            if not isinstance(system, Robot) or not len(system.scenery):
+                raise ValueError('obstacles = "scenery" needs an MJCF file that has a scene.')
+            return system.scenery
         if name == "obstacles":
             return read_fixed(table.tables(name))
         if name == "region":

@@ -28,7 +28,7 @@ from .table import Table
 
 _GAINS = arguments(Gains)
 _BRAKE = "rule", "gamma", "epsilon", "stand_off", "braking"
-_SETTINGS = "dt", "union", "solver", "max_iterations", "speed_reserve"
+_SETTINGS = "dt", "union", "cost", "solver", "max_iterations", "speed_reserve"
 _SETPOINTS = "tracking_error", "jerk", "slide", "continuous"
 
 
@@ -51,7 +51,7 @@ def read_filter(
         solver = SOLVERS[table.choice("solver", SOLVERS, "active_set")]
         options["solver"] = solver(**table.given(int, "max_iterations"))
         options |= table.given(float, "dt", "speed_reserve", "epsilon", "stand_off")
-        options |= table.given(str, "union")
+        options |= table.given(str, "union", "cost")
         guard = table.given(np.ndarray, "tracking_error", "jerk") | table.given(bool, "slide")
         if "continuous" in table:
             guard["continuous"] = table.data["continuous"]

@@ -11,9 +11,9 @@ from scipy.optimize import linprog
 
 from .._arrays import is_traced
 from .._filter import SafetyFilter
-from .._geometry import cell_faces
 from .._limits import Limits, scaled
 from .._safe_set import SafeSet
+from .._safe_set.rest import check_rest
 from .._solvers.extent import bounding_box
 from .._stopping.bounds import UncertaintyBounds
 from .base import BaseGuard, acceleration_limits
@@ -40,6 +40,7 @@ def with_offset(filt: SafetyFilter, offset: Array, cause: str) -> SafetyFilter:
     # Under jit, known arrays give traced results.
     if not is_traced(safe_set, safe_set.gamma + 0) and not _has_room(safe_set):
         raise ValueError(f"This {cause} leaves no place in the region to rest.")
+    check_rest(safe_set, f"This {cause} leaves it no place to rest.")
     return dataclasses.replace(filt, safe_set=safe_set)
 
 
@@ -90,9 +91,9 @@ def _acceleration_box(filt: SafetyFilter) -> np.ndarray:
 
 
 def _has_room(safe_set: SafeSet) -> bool:
-    stopping = safe_set._states().stopping
+    cells, _, _, stopping = safe_set._states()
     assert stopping.bounds is not None
-    normals, offsets = (np.asarray(part, float) for part in cell_faces(safe_set.region))
+    normals, offsets = (np.asarray(part, float) for part in (cells.normals, cells.offsets))
     box = np.asarray(stopping.bounds.at_end(stopping.brake, 0 * safe_set.gamma))
     heights = offsets - np.abs(normals) @ box - float(stopping.stand_off)
     return any(

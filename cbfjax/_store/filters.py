@@ -8,6 +8,7 @@ from typing import Any
 from .._arrays import UserFunction
 from .._constraints.base import Constraint
 from .._filter import Gains, SafetyFilter
+from .._filter.cost import InertiaCost
 from .._fleet import Fleet
 from .._geometry import region_from_data, region_to_data
 from .._safe_set import SafeSet
@@ -70,12 +71,16 @@ def save_filter(filt: SafetyFilter | Fleet | SetpointFilter, path: str | os.Path
         "gains": to_data(filt.gains, {"gains": Gains}),
         "solver": to_data(filt.solver, SOLVERS),
         "speed_reserve": plain(filt.speed_reserve),
-        "cost": None if filt.cost is None else leaves_of(filt.cost),
+        "cost": leaves_of(filt.cost) if isinstance(filt.cost, UserFunction) else None,
         "braking": limits_to_data(safe_set.braking),
         "constraints": constraints_to_data(safe_set),
         "margins": None if safe_set._bounds is None else bounds_to_data(safe_set._bounds),
         "wrapper": wrapper,
     }
+    if isinstance(filt.cost, InertiaCost):
+        data["named_cost"] = "inertia"
+    if safe_set._spread is not None:
+        data["stand_off_spread"] = plain(safe_set._spread)
     if version_of("filter", data) == 1:
         data = {key: value for key, value in data.items() if key not in ADDED_TO_FILTERS}
     write_json(Path(path), "filter", data)
@@ -113,6 +118,7 @@ def load_filter(
             limits_from_data(data["braking"]),
             constraints_from_data(data["constraints"], constraints),
             _bounds=None if margins is None else bounds_from_data(margins, region.dim, plant),
+            _spread=data.get("stand_off_spread"),
         )
         own_cost = None if cost is None else UserFunction("cost", cost)
         filt = SafetyFilter(
@@ -124,7 +130,9 @@ def load_filter(
             from_data(data["gains"], {"gains": Gains}),
             from_data(data["solver"], SOLVERS),
             speed_reserve=data["speed_reserve"],
-            cost=None if data["cost"] is None else with_leaves("cost", own_cost, data["cost"]),
+            cost=data.get("named_cost")
+            if data["cost"] is None
+            else with_leaves("cost", own_cost, data["cost"]),
         )
         return _wrapped(filt, data["wrapper"])
     except (AttributeError, IndexError, KeyError, TypeError) as error:

@@ -52,6 +52,8 @@ _ADDED_IN_3: dict[str, set[str]] = {
         "lag",
         "missed",
         "missed_chance",
+        "named_cost",
+        "stand_off_spread",
     },
 }
 _KINDS_OF_2 = {"avoid", "inside", "self_collision", "function", "own"}
@@ -67,7 +69,9 @@ def _has_entry(data: object, names: set[str]) -> bool:
 def _needs_3(kind: str, data: Data) -> bool:
     constraints = data.get("constraints", ()) if kind == "filter" else ()
     new_kind = any(one["kind"] not in _KINDS_OF_2 for one in constraints)
-    return new_kind or _has_entry(data, _ADDED_IN_3[kind])
+    # An older release charges every pair of spheres the worst pair's margin, which may freeze it.
+    by_pair = any(one["kind"] == "self_collision" for one in constraints) and data["margins"]
+    return new_kind or bool(by_pair) or _has_entry(data, _ADDED_IN_3[kind])
 
 
 def version_of(kind: str, data: Data) -> int:

@@ -79,6 +79,7 @@ def split_starts(
             jnp.asarray(np.array(part), drawn.dtype) for part in zip(*balls, strict=True)
         )
         barred = safe_set.constraints or safe_set._bounds is not None
+        barred = barred or safe_set._spread is not None
         pieces = pieces_of(safe_set.region) if barred else None
         starts = Starts(drawn, jnp.pad(centres[cells], ((0, 0), (0, n))), depths[cells], pieces)
     return starts.take(slice(held_out, None)), starts.take(slice(held_out))
