@@ -50,7 +50,18 @@ def build_parser() -> argparse.ArgumentParser:
     source = new.add_mutually_exclusive_group().add_argument
     source("--like", metavar="NAME", help="copy this bundled scenario instead")
     source("--robot", metavar="FILE", help="write one for this URDF, xacro or MJCF file")
+    _add_robot_options(new.add_argument_group("with --robot").add_argument)
     return parser
+
+
+def _add_robot_options(add: Callable[..., object]) -> None:
+    several = {"nargs": "+", "action": "extend"}
+    add("--lock", metavar="JOINT[=POSITION]", help="joints to hold still", **several)
+    add("--arguments", metavar="NAME=VALUE", help="the values of xacro's $(arg)", **several)
+    add("--packages", metavar="NAME=FOLDER", help="where package:// and $(find) lead", **several)
+    add("--srdf", metavar="FILE", help="the links that need not be kept apart, and the home pose")
+    add("--root", metavar="BODY", help="the child of <worldbody> that is the robot")
+    add("--setpoints", action="store_true", help="filter set-points, and not torques")
 
 
 def _add_options(name: str, command: argparse.ArgumentParser) -> None:

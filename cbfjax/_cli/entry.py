@@ -6,6 +6,7 @@ import sys
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from .._bundled import TEMPLATE, bundled
 from .arguments import build_parser
@@ -61,6 +62,9 @@ def _new(args: argparse.Namespace) -> int:
     path = args.file or Path(Path(args.robot.rpartition(":")[2]).name.partition(".")[0] + ".toml")
     if path.exists():
         raise ValueError(f"{path} already exists. Choose another name.")
+    options = _robot_options(args)
+    if args.robot is None and options:
+        raise ValueError(f"--{next(iter(options))} needs --robot.")
     if args.robot is None:
         path.write_bytes((bundled()[args.like] if args.like else TEMPLATE).read_bytes())
     else:
@@ -68,6 +72,25 @@ def _new(args: argparse.Namespace) -> int:
         from . import setup
 
         setup.configure_jax(argparse.Namespace(command="new", float32=False))
-        path.write_text(scenario_for(args.robot, path), encoding="utf-8")
+        path.write_text(scenario_for(args.robot, path, **options), encoding="utf-8")
     print(f"Wrote {path}. Edit it, then: cbfjax run {path}")
     return 0
+
+
+def _robot_options(args: argparse.Namespace) -> dict[str, Any]:
+    names = "lock", "arguments", "packages", "srdf", "root", "setpoints"
+    options = {name: value for name in names if (value := getattr(args, name))}
+    for name in options.keys() & names[:3]:
+        words, options[name] = options[name], {}
+        for word in words:
+            key, equals, value = word.partition("=")
+            if name == "lock":
+                try:
+                    options[name][key] = float(value) if equals else None
+                except ValueError:
+                    raise ValueError(f"--lock takes JOINT or JOINT=NUMBER, got {word!r}.") from None
+            elif equals:
+                options[name][key] = value
+            else:
+                raise ValueError(f"--{name} takes NAME=VALUE, got {word!r}.")
+    return options

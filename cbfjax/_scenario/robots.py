@@ -21,13 +21,13 @@ _SHARED = (
     "dynamics",
     "body",
 )
-_OWN = {"urdf": ("srdf", "packages", "arguments"), "mjcf": ("root",)}
-ROBOT_KINDS = tuple(_OWN)
-ROBOT_KEYS = (*_SHARED, *_OWN["urdf"], *_OWN["mjcf"])
+OWN_KEYS = {"urdf": ("srdf", "packages", "arguments"), "mjcf": ("root",)}
+ROBOT_KINDS = tuple(OWN_KEYS)
+ROBOT_KEYS = (*_SHARED, *OWN_KEYS["urdf"], *OWN_KEYS["mjcf"])
 
 
 def read_robot(kind: str, table: Table, sources: Sources) -> Robot:
-    table.allow("kind", *_SHARED, *_OWN[kind])
+    table.allow("kind", *_SHARED, *OWN_KEYS[kind])
     path = sources.file(table.get("file", str))
     options: dict[str, Any] = table.given(np.ndarray, "gravity", "payload_position")
     options |= table.given(float, "payload") | table.given(str, "payload_link", "root")
