@@ -208,7 +208,7 @@ class Avoid(OnSpheres):
 
         def along(one: OnSpheres) -> Array:
             if one is not self or not self.body._is_ball:
-                return least(one._lows(chord), one._speeds())
+                return least(one.lows(chord), one._speeds())
             seen = self._grown()
             reach = chord.reach[None] - (0 if seen.velocities is None else span * seen.velocities)
             plane = Shapes.of(seen).plane(coordinates(chord.start[None]), coordinates(reach))

@@ -116,7 +116,7 @@ class Swept(Constraint):
         each = self.bend(jnp.abs(reach), jnp.abs(reach)) / (8 * pieces**2)
         return jnp.broadcast_to(each, (pieces, len(each)))
 
-    def _lows(self, segment: Segment) -> Array:
+    def lows(self, segment: Segment) -> Array:
         points = jax.vmap(self._points)(self.knots(segment))
         low = self.chords(points, self.sag(segment.reach, self._pieces)).low
         return jnp.where(all_finite(points), jnp.min(low, axis=0), jnp.nan)
@@ -125,7 +125,7 @@ class Swept(Constraint):
         return jnp.min(values.reshape(-1, len(self._names)), axis=0)
 
     def margins(self, segment: Segment) -> Array:
-        return self.by_name(self._lows(segment))
+        return self.by_name(self.lows(segment))
 
     def _clearance(self, q: Array, v: Array) -> Array:
         points = self._points(q)[None]
@@ -133,7 +133,7 @@ class Swept(Constraint):
         return jnp.where(all_finite(points) & self._report()[0], jnp.min(heights), jnp.nan)
 
     def _spare(self, segment: Segment, stopping: Stopping) -> Array:
-        lows = self._lows(segment) - stopping.tightening(self.sensitivity, segment.time)
+        lows = self.lows(segment) - stopping.tightening(self.sensitivity, segment.time)
         if (speeds := self._speeds()) is not None:
             lows -= stopping.approach(speeds, segment.time, 2 / stopping.brake.gamma)
         return jnp.min(lows)

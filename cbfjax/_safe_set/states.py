@@ -79,8 +79,11 @@ class States(NamedTuple):
 
 def _spare_along(constraint: Constraint, chord: Segment, stopping: Stopping) -> Array:
     """For a way that is not the brake's."""
-    sensitivity = constraint.sensitivity if isinstance(constraint, Swept) else norm
-    return jnp.min(constraint.margins(chord) - stopping.tightening(sensitivity, chord.time, 0.0))
+    if isinstance(constraint, Swept):  # Its sensitivity is for each pair, and not for each name.
+        margins, sensitivity = constraint.lows(chord), constraint.sensitivity
+    else:
+        margins, sensitivity = constraint.margins(chord), norm
+    return jnp.min(margins - stopping.tightening(sensitivity, chord.time, 0.0))
 
 
 def _least(values: list[Array], like: Array) -> Array:

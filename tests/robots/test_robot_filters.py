@@ -99,6 +99,16 @@ def test_a_tracking_error_costs_each_pair_its_own_margin(tmp_path, from_file):
         cj.SetpointFilter(filt, [0, 0.9, 0.9])
 
 
+@pytest.mark.filterwarnings("ignore:The links")
+def test_a_lagging_arm_keeps_a_margin_for_each_sphere_and_obstacle(tmp_path):
+    robot = cj.systems.from_mjcf(written(tmp_path, BOOM, "a.xml"), dynamics=False).with_body(2)
+    posts = Avoid(robot.body, cj.Obstacles([[0, 2, 0], [0, -2, 0], [5, 0, 0]], 0.1))
+    world = cj.Uncertainty(lag=0.05)
+    filt = cj.design(robot, robot.region, **ACCELERATIONS, constraints=[posts], uncertainty=world)
+    out = jax.eval_shape(lambda x: filt(x, np.zeros(3), acting=np.zeros(3)), np.zeros(6))
+    assert out.u.shape == (3,) and at_rest(filt, [1.5, 0, 0]) < 0 < at_rest(filt, [1.4, 0, 0])
+
+
 @pytest.mark.filterwarnings("ignore")
 def test_self_collision_is_proved_only_as_far_as_the_body_is(tmp_path):
     def doubts(robot, region=None, kind=SelfCollision):
