@@ -13,6 +13,7 @@ from benchmarks.cases import arm_filter, paper_policy, point_filter, ring
 from cbfjax._evaluate.job import run_chunk
 from cbfjax._kernel import changing_as, in_kernel, in_kernel_differentiable
 from cbfjax._kernel.loop import _is_enabled
+from cbfjax._kernel.masking import masked
 from cbfjax._safe_set.proposals import pieces_of
 from cbfjax._simulate.experiment import plan
 
@@ -99,6 +100,28 @@ def test_kernels_and_products_inside_a_loop_under_vmaps_of_any_axes():
     assert looped.lower(a, b).as_text().count("xla_cpu_small_call") == 2
     expected = batch(lambda a, b: function(a, b, lambda f, *args: f(*args)))(a, b)
     np.testing.assert_allclose(looped(a, b)[0], expected[0], atol=1e-14)
+
+
+def test_under_plain_vmap_no_loop_waits_for_work_that_is_thrown_away():
+    trips = []
+
+    def countdown(n):
+        def less(k):
+            jax.debug.callback(lambda: trips.append(1))
+            return k - 1
+
+        return jax.lax.while_loop(lambda k: k > 0, less, n)
+
+    def function(rounds, n):
+        def once(state):
+            return state[0] - 1, jax.lax.cond(n < 50, countdown, lambda n: n, n) + state[1] + 1
+
+        return jax.lax.while_loop(lambda state: state[0] > 0, once, (rounds, 0))[1]
+
+    jaxpr = jax.make_jaxpr(function)(1, 1).jaxpr
+    rounds, ns = jnp.array([3, 1, 0, 3]), jnp.array([2, 9, 40, 99])
+    [got] = jax.block_until_ready(jax.vmap(lambda *args: masked(jaxpr, *args))(rounds, ns))
+    assert got.tolist() == [3, 1, 0, 300] and len(trips) == 9 + 2 + 2
 
 
 def test_a_value_takes_its_derivatives_from_a_surrogate():

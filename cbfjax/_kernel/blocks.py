@@ -4,22 +4,27 @@ A block stays in the cache, waits only for its own slowest solve, and is too sma
 its short sums to a library, which is slow at them.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend import core
 from jaxtyping import Array
+
+from .masking import masked
 
 Flat = Callable[..., list[Array]]
 
 _BLOCK = 128
 
 
-def in_blocks(function: Flat) -> Flat:
-    """`function`, for which `vmap` loops over blocks of a large batch. It has no derivative."""
+def in_blocks(jaxpr: core.Jaxpr) -> Flat:
+    """It as a function, for which `vmap` loops over blocks of a large batch. No derivative."""
     # A batch that is spread over devices, or that fills a GPU, is best left whole.
     alone = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
+    function = functools.partial(masked, jaxpr)
     if not alone or jax.default_backend() != "cpu":
         return function
 

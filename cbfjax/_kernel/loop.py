@@ -36,7 +36,7 @@ def in_kernel(function: Callable[..., Out], *args: Any) -> Out:
     jaxpr, operands, structure = _trace(function, args)
     call: Flat = functools.partial(evaluate, jaxpr)
     if is_vetted(jaxpr, choosy=False):
-        call = functools.partial(bind, jaxpr) if _is_enabled() else in_blocks(call)
+        call = functools.partial(bind, jaxpr) if _is_enabled() else in_blocks(jaxpr)
     return jax.tree.unflatten(structure, call(*map(lax.stop_gradient, operands)))
 
 
@@ -60,7 +60,7 @@ def as_one_call(function: Callable[..., Out], *args: Any) -> Out:
 
 def fits_in_kernel(function: Callable[..., Any], *args: Any) -> bool:
     """Whether `function` may be called from inside a kernel, and is no slower there."""
-    return _is_enabled() and is_vetted(jax.make_jaxpr(function)(*args).jaxpr, choosy=True)
+    return is_vetted(jax.make_jaxpr(function)(*args).jaxpr, choosy=True)
 
 
 def changing_as(value: Out, surrogate: Callable[[], Out]) -> Out:

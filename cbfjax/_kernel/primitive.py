@@ -19,6 +19,7 @@ from jaxtyping import Array
 from .._codegen import KERNEL, Unsupported
 from .blocks import Flat
 from .generated import Batches, target_for
+from .masking import iterates, masked
 from .rules import Rule, product_as_sum
 
 FEWEST_ROWS = 64  # for generated C
@@ -38,7 +39,7 @@ def evaluate(jaxpr: core.Jaxpr, *operands: Array) -> list[Array]:
 
 
 def _vectorised(*operands: Array, jaxpr: core.Jaxpr, batches: Batches, native: bool) -> list[Array]:
-    function: Flat = functools.partial(evaluate, jaxpr)
+    function: Flat = functools.partial(masked if batches and iterates(jaxpr) else evaluate, jaxpr)
     for mapped in batches:
         function = jax.vmap(function, in_axes=tuple(0 if m else None for m in mapped))
     return function(*operands)
