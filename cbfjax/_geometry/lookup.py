@@ -13,6 +13,8 @@ from .fields import FAR, Cells, Fields
 
 # Axes up to this long are unrolled: on a CPU that is about three times as fast as reducing them.
 _UNROLLED = 16
+# A batch tests so many faces sooner than it looks up the few that are near each position.
+_FEW_FACES = 256
 
 
 def unit_rows(
@@ -102,7 +104,8 @@ def _scan(region: Fields, q: Float[Array, "n"], count: int) -> Int32[Array, " co
 
 
 def margin(region: Fields, q: Float[Array, "n"]) -> Float[Array, ""]:
-    listed, undefined = nearby_cells(region, q), jnp.isnan(q).any()
+    few = padded_rows(region.cells).size <= _FEW_FACES
+    listed, undefined = None if few else nearby_cells(region, q), jnp.isnan(q).any()
 
     def deepest(cells: Array) -> Array:
         return jnp.max(_depths(*_faces(region, jnp.asarray(_rows(region))[cells]), q))
