@@ -103,7 +103,7 @@ def reductions(x):
     return [
         *(x.max(), table.min(0), table.max(1), x[:3].prod(), (x > 0).all(), (table > 1).any(0)),
         *(x.argmax(), table.argmin(1), jnp.cumsum(x[:3]), lax.cummax(x, reverse=True)),
-        *(jnp.sort(x), jnp.argsort(table, 0), jnp.searchsorted(jnp.arange(9.0), x[:2])),
+        *(jnp.sort(x), jnp.argsort(table, 0)),
         jnp.einsum("ij,ik->jk", *[jnp.tanh(table)] * 2),
     ]
 
@@ -202,6 +202,12 @@ def test_the_cache_is_used_only_if_it_is_private_and_whole(tmp_path, monkeypatch
         shared.chmod(0o777)
         assert answer() == 42 and not list(folder.iterdir())
         shared.chmod(0o700)
+
+
+def test_a_search_in_a_table(tmp_path):
+    table, xs = np.arange(-3, 3, 0.1), hostile()[:, :2]
+    [got] = through_c(lambda x: [jnp.searchsorted(table, x)], xs, tmp_path)
+    np.testing.assert_array_equal(got, np.searchsorted(table, xs))
 
 
 def test_a_loop_that_would_never_end_is_cut_short_and_reported(tmp_path):

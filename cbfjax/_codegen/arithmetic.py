@@ -81,6 +81,7 @@ def reduce(
     start: Sequence[Refs] | None = None,
 ) -> list[Refs]:
     """From the first element to the last. Only an array with no elements needs a `start`."""
+    looped = loop_axis(xs[0].shape) in axes
     xs = [np.moveaxis(x, sorted(axes), range(len(axes))) for x in xs]
     whole, kept = xs[0].shape, xs[0].shape[len(axes) :]
     count = math.prod(whole[: len(axes)])
@@ -92,12 +93,15 @@ def reduce(
     if not count or not math.prod(kept):
         return state
     # Across vectors, the steps join the loop that made them.
-    across = loop_axis((*kept, count + (start is None))) != len(kept) or count < 8
+    across = not looped or count < 8
     return scan(g, lambda old, new: (combine(*old, *new), []), state, xs, count, across)[0]
 
 
 def reduce_by(g: Arrays, op: str, x: Refs, axes: Sequence[int], dtype: np.dtype) -> Refs:
     start = None if x.size else [g.array(op in ("and", "mul"), dtype)]
+    if len(axes) > 1 and x.size and (long := loop_axis(x.shape)) is not None and long in axes:
+        others = [axis for axis in axes if axis != long]  # These take no loop of their own.
+        x, axes = reduce_by(g, op, x, others, dtype), [long - sum(one < long for one in others)]
     return reduce(g, lambda a, b: [g.each(op, a, b)], [x], axes, start)[0]
 
 

@@ -33,10 +33,10 @@ class _Located(Unsupported):
 
 
 def run(g: Arrays, jaxpr: Any, *operands: Refs) -> list[Refs]:
-    """The results of a closed jaxpr; or of an open one, whose constants come first."""
-    if consts := getattr(jaxpr, "consts", None):
-        operands = (*(_constant(g, value) for value in consts), *operands)
-    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    """The jaxpr's results. It uses its own constants, unless the operands start with others."""
+    closed, jaxpr = jaxpr, getattr(jaxpr, "jaxpr", jaxpr)
+    if jaxpr.constvars and len(operands) == len(jaxpr.invars):
+        operands = (*(_constant(g, value) for value in closed.consts), *operands)
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), operands, strict=True))
 
     def read(var: Any) -> Refs:
@@ -85,6 +85,9 @@ def _results(g: Arrays, equation: Any, xs: list[Refs]) -> Refs | list[Refs]:
     if name in EXPANSIONS:
         given = tuple((var.aval.shape, var.aval.dtype) for var in equation.invars)
         return run(g, _expanded(name, given, tuple(params.items()), jax.enable_x64.value), *xs)
+    if name == "call_hi_primitive":  # In JAX 0.12, some functions stay whole until lowered.
+        lowered = jax.make_jaxpr(functools.partial(equation.primitive.to_lojax, **params))
+        return run(g, lowered(*(var.aval for var in equation.invars)), *xs)
     if avals and (result := _computed(g, name, xs, params, avals[0])) is not None:
         return result
     raise Unsupported(f"the operation {name} has no form in C")
@@ -182,12 +185,18 @@ def _while(g: Arrays, xs: list[Refs], equation: Any) -> list[Refs]:
 
 def _scan(g: Arrays, xs: list[Refs], equation: Any) -> list[Refs]:
     params = equation.params
-    consts, carry, items = _split(xs, params["num_consts"], count := params["num_carry"])
+    # What is not scanned keeps its shape in the body. JAX's releases differ in how they count it.
+    body = params["jaxpr"]
+    count = sum(
+        a.aval.ndim == b.ndim for a, b in zip(equation.outvars, body.out_avals, strict=True)
+    )
+    whole = sum(x.ndim == aval.ndim for x, aval in zip(xs, body.in_avals, strict=True))
+    consts, carry, items = _split(xs, whole - count, count)
     if not params["length"]:
         return [*carry, *(np.empty(var.aval.shape, np.int64) for var in equation.outvars[count:])]
 
     def step(state: list[Refs], item: list[Refs]) -> tuple[list[Refs], list[Refs]]:
-        results = run(g, params["jaxpr"], *consts, *state, *item)
+        results = run(g, body, *consts, *state, *item)
         return results[:count], results[count:]
 
     way = -1 if params["reverse"] else 1

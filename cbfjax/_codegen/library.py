@@ -19,14 +19,17 @@ from .printer import Body
 
 # None of these changes a result, but for fused multiply-adds, which XLA uses too.
 _FLAGS = "-fno-math-errno", "-fno-trapping-math", "-fwrapv", "-fPIC", "-shared", "-w"
-# GCC takes twice as long at -O2, and its code is no quicker.
+# GCC takes twice as long at -O2, and its code is no quicker. The limits are on searches that
+# grow with the square of a function's length.
 _GCC = (
     *("-O1", "-ftree-loop-vectorize", "-fvect-cost-model=dynamic", "-fexpensive-optimizations"),
     *("-fira-region=one", "--param=ira-max-conflict-table-size=0"),
+    *("--param=sccvn-max-alias-queries-per-access=50", "--param=max-cselib-memory-locations=20"),
+    "--param=dse-max-alias-queries-per-store=8",
 )
 _IF_KNOWN = (*_GCC, "-march=native"), ("-O2", "-march=native"), ("-O2",)
 _MOST_SECONDS = 600
-_MOST_STATEMENTS = 25_000
+_MOST_STATEMENTS = 80_000
 # A thread has 8 MB on Linux, and 512 kB on macOS.
 MOST_STACK = 2**21 if sys.platform == "linux" else 2**18
 

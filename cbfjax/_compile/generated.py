@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from .._codegen import Body, c_body, check_fit, compiler, load, stored_type
+from .._codegen import Body, Unsupported, c_body, check_fit, compiler, load, stored_type
+from .._kernel.loop import why_disabled
 from .signature import Signature
 
 
 def body_for(signature: Signature, command: str) -> tuple[Body, Any]:
     """And the result, as shapes. Raises `Unsupported` with the reason if C is not the way."""
+    if reason := why_disabled():
+        raise Unsupported(reason)
     compiler()
     jaxpr, shapes = signature.traced(command)
     inputs = [f"in{k}" for k in range(len(jaxpr.in_avals))]

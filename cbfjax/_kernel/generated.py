@@ -17,8 +17,8 @@ _HANDLER = """\
 #include "xla/ffi/api/c_api.h"
 
 XLA_FFI_Error *cbfjax_handler(XLA_FFI_CallFrame *frame) {{
-  XLA_FFI_Extension_Base *asked = frame->extension_start;
-  if (asked && asked->type == XLA_FFI_Extension_Metadata) {{
+  void *asked = frame->extension_start;
+  if (asked && frame->extension_start->type == XLA_FFI_Extension_Metadata) {{
     XLA_FFI_Metadata *metadata = ((XLA_FFI_Metadata_Extension *)asked)->metadata;
     metadata->api_version.major_version = XLA_FFI_API_MAJOR;
     metadata->api_version.minor_version = XLA_FFI_API_MINOR;
