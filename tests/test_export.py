@@ -117,12 +117,22 @@ def test_obstacles_pending_inputs_float32_and_a_name_that_would_be_code(tmp_path
 
 @pytest.mark.slow
 def test_a_setpoint_filter_arrives_and_stops_at_the_wall(tmp_path):
-    files = cj.export_c(cj.SetpointFilter(rail()), tmp_path)
+    limits = dict(inputs=cj.Box(-4, 4), velocity=cj.Box(-1, 1), dt=0.02, rule="bounded")
+    filt = cj.design(cj.systems.DoubleIntegrator(1), cj.Region.box([0], [1]), **limits)
+    files = cj.export_c(guard := cj.SetpointFilter(filt, jerk=100.0), tmp_path)
     assert_passes(tmp_path)
-    position, x, u = library(files).guard_position, np.array([0.5, 0]), np.zeros(1)
-    for goal, end in (0.2, 0.2), (3.0, 0.975):
-        assert not any(position(*map(at, (x, wanted, x, u))) for wanted in np.full((600, 1), goal))
-        assert x == pytest.approx([end, 0], abs=1e-6)
+    built, x, u = library(files), np.array([0.5, 0.1]), np.zeros(1)
+    built.guard_start(at(x), at(state := np.zeros(guard.start(x).shape)))
+    assert state == pytest.approx(np.asarray(guard.start(x)))
+    half, step = ctypes.c_double(0.5), cj.compile(guard)
+    for goal, least, most in (0.2, 0.2 - 1e-9, 0.2 + 1e-9), (3.0, 0.98, 1):
+        for wanted in np.full((300, 1), goal):
+            expected = step(state, position=wanted, speed=0.5)
+            assert not built.guard_position(at(state), at(wanted), half, at(x), at(u), at(state))
+            assert abs(x[1]) <= 0.5 + 1e-9 and state == pytest.approx(expected.state, abs=1e-9)
+        assert least < x[0] < most and abs(x[1]) < 1e-9
+    with pytest.raises(ValueError, match="from 0 to 1"):
+        step(state, position=wanted, speed=2)
 
 
 @pytest.mark.slow

@@ -35,11 +35,20 @@ class Signature:
             raise ValueError("A SetpointFilter takes no pending inputs.")
         if one._lag is not None:
             self.options["acting"] = (*self.rows, *one._lag.acting_shape)
+        self.remembers = isinstance(filt, SetpointFilter) and filt._window > 1
+        if isinstance(filt, SetpointFilter):
+            self.state = (filt._window * self.state[0],)
+            if one.safe_set.velocity is not None:
+                self.options["speed"] = ()
         self.sightings = None if obstacles is None else Sightings(one, obstacles, self.dtype)
 
     def arguments(self, command: str) -> dict[str, tuple[int, ...]]:
         """The shape of each but the obstacles."""
-        return {"x": self.state, command: self.command, **self.options}
+        return {
+            "state" if self.remembers else "x": self.state,
+            command: self.command,
+            **self.options,
+        }
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:

@@ -63,6 +63,7 @@ class Step:
         velocity: Any = None,
         position: Any = None,
         acting: Any = None,
+        speed: Any = None,
     ) -> Any:
         name, command = "u_nom", u_nom
         if u_nom is None or velocity is not None or position is not None:
@@ -79,11 +80,12 @@ class Step:
             pending is not None and "pending" not in own.options
         ):
             self._compile_late(obstacles, pending)
-            return self(
-                x, u_nom, obstacles, pending, velocity=velocity, position=position, acting=acting
-            )
+            commands = {"velocity": velocity, "position": position, "speed": speed}
+            return self(x, u_nom, obstacles, pending, acting=acting, **commands)
+        if speed is not None:
+            self._check_speed(speed)
         if own.options:
-            given = {"pending": pending, "acting": acting}
+            given = {"pending": pending, "acting": acting, "speed": 1.0 if speed is None else speed}
             arrays += [self._array(key, given[key], shape) for key, shape in own.options.items()]
         if own.sightings:
             arrays += own.sightings.arrays(obstacles)
@@ -95,6 +97,12 @@ class Step:
         if len(given) != 1:
             raise ValueError(f"Give x and one command: {' or '.join(self._programs)}.")
         return given[0]
+
+    def _check_speed(self, speed: Any) -> None:
+        if "speed" not in self._signature.options:
+            raise ValueError("speed is for a SetpointFilter that was designed with velocity=.")
+        if (share := float(self._array("speed", speed, ()))) < 0 or share > 1:
+            raise ValueError(f"speed is a share of the speed limits, from 0 to 1; got {speed}.")
 
     def _array(self, name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
         try:

@@ -81,13 +81,14 @@ def export_c(
             functions = [function_for(signature, one, name) for one in signature.commands]
         except Unsupported as error:
             raise ValueError(f"This filter cannot be exported: {error}.") from None
+        code = source(functions, signature)
         seen = signature.sightings.arrays(obstacles) if signature.sightings else []
         states = states_for(signature)
         vectors = [vectors_for(function, signature, states, seen) for function in functions]
     certificate = certify(filt)
     texts = (
         header(functions, signature, certificate),
-        source(functions),
+        code,
         checker(functions, vectors, seen),
     )
     Path(folder).mkdir(parents=True, exist_ok=True)

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from .._codegen import Body, c_body, c_type
@@ -74,7 +75,7 @@ def function_for(signature: Signature, command: str, prefix: str) -> Function:
     real, seen = signature.dtype, signature.sightings.blank if signature.sightings else {}
     inputs = [Field(name, shape, real) for name, shape in signature.arguments(command).items()]
     obstacles = [Field(name, blank.shape, real) for name, blank in seen.items()]
-    taken = {one.name for one in inputs}
+    taken = {"x", *(one.name for one in inputs)}
     results = {
         name: Field("next_" * (name in taken) + name, aval.shape, aval.dtype)
         for name, aval in shapes._asdict().items()
@@ -115,11 +116,23 @@ def definition(function: Function) -> str:
     return text
 
 
-def source(functions: list[Function]) -> str:
+def start_head(function: Function) -> str:
+    real, prefix = c_type(function.inputs[0].dtype), function.prefix
+    return f"{prefix.upper()}_API void {prefix}_start(const {real} *x, {real} *state)"
+
+
+def _start(function: Function, signature: Signature) -> str:
+    x = jax.ShapeDtypeStruct(function.results["x"].shape, signature.dtype)
+    body = c_body(jax.make_jaxpr(signature.filt.start)(x), ["x"], ["state"])
+    return f"{start_head(function)} {{\n{body.text}}}\n"
+
+
+def source(functions: list[Function], signature: Signature) -> str:
     guard = (
         "#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)\n"
         '#error "Build this file without -ffast-math: the filter must see NaN and infinity."\n'
         "#endif\n"
     )
     includes = f'#include "{functions[0].prefix}.h"\n\n#include <math.h>\n'
-    return "\n".join([includes, guard, *map(definition, functions)])
+    start = [_start(functions[0], signature)] if signature.remembers else []
+    return "\n".join([includes, guard, *start, *map(definition, functions)])

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from .._certify.certificate import Certificate
 from .._compile.signature import Signature
 from .._status import Status
-from .functions import Field, Function
+from .functions import Field, Function, start_head
 
 _MEANINGS = {
     "x": "the state: positions, then velocities",
@@ -18,12 +18,17 @@ _MEANINGS = {
     "acting": "the input that acts now: zeros at the start, then the last next_acting",
     "next_acting": "what to pass back as acting, if u is sent",
     "u": "the input to apply: always finite and within the limits",
-    "next_x": "the set-point to send, and to pass back as x",
+    "next_x": "the set-point to send: positions, then velocities",
+    "state": "from the start function, and then the last next_state",
+    "next_state": "what to pass back",
+    "speed": "the share of the speed limits to use, from 0 to 1",
     "status": "each robot's. The first that is not 0 is returned",
+}
+_MEMBERS = {
+    "speed": "a bound on any motion beyond its known velocity",
     "centres": "where each is",
     "radii": "how far it reaches beyond its centre, or its box",
     "velocities": "its known velocity",
-    "speed": "a bound on any motion beyond that",
     "mask": "1 for an obstacle, 0 for an unused entry",
     "half_sizes": "of its box",
     "rotations": "the columns are the axes of its box",
@@ -90,9 +95,14 @@ def header(functions: list[Function], signature: Signature, certificate: Certifi
         named = [f"- nearest = {k}: {one}" for k, one in enumerate(single.safe_set.names)]
         notes = ["For logs and displays.", *(named if "nearest" in first.results else [])]
         parts.append(_struct(f"{name}_details", notes, first.details))
+    if signature.remembers:
+        note = "The first state, for a robot at x that does not accelerate."
+        parts.append(f"{_comment([note])}\n{start_head(first)};")
     for function in functions:
         fields = [_described(one) for one in (*function.inputs, *function.outputs)]
         note = f"Returns a status. Only {macro}_SOLVED carries the guarantee."
+        if "x" in function.results and not signature.remembers:
+            note += " Pass the last next_x back as x, and never the measured state."
         heads = [f"{macro}_API {function.head(more)};" for more in {False, bool(function.details)}]
         parts.append("\n".join([_comment([note, *(f"- {field}" for field in fields)]), *heads]))
     return "\n\n".join([*parts, "#ifdef __cplusplus\n}\n#endif", "#endif\n"])
@@ -103,14 +113,14 @@ def stack_bytes(functions: list[Function]) -> int:
     return max(function.body.stack for function in functions) + details
 
 
-def _described(field: Field) -> str:
+def _described(field: Field, meanings: dict[str, str] = _MEANINGS) -> str:
     shape = "".join(f"[{size}]" for size in field.shape)
-    meaning = _MEANINGS.get(field.name) or f"as {field.name.removeprefix('next_')} in Python"
+    meaning = meanings.get(field.name) or f"as {field.name.removeprefix('next_')} in Python"
     return f"{field.name}{shape}: {meaning}"
 
 
 def _struct(name: str, notes: list[str], fields: list[Field]) -> str:
-    members = [f"  {field.member}; /* {_described(field)} */" for field in fields]
+    members = [f"  {field.member}; /* {_described(field, _MEMBERS)} */" for field in fields]
     return "\n".join([_comment(notes), f"typedef struct {name} {{", *members, f"}} {name};"])
 
 

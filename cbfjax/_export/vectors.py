@@ -69,4 +69,5 @@ def states_for(signature: Signature) -> np.ndarray:
     robots = int(np.prod(signature.rows))
     count = int(np.clip(_MOST_NUMBERS // np.prod(signature.state), _FEWEST_CALLS, _MOST_CALLS))
     states = signature.single.safe_set.sample(jax.random.key(0), count * robots)
+    states = jax.vmap(signature.filt.start)(states) if signature.remembers else states
     return np.asarray(states, float).reshape(count, *signature.state)
