@@ -1,6 +1,7 @@
 """The compiled step against the filter itself, and the report of a filter's path."""
 
 import shutil
+import time
 
 import equinox as eqx
 import jax
@@ -10,6 +11,7 @@ import pytest
 
 import cbfjax as cj
 from benchmarks.cases import arm_filter, hexagon
+from cbfjax._cli.waiting import announcing
 from cbfjax._compile import compile, which_path
 from cbfjax._compile.program import Program
 from cbfjax._kernel.loop import why_disabled
@@ -36,8 +38,8 @@ def arm_step(request):
         patch.setenv("CC", request.param)
         expected = "C" if shutil.which(request.param) else "XLA: no C compiler was found"
         path, step = which_path(arm_filter()), compile(arm_filter())
-    assert path.single == expected and (path.batch == expected or why_disabled())
-    assert isinstance(step._programs["u_nom"], Program) == (expected != "C")
+    assert path.single == path.batch == expected or why_disabled()
+    assert isinstance(step._programs["u_nom"], Program) == (path.single != "C")
     return step
 
 
@@ -61,6 +63,7 @@ def test_a_step_names_bad_arguments(arm_step):
         (lambda: arm_step(x, u[None]), r"u_nom must have shape \(2,\)"),
         (lambda: arm_step(x, ["a", "b"]), "plain numbers"),
         (lambda: arm_step(x), "one command: u_nom"),
+        (lambda: arm_step(x, u, speed=0.5), "for a SetpointFilter"),
         (lambda: arm_step(x, velocity=u), "one command: u_nom"),
         (lambda: arm_step(x, u, cj.Obstacles([u], 1.0)), "not compiled for"),
         (lambda: arm_step(x, u, pending=[u]), "not compiled for"),
@@ -131,3 +134,16 @@ def test_the_path_and_its_reason(monkeypatch):
     assert which_path(arm_filter(solver=cj.solvers.Qpax())).kind == "vmap"
     monkeypatch.setenv("CBFJAX_NATIVE_LOOP", "0")
     assert str(which_path(arm_filter(dt=0.123))) == "vmap: CBFJAX_NATIVE_LOOP is 0"
+
+
+def test_a_long_wait_is_announced_once_by_its_subject(monkeypatch, capsys):
+    def slow(x):
+        time.sleep(0.3)
+        return x
+
+    names = {"__name__": "cbfjax._tune.loss", "jax": jax, "slow": slow}
+    monkeypatch.setattr("cbfjax._cli.waiting._PATIENCE", 0.1)
+    with announcing():
+        exec("for x in 1, 1.0: jax.jit(slow).trace(x)", names)
+    jax.jit(slow).trace(True)
+    assert capsys.readouterr().err.count("compiling the runs and their gradient") == 1

@@ -49,9 +49,11 @@ def _dispatch(args: argparse.Namespace) -> int:
     from . import setup
 
     setup.configure_jax(args)
-    from . import commands, export, run
+    from . import commands, export, run, waiting
 
-    return getattr({"run": run, "export": export}.get(args.command, commands), args.command)(args)
+    command = getattr({"run": run, "export": export}.get(args.command, commands), args.command)
+    with waiting.announcing():
+        return command(args)
 
 
 def _new(args: argparse.Namespace) -> int:
