@@ -20,6 +20,7 @@ nav:
       - lag.md
       - regions.md
       - robots.md
+      - wheels.md
       - setpoints.md
       - sensors.md
       - evaluation.md

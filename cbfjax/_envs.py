@@ -70,7 +70,7 @@ class SafeEnv:
         state = self.env.step(state.replace(metrics=own), out.u.astype(jnp.result_type(action)))
         safe_set, (q, v) = self.filter.safe_set, self.filter.system.layout.split(self._state(state))
         clearance = safe_set._states().seeing(self._obstacles(state)).clearance(q, v)
-        least = jnp.minimum(safe_set.region.margin(q), clearance)
+        least = jnp.minimum(safe_set.region.margin(safe_set._layout.position(q)), clearance)
         change = norm(out.u - action)
         intervened = ~(change <= 1e-5 * (1 + norm(action)))
         return _with_metrics(state, [change, intervened, ~out.ok, ~(least >= 0)])

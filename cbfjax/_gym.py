@@ -226,7 +226,7 @@ def _mismatch(filt: SafetyFilter, x: Array, u: Array, end: Array) -> tuple[Array
     slack = _ROUGHNESS * jnp.linalg.norm(model - start) + jnp.linalg.norm(later - v) * filt.dt / 2
     near = jnp.linalg.norm(world - model, axis=1).max() <= safe_set.epsilon / safe_set.gamma + slack
     # A filter that was designed for an uncertainty expects errors, and itself tells when they harm.
-    return ~safe_set.region.contains(world[0]), ~near & (filt.uncertainty is None)
+    return ~safe_set.region.contains(layout.position(world[0])), ~near & (filt.uncertainty is None)
 
 
 def _time_steps(env: Any) -> list[Any]:

@@ -125,12 +125,13 @@ def check_limits(name: str, limits: Limits | None, size: int) -> None:
             raise ValueError(f"{name} must limit {size} components, got limits for {sizes.pop()}.")
 
 
-def surrounds_zero(limits: Limits | None, size: int) -> bool:
-    """Whether 0 is strictly inside. Traced limits cannot be read, and pass."""
+def surrounds_zero(limits: Limits | None, size: int, strictly: bool = True) -> bool:
+    """Whether 0 is inside. Traced limits cannot be read, and pass."""
     if is_traced(limits):
         return True
     with jax.ensure_compile_time_eval():
-        return bool(room(limits, jnp.zeros(size, _dtype(limits))) > 0)
+        spare = room(limits, jnp.zeros(size, _dtype(limits)))
+        return bool(spare > 0 if strictly else spare >= 0)
 
 
 def _dtype(limits: Limits | None) -> Any:

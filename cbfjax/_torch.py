@@ -63,7 +63,7 @@ class SafetyLayer(torch.nn.Module):
         Returns:
             The tensors `.u`, `.ok` and `.status`.
         """
-        x, n, m = torch.as_tensor(x), self.filter.system.n, self.filter.system.m
+        x, size, m = torch.as_tensor(x), self.filter.system.layout.size, self.filter.system.m
         x = x.to(torch.float64 if x.dtype == torch.float64 else torch.float32)
         batch, count = tuple(x.shape[:-1]), x.shape[:-1].numel()
 
@@ -75,7 +75,7 @@ class SafetyLayer(torch.nn.Module):
                 )
             return tensor.reshape(count, *shape)
 
-        tensors = [rows("x", x, 2 * n), rows("u_nom", u_nom, m)]
+        tensors = [rows("x", x, size), rows("u_nom", u_nom, m)]
         if pending is not None:
             holds = torch.as_tensor(pending).shape[-2:-1] or (1,)
             tensors.append(rows("pending", pending, *holds, m))

@@ -6,9 +6,12 @@ from ._systems.mjcf import from_mjcf
 from ._systems.multirotor import Multirotor
 from ._systems.underactuated import CartPole, SprungLoad
 from ._systems.urdf import from_urdf
+from ._systems.wheels import Car, DifferentialDrive
 
 __all__ = [
+    "Car",
     "CartPole",
+    "DifferentialDrive",
     "DoubleIntegrator",
     "Multirotor",
     "SprungLoad",

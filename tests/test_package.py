@@ -28,8 +28,8 @@ PUBLIC = {
         constraints design estimate_risk evaluate export_c falsify fit load_filter load_scenario
         plot policies save_filter save_runs simulate solvers sweep systems tune which_path""",
     "constraints": "Avoid Constraint Function Inside SelfCollision",
-    "systems": """CartPole DoubleIntegrator Multirotor SprungLoad TwoLinkArm from_functions
-        from_mass_matrix from_mjcf from_urdf""",
+    "systems": """Car CartPole DifferentialDrive DoubleIntegrator Multirotor SprungLoad TwoLinkArm
+        from_functions from_mass_matrix from_mjcf from_urdf""",
     "solvers": "ActiveSet Qpax",
     "policies": "GoTo",
     "plot": "animate body fit obstacles paths region risk safe_slice series tuning",

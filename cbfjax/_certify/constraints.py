@@ -41,7 +41,7 @@ def constraints_claim(filt: SafetyFilter, key: PRNGKeyArray) -> Claim:
     own = [
         one
         for one in safe_set.constraints
-        if not (isinstance(one, OnSpheres) and _is_ours(type(one)))
+        if not (isinstance(one, OnSpheres) and _is_ours(type(one))) and safe_set._arcs is None
     ]
     try:
         states = safe_set.sample(key, _PROBES if own else 1)
@@ -58,7 +58,8 @@ def constraints_claim(filt: SafetyFilter, key: PRNGKeyArray) -> Claim:
                 "must be a true bound."
             )
             return Claim("constraints", REFUTED, text, state=state)
-    text = f"{kinds}: the guard tests the whole of each next stopping segment."
+    way = "segment" if safe_set._arcs is None else "arc"
+    text = f"{kinds}: the guard tests the whole of each next stopping {way}."
     assumed = {k: v for one in safe_set.constraints for k, v in assumptions_of(one).items()}
     return Claim("constraints", PROVED, text).assuming(assumed)
 

@@ -28,11 +28,11 @@ _ADVICE = "Use design(..., uncertainty=...)."
 
 
 def uncertainty_claims(filt: SafetyFilter, world: Uncertainty, key: PRNGKeyArray) -> list[Claim]:
-    seen = [] if world.obstacle_error is None else [_sensing_claim(filt, world.obstacle_error)]
+    seen = [] if world.obstacle_error is None else [sensing_claim(filt, world.obstacle_error)]
     return seen if world._is_only_in_obstacles else _motion_claims(filt, world, key) + seen
 
 
-def _sensing_claim(filt: SafetyFilter, error: Array) -> Claim:
+def sensing_claim(filt: SafetyFilter, error: Array) -> Claim:
     allowed = error_allowed_for(filt.safe_set.constraints)
     covered = 0.0 if allowed is None else float(allowed)
     if covered < float(error) * (1 - 1e-6):
@@ -55,7 +55,7 @@ def _motion_claims(filt: SafetyFilter, world: Uncertainty, key: PRNGKeyArray) ->
         None if bounds is None or bounds.acceleration is None else np.asarray(bounds.acceleration)
     )
     errors = errors_of(world, filt, widths, brake, most)
-    kinds = _kinds(world, errors)
+    kinds = kinds_of(world, errors)
     if filt._delay and errors.steps != filt._delay:
         text = f"The filter takes {filt._delay} pending inputs, and this world has {errors.steps}."
         return [Claim("delay", REFUTED, f"{text} {_ADVICE}")]
@@ -95,7 +95,7 @@ def _motion_claims(filt: SafetyFilter, world: Uncertainty, key: PRNGKeyArray) ->
     return claims
 
 
-def _kinds(world: Uncertainty, errors: Errors) -> dict[str, Errors]:
+def kinds_of(world: Uncertainty, errors: Errors) -> dict[str, Errors]:
     """For each kind that is there, the errors without it."""
     without = {
         "disturbance": (errors.disturbance.any(), {"disturbance": 0 * errors.disturbance}),

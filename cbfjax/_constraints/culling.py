@@ -10,15 +10,17 @@ from .nearest import Vector, inner, unit
 
 _ALIKE = 0.9  # the cosine between the normals of one surface
 _ACROSS, _ALONG = 0.3, 0.6  # cosines between which a neighbour's normal begins to count
+_SAME = 0.9999
 
 
 def lowest(
-    heights: Float[Array, " p"], count: int, normals: Vector | None = None
+    heights: Float[Array, " p"], count: int, normals: Vector | None = None, distinct: bool = False
 ) -> Int[Array, " c"]:
     """The places of the lowest heights.
 
     With `normals`, the later choices pass over those that face like one chosen before, so that
-    the points of one wall cannot crowd out the next wall.
+    the points of one wall cannot crowd out the next wall. With `distinct`, the first ones
+    pass over those that face the very same way.
     """
     if len(heights) <= count:
         return jnp.arange(len(heights), dtype=jnp.int32)
@@ -31,8 +33,9 @@ def lowest(
             return (jnp.where(is_slot(place, len(left)), jnp.inf, left), unlike), place
         place = argmax(-jnp.where(number >= count // 2, unlike, left))
         taken = is_slot(place, len(left))
-        alike = inner(normals, [pick(part, place) for part in normals]) > _ALIKE
-        unlike = jnp.where(alike, left + FAR / 100, unlike)
+        cosines = inner(normals, [pick(part, place) for part in normals])
+        left = jnp.where(cosines > _SAME, left + FAR / 100, left) if distinct else left
+        unlike = jnp.where(cosines > _ALIKE, left + FAR / 100, unlike)
         return (jnp.where(taken, jnp.inf, left), jnp.where(taken, jnp.inf, unlike)), place
 
     return lax.scan(choose, (heights, heights), jnp.arange(count, dtype=jnp.int32))[1]

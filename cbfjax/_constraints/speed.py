@@ -7,7 +7,7 @@ from .._limits import Limits, balls, halfspaces, room
 from .._linalg import dot, matmul, matvec, norm, vecmat
 from .._sides import Sides
 from .._solvers.problem import NormBound
-from .._stopping.stopping import Stopping
+from .._stopping.stopping import Stopping, Values
 from .linearised import STEP_SPARE
 from .local import LocalConstraint, QpConstraint, Rows, StateCheck, Verdict
 from .operating_point import Iterate, OperatingPoint
@@ -23,6 +23,7 @@ _NOISE_SPARE = 0.25  # of the noise in v, which a turn can carry over a round li
 
 class Speed(LocalConstraint):
     limits: Limits
+    slack: Values = 0.0  # for the rounding at a limit of 0, which nothing can aim inside
 
     def exact_rows(self, now: OperatingPoint) -> list[QpConstraint]:
         (c, d), reserve = halfspaces(self.limits, len(now.v)), _reserve(now)[1]
@@ -90,13 +91,13 @@ class Speed(LocalConstraint):
     def rooms(self, stopping: Stopping, v: Array) -> Array:
         """The room under each side, less what uncertainty takes."""
         sides = Sides.traced(self.limits, v)
-        rooms = sides.available - sides.used(v)
+        rooms = sides.available - sides.used(v) + self.slack
         return (
             rooms if stopping.bounds is None else rooms - sides.taken_by(stopping.bounds.in_speed)
         )
 
     def check(self, now: OperatingPoint) -> StateCheck:
-        return StateCheck(room(self.limits, now.v) + now.rounding[1] >= 0)
+        return StateCheck(room(self.limits, now.v) + now.rounding[1] + 2 * self.slack >= 0)
 
 
 def _reserve(now: OperatingPoint) -> tuple[Array, Array]:

@@ -63,6 +63,8 @@ class OnSpheres(Swept):
     @property
     def assumptions(self) -> dict[str, str]:
         body, found = self.body, {"the spheres enclose the robot": "stated"}
+        if body._is_footprint:
+            return {"the polygon encloses the robot": "stated", "discs cover it": "derived"}
         if body._scope is not None:
             is_past = self.fit.past_limits[0]
             where = ", beyond the file's limits on a sliding joint" * is_past
@@ -107,7 +109,8 @@ class OnSpheres(Swept):
 
     def _fitted(self, region: Region, uncertain: bool) -> Self:
         body, what = self.body, _MOTION
-        shape, sloped = body._shape(region.dim), uncertain and not body._is_ball
+        shape, is_rigid = body._shape(region.dim), body._is_ball or body._is_footprint
+        sloped = uncertain and not is_rigid
         if self._fit is not None and is_traced(region):
             return self
         bends, fixed = None, body.fixed

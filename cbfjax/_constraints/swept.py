@@ -16,7 +16,7 @@ from .._arrays import all_finite
 from .._linalg import norm, outer
 from .._status import Status
 from .._stopping.brake import Segment
-from .._stopping.stopping import Stopping
+from .._stopping.stopping import Sensitivity, Stopping
 from .base import Constraint
 from .culling import lowest, take
 from .linearised import BarrierValues, are_kept, rows_along
@@ -146,10 +146,10 @@ class Swept(Constraint):
         whole = self.chords(points, jnp.concatenate(sags))
         rest = jax.tree.map(lambda field: field[1:], whole)
         low, lever = rest.lowest_piece()
-        return _LocalSwept(self, whole.low[0], low, lever, rest.plane.end[-1], all_finite(points))
+        return LocalSwept(self, whole.low[0], low, lever, rest.plane.end[-1], all_finite(points))
 
 
-class _LocalSwept(LocalConstraint):
+class LocalSwept(LocalConstraint):
     """A swept constraint in one call, with each pair's heights under the brake."""
 
     swept: Swept
@@ -158,6 +158,10 @@ class _LocalSwept(LocalConstraint):
     lever: Array
     end: Array
     finite: Array
+
+    @property
+    def sensitivity(self) -> Sensitivity:
+        return self.swept.sensitivity
 
     def _tried(self, now: Iterate) -> tuple[Array, Chords, BarrierValues, BarrierValues]:
         """The points at the knots and at the arc's corner, the chords, and both sets of values."""
@@ -223,9 +227,9 @@ class _LocalSwept(LocalConstraint):
     def guard(self, now: Iterate) -> Verdict:
         swept = self.swept
         points, _, lows, ends = self._tried(now)
-        kept = are_kept(now, self.swept.sensitivity, lows)
+        kept = are_kept(now, self.sensitivity, lows)
         if now.stopping.bounds is not None:
-            kept &= are_kept(now, self.swept.sensitivity, ends)
+            kept &= are_kept(now, self.sensitivity, ends)
         # The hold's arc leaves the two segments along the acceleration, by at most `corner`.
         corner = jnp.abs(now.acceleration) * now.dt**2 / 8
         span = jnp.maximum(jnp.abs(now.v), jnp.abs(now.ahead.velocity)) * now.dt / 2 + corner
@@ -240,8 +244,8 @@ class _LocalSwept(LocalConstraint):
         low, speeds = jnp.minimum(self.first, self.low), self.swept._speeds()
         coming = 0.0 if speeds is None else stopping.approach(speeds, now.segment.time, now.dt)
         least = coming - now.rounding[0]
-        blocked = low < least + stopping.lowest_explained(self.swept.sensitivity, now.segment, 0.0)
-        blocked |= self.end < least + stopping.lowest_explained(self.swept.sensitivity, now.segment)
+        blocked = low < least + stopping.lowest_explained(self.sensitivity, now.segment, 0.0)
+        blocked |= self.end < least + stopping.lowest_explained(self.sensitivity, now.segment)
         people = jnp.zeros_like(blocked) if speeds is None else speeds > 0
         return StateCheck(
             ~jnp.any(blocked & ~(people & stopping.is_at_rest(now.segment.time, now.dt))),

@@ -27,7 +27,7 @@ BRAKING_SHARE = 0.95  # of the inputs; the rest leaves the program room around t
 # stopping distance, a quarter of a percent here; a higher γ only makes the last holds harsher.
 _SHARPNESS = 20.0
 _MOST_GAMMA_DT = 0.5  # the proof allows 2, but then the last of the speed goes in a single hold
-_STAND_OFF = 0.01  # of the stopping distance, and at most of the narrowest cell or passage
+STAND_OFF = 0.01  # of the stopping distance, and at most of the narrowest cell or passage
 _UNLIKE = 5.0  # a ratio of two axes' ranges, beyond which one stand-off cannot serve both
 _DRIFTING_ALPHA = 4.0  # in units of γ; it bounds the change of speed in one hold
 # Undoing a push takes the share κ·horizon of it again, and noise in v takes 3κ times itself.
@@ -181,12 +181,12 @@ def _by_search(base: SafetyFilter, world: Uncertainty | None, share: float) -> P
 def stand_offs(base: SafetyFilter, plan: Plan, lever: float) -> np.ndarray:
     """For each axis. A robot's short axis, such as a finger, does not set that of the others."""
     lower, upper = cell_boxes(base.safe_set.region)
-    own = _STAND_OFF * np.max(upper - lower, axis=0) / 2
+    own = STAND_OFF * np.max(upper - lower, axis=0) / 2
     # A continuous joint's range says nothing of the robot's size.
-    is_short = own * _UNLIKE < min(own.max(), _STAND_OFF * np.pi)
+    is_short = own * _UNLIKE < min(own.max(), STAND_OFF * np.pi)
     if not (isinstance(base.system, Robot) and is_short.any()):
         return np.full(len(own), lever * fitting_stand_off(base, plan))
-    usual = lever * fitting_stand_off(base, plan, min(own[~is_short].min(), _STAND_OFF * np.pi))
+    usual = lever * fitting_stand_off(base, plan, min(own[~is_short].min(), STAND_OFF * np.pi))
     return np.where(is_short, np.minimum(own, usual), usual)
 
 
@@ -194,7 +194,7 @@ def fitting_stand_off(base: SafetyFilter, plan: Plan, most: float | None = None)
     """Small beside the stopping distance, so that it suits a room and a field alike."""
     assert base.dt is not None
     region, n = base.safe_set.region, base.system.n
-    most = most or min(_STAND_OFF * widest_margin(region), deepest_shrink(base.safe_set) / 2)
+    most = most or min(STAND_OFF * widest_margin(region), deepest_shrink(base.safe_set) / 2)
     radii = extents(plan.braking, n)
     if not np.isfinite(radii).any():
         return most
@@ -205,7 +205,7 @@ def fitting_stand_off(base: SafetyFilter, plan: Plan, most: float | None = None)
         return most
     # The guard may use half of it, which must cover what a linearisation misses in one hold.
     return float(
-        min(most, max(_STAND_OFF * np.max(widths**2 / radii) / 2, radii.max() * base.dt**2))
+        min(most, max(STAND_OFF * np.max(widths**2 / radii) / 2, radii.max() * base.dt**2))
     )
 
 

@@ -25,8 +25,10 @@ from .._safe_set.rest import check_rest
 from .._sides import Sides
 from .._systems.base import System
 from .._systems.uncertainty import Uncertainty, with_own_lag
+from .._systems.wheels import Wheeled
 from .bounded import Plan, Unmet, plan_for, stand_offs, with_fixed_gains
 from .paper_rule import design_for_paper_brake
+from .wheels import safe_set_on_wheels
 
 # An arm's stand-off is in radians, and its constraints read it as metres. This is a usual distance
 # from a joint to the hand: more keeps the body farther off, and less lets a hold's drift through.
@@ -58,7 +60,7 @@ def design(
         dt: how long each input is held.
         rule: "bounded" brakes as hard as the inputs allow, and needs `dt`. "brake" takes the
             paper's gentler brake with the largest γ that passes, and "paper" the γ of its Theorem
-            4.2. The default is "brake", or "bounded" with `constraints` or `uncertainty`.
+            4.2. The default is "brake", or "bounded" with `constraints`, `uncertainty` or wheels.
         stand_off: ε/γ, how near a wall or an obstacle the robot may rest. The bounded rule takes
             1% of the stopping distance, and at most 1% of the narrowest cell or passage. The
             others take 2% of that cell, and more if a held input's drift needs it. A robot's
@@ -81,7 +83,7 @@ def design(
     """
     constraints = tuple(constraints) if isinstance(constraints, Iterable) else (constraints,)
     uncertainty = with_own_lag(uncertainty, system)
-    extended = bool(constraints) or uncertainty is not None
+    extended = bool(constraints) or uncertainty is not None or isinstance(system, Wheeled)
     rule = ("bounded" if extended else "brake") if rule is None else rule
     if rule not in ("bounded", "brake", "paper"):
         raise ValueError(f'rule must be "bounded", "brake" or "paper", got {rule!r}.')
@@ -89,6 +91,13 @@ def design(
         raise ValueError("stand_off is epsilon/gamma, so give only one of the two.")
     epsilon = None if epsilon is None else float(positive("epsilon", epsilon))
     stand_off = None if stand_off is None else float(positive("stand_off", stand_off))
+    if isinstance(system, Wheeled):
+        if rule != "bounded":
+            raise ValueError('A wheeled robot stops along an arc, which needs rule="bounded".')
+        limits = inputs, velocity, dt, epsilon, stand_off
+        safe_set = safe_set_on_wheels(system, region, *limits, constraints, uncertainty)
+        _check_room(safe_set)
+        return with_fixed_gains(SafetyFilter(system, safe_set, inputs, dt, **options))
     base = SafetyFilter(system, SafeSet(region, 1e-9, 1e-9, velocity), inputs, dt, **options)
     limited = velocity is not None or rule == "bounded"
     if base._drifts and limited and "speed_reserve" not in options:

@@ -21,8 +21,8 @@ class BackupInputs(NamedTuple):
 
 def backup_inputs(now: OperatingPoint, limits: Limits | None, full_braking: Flags) -> BackupInputs:
     """They are zeros if G₂ has lost rank. Braking fully, to stop soonest, shortens the segment."""
-    input_for = pseudo_inverse(now.gain, singular=0.0)
-    brake, onward = input_for(-now.brake_rate * now.v - now.drift), input_for(now.v)
+    input_for, v = pseudo_inverse(now.gain, singular=0.0), now.stopping.layout.braked(now.v)
+    brake, onward = input_for(-now.brake_rate * v - now.drift), input_for(v)
     if full_braking is False:
         return BackupInputs(brake, brake, onward)
     hold = now.dt * (now.stopping.missed + 1)  # It must not reverse, however long it stays on.
@@ -34,7 +34,7 @@ def backup_inputs(now: OperatingPoint, limits: Limits | None, full_braking: Flag
 
 def is_braking(now: OperatingPoint, u: Array) -> Array:
     """Whether `u` does give the brake's acceleration."""
-    wanted = now.brake_rate * now.v + now.drift
+    wanted = now.brake_rate * now.stopping.layout.braked(now.v) + now.drift
     scale = jnp.abs(wanted) + matvec(jnp.abs(now.gain), jnp.abs(u))
     slack = float(jnp.finfo(u.dtype).eps) ** 0.5 * jnp.max(scale)
     return jnp.all(jnp.abs(wanted + matvec(now.gain, u)) <= slack)

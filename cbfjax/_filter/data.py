@@ -1,5 +1,6 @@
 """Everything that one filter call needs, as plain arrays."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,12 +14,14 @@ from .._linalg import matvec
 from .._safe_set.states import States
 from .._stopping.brake import is_too_coarse
 from .._systems.base import System
+from .._systems.wheels import Wheeled
 from .base import BaseFilter
 from .cost import InertiaCost
 from .gains import Gains
 
 
 class ProblemData(NamedTuple):
+    x: Array
     now: OperatingPoint
     states: States
     added: tuple[LocalConstraint, ...]  # for this call alone
@@ -42,6 +45,9 @@ def problem_data(
     known, wanted = all_finite(x), all_finite(u_nom)
     x, u_nom = jnp.where(known, x, 0), jnp.where(wanted, u_nom, 0)
     segment = states.stopping.segment(x)
+    if states.arcs is not None and isinstance(filt.system, Wheeled):
+        # So that a gradient by the system reaches `filt.system`.
+        states = states._replace(arcs=dataclasses.replace(states.arcs, system=filt.system))
     if filt.safe_set._is_guarded:
         slowing = -brake.rate(segment.time, dt) * segment.velocity
         drift, gain = midway(filt.system, segment.start, segment.velocity, slowing, dt)
@@ -75,9 +81,13 @@ def problem_data(
         in_range &= room(brake.limits, jnp.zeros(n, x.dtype)) > 0
     valid = known & wanted & in_range
     cheapest = None if isinstance(filt.cost, UserFunction) else u_nom
-    return ProblemData(now, states, added, cost_p, cost_q, cheapest, filt.inputs, filt.gains, valid)
+    return ProblemData(
+        x, now, states, added, cost_p, cost_q, cheapest, filt.inputs, filt.gains, valid
+    )
 
 
 def midway(system: System, q: Array, v: Array, a: Array, dt: float) -> tuple[Array, Array]:
     """(f₂, G₂) at the mean state of a hold with the acceleration `a`."""
+    if system._point_mass is not None:
+        return system.affine(jnp.zeros(system.layout.size, q.dtype))
     return system.affine(system.layout.after(system.layout.join(q, v), a, dt / 2, 2 / 3))

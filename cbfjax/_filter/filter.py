@@ -12,10 +12,12 @@ from .._limits import Limits, check_limits
 from .._safe_set import SafeSet
 from .._solvers.active_set import ActiveSet
 from .._solvers.base import Solver
+from .._stopping.arcs import Arcs
 from .._stopping.brake import is_too_coarse
 from .._systems.base import System, input_for
 from .._systems.obstacles import Obstacles
 from .._systems.uncertainty import Uncertainty
+from .._systems.wheels import Wheeled
 from .base import BaseFilter
 from .call import acting_after, call_filter, checked_acting
 from .cost import as_cost
@@ -68,7 +70,7 @@ class SafetyFilter(BaseFilter):
         cost: Callable[..., tuple[Any, Any]] | str | None = None,
         speed_reserve: Any = 0.0,
     ) -> None:
-        self.system, self.safe_set, self.inputs = system, safe_set, inputs
+        self.system, self.safe_set, self.inputs = system, _suited(safe_set, system), inputs
         self.dt = None if dt is None else duration("dt", dt)
         self.union = ("blend" if dt is None else "switch") if union is None else union
         self.gains = Gains() if gains is None else gains
@@ -148,7 +150,7 @@ class SafetyFilter(BaseFilter):
         own = cast(self, x.dtype)
         stopping = own.safe_set._states().stopping
         q, _, v, time = stopping.segment(x)
-        slowing = -stopping.brake.rate(time, dt) * v
+        slowing = -stopping.brake.rate(time, dt) * stopping.layout.braked(v)
         held = own.safe_set._is_guarded
         model = midway(own.system, q, v, slowing, dt) if held else own.system.affine(x)
         return input_for(*model, slowing)
@@ -165,6 +167,20 @@ class SafetyFilter(BaseFilter):
         parts = [type(self.system).__name__.lstrip("_"), repr(self.safe_set)]
         parts += [] if self.inputs is None else [f"inputs={type(self.inputs).__name__}"]
         return f"SafetyFilter({', '.join(parts)}, dt={self.dt})"
+
+
+def _suited(safe_set: SafeSet, system: System) -> SafeSet:
+    """A safe set learns from the filter's system whether its way to a stop is an arc."""
+    if not isinstance(safe_set, SafeSet):
+        return safe_set
+    arcs = safe_set._arcs
+    if not isinstance(system, Wheeled):
+        return safe_set if arcs is None else dataclasses.replace(safe_set, _arcs=None)
+    if arcs is not None and arcs.system is system:
+        return safe_set
+    return dataclasses.replace(
+        safe_set, _arcs=dataclasses.replace(arcs or Arcs(system), system=system)
+    )
 
 
 def check_guardable(filt: SafetyFilter, what: str) -> None:

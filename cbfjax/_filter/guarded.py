@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._arrays import recomputed
-from .._constraints.base import Constraint
 from .._constraints.holds import for_every_hold
-from .._constraints.local import Flags, LocalConstraint, StateCheck
+from .._constraints.local import Flags, StateCheck
 from .._kernel import changing_as, fits_in_kernel, in_kernel
 from .._limits import trim
 from .._solvers.basis import argmax, pick
@@ -55,12 +54,8 @@ def _any(flags: list[Flags]) -> Flags:
 
 def prepare(filt: BaseFilter, data: ProblemData) -> tuple[CellProblem, list[StateCheck]]:
     """All that does not depend on the cell."""
-    now, states = data.now, data.states
-    shared: list[Constraint | LocalConstraint] = [
-        *states.speed_limits,
-        *states.constraints,
-        *data.added,
-    ]
+    now = data.now
+    shared = *data.states.shared(now, data.x), *data.added
     constraints = tuple(for_every_hold(one, now) for one in shared)
     checks = [one.check(now) for one in constraints]
     valid = functools.reduce(operator.and_, [one.finite for one in checks], data.valid)

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -11,6 +12,7 @@ from .._constraints.operating_point import Iterate, OperatingPoint
 from .._constraints.walls import TOLERATED_DIP
 from .._limits import room
 from .._linalg import norm
+from .._safe_set.rolling import RollingStates
 from .._status import Status
 from .._stopping.brake import Segment
 from .._systems.base import acceleration
@@ -27,7 +29,7 @@ def path_across(filt: BaseFilter, x: Array, pending: Float[Array, "holds m"]) ->
         a = acceleration(system, x, u)
         if filt._drifts:
             a = acceleration(system, after(x, a, dt / 2, 2 / 3), u)
-        return after(x, a, dt), after(x, a, dt)
+        return (x := system._after(x, a, dt)), x
 
     later = lax.scan(hold, x, pending, unroll=not filt._drifts and len(pending) <= 4)[1]
     return jnp.concatenate([x[None], later])
@@ -43,7 +45,9 @@ def chords_of(filt: BaseFilter, path: Array) -> tuple[Segment, Float[Array, " ch
     The `time` of a chord is the longest time to stop in its hold.
     """
     (q, v), dt = filt.system.layout.split(path), filt.dt or 0.0
-    change, times = v[1:] - v[:-1], jax.vmap(filt.safe_set._states().stopping.brake.time)(v)
+    times = jax.vmap(filt.safe_set._states().stopping.brake.time)(v)
+    q, v = map(filt.system.layout.position, (q, jax.vmap(filt.system._rates)(path)))
+    change = v[1:] - v[:-1]
     knots = jnp.stack([(q[1:] + q[:-1]) / 2 - change * dt / 8, q[1:]], axis=1)
     knots = jnp.concatenate([q[:1], q[:1], knots.reshape(-1, q.shape[1])])
 
@@ -105,6 +109,22 @@ def check_path(filt: BaseFilter, x: Array, path: Array, obstacles: Obstacles | N
                 fixed |= jnp.min(one.margins(chord)) < sag - rounding
         return fixed, seen
 
+    def rolls(hold: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        then = states.seeing(None if obstacles is None else obstacles._later(hold[2] * dt))
+        assert isinstance(then, RollingStates)
+        touched = jnp.stack(then.meets(*hold[:2], dt)) < -rounding
+        sees = np.array(
+            [False, *(isinstance(one, Avoid) and one._sees for one in then.constraints)]
+        )
+        return jnp.any(touched & ~sees), jnp.any(touched & sees)
+
+    if states.arcs is not None:
+        fixed, seen = lax.map(
+            rolls, (path[:-1], path[1:], jnp.arange(len(path) - 1, dtype=path.dtype))
+        )
+        slow = jnp.min(jax.vmap(room, (None, 0))(filt.safe_set.velocity, vs))
+        outside = jnp.any(fixed) | (slow < -TOLERATED_DIP * states.stopping.epsilon)
+        return PathCheck(outside, jnp.any(seen), jnp.any(seen) & ~seen[0])
     chords, sags = chords_of(filt, path)
     q, v = filt.system.layout.split(x)
     within = is_within((q, v, q), 0.0) & (filt.safe_set.region.margin(q) >= -rounding)

@@ -1,5 +1,6 @@
 """The public fleet."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,6 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import Jittable, as_float, cast, non_negative, shaped
+from .._constraints.floor import BetweenRobots
+from .._constraints.local import LocalConstraint
 from .._constraints.nearest import (
     coordinates,
     from_origin,
@@ -17,14 +20,16 @@ from .._constraints.nearest import (
     unit,
 )
 from .._constraints.neighbours import Neighbours
+from .._constraints.rolling import Rolling
 from .._constraints.walls import Walls
 from .._filter import SafetyFilter
 from .._filter.call import call_filter, look_ahead
 from .._filter.filter import check_guardable, check_obstacles, checked_pending
 from .._filter.outputs import Output
-from .._filter.pending import chords_of
+from .._filter.pending import PathCheck, chords_of
 from .._limits import gauge
 from .._linalg import norm
+from .._safe_set.rolling import reference_point
 from .._stopping.stopping import FAR
 from .._systems.obstacles import Obstacles
 from .search import nearest, offsets
@@ -115,19 +120,31 @@ def call_fleet(
     paths, ahead = jax.vmap(look_ahead, (None, 0, 0, 0))(filt, xs, pending, acting)
 
     def one(
-        x: Array, u_nom: Array, own: Array | None, neighbours: Neighbours, acting: Array | None
+        x: Array, u_nom: Array, own: Array | None, near: Neighbours, acting: Array | None, at: Array
     ) -> Output:
-        return call_filter(filt, x, u_nom, obstacles, own, (neighbours,), acting)
+        added = (near,) if filt.safe_set._arcs is None else _on_wheels(filt, near, at)
+        return call_filter(filt, x, u_nom, obstacles, own, added, acting)
 
-    return jax.vmap(one)(xs, u_noms, pending, _neighbours(fleet, paths, ahead), acting)
+    return jax.vmap(one)(xs, u_noms, pending, _neighbours(fleet, paths, ahead), acting, ahead)
+
+
+def _on_wheels(filt: SafetyFilter, near: Neighbours, x: Array) -> tuple[LocalConstraint, ...]:
+    states, x = filt.safe_set._states(), jnp.where(near.finite, x, 0)
+    assert states.arcs is not None
+    (chord, bulge), point = states.capsule(x), reference_point(filt.safe_set.region, x.dtype)
+    sides = BetweenRobots(point.body, point._fit, near.sides, chord, near.room + bulge, near.finite)
+    whole = dataclasses.replace(states.arcs, pieces=1)
+    rolling = Rolling.at(x, sides, whole, states.stopping, False)
+    return rolling, PathCheck(jnp.asarray(False), near.collides, near.collides)
 
 
 def _neighbours(fleet: Fleet, paths: Array, xs: Array) -> Neighbours:
     """Each robot's, stacked."""
     filt, count = fleet.filter, len(xs)
-    stopping, radii = filt.safe_set._states().stopping, jnp.broadcast_to(fleet.radius, (count,))
-    finite = jnp.all(jnp.isfinite(xs)) & jnp.all(radii >= 0)
-    starts, reaches, velocities, _ = jax.vmap(stopping.segment)(jnp.where(finite, xs, 0))
+    states, bodies = filt.safe_set._states(), jnp.broadcast_to(fleet.radius, (count,))
+    finite = jnp.all(jnp.isfinite(xs)) & jnp.all(bodies >= 0)
+    (starts, reaches, velocities, _), bulges = jax.vmap(states.capsule)(jnp.where(finite, xs, 0))
+    radii = bodies + bulges
     widest = jnp.max(radii)
     kept = max(1, min(count - 1, 6 * filt.system.n))
     found = nearest(starts, reaches, kept, 2 * (widest + _stride(filt, velocities)))
@@ -146,10 +163,10 @@ def _neighbours(fleet: Fleet, paths: Array, xs: Array) -> Neighbours:
     highest = inner(normal, their_start) + jnp.maximum(inner(normal, their_reach), 0) + radii[other]
     sides = Walls(
         jnp.stack([jnp.where(own == other, 0, part) for part in normal], axis=-1),
-        jnp.where(own == other, FAR, -(lowest + highest) / 2 - radii[own]),
+        jnp.where(own == other, FAR, -(lowest + highest) / 2 - bodies[own]),
     )
     room = (found.beyond - radii - widest) / 2
-    collides = _collides(filt, paths, radii, own, other)
+    collides = _collides(filt, paths, bodies, own, other)
     return Neighbours(
         sides, room, inner(reach, apart) < 0, jnp.broadcast_to(finite, (count,)), collides
     )
@@ -169,6 +186,8 @@ def _collides(filt: SafetyFilter, paths: Array, radii: Array, own: Array, other:
 def _stride(filt: SafetyFilter, velocities: Array) -> Array:
     """A guess at the most that a stopping point moves in a hold. Safety does not rest on it."""
     stopping, dt = filt.safe_set._states().stopping, filt.dt or 0.0
+    if (arcs := filt.safe_set._arcs) is not None:
+        return arcs.longest + stopping.stand_off
     axes = jnp.eye(velocities.shape[1], dtype=velocities.dtype)
     limits = filt.safe_set.braking or filt.inputs
     weakest = jnp.min(jax.vmap(lambda axis: gauge(limits, axis)[0])(axes))

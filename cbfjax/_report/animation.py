@@ -66,7 +66,7 @@ def as_gif(
     figure = Figure(figsize=(6, 5.6), dpi=90, layout="constrained")
     canvas, ax = FigureCanvasAgg(figure), figure.subplots()
     radius, spheres = getattr(run, "radius", None), None
-    if body is not None and not body._is_ball and len(qs[0]) == 1:
+    if body is not None and not shapes.is_on_floor(body) and len(qs[0]) == 1:
         spheres = shapes.centres_at(body, qs[shown, 0])
         axes = axes or (0, min(spheres.shape[-1], 3) - 1)
         shapes.add_workspace(ax, filt, body, spheres, axes, None if scene is None else scene(0.0))
@@ -79,9 +79,8 @@ def as_gif(
     else:
         axes = axes or (0, 1)
         drawing.region(ax, filt.safe_set.region, axes, labels=labels or filt)
-        for group in shapes.fixed_obstacles(filt):
-            shapes.add_obstacles(ax, group, axes)
-        radius = body.radii if radius is None and body is not None else radius
+        shapes.add_floor(ax, filt, axes)
+        radius = body.radii if radius is None and body is not None and body._is_ball else radius
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
     view = axes
 
@@ -95,7 +94,9 @@ def as_gif(
                 shapes.add_spheres(ax, spheres[frame], body._drawn_radii, view, colours[k]),
             ]
         added += ax.plot(*qs[: k + 1][..., list(view)].transpose(2, 0, 1), color=BLUE, lw=0.6)
-        if radius is not None:
+        if body is not None and body._is_footprint:
+            added.append(shapes.add_robots(ax, body, np.atleast_2d(run.xs[k]), view, colours[k]))
+        elif radius is not None:
             added.append(shapes.add_spheres(ax, qs[k], radius, view, colours[k]))
         return [*added, ax.scatter(qs[k, :, view[0]], qs[k, :, view[1]], s=9, c=colours[k])]
 

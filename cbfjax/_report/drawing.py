@@ -56,6 +56,8 @@ def _add_ruled_out(ax: "Axes", safe_set: SafeSet, axes: tuple[int, int]) -> None
     grid = np.meshgrid(*(np.linspace(lower[axis], upper[axis], _SLICE_POINTS) for axis in axes))
     qs = np.tile((lower + upper) / 2, (*grid[0].shape, 1))
     qs[..., list(axes)] = np.stack(grid, axis=-1)
+    if safe_set._arcs is not None:  # with a heading of 0
+        qs = np.pad(qs, ((0, 0), (0, 0), (0, 1)))
     clearances = jax.lax.map(jax.vmap(lambda q: safe_set._states().clearance(q, 0 * q)), qs)
     if clearances.min() < 0:
         ax.contourf(*grid, clearances, [-np.inf, 0], colors=[GREY], alpha=0.45)
@@ -143,6 +145,8 @@ def safe_slice(
     """
     n, (lower, upper) = safe_set.region.dim, safe_set.region.bounds
     check_axes((axis,), n)
+    if safe_set._arcs is not None:
+        raise ValueError("A wheeled robot has no velocity along an axis. Draw safe_set.barrier.")
     middle = np.append(cell_vertices(safe_set.region)[0].mean(axis=0), np.zeros(n))
     x = middle if at is None else np.asarray(at, float)
     if x.shape != middle.shape:

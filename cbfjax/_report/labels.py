@@ -13,6 +13,7 @@ from .._systems.multirotor import Multirotor
 from .._systems.robots.joints import joints_of
 from .._systems.robots.robot import KinematicRobot, Robot
 from .._systems.underactuated import CartPole, SprungLoad
+from .._systems.wheels import Wheeled
 
 _BUILT_IN: dict[type, tuple[tuple[str, str], ...]] = {
     TwoLinkArm: (("shoulder", "rad"), ("elbow", "rad")),
@@ -64,7 +65,7 @@ def _known_to(source: Labels) -> list[Label]:
         return [Label(name, "m") for name in ("east", "north", "up")[: source.dim * mapped]]
     if isinstance(source, Robot):
         return list(map(Label, source.joint_names, source.joint_units))
-    if isinstance(source, DoubleIntegrator | Multirotor):
+    if isinstance(source, DoubleIntegrator | Multirotor | Wheeled):
         return in_space(source.n)
     pairs = _BUILT_IN.get(type(source), ()) if isinstance(source, System | None) else source
     if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
@@ -76,7 +77,17 @@ def rates(labels: Sequence[Label], per: str = "/s") -> list[Label]:
     return [Label(name.replace("q[", "v["), unit and unit + per) for name, unit in labels]
 
 
+def velocities(system: System, labels: Sequence[Label]) -> list[Label]:
+    if not isinstance(system, Wheeled):
+        return rates(labels)
+    second = Label("steering", "rad") if system.layout.steered else Label("turn rate", "rad/s")
+    return [Label("speed", "m/s"), second]
+
+
 def inputs(system: System, labels: Sequence[Label]) -> list[Label]:
+    if isinstance(system, Wheeled):
+        second = ("steering rate", "rad/s") if system.layout.steered else ("turning", "rad/s²")
+        return [Label("acceleration", "m/s²"), Label(*second)]
     if isinstance(system, KinematicRobot | Multirotor):
         return rates(labels, "/s²")
     is_known = isinstance(system, (DoubleIntegrator, *_BUILT_IN))

@@ -28,7 +28,7 @@ def paths_picture(
     """The first of each list, and the others too unless it has a fleet or obstacles of its own."""
     region, body = filt.safe_set.region, shapes.body_of(filt)
     own, (lower, upper) = positions(region.dim, labels, filt), region.bounds
-    scene, is_ball = getattr(filtered[0], "obstacles", None), body is not None and body._is_ball
+    scene, on_floor = getattr(filtered[0], "obstacles", None), shapes.is_on_floor(body)
     count = 1 if filtered[0].xs.ndim == 3 or (scene is not None and scene.is_random) else None
     pad = 0.15 * (upper - lower)
     shape = 1.0 if region.dim == 1 else pad[axes[1]] / pad[axes[0]]
@@ -45,7 +45,7 @@ def paths_picture(
                     marks = ax.plot(run.ts, np.where(acted(run), qs, np.nan), color=ORANGE, lw=1.6)
                     marks[0].set_label(ACTED)
             drawing.add_region_over_time(ax, region)
-            if is_ball:
+            if on_floor:
                 shapes.add_obstacles_over_time(ax, filt, runs[0])
             ax.set(xlabel="time (s)", ylabel=str(own[0]))
             ax.set_ylim(lower[0] - pad[0], upper[0] + pad[0])
@@ -53,14 +53,14 @@ def paths_picture(
             drawing.region(ax, filt.safe_set if body is None else region, axes, labels=own)
             style: dict[str, Any] = {"color": colour, "linewidth": 0.8, "label": label}
             drawing.paths(ax, runs[:count], axes, acted=is_filtered, **style)
-            if is_ball:
-                for group in shapes.fixed_obstacles(filt):
-                    shapes.add_obstacles(ax, group, axes)
-                if scene is not None:
+            if on_floor:
+                shapes.add_floor(ax, filt, axes)
+                if body is not None and (scene is not None or body._is_footprint):
                     k = _nearest_sample(runs[0])
-                    shapes.add_obstacles(ax, scene(runs[0].ts[k]), axes)
+                    if scene is not None:
+                        shapes.add_obstacles(ax, scene(runs[0].ts[k]), axes)
                     q = np.asarray(runs[0].xs)[k].reshape(-1, filt.system.layout.size)
-                    shapes.add_spheres(ax, q, body.radii, axes)  # type: ignore[union-attr]
+                    shapes.add_robots(ax, body, q, axes)
                     title += f", nearest at t = {float(runs[0].ts[k]):.3g} s"
             xlim, ylim = ((lower[axis] - pad[axis], upper[axis] + pad[axis]) for axis in axes)
             ax.set(xlim=xlim, ylim=ylim)
@@ -72,7 +72,7 @@ def paths_picture(
 def body_picture(filt: SafetyFilter, run: AnyRun) -> bytes | None:
     """An arm where it came nearest to something, from above and from the side."""
     body, scene = shapes.body_of(filt), getattr(run, "obstacles", None)
-    if body is None or body._is_ball or run.xs.ndim != 2:
+    if body is None or shapes.is_on_floor(body) or run.xs.ndim != 2:
         return None
     centres, k = (
         shapes.centres_at(body, filt.system.layout.split(np.asarray(run.xs))[0]),

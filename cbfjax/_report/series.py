@@ -38,15 +38,19 @@ def series(
     """
     filt = names.one_filter(filt)
     n, xs, count = filt.system.n, np.asarray(run.xs), len(run.ts)
-    own = names.positions(n, labels, filt)
+    own, layout = names.positions(n, labels, filt), filt.system.layout
     unit = names.shared_unit(own)
 
     def least(values: ArrayLike) -> np.ndarray:
         return np.asarray(values).reshape(count, -1).min(axis=1, keepdims=True)
 
     choices: dict[str, tuple[list[Label], np.ndarray, Limits | None]] = {
-        "position": (own, filt.system.layout.split(xs)[0], Box(*filt.safe_set.region.bounds)),
-        "velocity": (names.rates(own), filt.system.layout.split(xs)[1], filt.safe_set.velocity),
+        "position": (own, layout.position(layout.split(xs)[0]), Box(*filt.safe_set.region.bounds)),
+        "velocity": (
+            names.velocities(filt.system, own),
+            layout.split(xs)[1],
+            filt.safe_set.velocity,
+        ),
         "input": (names.inputs(filt.system, own), np.asarray(run.us), filt.inputs),
         "margin": ([Label("to the region's edge", unit)], least(run.margins), Box(0, None)),
     }

@@ -15,6 +15,7 @@ from .._filter import SafetyFilter
 from .._geometry import Region
 from .._simulate import AnyRun
 from .._systems.body import Body
+from .._systems.footprint import placed
 from .._systems.obstacles import Obstacles
 from . import drawing
 from .labels import in_space
@@ -54,7 +55,8 @@ def body(
     """The spheres of a filter's body at the position `q`, in its workspace.
 
     The filter's fixed obstacles and the regions of its `Inside` are drawn too, and so are any
-    `obstacles` given here. A `Body` may stand in for the filter.
+    `obstacles` given here. A `Body` may stand in for the filter. For a footprint, `q` is the pose
+    (x, y, θ).
     """
     own = filt if isinstance(filt, Body) else body_of(filt)
     if own is None:
@@ -66,6 +68,8 @@ def body(
     if obstacles is not None:
         add_obstacles(ax, obstacles, axes)
     add_spheres(ax, centres[0], own._drawn_radii, axes)
+    if own._is_footprint:
+        add_robots(ax, own, np.append(q, 0)[None, :3], axes, INK)
     legend(ax)
 
 
@@ -116,6 +120,31 @@ def add_spheres(
     radii = np.broadcast_to(radii, len(centres))
     outlines = np.asarray(centres)[:, None, list(axes)] + radii[:, None, None] * _AROUND
     return _add(ax, outlines, colour, "robot", zorder=3)
+
+
+def add_robots(
+    ax: "Axes", body: Body, qs: np.ndarray, axes: tuple[int, int], colour: Any = BLUE
+) -> Any:
+    """A ball at each position, or a footprint at each pose. The rows may be whole states."""
+    if body._is_ball:
+        return add_spheres(ax, qs, body.radii, axes, colour)
+    poses = np.where(np.arange(3) < 2 + qs.shape[1] % 2, qs[:, :3], 0)  # a point mass cannot turn
+    outlines = placed(jnp.asarray(poses), jnp.array(body.centres.arrays.polygon))
+    return _add(ax, np.asarray(outlines)[..., list(axes)], colour, "robot", zorder=3)
+
+
+def add_floor(ax: "Axes", filt: SafetyFilter, axes: tuple[int, int]) -> None:
+    """The fixed obstacles, and the walls that `Inside` adds, for a body in the region itself."""
+    for one in filt.safe_set.constraints:
+        if isinstance(one, Inside) and np.isfinite(one.region.bounds).all():
+            drawing.add_region(ax, one.region, axes)
+    for group in fixed_obstacles(filt):
+        add_obstacles(ax, group, axes)
+
+
+def is_on_floor(body: Body | None) -> bool:
+    """Whether it is drawn in the region itself."""
+    return body is not None and (body._is_ball or body._is_footprint)
 
 
 def add_obstacles(ax: "Axes", seen: Obstacles, axes: tuple[int, int]) -> list[Any]:

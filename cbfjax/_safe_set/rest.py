@@ -19,6 +19,8 @@ def check_rest(safe_set: SafeSet, advice: str) -> None:
     # Under jit, known arrays give traced results.
     if not safe_set.constraints or is_traced(safe_set, safe_set.gamma + 0):
         return
+    if safe_set._arcs is not None:  # A pose has a heading, which `certify` searches over.
+        return
     states, rng = safe_set._states(), np.random.default_rng(0)
     positions, lower, upper = map(np.asarray, positions_in(safe_set.region, "A place to rest"))
     for number in range(_ROUNDS):

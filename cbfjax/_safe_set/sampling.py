@@ -55,6 +55,8 @@ def draw_state(safe_set: States, pieces: Pieces, key: PRNGKeyArray) -> Float[Arr
     slowest, fastest = _velocity_boxes(safe_set, pieces.upper - pieces.lower)
     by_velocity = jnp.sum(jnp.log(fastest - slowest), axis=1)
     by_look_ahead = pieces.log_volumes + n * jnp.log(gamma)
+    if rolls := safe_set.arcs is not None:
+        by_look_ahead += jnp.inf
     weights = pieces.log_volumes + jnp.minimum(by_velocity, by_look_ahead)
     thresholds = jnp.cumsum(jax.nn.softmax(weights))
 
@@ -73,6 +75,8 @@ def draw_state(safe_set: States, pieces: Pieces, key: PRNGKeyArray) -> Float[Arr
             slowest[cell] + draws[n + 3 :] * (fastest[cell] - slowest[cell]),
             gamma * (point_in(cell, draws[n + 2 :]) - q),
         )
+        if rolls:
+            q = jnp.append(q, jnp.pi * (2 * draws[n + 2] - 1))
         state = safe_set.stopping.layout.join(q, v)
         holds = safe_set.cell_levels(state) >= 0
         found = (
@@ -93,6 +97,8 @@ def draw_state(safe_set: States, pieces: Pieces, key: PRNGKeyArray) -> Float[Arr
 def _velocity_boxes(safe_set: States, widths: Float[Array, "cells n"]) -> tuple[Array, Array]:
     """For each cell, a box around the velocities that can stop in it."""
     brake, n = safe_set.stopping.brake, widths.shape[1]
+    if safe_set.arcs is not None:  # An arc may cross many cells.
+        widths = jnp.full_like(widths, jnp.inf)
     slowest, fastest = -brake.gamma * widths, brake.gamma * widths
     boxes = [bounding_box(one.limits, n) for one in safe_set.speed_limits]
     boxes = [(lower[None], upper[None]) for lower, upper in boxes]

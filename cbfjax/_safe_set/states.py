@@ -9,9 +9,12 @@ from jaxtyping import Array, Float
 from .._constraints.avoid import Avoid, with_obstacles
 from .._constraints.base import Constraint
 from .._constraints.cells import Cells
+from .._constraints.local import LocalConstraint
+from .._constraints.operating_point import OperatingPoint
 from .._constraints.speed import Speed
 from .._constraints.swept import Swept
 from .._linalg import norm
+from .._stopping.arcs import Arcs
 from .._stopping.brake import Segment
 from .._stopping.stopping import Stopping
 from .._systems.obstacles import Obstacles
@@ -24,6 +27,18 @@ class States(NamedTuple):
     speed_limits: tuple[Speed, ...]  # one, or none
     constraints: tuple[Constraint, ...]
     stopping: Stopping
+    arcs: Arcs | None = None  # on wheels
+
+    def shared(self, now: OperatingPoint, x: Array) -> tuple[Constraint | LocalConstraint, ...]:
+        """All but the cells, for one call."""
+        return *self.speed_limits, *self.constraints
+
+    def stop(self, x: Array) -> Array:
+        return self.whole_way(x).end
+
+    def capsule(self, x: Array) -> tuple[Segment, Array]:
+        """A segment, and a distance from it within which the position stays as it brakes."""
+        return self.stopping.segment(x), jnp.zeros((), x.dtype)
 
     def leading(self, x: Array) -> Array:
         """The state that the filter runs on, for a robot that is not accelerating."""

@@ -80,8 +80,11 @@ def _read_body(top: Table, system: System, sources: Sources) -> Body:
         if "fleet" in top:
             return Body.ball(top.table("fleet").numbers("radius").max(initial=0))
         raise ValueError("The robot has no shape to keep clear. Add [body] with its radius.")
-    table = top.table("body").allow("radius", "function")
+    table = top.table("body").allow("radius", "function", "footprint", "overshoot")
     with table.blamed():
         if "function" in table:
             return made_by(table.allow("function"), sources, Body, "a cbfjax.Body")
-        return Body.ball(table.get("radius", float))
+        if "footprint" in table:
+            own = table.allow("footprint", "overshoot").given(float, "overshoot")
+            return Body.footprint(table.numbers("footprint"), **own)
+        return Body.ball(table.allow("radius").get("radius", float))

@@ -14,6 +14,7 @@ from .._simulate.go_to import GoTo
 from .._simulate.policy import as_policy
 from .._simulate.stock import Hostile, Track, Waypoints
 from .._systems.base import System
+from .._systems.wheels import Wheeled
 from .sources import Sources
 from .table import Table
 from .users import tracing
@@ -60,6 +61,8 @@ def read_policy(
     with table.blamed():
         gains = [non_negative(key, table.get(key, float, 1.0)) for key in ("kp", "kd")]
         period = positive("period", table.get("period", float, 1.0))
+        if kind == "track" and isinstance(system, Wheeled):
+            raise ValueError('"track" would move a wheeled robot sideways. Use "waypoints".')
         if kind == "track":
             return Track(system, vector("centre"), vector("amplitude"), vector("frequency"), *gains)
         if kind == "hostile":

@@ -24,6 +24,8 @@ def read_system(table: Table, sources: Sources) -> System:
             return made_by(table, sources, System, "a system, such as systems.from_functions(...)")
         names = arguments(SYSTEMS[kind])
         values = table.allow("kind", *names).given(np.ndarray, *names)
+        if kind == "car":
+            values |= {name: table.get(name, float) for name in ("wheelbase", "max_steering")}
         return SYSTEMS[kind](**values | ({"n": table.get("n", int)} if "n" in names else {}))
 
 

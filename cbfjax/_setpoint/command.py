@@ -12,6 +12,7 @@ from .._arrays import all_finite, cast
 from .base import BaseGuard, mass_of
 from .motion import Kinematics, to_position, to_velocity
 from .target import nearest_rest
+from .wheels import toward
 
 
 class Command(NamedTuple):
@@ -42,7 +43,9 @@ def aim_for(guard: BaseGuard, x: Array, command: Command) -> Aim:
     sound = all_finite(wanted) & (share >= 0) & (share <= 1)
     wanted, limits = jnp.where(sound, wanted, 0), guard._kinematics(jnp.where(sound, share, 1))
     target = spare = None
-    if position is None:
+    if guard.filter.safe_set._arcs is not None:
+        acceleration = toward(guard, wanted, v, limits.share)
+    elif position is None:
         acceleration = to_velocity(wanted, v, limits)
     else:
         if any(guard.continuous):

@@ -19,6 +19,7 @@ from .command import Command, nominal
 from .margins import corner_cut, inside_limits, keeps_jerk, offset_of, window_for, with_offset
 from .smoothing import Window, window_around
 from .step import step
+from .wheels import pose_error
 
 _ENDLESS = 1e3  # rad: a joint with this much range has no stops
 
@@ -29,6 +30,8 @@ class SetpointFilter(BaseGuard):
     The set-point x = (q, v) is the state of a double integrator that `filt` keeps safe. Begin with
     `guard.start(x)`, and then pass the last `.state` back in, never the measured state. Without
     `jerk`, the state is x itself. `guard.filter` is `filt` with the margins that it now needs.
+
+    A wheeled robot is the exception: its x is the measured pose, then the last velocity sent.
 
     Args:
         filt: a filter with a `dt` on a `DoubleIntegrator`, or on a robot read with
@@ -67,7 +70,10 @@ class SetpointFilter(BaseGuard):
     ) -> None:
         _check_filter(filt)
         n = filt.system.n
-        error = _per_axis("tracking_error", non_negative("tracking_error", tracking_error), n)
+        error = non_negative("tracking_error", tracking_error)
+        if filt.safe_set._arcs is not None:
+            error = pose_error(filt, error, jerk)
+        error = _per_axis("tracking_error", error, n)
         if not isinstance(slide, bool | np.bool_):
             raise ValueError(f"slide must be True or False, got {slide!r}.")
         self.jerk, self.slide, self._window = _checked_jerk(jerk, n), bool(slide), 1
@@ -138,6 +144,8 @@ class SetpointFilter(BaseGuard):
     def _command(self, like: Array, velocity: Any, position: Any, speed: Any) -> Command:
         if (velocity is None) == (position is None):
             raise ValueError("Give one of the two: guard(x, velocity=v) or guard(x, position=q).")
+        if position is not None and self.filter.safe_set._arcs is not None:
+            raise ValueError("A wheeled robot takes velocity=. policies.GoTo drives to a position.")
         if speed is not None:
             if self.filter.safe_set.velocity is None:
                 raise ValueError("speed is a share of the speed limits: design with velocity=.")

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from scipy.optimize import linprog
 
 from .._arrays import is_traced
+from .._constraints.cells import Cells
 from .._filter import SafetyFilter
 from .._limits import Limits, scaled
 from .._safe_set import SafeSet
@@ -91,7 +92,8 @@ def _acceleration_box(filt: SafetyFilter) -> np.ndarray:
 
 
 def _has_room(safe_set: SafeSet) -> bool:
-    cells, _, _, stopping = safe_set._states()
+    cells, _, _, stopping, arcs = safe_set._states()
+    cells = cells if arcs is None else Cells.of(safe_set.region)
     assert stopping.bounds is not None
     normals, offsets = (np.asarray(part, float) for part in (cells.normals, cells.offsets))
     box = np.asarray(stopping.bounds.at_end(stopping.brake, 0 * safe_set.gamma))

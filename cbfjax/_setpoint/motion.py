@@ -47,7 +47,7 @@ def to_velocity(wanted: Array, v: Array, limits: Kinematics) -> Array:
     def along(wanted: Array, v: Array) -> Array:
         used = gauge(limits.velocity, wanted)[0]
         wanted *= jnp.where(used > limits.share, _ratio(limits.share, used), 1)
-        return _within(limits.acceleration, (wanted - v) / limits.dt)
+        return within(limits.acceleration, (wanted - v) / limits.dt)
 
     return _by_line(along, limits, wanted, v)
 
@@ -110,7 +110,7 @@ def _profile(gap: Array, v: Array, kinematics: Kinematics) -> Array:
     short = jnp.maximum((left - _CLEAR * gained) / 1.5, left - _CLEAR * top)
     short = jnp.maximum(short, jnp.minimum(dot(v, way), 0))  # It may drift on away, to that end.
     speed = jnp.minimum(jnp.minimum(norm(onto), top), short)
-    return _within(limits, (jnp.where(joins, onto, way * speed) - v) / dt)
+    return within(limits, (jnp.where(joins, onto, way * speed) - v) / dt)
 
 
 def _is_landing(gap: Array, v: Array, limits: Limits, dt: float, rounding: Array) -> Array:
@@ -136,7 +136,7 @@ def _reach(limits: Limits | None, way: Array) -> Array:
     return 1 / jnp.maximum(gauge(limits, way)[0], 1 / _UNLIMITED)
 
 
-def _within(limits: Limits | None, w: Array) -> Array:
+def within(limits: Limits | None, w: Array) -> Array:
     return w / jnp.maximum(gauge(limits, w)[0], 1)
 
 

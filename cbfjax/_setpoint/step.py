@@ -18,6 +18,7 @@ from .motion import to_velocity
 from .rest import at_rest
 from .smoothing import Window, foreseen, mean, status_of
 from .straight import Output, slowed
+from .wheels import stopping
 
 _LEAST_SHARE = 1e-3  # of the speed limits, since the filter needs 0 strictly inside them
 
@@ -52,7 +53,11 @@ def step(
 ) -> SetpointOutput | SmoothedOutput:
     (guard, obstacles), x = cast((guard, obstacles), window.dtype), window[0]
     aim, ahead = aim_for(guard, x, command), foreseen(guard, obstacles)
-    slower = guard if command.speed is None else _slower(guard, x, aim.limits.share)
+    slower = (
+        guard
+        if command.speed is None or guard.filter.safe_set._arcs is not None
+        else _slower(guard, x, aim.limits.share)
+    )
     out = filtered(slower, x, aim.u, ahead)
     after, u = at_rest(guard, aim, x, moved(guard, x, out.u), out, ahead)
     if guard.jerk is None:
@@ -67,12 +72,14 @@ def filtered(guard: BaseGuard, x: Array, u_nom: Array, obstacles: Obstacles | No
     if guard.slide:
         return call(u_nom)
     v = guard._layout.split(x)[1]
+    if guard.filter.safe_set._arcs is not None:
+        return slowed(call, u_nom, stopping(guard, v, u_nom))
     brake = to_velocity(jnp.zeros_like(v), v, guard._kinematics(jnp.ones((), x.dtype)))
     return slowed(call, u_nom, mass_of(guard.filter) * brake)
 
 
 def moved(guard: BaseGuard, x: Array, u: Array) -> Array:
-    return guard._layout.after(x, u / mass_of(guard.filter), guard._dt)
+    return guard.filter.system._after(x, u / mass_of(guard.filter), guard._dt)
 
 
 def smoothed(

@@ -48,7 +48,8 @@ def nearness_along(
 
         whole, hard, rests = each(own)(q, v)
         if experiment.radius is not None:
-            apart = _least_gaps([c[:, None] - c[None] for c in coordinates(q)], experiment.radius)
+            places = coordinates(layout.position(q))
+            apart = _least_gaps([c[:, None] - c[None] for c in places], experiment.radius)
             whole, hard = jnp.minimum(whole, apart), jnp.minimum(hard, apart)
         return Nearness(
             jnp.where(rests, jnp.inf, whole),
@@ -58,7 +59,7 @@ def nearness_along(
 
     def over_step(ends: tuple[Array, Array, Array]) -> Nearness:
         (number, start, end), shares = ends, jnp.asarray(WATCHED, path.dtype)
-        qs = each(lambda a, b: positions_between(layout, a, b, step))(start, end)
+        qs = each(lambda a, b: positions_between(experiment.filt.system, a, b, step))(start, end)
         vs = jax.vmap(lambda share: layout.split(start + share * (end - start))[1])(shares)
         return jax.vmap(at, (0, qs.ndim - 2, 0))(t + (number + shares) * step, qs, vs)
 
@@ -87,13 +88,15 @@ def starts_safely(
     inside = jnp.all(each(is_inside)(x0))
     if experiment.radius is None:
         return inside
-    starts, reaches = map(coordinates, each(states.whole_way)(x0)[:2])
+    segments, bulges = each(states.capsule)(x0)
+    segments = each(states.whole_way)(x0) if states.arcs is None else segments
+    starts, reaches = map(coordinates, segments[:2])
     gaps = between_segments(
         [c[:, None] - c[None] for c in starts],
         [c[:, None] for c in reaches],
         [c[None] for c in reaches],
     )
-    return inside & jnp.all(_least_gaps(gaps, experiment.radius) >= -slack)
+    return inside & jnp.all(_least_gaps(gaps, experiment.radius + bulges) >= -slack)
 
 
 def _without_speed_bound(seen: Obstacles | None, when: Array | bool = True) -> Obstacles | None:

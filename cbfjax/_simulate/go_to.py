@@ -10,6 +10,8 @@ from .._arrays import Jittable, as_float, cast, non_negative, positive, shaped
 from .._constraints.nearest import coordinates, to_the_right
 from .._linalg import dot, norm
 from .._systems.base import System, input_for
+from .._systems.wheels import Car, Wheeled
+from .driving import drive
 
 _BLOCKED = 0.6  # the share of the wanted speed below which it starts to turn
 _GAIN = 4.0  # on the error in velocity, in units of acceleration/speed
@@ -20,7 +22,8 @@ class GoTo(Jittable):
     """Head for `goal`, and bear right while little headway is made: `policy(t, x) -> u_nom`.
 
     That takes a robot round convex obstacles, and a fleet round itself. It does not plan, so a
-    pocket or a gap that is too narrow can hold it.
+    pocket or a gap that is too narrow can hold it. A wheeled robot steers toward the goal, and a
+    car does not bear right.
 
     Args:
         system: the dynamics, which turn an acceleration into an input.
@@ -74,19 +77,23 @@ class GoTo(Jittable):
         return (jax.vmap(own._toward) if robots else own._toward)(goals, x)
 
     def _toward(self, goal: Array, x: Array) -> Array:
-        q, v = self.system.layout.split(x)
+        system, position = self.system, self.system.layout.position
+        q, v = position(system.layout.split(x)[0]), position(system._rates(x))
         distance, gain = norm(goal - q), _GAIN * self.acceleration / self.speed
         ahead = (goal - q) / jnp.where(distance > 0, distance, 1)
         # The speed from which it can stop in time, less a little, so that it settles smoothly.
         braking = _BRAKING * self.acceleration
         settling = 3 * braking / gain
         speed = jnp.minimum(jnp.sqrt(2 * braking * distance + settling**2) - settling, self.speed)
-        if len(q) > 1:
+        if len(q) > 1 and not isinstance(system, Car):
             headway = dot(v, ahead) / (_BLOCKED * jnp.where(speed > 0, speed, 1))
             # Near the goal a turn would only make it circle.
             angle = self.turn * jnp.clip(1 - headway, 0, 1) * jnp.minimum(4 * speed / self.speed, 1)
             right = jnp.stack(to_the_right(coordinates(ahead)))
             ahead = jnp.cos(angle) * ahead + jnp.sin(angle) * right
+        if isinstance(system, Wheeled):
+            u = drive(system, x, distance * ahead, speed, gain)
+            return jnp.stack([jnp.clip(u[0], -self.acceleration, self.acceleration), u[1]])
         wanted = gain * (speed * ahead - v)
         wanted *= self.acceleration / jnp.maximum(norm(wanted), self.acceleration)
         return input_for(*self.system.affine(x), wanted)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._systems.layout import Layout
+from .._systems.base import System
 
 # Where in a step the position is checked.
 WATCHED = np.array([0.0, 0.25, 0.5, 0.75])
@@ -74,8 +74,10 @@ def _largest(tree: Any) -> Array:
     return jnp.max(jnp.stack([jnp.max(jnp.abs(leaf)) for leaf in jax.tree.leaves(tree)]))
 
 
-def positions_between(layout: Layout, start: Array, end: Array, span: Array) -> Float[Array, "4 n"]:
+def positions_between(system: System, start: Array, end: Array, span: Array) -> Float[Array, "4 n"]:
     """Points on the cubic through two states, which is exact for constant acceleration."""
-    (q, v), (last_q, last_v) = layout.split(start[None]), layout.split(end[None])
+    (q, v), (last_q, last_v) = (
+        (system.layout.split(x)[0][None], system._rates(x)[None]) for x in (start, end)
+    )
     s, leaving, arriving = WATCHED.astype(start.dtype)[:, None], span * v, span * last_v
     return q + s * s * (3 - 2 * s) * (last_q - q) + s * (1 - s) * ((1 - s) * leaving - s * arriving)

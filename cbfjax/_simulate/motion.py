@@ -1,5 +1,6 @@
 """How one robot moves between two samples, and what is watched on the way."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from .._status import is_failure
 from .._stopping.lag import respond
 from .._systems.base import System, acceleration
 from .._systems.uncertainty import force_at
+from .._systems.wheels import Wheeled
 from .experiment import Experiment
 from .integrator import RungeKutta4, positions_between, with_tolerance
 
@@ -69,7 +71,7 @@ def _term(
         else:
             u = control
         a = acceleration(system, x, u + force(t, x))
-        return system.layout.join(system.layout.split(x)[1], a), unsolved
+        return system.layout.join(system._rates(x), a), unsolved
 
     return diffrax.ODETerm(rates)
 
@@ -189,10 +191,15 @@ def solve_adaptively(
 
 def watch(experiment: Experiment, x: Array, end: Array, span: Array) -> tuple[Array, Array]:
     """The least margin and room under the speed limits, from `x` up to `end`."""
-    safe_set, layout = experiment.filt.safe_set, experiment.layout
+    safe_set, system, layout = experiment.filt.safe_set, experiment.filt.system, experiment.layout
 
     def least_margin(x: Array, end: Array, span: Array) -> Array:
-        return jnp.min(lax.map(safe_set.region.margin, positions_between(layout, x, end, span)))
+        positions = layout.position(positions_between(system, x, end, span))
+        return jnp.min(lax.map(safe_set.region.margin, positions))
 
     margin = in_kernel_differentiable(least_margin, x, end, span)
-    return margin, room(safe_set.velocity, layout.split(x)[1])
+    v = layout.split(x)[1]
+    own = system._rooms(v, v, 1.0) if isinstance(system, Wheeled) else []
+    return margin, functools.reduce(
+        jnp.minimum, [one.min() for one, _ in own], room(safe_set.velocity, v)
+    )

@@ -8,6 +8,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._linalg import norm
 from .._systems.base import System, input_for
+from .._systems.wheels import Wheeled
+from .driving import drive
 from .policy import Policy
 
 
@@ -72,7 +74,10 @@ class Waypoints(_Solo):
 
     def _act(self, t: Array, x: Array, state: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
         q, v = self.system.layout.split(x)
-        error = self.points[state] - q
+        error = self.points[state] - self.system.layout.position(q)
         onward = (norm(error) < self.radius) & (state < len(self.points) - 1)
-        wanted = self.kp * error - self.kd * v
-        return input_for(*self.system.affine(x), wanted), jnp.where(onward, state + 1, state)
+        if isinstance(self.system, Wheeled):
+            u = drive(self.system, x, error, self.kp / self.kd * norm(error), self.kd)
+        else:
+            u = input_for(*self.system.affine(x), self.kp * error - self.kd * v)
+        return u, jnp.where(onward, state + 1, state)

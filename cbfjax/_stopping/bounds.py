@@ -112,7 +112,10 @@ def longest_time(brake: Brake, box: Array) -> Float[Array, ""]:
 def _fastest(brake: Brake, time: Array, n: int) -> Array:
     """A bound on |v| from the time to stop. Under uncertainty the braking set is a ball."""
     rounded = balls(brake.limits, n)
-    return time * rounded[0][1] / rounded[0][0] if rounded else jnp.zeros(n, time.dtype)
+    if not rounded:
+        return jnp.zeros(n, time.dtype)
+    weights, radius = rounded[0]  # 0 for a car's steering, which is not braked
+    return jnp.where(weights > 0, time * radius / jnp.where(weights > 0, weights, 1), 0)
 
 
 def _end_shift(brake: Brake, time: Array, speeds: Array, change: Array) -> Array:

@@ -30,7 +30,8 @@ class Stopping(NamedTuple):
     bounds: UncertaintyBounds | None
 
     def segment(self, x: Float[Array, " 2n"]) -> Segment:
-        return self.brake.segment(*self.layout.split(x))
+        q, v = self.layout.split(x)
+        return self.brake.segment(self.layout.position(q), v)
 
     @property
     def stand_off(self) -> Float[Array, ""]:

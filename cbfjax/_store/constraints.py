@@ -11,9 +11,11 @@ from .._constraints.base import Constraint
 from .._constraints.fit import positions_in
 from .._constraints.kinds import named_kinds
 from .._geometry import Region, region_from_data, region_to_data
+from .._geometry.outline import as_vertices
 from .._safe_set import SafeSet
 from .._stopping.brake import Segment
 from .._systems.body import Body
+from .._systems.footprint import checked_discs
 from .._systems.obstacles import Obstacles
 from .kinds import arguments
 from .plain import Data, fields_from_data, fields_to_data, leaves_of, numbers, plain, with_leaves
@@ -126,6 +128,14 @@ def _obstacles_from_data(data: Data) -> Obstacles:
 def _body_to_data(body: Body, region: Region) -> Data:
     if body._is_ball:
         return {"kind": "ball", "radius": plain(body.radii)}
+    if body._is_footprint:
+        polygon, discs = body.centres.arrays.polygon, np.c_[body._offsets, body.radii]
+        return {
+            "kind": "footprint",
+            "polygon": plain(polygon),
+            "discs": plain(discs),
+            "overshoot": body.overshoot,
+        }
     if (data := body_to_data(body)) is not None:
         return {"kind": "robot", **data}
     code = _code_to_data(body.centres, region)
@@ -135,6 +145,9 @@ def _body_to_data(body: Body, region: Region) -> Data:
 def _body_from_data(data: Data, own: Any) -> Body:
     if data["kind"] == "ball":
         return Body.ball(data["radius"])
+    if data["kind"] == "footprint":
+        polygon, discs = as_vertices("polygon", data["polygon"]), np.array(data["discs"], float)
+        return Body._of_discs(polygon, checked_discs(polygon, discs), data["overshoot"])
     if data["kind"] == "robot":
         return body_from_data(data)
     if data["kind"] != "own":

@@ -13,7 +13,9 @@ from .._fleet import Fleet
 from .._geometry import region_from_data, region_to_data
 from .._safe_set import SafeSet
 from .._setpoint import SetpointFilter
+from .._stopping.arcs import Arcs
 from .._systems.base import System
+from .._systems.wheels import Wheeled
 from .bounds import bounds_from_data, bounds_to_data
 from .constraints import constraints_from_data, constraints_to_data
 from .files import read_json, write_json
@@ -110,6 +112,7 @@ def load_filter(
     data = ADDED_TO_FILTERS | data if data["version"] == 1 else data
     try:
         region, margins = region_from_data(data["region"]), data["margins"]
+        model = system_from_data(data["system"], system)
         safe_set = SafeSet(
             region,
             data["gamma"],
@@ -119,10 +122,11 @@ def load_filter(
             constraints_from_data(data["constraints"], constraints),
             _bounds=None if margins is None else bounds_from_data(margins, region.dim, plant),
             _spread=data.get("stand_off_spread"),
+            _arcs=Arcs(model) if isinstance(model, Wheeled) else None,
         )
         own_cost = None if cost is None else UserFunction("cost", cost)
         filt = SafetyFilter(
-            system_from_data(data["system"], system),
+            model,
             safe_set,
             limits_from_data(data["inputs"]),
             data["dt"],

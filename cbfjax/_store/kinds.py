@@ -8,6 +8,7 @@ from .._solvers.interior_point import Qpax
 from .._systems.builtin import DoubleIntegrator, TwoLinkArm
 from .._systems.multirotor import Multirotor
 from .._systems.underactuated import CartPole, SprungLoad
+from .._systems.wheels import Car, DifferentialDrive
 
 SYSTEMS: dict[str, type] = {
     "double_integrator": DoubleIntegrator,
@@ -15,6 +16,8 @@ SYSTEMS: dict[str, type] = {
     "cart_pole": CartPole,
     "sprung_load": SprungLoad,
     "multirotor": Multirotor,
+    "differential_drive": DifferentialDrive,
+    "car": Car,
 }
 LIMITS: dict[str, type] = {"box": Box, "ball": Ball, "polytope": Polytope}
 SOLVERS: dict[str, type] = {"active_set": ActiveSet, "qpax": Qpax}

@@ -54,6 +54,8 @@ _ADDED_IN_3: dict[str, set[str]] = {
         "missed_chance",
         "named_cost",
         "stand_off_spread",
+        "discs",
+        "max_acceleration",
     },
 }
 _KINDS_OF_2 = {"avoid", "inside", "self_collision", "function", "own"}

@@ -40,6 +40,14 @@ class System(Jittable):
         """B, where the forces on the axes are Bu; None if they are u itself."""
         return None
 
+    def _rates(self, x: Array) -> Array:
+        """q̇."""
+        return self.layout.split(x)[1]
+
+    def _after(self, x: Array, a: Array, span: float) -> Array:
+        """The state after accelerating for `span`."""
+        return self.layout.after(x, a, span)
+
     @abc.abstractmethod
     def _affine(self, x: Float[Array, " 2n"]) -> tuple[Array, Array]:
         """(f₂(x), G₂(x))."""

@@ -8,9 +8,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Jittable, UserFunction, non_negative
+from .._arrays import Jittable, UserFunction, non_negative, positive
+from .._geometry.outline import as_vertices, enclosed
+from .footprint import Footprint, discs_over
 
 
 def _at_the_position(q: Array) -> Array:
@@ -105,6 +108,37 @@ class Body(Jittable):
             raise ValueError(f"radius must be a single number, got {radius!r}.")
         return Body(_at_the_position, radius, curvature=0.0, names=["ball"], fixed=())
 
+    @staticmethod
+    def footprint(polygon: Any, overshoot: float | None = None) -> "Body":
+        """A mobile robot's outline, covered by discs that turn with its heading.
+
+        Args:
+            polygon: its vertices in order, as (ahead, left) of the point that the state gives.
+            overshoot: how far the discs stand out. The default is a sixteenth of the width.
+        """
+        vertices = as_vertices("polygon", polygon)
+        asked = None if overshoot is None else float(positive("overshoot", overshoot))
+        return Body._of_discs(vertices, *discs_over(enclosed("polygon", vertices), asked))
+
+    @staticmethod
+    def _of_discs(polygon: np.ndarray, discs: np.ndarray, overshoot: float) -> "Body":
+        centres = Footprint(jnp.asarray(discs[:, :2]), tuple(map(tuple, polygon.tolist())))
+        names = ["footprint"] * len(discs)
+        return Body(centres, discs[:, 2], curvature=0.0, names=names, fixed=(), overshoot=overshoot)
+
+    @property
+    def _is_footprint(self) -> bool:
+        return isinstance(self.centres.arrays, Footprint)
+
+    @property
+    def _offsets(self) -> Float[Array, "k 2"]:
+        """The centres of a footprint or a ball, in the robot's own frame."""
+        return (
+            self.centres.arrays.offsets
+            if self._is_footprint
+            else jnp.zeros((1, 2), self.radii.dtype)
+        )
+
     @property
     def _is_ball(self) -> bool:
         return self.centres.rest[0] == (_at_the_position,)
@@ -117,6 +151,8 @@ class Body(Jittable):
 
     def _shape(self, n: int) -> tuple[int, int]:
         """(k, d), once the other fields are checked against it."""
+        if self._is_footprint and n != 2:
+            raise ValueError(f"A footprint moves on a floor, but the region has dimension {n}.")
         shape = jax.eval_shape(lambda: jnp.asarray(self.centres(jnp.zeros(n)))).shape
         if len(shape) != 2 or 0 in shape:
             raise ValueError(f"centres(q) must return shape (spheres, dimension), got {shape}.")

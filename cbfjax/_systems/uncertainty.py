@@ -167,8 +167,10 @@ def check_uncertainty(world: Uncertainty, model: System, dt: float | None) -> No
     if dt is not None and abs(world.delay / dt - round(world.delay / dt)) > 1e-6:
         raise ValueError(f"delay must be a whole multiple of dt = {dt:g}, got {world.delay:g}.")
     plant = eqx.filter_eval_shape(lambda: draw_plant(world, model, jax.random.key(0)))
-    if not isinstance(plant, System) or (plant.n, plant.m) != (model.n, model.m):
-        raise ValueError(f"plant must be a system with n = {model.n} and m = {model.m}.")
+    if not isinstance(plant, System) or (plant.layout, plant.m) != (model.layout, model.m):
+        raise ValueError(
+            f"plant must have the model's kind of state, with n = {model.n} and m = {model.m}."
+        )
 
 
 def draw_plant(

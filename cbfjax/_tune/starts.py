@@ -57,15 +57,18 @@ def split_starts(
     safe_set: SafeSet, x0: Any, key: PRNGKeyArray, training: int, held_out: int
 ) -> tuple[Starts, Starts]:
     """States to train on, and others to report on."""
-    n = safe_set.region.dim
+    n, size = safe_set.region.dim, safe_set._layout.size
     if x0 is not None:
         states = as_float("x0", x0)
-        if states.ndim != 2 or states.shape[1] != 2 * n or len(states) < 2:
+        if states.ndim != 2 or states.shape[1] != size or len(states) < 2:
             raise ValueError(
-                f"x0 must have shape (count, {2 * n}) with count >= 2, since a quarter is held "
+                f"x0 must have shape (count, {size}) with count >= 2, since a quarter is held "
                 f"out; got {states.shape}."
             )
         starts, held_out = Starts(jax.random.permutation(key, states)), max(1, len(states) // 4)
+    elif safe_set._arcs is not None:
+        drawn = safe_set._layout.at_rest(safe_set.sample(key, training + held_out))
+        starts = Starts(drawn, pieces=pieces_of(safe_set.region))
     else:
         # These positions fill the region whatever the filter's own γ, ε and speed limits are.
         whole = SafeSet(safe_set.region, 1.0, 1e-9)

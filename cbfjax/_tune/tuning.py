@@ -84,6 +84,7 @@ def tune(
         raise ValueError(f"risk must be a probability between 0 and 1, such as 1e-3, got {risk}.")
     steps, batch = whole_number("steps", steps), whole_number("batch", batch)
     is_bounded, is_actuated = filt.safe_set.braking is not None, filt.system.m >= filt.system.n
+    is_actuated &= filt.safe_set._arcs is None  # Wheels cannot cross along any axis they like.
     searches = risk is not None or (is_bounded and loss is None and optimizer is None)
     aim = risk or (None if is_covered(given) else _DEFAULT_RISK)
     chosen = selectors(_usual(filt, searches, aim) if learn is None else learn, given.policy)

@@ -1,0 +1,79 @@
+"""The claims that differ for a wheeled robot."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._filter import SafetyFilter
+from .._geometry import Region
+from .._limits import Box, Limits
+from .._safe_set import SafeSet
+from .._systems.builtin import DoubleIntegrator
+from .._systems.uncertainty import Uncertainty
+from .._systems.wheels import Wheeled
+from .certificate import ESTIMATED, PROVED, REFUTED, Claim
+from .errors import errors_of, has_wrong_model
+from .extents import extents
+from .hold import hostile_runs
+from .robustness import kinds_of, sensing_claim
+
+_OPEN_SPACE = 1e4
+
+
+def stand_in(
+    system: Wheeled, velocity: Limits, inputs: Limits | None, dt: float, world: Uncertainty | None
+) -> tuple[SafetyFilter, Uncertainty | None]:
+    """The point mass that the integral of v is, and the world as it bears on that."""
+    widths, space = extents(velocity, 2), Region.box([-_OPEN_SPACE] * 2, [_OPEN_SPACE] * 2)
+    if not np.isfinite(widths).all():
+        raise ValueError("A wheeled robot needs limits on both components of its velocity.")
+    safe_set = SafeSet(space, 1e-9, 1e-9, Box(-widths, widths))
+    if world is not None and has_wrong_model(world):
+        raise ValueError(
+            "On wheels, a wrong model bends the arc itself, and no margin is derived for that. "
+            "Give a larger stand_off, and measure the result with evaluate."
+        )
+    if world is not None and (world.lag or world.smoothing):
+        raise ValueError(
+            "A lag bends a wheeled robot's path off its arc, and no margin is derived for that. "
+            "Give it as a delay, with a larger stand_off, and measure the result with evaluate."
+        )
+    if world is not None and world.noise is not None:
+        x, y, heading, *v = np.broadcast_to(world.noise, 5)
+        turned = heading / system._turn_slopes(jnp.asarray(widths[0]))[1]
+        world = eqx.tree_at(lambda one: one.noise, world, jnp.array([np.hypot(x, y), turned, *v]))
+    return SafetyFilter(DoubleIntegrator(2), safe_set, inputs, dt), world
+
+
+def rolling_claims(filt: SafetyFilter, world: Uncertainty | None, key: PRNGKeyArray) -> list[Claim]:
+    safe_set, arcs, dt = filt.safe_set, filt.safe_set._arcs, filt.dt
+    assert arcs is not None and dt is not None and safe_set.velocity is not None
+    figures = {"max_speed": float(arcs.fastest), "longest_stop": float(arcs.longest)}
+    text = "The robot is no faster than {max_speed:.4g}, and stops within about {longest_stop:.3g}."
+    hold = (
+        f"dt = {dt:g} is covered, between samples too: the guard bounds the path of each hold, "
+        "and the brake stays on the arc that was tested."
+    )
+    claims = [
+        Claim("speed", PROVED, text.format(**figures), False, figures=figures),
+        Claim("hold", PROVED, hold),
+    ]
+    if world is not None and world.obstacle_error is not None:
+        claims.append(sensing_claim(filt, world.obstacle_error))
+    if world is None or world._is_only_in_obstacles:
+        return claims
+    point, seen = stand_in(arcs.system, safe_set.velocity, filt.inputs, dt, world)
+    assert seen is not None
+    errors, bounds = errors_of(seen, point, np.ones(2), np.ones(2)), safe_set._bounds
+    if not (kinds := kinds_of(world, errors)):
+        return claims
+    status, text, state = REFUTED, "It was not designed for this. Use design(uncertainty=).", None
+    if bounds is not None and bounds.source is not None and errors.steps == bounds.steps:
+        designed = np.stack([bounds.push, bounds.position_noise, bounds.velocity_noise])
+        if errors.missed <= bounds.missed and np.all(
+            np.vstack([errors.push, errors.noise]) <= 1.000001 * designed
+        ):
+            tried = hostile_runs(filt, key, world)
+            status, text, state = REFUTED if tried.unsafe else ESTIMATED, tried.text, tried.state
+    return [*claims, *(Claim(name, status, text, True, state) for name in kinds)]

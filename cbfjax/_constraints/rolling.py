@@ -1,0 +1,162 @@
+"""Constraints on a wheeled robot: its discs along the next hold, and along the arc after that."""
+
+import dataclasses
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._arrays import all_finite
+from .._linalg import matvec, norm, outer
+from .._stopping.arcs import Arcs
+from .._stopping.stopping import FAR, Sensitivity, Stopping, Values
+from .._systems.footprint import placed
+from .._systems.wheels import Wheeled
+from .culling import lowest, take
+from .linearised import BarrierValues, are_kept, rows_of
+from .local import LocalConstraint, QpConstraint, Rows, StateCheck, Verdict
+from .nearest import coordinates, ratio, unit
+from .operating_point import Iterate, OperatingPoint
+from .spheres import OnSpheres
+from .swept import Chords, LocalSwept
+
+_MOST_ROWS, _DISTANT = 12, 1e3
+_SWING = 0.3  # of the stand-off, which the discs behind the axle may use
+
+
+def lowest_on(chords: Chords, shares: Array) -> tuple[Array, Array]:
+    """For each pair the least height along an arc, and the share of the way at which it lies."""
+    low, _, lever = chords.lowest_piece(
+        shares[:-1, None] + chords.place * jnp.diff(shares)[:, None]
+    )
+    return low, lever
+
+
+def coming(swept: OnSpheres, stopping: Stopping, time: Array, lead: Values) -> Values:
+    """How far the other side of each pair may come before the robot rests."""
+    return 0.0 if (speeds := swept._speeds()) is None else stopping.approach(speeds, time, lead)
+
+
+def _tightest(blocks: list[Rows], u: Array) -> Rows:
+    """The rows that pass nearest `u`. With two inputs, one in each direction stands for all."""
+    constant, on_input, slack = jax.tree.map(
+        lambda *parts: jnp.concatenate(parts), *((b.constant, b.on_input, b.slack) for b in blocks)
+    )
+    facing, spare = coordinates(on_input), constant + matvec(on_input, u)
+    distances = jnp.clip(spare / jnp.maximum(norm(on_input), 1e-9), -_DISTANT, _DISTANT)
+    places = lowest(distances, _MOST_ROWS, unit(facing, facing), distinct=True)
+    few = jax.tree.map(lambda field: take(field, places), (constant, on_input, slack))
+    return Rows(few[0], few[1], slack=few[2])
+
+
+class Rolling(LocalSwept):
+    """The next pose leaves the present arc, so an iterate is judged on the state that it gives."""
+
+    swept: OnSpheres
+    arcs: Arcs
+    pose: Float[Array, " 3"]
+    is_named: bool = eqx.field(static=True)
+
+    @staticmethod
+    def at(x: Array, swept: OnSpheres, arcs: Arcs, stopping: Stopping, named: bool) -> "Rolling":
+        (pose, v), offsets = stopping.layout.split(x), swept.body._offsets
+        points, sags, shares = arcs.knots(stopping, pose, v, stopping.brake.time(v), offsets)
+        chords = swept.chords(points, sags)
+        (low, lever), end = lowest_on(chords, shares), chords.plane.end[-1]
+        finite = all_finite(points) & all_finite(chords.low)
+        return Rolling(swept, low, low, lever, end, finite, arcs, pose, named)
+
+    @property
+    def sensitivity(self) -> Sensitivity:
+        return functools.partial(self.arcs.sensitivity, self.swept.body._offsets)
+
+    def _next(self, now: Iterate, v: Array, time: Array) -> tuple[Array, tuple]:
+        """The next lowest heights, then those at the stop; all as values, and the hold's own."""
+        swept, stopping, offsets = self.swept, now.stopping, self.swept.body._offsets
+        hold = self.arcs.hold(self.pose, now.v, v, now.dt, offsets)
+        points, sags, shares = self.arcs.knots(stopping, hold.pose, v, time, offsets)
+        whole = swept.chords(
+            jnp.concatenate([placed(self.pose, offsets)[None], points]),
+            jnp.concatenate([hold.sag[None], sags]),
+        )
+        low, lever = lowest_on(jax.tree.map(lambda field: field[1:], whole), shares)
+        arm = jnp.max(norm(offsets)) + jnp.abs(self.arcs.reach(stopping.brake, v, time)[0])
+        error = hold.slip + hold.twist * arm
+        lost = error + coming(swept, stopping, time, 2 * now.dt)
+        after = jnp.append(low - lost, whole.plane.end[-1] - lost)
+        due = coming(swept, stopping, now.segment.time, now.dt)
+        before = jnp.append(self.low - due, self.end - due)
+        values = BarrierValues(before, after, jnp.append(lever, jnp.ones_like(lever)))
+        return after, (values, whole.low[0] - error - coming(swept, stopping, 0 * time, now.dt))
+
+    def rows(self, now: Iterate) -> list[QpConstraint]:
+        v, time, stopping = now.ahead.velocity, now.ahead.time, now.stopping
+        slopes = jax.jacfwd(lambda both: self._next(now, both[:2], both[2]), has_aux=True)
+        by_both, (values, _) = slopes(jnp.append(v, time))
+        by_v, by_time, blocks = by_both[:, :2], by_both[:, 2], []
+        # A tail that rides the same mark as the nose could not swing, and would wedge the robot.
+        ahead = self.swept.body._offsets[:, 0]
+        trailing = -jnp.clip(v[0] / stopping.epsilon, -1, 1) * ratio(ahead, jnp.max(abs(ahead)))
+        swing = self.swept._pairs().total(_SWING * stopping.stand_off * jnp.maximum(trailing, 0))
+        before, after, lever = *(one + jnp.tile(swing, 2) for one in values[:2]), values.lever
+        if not stopping.is_uncertain:
+            # It cannot step sideways, so a push from a wall beside it would send it along the wall.
+            lever *= jnp.minimum((by_v[:, 0] / stopping.brake.look_ahead(time)) ** 2, 1)
+        errors, expected = self.swept._errors(), coming(self.swept, stopping, 0 * time, now.dt)
+        if errors is not None:
+            errors, expected = jnp.tile(errors, 2), jnp.tile(expected + 0 * errors, 2)
+        rivals = [] if self.arcs.system.layout.steered else stopping.brake.rivals(now.q, v, 0.0)
+        for segment, _, time_slope in (now.ahead, None, now.time_slope), *rivals:
+            rise = by_time * (segment.time - time)
+            own = after if segment is now.ahead else jnp.where(rise >= 0, after + rise, FAR)
+            sided = dataclasses.replace(now, ahead=segment, time_slope=time_slope)
+            values = BarrierValues(before, own, lever, error=errors, expected=expected)
+            blocks.append(
+                rows_of(sided, self.sensitivity, values, by_v + outer(by_time, time_slope))
+            )
+        return [_tightest(blocks, now.u)]
+
+    def guard(self, now: Iterate) -> Verdict:
+        values, held = self._next(now, now.ahead.velocity, now.ahead.time)[1]
+        lows, ends = are_kept(now, self.sensitivity, values).reshape(2, -1)
+        kept = lows if now.stopping.bounds is None else lows & ends
+        return Verdict(jnp.all(kept & ((held >= 0) | (values.before[: len(held)] < 0))))
+
+    def check(self, now: OperatingPoint) -> StateCheck:
+        found = super().check(now)
+        return found if self.is_named else found._replace(clearances=None)
+
+
+class Chassis(LocalConstraint):
+    """A wheeled system's own limits, such as its grip. The brake keeps them."""
+
+    system: Wheeled
+
+    def rooms(self, v: Array, later: Array, dt: float) -> tuple[Array, Array]:
+        found = self.system._rooms(v, later, dt)
+        spares = [jnp.full_like(rooms, spare) for rooms, spare in found]
+        return jnp.concatenate([rooms for rooms, _ in found]), jnp.concatenate(spares)
+
+    def rows(self, now: Iterate) -> list[QpConstraint]:
+        def rooms(later: Array) -> Array:
+            return self.rooms(now.v, later, now.dt)[0]
+
+        (before, spare), slopes = (
+            self.rooms(now.v, now.v, now.dt),
+            jax.jacfwd(rooms)(now.ahead.velocity),
+        )
+        aim = spare
+        if now.stopping.bounds is not None:
+            aim += matvec(jnp.abs(slopes), now.stopping.bounds.in_speed)
+        left = rooms(now.ahead.velocity) - jnp.minimum(aim, before + aim)
+        return [Rows(left - now.dt * matvec(slopes, now.u), now.dt * slopes)]
+
+    def guard(self, now: Iterate) -> Verdict:
+        before, after = (self.rooms(now.v, v, now.dt)[0] for v in (now.v, now.ahead.velocity))
+        return Verdict(jnp.all(after >= jnp.minimum(jnp.min(before), 0)))
+
+    def check(self, now: OperatingPoint) -> StateCheck:
+        rounding = 64 * float(jnp.finfo(now.v.dtype).eps)
+        return StateCheck(jnp.min(self.rooms(now.v, now.v, now.dt)[0]) >= -rounding)

@@ -1,0 +1,210 @@
+"""Robots that roll on a floor, and cannot move sideways."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._arrays import non_negative, positive
+from .._limits import Ball, Box, Limits, Polytope, gauge
+from .base import System
+from .layout import PoseLayout
+
+# Shares of a limit that its row keeps spare: for rounding, and for the error of a linearisation.
+_FLAT, _CURVED = 1e-4, 1e-2
+
+
+class Turn(NamedTuple):
+    """How the heading changes within one hold."""
+
+    angle: Array
+    error: Array | float  # of that angle
+    rate: Array  # a bound on |ω|
+    change: Array  # on |ω̇|
+    skew: Array  # on |vω̇ − v̇ω|, which is 0 along an arc
+
+
+class Wheeled(System):
+    """The pose follows the speed and the turn rate, and the input is the rate of change of v."""
+
+    max_acceleration: Float[Array, " 2"] | None
+    n: ClassVar[int] = 2
+    m: ClassVar[int] = 2
+
+    @property
+    @abc.abstractmethod
+    def layout(self) -> PoseLayout: ...
+
+    @property
+    def _point_mass(self) -> float:
+        return 1.0
+
+    def _affine(self, x: Array) -> tuple[Array, Array]:
+        return jnp.zeros(2, x.dtype), jnp.eye(2, dtype=x.dtype)
+
+    def _rates(self, x: Array) -> Float[Array, " 3"]:
+        (_, _, heading), v = self.layout.split(x)
+        return jnp.stack([v[0] * jnp.cos(heading), v[0] * jnp.sin(heading), self._turn_rate(v)])
+
+    def _after(self, x: Array, a: Array, span: float) -> Array:
+        """One step of Runge and Kutta's rule."""
+        slopes = [self.layout.join(self._rates(x), a)]
+        for share in 1 / 2, 1 / 2, 1:
+            slopes.append(self.layout.join(self._rates(x + share * span * slopes[-1]), a))
+        return x + span / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])
+
+    @abc.abstractmethod
+    def _turn_rate(self, v: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _turn(self, v: Array, later: Array, dt: Any) -> Turn: ...
+
+    def _speed_limits(self, velocity: Limits) -> Limits:
+        """Limits on all of v, from those that the user gave."""
+        return velocity
+
+    def _braking_limits(self, braking: Any) -> Limits:
+        """Limits on only what the brake changes."""
+        return braking
+
+    def _turn_slopes(self, fastest: Array) -> tuple[Array | float, Array | float]:
+        """The most that the turn rate changes by each component of v."""
+        return 0.0, 1.0
+
+    def _rooms(self, v: Array, later: Array, dt: float) -> list[tuple[Array, float]]:
+        """The share of each limit of its own that a hold leaves, and what its row keeps spare."""
+        if self.max_acceleration is None:
+            return []
+        gained = jnp.stack([later[0] - jnp.maximum(v[0], 0), jnp.minimum(v[0], 0) - later[0]])
+        return [(1 - gained / (dt * self.max_acceleration), _FLAT)]
+
+
+class DifferentialDrive(Wheeled):
+    """Two driven wheels on one axle: x = (x, y, θ, v, ω) and u = (v̇, ω̇).
+
+    (x, y) is the middle of the axle, and `velocity=` bounds (v, ω).
+
+    Args:
+        max_acceleration: how fast it may gain speed, as (forward, in reverse), where that is less
+            than the inputs allow for braking.
+
+    ```python
+    import cbfjax as cj
+
+    robot, floor = cj.systems.DifferentialDrive(), cj.Region.box([0, 0], [6, 4])
+    speeds = cj.Box([-0.3, -2.0], [1.0, 2.0]) & robot.wheel_limits(track=0.4, limit=1.0)
+    filt = cj.design(robot, floor, inputs=cj.Box([-2, -4], [1, 4]), velocity=speeds, dt=0.05)
+    assert filt.safe_set.barrier([5.9, 2, 1.57, 0.9, 0]) > 0  # along the wall
+    ```
+    """
+
+    def __init__(self, *, max_acceleration: Any = None) -> None:
+        self.max_acceleration = _optional("max_acceleration", max_acceleration, (2,))
+
+    @property
+    def layout(self) -> PoseLayout:
+        return PoseLayout(2, steered=False)
+
+    @staticmethod
+    def wheel_limits(track: Any, limit: Any) -> Polytope:
+        """|v ± ω·track/2| ≤ limit: each wheel's speed over the floor, or its acceleration."""
+        half, most = positive("track", track) / 2, positive("limit", limit)
+        return Polytope([[1, half], [1, -half], [-1, half], [-1, -half]], jnp.full(4, most))
+
+    def _turn_rate(self, v: Array) -> Array:
+        return v[1]
+
+    def _turn(self, v: Array, later: Array, dt: Any) -> Turn:
+        rate = jnp.maximum(jnp.abs(v[1]), jnp.abs(later[1]))
+        skew = jnp.abs(v[0] * later[1] - later[0] * v[1]) / dt
+        return Turn(dt * (v[1] + later[1]) / 2, 0.0, rate, jnp.abs(later[1] - v[1]) / dt, skew)
+
+
+class Car(Wheeled):
+    """A car whose tyres do not slip: x = (x, y, θ, v, δ), u = (v̇, δ̇) and θ̇ = v·tan δ/wheelbase.
+
+    (x, y) is the middle of the rear axle, and `velocity=` bounds v. It brakes with its steering
+    held.
+
+    Args:
+        max_steering: the limit on |δ|, in radians.
+        grip: the limit on the sideways acceleration, v²·|tan δ|/wheelbase.
+        max_acceleration: as for `DifferentialDrive`.
+
+    ```python
+    import cbfjax as cj
+
+    car, yard = cj.systems.Car(2.6, 0.6, grip=6.0), cj.Region.box([0, 0], [60, 40])
+    limits = dict(inputs=cj.Box([-6, -0.5], [3, 0.5]), velocity=cj.Box(-2, 10))
+    filt = cj.design(car, yard, **limits, dt=0.05)
+    assert abs(filt.safe_set.stop([10.0, 20, 0, 10, 0])[0] - 18.8) < 0.1
+    ```
+    """
+
+    wheelbase: Float[Array, ""]
+    max_steering: Float[Array, ""]
+    grip: Float[Array, ""] | None
+
+    def __init__(
+        self, wheelbase: Any, max_steering: Any, grip: Any = None, *, max_acceleration: Any = None
+    ) -> None:
+        self.wheelbase, self.grip = positive("wheelbase", wheelbase), _optional("grip", grip, ())
+        non_negative("max_steering, in radians,", max_steering, below=jnp.pi / 2)
+        self.max_steering = positive("max_steering", max_steering)
+        self.max_acceleration = _optional("max_acceleration", max_acceleration, (2,))
+
+    @property
+    def layout(self) -> PoseLayout:
+        return PoseLayout(2, steered=True)
+
+    def _turn_rate(self, v: Array) -> Array:
+        return v[0] * jnp.tan(v[1]) / self.wheelbase
+
+    def _turn(self, v: Array, later: Array, dt: Any) -> Turn:
+        """The angle takes the curvature as linear in time, and its error bounds the rest."""
+        first, last = (jnp.tan(one[1]) / self.wheelbase for one in (v, later))
+        angle = dt * (v[0] * (2 * first + last) + later[0] * (first + 2 * last)) / 6
+        speed, steered = jnp.maximum(jnp.abs(v[0]), jnp.abs(later[0])), jnp.abs(later[1] - v[1])
+        tightest = jnp.maximum(jnp.abs(first), jnp.abs(last))
+        gained = steered * (1 / self.wheelbase + self.wheelbase * tightest**2)  # of curvature
+        error = speed * dt * gained * steered * self.wheelbase * tightest / 4
+        change = (jnp.abs(later[0] - v[0]) * tightest + speed * gained) / dt
+        return Turn(angle, error, speed * tightest, change, speed**2 * gained / dt)
+
+    def _speed_limits(self, velocity: Limits) -> Limits:
+        if isinstance(velocity, Ball) and velocity.radius.size == 1:
+            velocity = Box(-velocity.radius, velocity.radius)
+        if not isinstance(velocity, Box) or max(velocity.lower.size, velocity.upper.size) > 2:
+            raise ValueError("A car's velocity bounds its speed: give Box(-reverse, forward).")
+        lower, upper = (
+            jnp.append(side.ravel(), free)[:2]
+            for side, free in ((velocity.lower, -jnp.inf), (velocity.upper, jnp.inf))
+        )
+        most = jnp.append(jnp.inf, self.max_steering)
+        return Box(jnp.maximum(lower, -most), jnp.minimum(upper, most))
+
+    def _braking_limits(self, braking: Any) -> Limits:
+        if isinstance(braking, Ball):
+            return Ball(jnp.append(braking.radius.ravel()[0], jnp.inf))
+        if isinstance(braking, Box):
+            lower, upper = braking.lower.ravel()[0], braking.upper.ravel()[0]
+        else:
+            lower, upper = (sign / gauge(braking, jnp.array([sign, 0]))[0] for sign in (-1.0, 1.0))
+        return Box(jnp.append(lower, -jnp.inf), jnp.append(upper, jnp.inf))
+
+    def _turn_slopes(self, fastest: Array) -> tuple[Array, Array]:
+        most = jnp.tan(self.max_steering)
+        return most / self.wheelbase, fastest * (1 + most**2) / self.wheelbase
+
+    def _rooms(self, v: Array, later: Array, dt: float) -> list[tuple[Array, float]]:
+        if self.grip is None:
+            return super()._rooms(v, later, dt)
+        # v² and |tan δ| lie below their chords, whose product has these Bernstein coefficients.
+        first, last = jnp.abs(jnp.tan(v[1])), jnp.stack([jnp.tan(later[1]), -jnp.tan(later[1])])
+        used = jnp.append(later[0] ** 2 * last, (v[0] ** 2 * last + later[0] ** 2 * first) / 2)
+        return [*super()._rooms(v, later, dt), (1 - used / (self.wheelbase * self.grip), _CURVED)]
+
+
+def _optional(name: str, value: Any, shape: tuple[int, ...]) -> Array | None:
+    return None if value is None else positive(name, value, shape)
