@@ -219,14 +219,16 @@ def _mismatch(filt: SafetyFilter, x: Array, u: Array, end: Array) -> tuple[Array
     """Whether a step left the region, and whether it ended far from the model's prediction."""
     safe_set, layout, expected = filt.safe_set, filt.system.layout, predict(filt, x, u[None])
     (_, v), (_, later) = layout.split(x), layout.split(expected)
+    # Positions alone, since an environment may wrap a heading.
     start, model, world = (
-        jnp.stack([layout.split(state)[0], safe_set.stop(state)]) for state in (x, expected, end)
+        layout.position(jnp.stack([layout.split(state)[0], safe_set.stop(state)]))
+        for state in (x, expected, end)
     )
     # An Euler step is off by half of its change in velocity times dt.
     slack = _ROUGHNESS * jnp.linalg.norm(model - start) + jnp.linalg.norm(later - v) * filt.dt / 2
     near = jnp.linalg.norm(world - model, axis=1).max() <= safe_set.epsilon / safe_set.gamma + slack
     # A filter that was designed for an uncertainty expects errors, and itself tells when they harm.
-    return ~safe_set.region.contains(layout.position(world[0])), ~near & (filt.uncertainty is None)
+    return ~safe_set.region.contains(world[0]), ~near & (filt.uncertainty is None)
 
 
 def _time_steps(env: Any) -> list[Any]:

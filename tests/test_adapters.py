@@ -246,7 +246,7 @@ class Sluggish(Puck):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("mode", list(gymnasium.vector.AutoresetMode)[:2])
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
 def test_the_wrapper_carries_what_acts_under_a_lag(mode):
     world = cj.Uncertainty(lag=0.3)
     filt = cj.design(POINT.system, ROOM.region, inputs=cj.Ball(5.0), dt=DT, uncertainty=world)
@@ -259,6 +259,29 @@ def test_the_wrapper_carries_what_acts_under_a_lag(mode):
         assert infos["safety"]["ok"].all() and seen[:, 1].max() < 3
         np.testing.assert_allclose(wrapped._guard.acting, envs.get_attr("force"), atol=0.02)
     assert seen[1, 1] > 2.7 and abs(seen[1, 3]) < 0.01
+
+
+class Rover(Puck):
+    """A differential drive that keeps its heading within a turn."""
+
+    def step(self, action):
+        for _ in range(20):
+            _, _, heading, speed, turn, _ = self.seen
+            rates = speed * np.cos(heading), speed * np.sin(heading), turn, *action
+            self.seen[:5] += DT / 20 * np.array(rates)
+        self.seen[2] %= 2 * np.pi
+        return self.seen.copy(), 0.0, False, False, {}
+
+
+@pytest.mark.slow
+def test_a_heading_that_wraps_is_no_mismatch():
+    limits = dict(inputs=cj.Box(-2, 2), velocity=cj.Box(-1.5, 1.5), dt=DT)
+    filt = cj.design(cj.systems.DifferentialDrive(), ROOM.region, **limits)
+    env = cj.gym.SafetyWrapper(Rover(), filt, lambda _, seen: seen[:5])
+    env.reset(seed=0)
+    steps = [env.step(np.array([2.0, 2.0])) for _ in range(130)]
+    assert np.diff([step[0][2] for step in steps]).min() < -6
+    assert all(step[-1]["safety"]["ok"] for step in steps)
 
 
 def test_the_vector_wrapper_names_what_is_wrong():
