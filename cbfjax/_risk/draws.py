@@ -11,12 +11,13 @@ A `DrawTable` tells which bits belong to which path. Any other draw comes from t
 import functools
 import math
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.random import define_prng_impl
 from jaxtyping import Array, PRNGKeyArray
 
@@ -93,7 +94,7 @@ def _reading(table: DrawTable) -> Hashable:
     if not table.normals:
         return _generator(_HEAD, _from_seed)
     paths, sizes = np.array(table.paths, np.uint32), np.array(table.sizes, np.int32)
-    starts = (_HEAD + np.cumsum(sizes) - sizes).astype(np.int32)
+    starts = (_HEAD - 2 + np.cumsum(sizes) - sizes).astype(np.int32)
 
     def bits(words: Array, width: int, shape: tuple[int, ...]) -> Array:
         plain, numbers = _from_seed(words, width, shape), jnp.arange(math.prod(shape), dtype="i4")
@@ -102,10 +103,10 @@ def _reading(table: DrawTable) -> Hashable:
         is_listed = jnp.all(path == words[:2]) & (numbers < size)
         places = (start + jnp.minimum(numbers, size - 1)).reshape(shape)
         if width < 64:
-            own = (words[places] >> (32 - width)).astype(plain.dtype)
+            own = (words[2:][places] >> (32 - width)).astype(plain.dtype)
         else:
-            own = words[places].astype(plain.dtype) << 32
-            low = words[places + table.normals] if table.is_wide else plain.astype(jnp.uint32)
+            own = words[2:][places].astype(plain.dtype) << 32
+            low = words[2:][places + table.normals] if table.is_wide else plain.astype(jnp.uint32)
             own = (own | low.astype(plain.dtype)) ^ (plain & _UNRESOLVED)
         return jnp.where(is_listed.reshape(shape), own, plain)
 
@@ -121,9 +122,16 @@ def _from_seed(words: Array, width: int, shape: tuple[int, ...]) -> Array:
 
 
 def _generator(length: int, bits: Bits) -> Hashable:
-    def with_paths(words: Array, keys: PRNGKeyArray) -> Array:
-        rest = jnp.broadcast_to(words[2:], (*keys.shape, length - 2))
-        return jnp.concatenate([jax.random.key_data(keys), rest], axis=-1)
+    # A key is long. In these two forms, and read as `words[2:]`, XLA fuses its copies away.
+    def fold_in(words: Array, number: int) -> Array:
+        path = jax.random.key_data(jax.random.fold_in(_threefry(words[:2]), number))
+        return jnp.concatenate([path, words[2:]])
+
+    def split(words: Array, shape: Sequence[int]) -> Array:
+        paths = jax.random.key_data(jax.random.split(_threefry(words[:2]), tuple(shape)))
+        places = lax.broadcasted_iota(jnp.int32, (*shape, length), len(shape))
+        rest = jnp.broadcast_to(jnp.pad(words[2:], (2, 0)), places.shape)
+        return jnp.where(places < 2, jnp.where(places == 0, paths[..., :1], paths[..., 1:]), rest)
 
     def seed(_: Array) -> Array:
         raise ValueError("The keys of estimate_risk cannot be made from a seed.")
@@ -131,8 +139,8 @@ def _generator(length: int, bits: Bits) -> Hashable:
     return define_prng_impl(
         key_shape=(length,),
         seed=seed,
-        split=lambda words, shape: with_paths(words, jax.random.split(_threefry(words[:2]), shape)),
-        fold_in=lambda words, n: with_paths(words, jax.random.fold_in(_threefry(words[:2]), n)),
+        split=split,
+        fold_in=fold_in,
         random_bits=bits,
         name="normals",
         tag="normals",
