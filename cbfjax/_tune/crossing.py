@@ -8,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._arrays import cast
 from .._filter import SafetyFilter
 from .._filter.filter import with_safe_set
 from .._geometry import cell_boxes, cell_faces, inscribed_ball
 from .._limits import Limits, room
-from .._simulate import simulate
+from .._simulate import Uncertainty
+from .._simulate.experiment import Experiment, plan
+from .._simulate.loop import Progress, Setting, advance, start
 from .._systems.base import System, input_for
 
 _RUN_UP = 0.1  # of the line, behind the start
@@ -71,18 +74,31 @@ def cross(filt: SafetyFilter) -> Flight:
     behind, ahead = 1 / slopes.max(axis=0), -1 / slopes.min(axis=0)
     axis = np.argmax(behind + ahead)
     along, width = np.eye(region.dim)[axis], behind[axis] + ahead[axis]
-    start, length = centre + (_RUN_UP * width - behind[axis]) * along, (1 - _RUN_UP) * width
+    first, length = centre + (_RUN_UP * width - behind[axis]) * along, (1 - _RUN_UP) * width
 
     step = filt.dt or _CONTINUOUS_STEP
     push, damping = width * along / (_RESPONSE * step) ** 2, (1 - along) / (_RESPONSE * step)
     policy = _FullEffort(filt.system, filt.inputs, jnp.asarray(push), jnp.asarray(damping))
-    walls = with_safe_set(filt, constraints=())
-    xs = np.asarray(layout.join(start, 0 * start))[None]
-    for _ in range(_MOST_LEGS):
-        leg = np.asarray(simulate(walls, policy, xs[-1], _SAMPLES * step, step=step).xs)
-        xs, gain = np.concatenate([xs, leg[1:]]), leg[-1, axis] - leg[0, axis]
-        if not gain > 1e-4 * length or leg[-1, axis] - start[axis] > length:
+    world, lag = Uncertainty(), filt.uncertainty and filt.uncertainty.lag
+    world = eqx.tree_at(lambda one: one.lag, world, lag, is_leaf=lambda leaf: leaf is None)
+    walls, t1 = with_safe_set(filt, constraints=()), _MOST_LEGS * _SAMPLES * step
+    experiment = plan(walls, policy, t1, step=step, uncertainty=world)
+    xs = np.asarray(layout.join(first, 0 * first))[None]
+    setting, progress = jax.jit(start)(experiment, xs[0], jax.random.key(0))
+    for number in range(_MOST_LEGS):
+        progress, leg = jax.device_get(_fly(experiment, setting, progress, number))
+        xs, gain = np.concatenate([xs, leg]), leg[-1, axis] - xs[-1, axis]
+        if not gain > 1e-4 * length or leg[-1, axis] - first[axis] > length:
             break
-    distances = np.fmax.accumulate(xs[:, axis] - start[axis])
+    distances = np.fmax.accumulate(xs[:, axis] - first[axis])
     top_speed = np.nanmax(np.abs(layout.split(xs)[1][distances <= length, axis]))
     return Flight(step * np.arange(len(xs)), distances, float(top_speed), float(length))
+
+
+@jax.jit
+def _fly(experiment: Experiment, setting: Setting, progress: Progress, leg: int) -> tuple:
+    def step(progress: Progress, index: Array) -> tuple[Progress, Array]:
+        progress = advance(cast(experiment, progress.x.dtype), setting, progress, index)[0]
+        return progress, progress.x
+
+    return jax.lax.scan(step, progress, leg * _SAMPLES + jnp.arange(_SAMPLES, dtype=jnp.int32))

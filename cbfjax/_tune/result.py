@@ -6,7 +6,7 @@ import numpy as np
 
 from .._certify import Certificate
 
-_NOTICEABLE = 1.01
+_SLOWER, _FARTHER = 1.01, 1.5  # the ratios from which freedom counts as lost
 
 
 class History(NamedTuple):
@@ -36,8 +36,13 @@ class Performance(NamedTuple):
     time_to_cross: float
     top_speed: float
 
-    def is_slower_than(self, other: "Performance") -> bool:
-        return self.time_to_cross > _NOTICEABLE * other.time_to_cross
+    def lost_against(self, old: "Performance", by_distance: bool) -> str | None:
+        """The freedom that this has lost, in words."""
+        if self.time_to_cross > _SLOWER * old.time_to_cross:
+            return f"takes {self.time_to_cross:.3g} s to cross, against {old.time_to_cross:.3g} s"
+        if by_distance and self.distance > _FARTHER * old.distance > 0:
+            return f"keeps {self.distance:.3g} from the walls, against {old.distance:.3g}"
+        return None
 
 
 class _Fields(NamedTuple):

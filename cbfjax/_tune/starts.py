@@ -22,10 +22,11 @@ class Starts(NamedTuple):
     centres: Array | None = None
     depths: Array | None = None
     pieces: Pieces | None = None  # to draw from again, if more than the walls can rule a state out
+    moving: bool = False  # always draw again, from the whole safe set
 
     def take(self, rows: Array | slice) -> "Starts":
         states, centres, depths = jax.tree.map(lambda column: column[rows], self[:3])
-        return Starts(states, centres, depths, self.pieces)
+        return Starts(states, centres, depths, *self[3:])
 
     def cycled(self, count: int) -> "Starts":
         return self.take(jnp.arange(count) % len(self.states))
@@ -38,19 +39,14 @@ class Starts(NamedTuple):
         return self.states + share[:, None] * (self.centres - self.states)
 
     def cleared(self, safe_set: SafeSet, x: Array, key: PRNGKeyArray) -> Array:
-        """`x`, or another state if constraints, obstacles or the uncertainty's margins bar it.
-
-        With pieces and no centres, it is always another: moving, and uniform in the safe set.
-        """
+        """`x`, or another state if constraints, obstacles or the uncertainty's margins bar it."""
         if self.pieces is None:
             return x
         states = lax.stop_gradient(safe_set._states())
         drawn = draw_state(states, self.pieces, key).astype(x.dtype)
-        if self.centres is None:
-            return drawn
         options = jnp.stack([x, safe_set._layout.at_rest(drawn), drawn])
         allowed = jax.vmap(states.barrier)(lax.stop_gradient(options[:2])) >= 0
-        return options[jnp.argmax(jnp.append(allowed, True))]
+        return options[jnp.argmax(jnp.append(allowed & jnp.logical_not(self.moving), True))]
 
 
 def split_starts(

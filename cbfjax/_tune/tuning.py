@@ -85,7 +85,8 @@ def tune(
     steps, batch = whole_number("steps", steps), whole_number("batch", batch)
     is_bounded, is_actuated = filt.safe_set.braking is not None, filt.system.m >= filt.system.n
     is_actuated &= filt.safe_set._arcs is None  # Wheels cannot cross along any axis they like.
-    searches = risk is not None or (is_bounded and loss is None and optimizer is None)
+    is_open = loss is None and optimizer is None and (is_bounded or not is_actuated)
+    searches = is_open or risk is not None
     aim = risk or (None if is_covered(given) else _DEFAULT_RISK)
     chosen = selectors(_usual(filt, searches, aim) if learn is None else learn, given.policy)
     searches &= set(chosen) <= set(RANGES) and optimizer is None
@@ -106,7 +107,8 @@ def tune(
     if searches:  # the same number of runs, so that one compiled program serves both
         training, held_out = training.cycled(size), held_out.cycled(size)
     if risk is not None and x0 is None:  # the risk is that of the starts which `evaluate` draws
-        training = held_out = Starts(training.states, pieces=pieces_of(filt.safe_set.region))
+        pieces = pieces_of(filt.safe_set.region)
+        training = held_out = Starts(training.states, pieces=pieces, moving=True)
     trials = Trials(objective, training, held_out, train_key, report_key, steps, progress)
 
     bound = None
@@ -122,20 +124,18 @@ def tune(
     before, after = trials.compare(given, tuned, crosses=crosses)
     made = subject._around(tuned.filt) if isinstance(subject, SetpointFilter) else tuned.filt
     certificate, notes = certify(made), []
+    lost = after.lost_against(before, by_distance=not searches)
     if risk is not None:
         notes = _notes_on_risk(given, tuned, bound)
     elif "policy" not in chosen:
-        fault = _fault(before, after, obeys=loss is not None)
+        fault = _fault(before, after, None if loss is not None else lost)
         if loss is None and certificate.verdict == REFUTED != certify(subject).verdict:
             fault = "lost its certificate"
         if fault:
             notes = [f"The filter is unchanged: the tuned one {fault}."]
-            made, after, certificate = subject, before, certify(subject)
-    if after.is_slower_than(before):
-        notes.append(
-            f"The tuned filter gives less freedom: a crossing takes {after.time_to_cross:.3g} s, "
-            f"and took {before.time_to_cross:.3g} s."
-        )
+            made, after, certificate, lost = subject, before, certify(subject), None
+    if lost:
+        notes.append(f"The tuned filter gives less freedom: it {lost}.")
         warnings.warn(notes[-1], stacklevel=2)
 
     history = History(*map(np.array, zip(*rows, strict=True)))
@@ -165,16 +165,14 @@ def _usual(filt: SafetyFilter, searches: bool, aim: float | None) -> list[str]:
     return [name for name in applies if applies[name]]
 
 
-def _fault(before: Performance, after: Performance, obeys: bool) -> str | None:
+def _fault(before: Performance, after: Performance, lost: str | None) -> str | None:
     """Why the result is worse. Safety comes first, and only a stated loss may give up freedom."""
     if after.unsafe != before.unsafe:
         worse = f"was unsafe in {after.unsafe} held-out runs, against {before.unsafe}"
         return worse if after.unsafe > before.unsafe else None
     if not (after.loss <= before.loss or math.isnan(before.loss)):
         return f"had a held-out loss of {after.loss:.4g}, against {before.loss:.4g}"
-    if not obeys and after.is_slower_than(before):
-        return f"took {after.time_to_cross:.3g} s to cross. Loss(progress=1) asks for speed"
-    return None
+    return lost and f"{lost}. Loss(progress=1) asks for freedom"
 
 
 def _notes_on_risk(given: Experiment, tuned: Experiment, bound: float | None) -> list[str]:
