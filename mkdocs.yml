@@ -13,6 +13,7 @@ nav:
       - recipes/geofence.md
       - recipes/arm.md
       - recipes/mobile.md
+      - recipes/ros.md
       - recipes/fleet.md
       - recipes/policy.md
   - Topics:

@@ -2,10 +2,12 @@
 
 import functools
 
+import jax
 import numpy as np
 
 import cbfjax as cj
-from benchmarks.timing import judge
+from benchmarks.robots import panda
+from benchmarks.timing import in_blocks, judge
 
 RADIUS, ERROR, ACCELERATION, DT = 0.2, 0.03, 2.0, 0.05
 WORLD, ROOM = cj.Uncertainty(obstacle_error=ERROR), cj.Region.box([-10, -10], [10, 10])
@@ -93,5 +95,51 @@ def ring():
     ]
 
 
+def scan_speed():
+    """At the states of a run that is pushed about a small room."""
+    rng, angles = np.random.default_rng(0), np.linspace(-np.pi, np.pi, 1440, endpoint=False)
+    corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1], [-1, -1]])
+    walls, step, calls = np.stack([corners[:-1], corners[1:]], axis=1), stepper("scan"), []
+    pilot = at_random(rng, 300)
+
+    def lidar(x, k):
+        ranges = ranges_to(walls, x[:2], angles) + rng.uniform(-0.02, 0.02, 1440)
+        calls.append((x, pilot(x, k), ranges, cj.Obstacles.scan(ranges, angles, 8.0, (*x[:2], 0))))
+        return calls[-1][-1]
+
+    list(driven(step, np.zeros(4), pilot, lidar, 300))
+    sides = {
+        "a call": lambda x, u, ranges, seen: step(x, u, seen),
+        "with the reading of the ranges": lambda x, u, ranges, seen: step(
+            x, u, cj.Obstacles.scan(ranges, angles, 8.0, (*x[:2], 0))
+        ),
+    }
+    return [judge("1,440 beams, µs", in_blocks(sides, calls, 3)["a call"], most=200)]
+
+
+def field_speed():
+    """The Panda among three balls, given as such and as a field, under torques at random."""
+    robot, rng = panda(), np.random.default_rng(0)
+    centres = np.array([[0.5, 0.3, 0.4], [0.5, -0.3, 0.4], [0.0, 0.5, 0.7]])
+    axis = np.linspace(-1.3, 1.3, 128)
+    places = np.stack(np.meshgrid(axis, axis, axis, indexing="ij"), axis=-1)
+    distances = np.min([np.linalg.norm(places - c, axis=-1) for c in centres], axis=0) - 0.12
+    seen = {
+        "three balls": cj.Obstacles(centres, 0.12),
+        "a field of 128³": cj.Obstacles.field(distances, [-1.3] * 3, axis[1] - axis[0]),
+    }
+    limits = dict(inputs=robot.inputs, velocity=robot.velocity, dt=0.001)
+    filt = cj.design(robot, robot.region, **limits, constraints=[cj.constraints.Avoid(robot.body)])
+    call, poses = jax.jit(filt), filt.safe_set.sample(jax.random.key(0), 400)
+    calls = [(x, jax.numpy.asarray(5 * rng.normal(size=7))) for x in poses]
+    calls = [one for one in calls if all(call(*one, both).ok for both in seen.values())]
+    sides = {
+        name: lambda x, u, own=own: call(x, u, own).u.block_until_ready()
+        for name, own in seen.items()
+    }
+    balls, field = in_blocks(sides, calls, 3).values()
+    return [judge(f"the field over the balls, at {len(calls)} states", field / balls, most=1.5)]
+
+
 def main():
-    return all(ring())
+    return all(ring() + scan_speed() + field_speed())

@@ -16,6 +16,7 @@ _COMMANDS = {
     "falsify": "search the initial states and disturbances for an unsafe run",
     "replay": "repeat one run exactly, and draw it",
     "export": "write the filter as C, with a program that checks it",
+    "ros": "guard a robot's commands, as a ROS 2 node",
 }
 _RUNS = {
     "certify": "states to sample",
@@ -66,6 +67,11 @@ def _add_robot_options(add: Callable[..., object]) -> None:
 
 def _add_options(name: str, command: argparse.ArgumentParser) -> None:
     add = command.add_argument
+    if name == "ros":
+        add("scenario", help="a TOML file, or a saved filter's JSON file")
+        add("--ros-args", nargs=argparse.REMAINDER, default=[], help="parameters and remappings")
+        command.set_defaults(float32=False)
+        return
     if name == "export":
         add(
             "scenario", help="a TOML file, a name from `cbfjax list`, or a saved filter's JSON file"

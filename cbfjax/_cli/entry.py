@@ -49,11 +49,11 @@ def _dispatch(args: argparse.Namespace) -> int:
     from . import setup
 
     setup.configure_jax(args)
-    from . import commands, export, run, waiting
+    from . import commands, export, ros, run, waiting
 
-    command = getattr({"run": run, "export": export}.get(args.command, commands), args.command)
+    own = {"run": run, "export": export, "ros": ros}
     with waiting.announcing():
-        return command(args)
+        return getattr(own.get(args.command, commands), args.command)(args)
 
 
 def _new(args: argparse.Namespace) -> int:

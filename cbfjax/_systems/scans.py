@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 _MOST_SECTORS = 180  # so a call costs the same for any more beams
+MOST_EDGES = _MOST_SECTORS + 2
 _ROUNDING = 1e-6  # ranges come in float32
 _CLOSED = 1.5  # beam spacings: a scan whose ends are no farther apart goes all the way round
 _LEAST_CONE = math.pi / 4

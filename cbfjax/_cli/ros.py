@@ -1,0 +1,20 @@
+"""`cbfjax ros`: a scenario's filter, or a saved one, as a ROS 2 node."""
+
+import argparse
+
+from .._extras import import_extra
+from .._ros.node import spin
+from .._scenario import load_scenario
+from .._setpoint import SetpointFilter
+from .._store import load_filter
+
+
+def ros(args: argparse.Namespace) -> int:
+    import_extra("rclpy", "ros")
+    if args.scenario.lower().endswith(".json"):
+        filt = load_filter(args.scenario)
+    else:
+        filt = (scenario := load_scenario(args.scenario)).setpoints or scenario._subject
+    guard = filt if isinstance(filt, SetpointFilter) else SetpointFilter(filt)
+    spin(guard, getattr(guard.filter.system, "joint_names", ()), ["--ros-args", *args.ros_args])
+    return 0
