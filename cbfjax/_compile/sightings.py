@@ -11,7 +11,7 @@ from .._filter import SafetyFilter
 from .._filter.filter import check_obstacles
 from .._systems.obstacles import Obstacles
 
-_FIELDS = tuple(field.name for field in dataclasses.fields(Obstacles) if field.name != "fields")
+_FIELDS = "centres", "radii", "velocities", "speed", "mask", "half_sizes", "rotations", "unseen"
 
 
 class Sightings:

@@ -108,6 +108,14 @@ def _from_box(start: Vector, step: Vector, half: Vector) -> Vector:
     return unit(nearest, way_out, noise_in(start, step))
 
 
+def _from_edge(start: Vector, step: Vector, half: Array) -> Vector:
+    """The same for a box in a plane that has no width, at a fraction of the cost."""
+    zero = jnp.zeros_like(start[0] + step[0])
+    nearest = between_segments([start[0] + half, start[1]], step, [2 * half, jnp.zeros_like(half)])
+    way_out = [zero, jnp.where(start[1] < 0, zero - 1, zero + 1)]
+    return unit(nearest, way_out, noise_in([*start, *step, half]))
+
+
 class Shapes(NamedTuple):
     """Obstacles by coordinate, indexed so as to broadcast against the segments."""
 
@@ -116,6 +124,7 @@ class Shapes(NamedTuple):
     present: Array
     half: Vector | None
     axes: list[Vector] | None
+    are_edges: bool
 
     @staticmethod
     def of(obstacles: Obstacles, index: Any = slice(None)) -> "Shapes":
@@ -126,6 +135,7 @@ class Shapes(NamedTuple):
             obstacles.mask[index] != 0,
             None if sizes is None else coordinates(sizes[index]),
             None if turns is None else [coordinates(axis) for axis in coordinates(turns[index])],
+            obstacles._are_edges,
         )
 
     def _local(self, vector: Vector) -> Vector:
@@ -142,7 +152,10 @@ class Shapes(NamedTuple):
         if self.half is None:
             normal = from_origin(start, step).normal
         else:
-            normal = _from_box(self._local(start), self._local(step), self.half)
+            way = self._local(start), self._local(step)
+            normal = (
+                _from_edge(*way, self.half[0]) if self.are_edges else _from_box(*way, self.half)
+            )
             if self.axes is not None:
                 normal = [inner(list(row), normal) for row in zip(*self.axes, strict=True)]
         height = jnp.where(self.present, inner(normal, start) - self.support(normal), FAR)

@@ -49,6 +49,7 @@ class Obstacles(eqx.Module):
     rotations: Float[Array, "count d d"] | None
     unseen: Float[Array, "count d"] | None  # with a scan: directions not to travel in, or zeros
     fields: tuple[DistanceField, ...] | None  # These alone have no row for each entry.
+    _are_edges: bool = eqx.field(static=True, repr=False)  # all are segments in a plane
 
     def __init__(
         self,
@@ -62,6 +63,7 @@ class Obstacles(eqx.Module):
         rotations: Any = None,
     ) -> None:
         self.centres, self.unseen, self.fields = _points("centres", centres), None, None
+        self._are_edges = False
         count, d = shape = self.centres.shape
         self.radii, self.speed = _sizes("radii", radii, (count,)), _sizes("speed", speed, (count,))
         self.mask = _spread("mask", mask, (count,))
@@ -240,6 +242,7 @@ class Obstacles(eqx.Module):
     def _like(self, other: "Obstacles") -> "Obstacles":
         """With a neutral value in each optional field that `other` has."""
         (count, d), zeros, filled = self.centres.shape, jnp.zeros_like(self.centres), self
+        filled = filled._with("_are_edges", self._are_edges and other._are_edges)
         upright = jnp.broadcast_to(jnp.eye(d, dtype=zeros.dtype), (count, d, d))
         neutral = dict(velocities=zeros, half_sizes=zeros, rotations=upright, unseen=zeros)
         for name, value in neutral.items():
@@ -283,7 +286,8 @@ def _scan(given: dict[str, Array], blind: bool, bridge: int) -> Obstacles:
     own = cast(given, float)
     limits = own["min_range"], own["max_range"]
     starts, ends, unseen = outline(own["ranges"], own["angles"], limits, own["pose"], blind, bridge)
-    return Obstacles.capsules(starts, ends, 0.0, speed=own["speed"])._with("unseen", unseen)
+    edges = Obstacles.capsules(starts, ends, 0.0, speed=own["speed"])
+    return edges._with("unseen", unseen)._with("_are_edges", True)
 
 
 def _on_the_host(name: str, value: Any) -> Any:
