@@ -304,3 +304,37 @@ def test_runs_follow_the_sent_set_points(tmp_path):
     assert result.unsafe == result.excursions == 0 and result.min_margin < 0.01
     tuned = cj.tune(scenario.setpoints, scenario.policy, steps=1, batch=2, t1=0.05)
     assert tuned.filter.jerk == (50, 40) and tuned.certificate["jerk"].status == "proved"
+
+
+@jax.jit
+def _drive(guard, lag, commands, blind):
+    """A robot that follows a held velocity with a lag, in closed form, at four times in a hold."""
+
+    def one(carry, now):
+        (q, v, acting), t = carry, DT * jnp.arange(1, 5)[:, None] / 4
+        seen = jnp.where(now[1], jnp.nan, jnp.concatenate([q, v]))
+        out = guard(seen, velocity=now[0], acting=acting)
+        change = (out.velocity - v)[None] * -jnp.expm1(-t / lag)
+        qs, vs = q[None] + t * out.velocity[None] - lag * change, v[None] + change
+        return (qs[-1], vs[-1], out.acting), (qs, vs, out.ok)
+
+    return jax.lax.scan(one, (jnp.zeros(2), jnp.zeros(2), jnp.zeros((2, 2))), (commands, blind))[1]
+
+
+@pytest.mark.parametrize("stated", [0.2, pytest.param((0.18, 0.22), marks=pytest.mark.slow)])
+def test_a_lagging_velocity_command_is_safe_from_the_measured_state(stated):
+    yard, world = cj.Region.from_polygon(OUTLINE), cj.Uncertainty(lag=stated)
+    guard = cj.SetpointFilter(cj.design(POINT, yard, **LIMITS, dt=DT, uncertainty=world))
+    rng, sees, walls = np.random.default_rng(0), np.zeros(3000, bool), shapely.Polygon(OUTLINE)
+    for lag in np.unique(stated):
+        for hold in (5, 60, 300):
+            commands = np.repeat(rng.normal(0.3, 2, (3000 // hold, 2)), hold, axis=0)
+            qs, vs, ok = jax.device_get(_drive(guard, lag, commands, sees))
+            assert ok.all() and shapely.contains_xy(walls, *qs.T).all()
+            assert (np.abs(vs) <= SPEED).all()
+        qs, vs, ok = jax.device_get(_drive(guard, lag, np.tile([9.0, 0], (3000, 1)), sees))
+        assert 1.75 < qs[-1, -1, 0] < 2 and np.abs(vs[-1]).max() < 1e-6 and vs.max() > 0.55
+    qs, vs, ok = _drive(guard, lag, np.tile([9.0, 0], (3000, 1)), np.arange(3000) >= 50)
+    assert not ok[50:].any() and qs.max() < 0.6 and np.abs(vs[-1]).max() < 1e-9
+    with pytest.raises(ValueError, match="acting="):
+        guard(np.zeros(4), velocity=[0, 0])

@@ -26,7 +26,7 @@ class Signature:
         self.dtype = jnp.result_type(float)
         self.state, self.command = (*self.rows, one.system.layout.size), (*self.rows, m)
         self.commands = ("velocity", "position") if isinstance(filt, SetpointFilter) else ("u_nom",)
-        if one.safe_set._arcs is not None:  # Wheels take no position.
+        if one.safe_set._arcs is not None or one._lag is not None:  # These take no position.
             self.commands = self.commands[:1]
         self.options: dict[str, tuple[int, ...]] = {}
         if pending is not None and np.size(pending):
@@ -36,7 +36,8 @@ class Signature:
         if "pending" in self.options and isinstance(filt, SetpointFilter):
             raise ValueError("A SetpointFilter takes no pending inputs.")
         if one._lag is not None:
-            self.options["acting"] = (*self.rows, *one._lag.acting_shape)
+            shape = (2, m) if isinstance(filt, SetpointFilter) else one._lag.acting_shape
+            self.options["acting"] = (*self.rows, *shape)
         self.remembers = isinstance(filt, SetpointFilter) and filt._window > 1
         if isinstance(filt, SetpointFilter):
             self.state = (filt._window * self.state[0],)

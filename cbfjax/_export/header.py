@@ -19,6 +19,7 @@ _MEANINGS = {
     "next_acting": "what to pass back as acting, if u is sent",
     "u": "the input to apply: always finite and within the limits",
     "next_x": "the set-point to send: positions, then velocities",
+    "next_velocity": "the velocity to send",
     "state": "from the start function, and then the last next_state",
     "next_state": "what to pass back",
     "speed": "the share of the speed limits to use, from 0 to 1",

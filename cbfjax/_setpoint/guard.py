@@ -16,6 +16,7 @@ from .._systems.robots.robot import Robot
 from .._systems.uncertainty import Uncertainty
 from .base import BaseGuard
 from .command import Command, nominal
+from .lag import lagged_step
 from .margins import corner_cut, inside_limits, keeps_jerk, offset_of, window_for, with_offset
 from .smoothing import Window, window_around
 from .step import step
@@ -68,7 +69,7 @@ class SetpointFilter(BaseGuard):
         continuous: Any = None,
         _has_margins: bool = False,
     ) -> None:
-        _check_filter(filt)
+        _check_filter(filt, slide)
         n = filt.system.n
         error = non_negative("tracking_error", tracking_error)
         if filt.safe_set._arcs is not None:
@@ -88,9 +89,8 @@ class SetpointFilter(BaseGuard):
             check_undisturbed(filt.uncertainty)
             filt = filt if _has_margins else inside_limits(filt)
             self._window = window_for(filt, self.jerk)
-            cut = corner_cut(filt, self._window)
-            if cut.any() and not _has_margins:
-                filt = with_offset(filt, jnp.asarray(cut), f"jerk needs a margin of {cut}, which")
+        if (cut := corner_cut(filt, self._window)).any() and not _has_margins:
+            filt = with_offset(filt, jnp.asarray(cut), f"guard needs a margin of {cut}, which")
         self.filter = filt
         if _has_margins and not keeps_jerk(self):
             raise ValueError("The filter lacks the margin that this jerk needs.")
@@ -113,11 +113,14 @@ class SetpointFilter(BaseGuard):
         position: Any = None,
         speed: Any = None,
         obstacles: Obstacles | None = None,
+        acting: Any = None,
     ) -> Any:
         """The set-point one hold after the state `x`, for a wanted `velocity` or `position`.
 
         Args:
             speed: the share of the speed limits to use, from 0 to 1. It may change at any call.
+            acting: under a filter designed for a lag, the robot's velocity at the start, and then
+                the last `.acting`. Then `x` is the measured state, and `.velocity` is what to send.
 
         Returns:
             `.x` to send, `.state` to pass back, `.u`, `.ok` and `.status`. A command that is not
@@ -125,7 +128,17 @@ class SetpointFilter(BaseGuard):
         """
         check_obstacles(self.filter, obstacles)
         window = self._as_window(x)
-        return step(self, window, self._command(window, velocity, position, speed), obstacles)
+        command, n = self._command(window, velocity, position, speed), self.filter.system.n
+        if self.filter._lag is None and acting is None:
+            return step(self, window, command, obstacles)
+        if self.filter._lag is None or acting is None or velocity is None:
+            raise ValueError(
+                "A filter designed for a lag, and no other, is called as guard(measured, "
+                "velocity=v, acting=...): the robot's velocity at first, and then the last .acting."
+            )
+        acting = jnp.stack([shaped("acting", acting, (n,))] * 2) if np.ndim(acting) == 1 else acting
+        acting = shaped("acting", acting, (2, n)).astype(window.dtype)
+        return lagged_step(self, window[0], acting, command, obstacles)
 
     def nominal(
         self, x: Any, *, velocity: Any = None, position: Any = None, speed: Any = None
@@ -201,7 +214,11 @@ def _checked_jerk(jerk: Any, n: int) -> tuple[float, ...] | None:
     return tuple(limits.tolist())
 
 
-def _check_filter(filt: Any) -> None:
+def _is_positive(values: Array) -> bool:
+    return is_traced(values) or bool(np.all(np.asarray(values) > 0))
+
+
+def _check_filter(filt: Any, slide: bool) -> None:
     if not isinstance(filt, SafetyFilter):
         raise ValueError(f"filt must be a SafetyFilter, got {type(filt).__name__}.")
     if filt.system._point_mass is None:
@@ -214,8 +231,10 @@ def _check_filter(filt: Any) -> None:
         raise ValueError("Set-points come at a fixed rate: give the filter a dt.")
     if filt.inputs is None or not surrounds_zero(filt.inputs, filt.system.n):
         raise ValueError("Give the filter acceleration limits as its inputs, with 0 inside them.")
-    if filt._delay or filt._lag is not None or filt._missed:
+    if (lag := filt._lag) and not (slide and lag.smoothing is None and _is_positive(lag.times)):
+        raise ValueError("Under a lag, every axis must have one, with no smoothing and slide=True.")
+    if filt._delay or filt._missed:
         raise ValueError(
             "Each set-point follows from the last, however late the robot acts on it. Design "
-            "without a delay, a lag or lost commands, and count what they cause in tracking_error."
+            "without a delay or lost commands, and count what they cause in tracking_error."
         )

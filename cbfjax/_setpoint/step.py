@@ -53,12 +53,8 @@ def step(
 ) -> SetpointOutput | SmoothedOutput:
     (guard, obstacles), x = cast((guard, obstacles), window.dtype), window[0]
     aim, ahead = aim_for(guard, x, command), foreseen(guard, obstacles)
-    slower = (
-        guard
-        if command.speed is None or guard.filter.safe_set._arcs is not None
-        else _slower(guard, x, aim.limits.share)
-    )
-    out = filtered(slower, x, aim.u, ahead)
+    is_full = command.speed is None or guard.filter.safe_set._arcs is not None
+    out = filtered(guard if is_full else slower(guard, x, aim.limits.share), x, aim.u, ahead)
     after, u = at_rest(guard, aim, x, moved(guard, x, out.u), out, ahead)
     if guard.jerk is None:
         return SetpointOutput(after, u, out.ok, out.status)
@@ -94,7 +90,7 @@ def smoothed(
     return SmoothedOutput(sent, u, status == Status.SOLVED.value, status, window.ravel())
 
 
-def _slower(guard: BaseGuard, x: Array, share: Array) -> BaseGuard:
+def slower(guard: BaseGuard, x: Array, share: Array) -> BaseGuard:
     """With speed limits that come down with the set-point, so that it cannot slide any faster."""
     speeds = guard.filter.safe_set.velocity
     assert speeds is not None
