@@ -12,6 +12,7 @@ import shapely
 
 import cbfjax as cj
 from cbfjax._setpoint.margins import offset_of
+from cbfjax._setpoint.smoothing import foreseen
 
 DT, STEPS, RADIUS = 0.01, 600, 0.05
 ACCELERATION, SPEED, JERK = np.array([5.0, 3.0]), np.array([0.7, 1.5]), np.array([50.0, 40.0])
@@ -116,6 +117,12 @@ def test_the_delay_is_allowed_for_among_obstacles_that_move(smooth):
         out = follow(smooth, [-0.8, 0, 0, 0], [1.8, 0], centre=path[:-1], bound=1.0)
         moving = np.abs(out.x[:, 2:]).max(axis=1) > 1e-6
         assert out.ok.all() and gaps(out, path[1:])[moving].min() > 0 > gaps(out, path[1:]).min()
+
+
+def test_a_distance_field_that_may_move_is_grown_for_the_delay(smooth):
+    seen = cj.Obstacles.field(np.ones((3, 3)), [0, 0], 0.1, speed=1.5)
+    grown = foreseen(smooth, seen).fields[0].margin - seen.fields[0].margin
+    assert grown == pytest.approx(1.5 * 0.19)
 
 
 def test_an_obstacle_that_appears_behind_the_newest_set_point_is_reported(smooth):

@@ -29,9 +29,9 @@ def foreseen(guard: BaseGuard, obstacles: Obstacles | None) -> Obstacles | None:
     """The obstacles that the newest set-point must avoid, for the mean to avoid the real ones."""
     if obstacles is None or guard._window == 1:
         return obstacles
+    later = obstacles._later(2 * guard.delay)._moved(-guard.delay)
     known = 0 if obstacles.velocities is None else norm(obstacles.velocities)
-    radii = obstacles.radii + guard.delay * (2 * obstacles.speed + known)
-    return obstacles._moved(guard.delay)._with("radii", radii)
+    return later._with("radii", later.radii + guard.delay * known)
 
 
 def status_of(guard: BaseGuard, sent: Array, status: Array, obstacles: Obstacles | None) -> Array:
