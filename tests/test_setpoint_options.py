@@ -328,7 +328,8 @@ def _drive(guard, lag, commands, blind):
     return jax.lax.scan(one, (jnp.zeros(2), jnp.zeros(2), jnp.zeros((2, 2))), (commands, blind))[1]
 
 
-@pytest.mark.parametrize("stated", [0.2, pytest.param((0.18, 0.22), marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("stated", [0.2, (0.18, 0.22)])
 def test_a_lagging_velocity_command_is_safe_from_the_measured_state(stated):
     yard, world = cj.Region.from_polygon(OUTLINE), cj.Uncertainty(lag=stated)
     guard = cj.SetpointFilter(cj.design(POINT, yard, **LIMITS, dt=DT, uncertainty=world))
