@@ -145,6 +145,17 @@ def test_other_kinds(kind, tmp_path):
     assert_passes(tmp_path, flags=())
 
 
+@pytest.mark.slow
+def test_a_field_and_a_lag(tmp_path):
+    avoid, world = cj.constraints.Avoid(cj.Body.ball(0.1)), cj.Uncertainty(lag=0.1)
+    limits = dict(inputs=cj.Box(-3, 3), velocity=cj.Box(-1, 1), dt=0.05)
+    filt = cj.design(POINT, ROOM, **limits, constraints=[avoid], uncertainty=world)
+    seen = cj.Obstacles.occupancy(np.eye(61, dtype=bool), [-3, -3], 0.1)
+    files = cj.export_c(filt, tmp_path, obstacles=seen)
+    assert "double *next_acting" in files.header.read_text() and files.stack_bytes < 8 * 61**2
+    assert_passes(tmp_path, flags=())
+
+
 def test_bad_requests_are_refused_and_nothing_is_written(tmp_path):
     def drift(x):
         return jnp.linalg.eigvalsh(x[None, :1])

@@ -1,5 +1,6 @@
 """Each operation on numbers: its C, its value on constants, and C's names for the types."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -86,6 +87,7 @@ OPERATIONS = {
 }
 
 
+@functools.cache
 def c_type(dtype: np.dtype) -> str:
     if (name := C_TYPES.get(str(dtype))) is None:
         raise Unsupported(f"C99 has no type for {dtype}")

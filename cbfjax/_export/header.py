@@ -33,6 +33,11 @@ _MEMBERS = {
     "mask": "1 for an obstacle, 0 for an unused entry",
     "half_sizes": "of its box",
     "rotations": "the columns are the axes of its box",
+    "distances": "from the centre of each cell to the nearest obstacle",
+    "origin": "the centre of the first cell",
+    "resolution": "the side of a cell",
+    "blind": "1 if what is beyond the grid counts as free",
+    "margin": "0; or NaN if any distance is NaN, since a call reads only a few",
     "alpha": "the program's alpha, or 0 where the fallback acted",
     "m": "the program's M, likewise",
     "guard": "the share of the way to the brake that the guard moved u",
@@ -91,6 +96,8 @@ def header(functions: list[Function], signature: Signature, certificate: Certifi
     ]
     if first.obstacles:
         note = "What is seen now. All zeros means that nothing is."
+        if any(one.name.endswith("_distances") for one in first.obstacles):
+            note = "What is seen now. Each field must be filled in."
         parts.append(_struct(f"{name}_obstacles", [note], first.obstacles))
     if first.details:
         named = [f"- nearest = {k}: {one}" for k, one in enumerate(single.safe_set.names)]
@@ -116,7 +123,7 @@ def stack_bytes(functions: list[Function]) -> int:
 
 def _described(field: Field, meanings: dict[str, str] = _MEANINGS) -> str:
     shape = "".join(f"[{size}]" for size in field.shape)
-    meaning = meanings.get(field.name) or f"as {field.name.removeprefix('next_')} in Python"
+    meaning = meanings.get(re.sub(r"^field\d+_", "", field.name), "as in Python")
     return f"{field.name}{shape}: {meaning}"
 
 
