@@ -1,7 +1,7 @@
 """A jaxpr as the body of one C function: for one call, or for a batch."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -38,11 +38,14 @@ def c_body(
     return Printer(plans_for(g.open[0], results), names, bounded).body(g.open[0])
 
 
-def c_batch(jaxpr: core.Jaxpr, rows: Sequence[str | None], lanes: bool) -> Body:
+def c_batch(
+    jaxpr: core.Jaxpr, rows: Sequence[str | None], known: Mapping[int, bytes], lanes: bool
+) -> Body:
     """C that computes `count` rows of each `out[k]` from the `in[k]`, the constants coming first.
 
     `rows[k]` is the row of `in[k]` to use, as C in `row`; or None if all share it. With `lanes`,
-    several rows are computed at once by AVX2's instructions, if the function suits that.
+    several rows are computed at once by AVX2's instructions, if the function suits that. The
+    values of the inputs that are `known` are built in.
     """
     g, names = Arrays(_MOST_IN_A_BATCH, batched=True), dict[Node, str]()
     avals = [var.aval for var in (*jaxpr.constvars, *jaxpr.invars)]
@@ -52,6 +55,8 @@ def c_batch(jaxpr: core.Jaxpr, rows: Sequence[str | None], lanes: bool) -> Body:
         return {k: _pointer(g, names, "argument", f"in{k}", avals[k]) for k in wanted}
 
     given = arguments(shared=True)
+    for k, value in known.items():
+        given[k] = g.array(np.frombuffer(value, avals[k].dtype).reshape(avals[k].shape))
     with g.block(repeats=True) as block:
         given |= arguments(shared=False)
         outputs = [f"out{k}" for k in range(len(jaxpr.outvars))]

@@ -59,15 +59,16 @@ def _loop_of(jaxpr: core.Jaxpr) -> str:
     try:
         compiler()
         for kernel in _kernels(jaxpr):
-            rows = ["row"] * (len(kernel.constvars) + len(kernel.invars))
-            check_fit(c_batch(kernel, rows, lanes=False))
+            known = dict(kernel.params["known"])
+            rows = [None if k in known else "row" for k in range(len(kernel.invars))]
+            check_fit(c_batch(kernel.params["jaxpr"], rows, known, lanes=False))
     except Unsupported as error:
         return f"XLA: {error}"
     return "C"
 
 
-def _kernels(jaxpr: core.Jaxpr) -> list[core.Jaxpr]:
-    return [one.params["jaxpr"] for one in equations(jaxpr) if one.primitive.name == KERNEL]
+def _kernels(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
+    return [one for one in equations(jaxpr) if one.primitive.name == KERNEL]
 
 
 def _path_of(jaxpr: core.Jaxpr) -> Path:
@@ -75,7 +76,7 @@ def _path_of(jaxpr: core.Jaxpr) -> Path:
         return Path("vmap", f"the native loop is for a CPU, and this is a {jax.default_backend()}")
     if reason := why_disabled():
         return Path("vmap", reason)
-    held = {id(one) for kernel in _kernels(jaxpr) for one in equations(kernel)}
+    held = {id(one) for kernel in _kernels(jaxpr) for one in equations(kernel.params["jaxpr"])}
     loops = [one for one in equations(jaxpr) if one.primitive.name == "while"]
     solves = any(id(loop) in held for loop in loops)
     for equation in equations(jaxpr):

@@ -3,13 +3,18 @@
 import ctypes
 import hashlib
 import weakref
+from collections.abc import Sequence
+from typing import Any
 
 import jax
+import numpy as np
 from jax.extend import core
 
 from .._codegen import c_batch, check_fit, compiler, has_avx2, load
+from .._linalg import MOST_ELEMENTS
 
 Batches = tuple[tuple[bool, ...], ...]  # for each vmap, innermost first: which operands it maps
+Known = tuple[tuple[int, bytes], ...]  # the places and values of the operands that are built in
 
 _HANDLER = """\
 #include <math.h>
@@ -34,26 +39,37 @@ XLA_FFI_Error *cbfjax_handler(XLA_FFI_CallFrame *frame) {{
 }}
 """
 _libraries: dict[str, ctypes.CDLL] = {}
-_targets: weakref.WeakKeyDictionary[core.Jaxpr, dict[Batches, str]] = weakref.WeakKeyDictionary()
+_targets: weakref.WeakKeyDictionary[core.Jaxpr, dict[tuple, str]] = weakref.WeakKeyDictionary()
 
 
-def target_for(jaxpr: core.Jaxpr, batches: Batches) -> str:
+def known_among(constants: Sequence[Any]) -> Known:
+    """Small tables of the code's own, such as indices. A filter's numbers stay arguments."""
+    return tuple(
+        (place, np.asarray(value, jax.typeof(value).dtype).tobytes())
+        for place, value in enumerate(constants)
+        if not isinstance(value, jax.core.Tracer)
+        and np.size(value) <= MOST_ELEMENTS
+        and (value.dtype.kind in "biu" or not isinstance(value, jax.Array))
+    )
+
+
+def target_for(jaxpr: core.Jaxpr, batches: Batches, known: Known) -> str:
     """The name that `ffi_call` knows it by. It serves any size of batch, and any filter's numbers.
 
     Raises `Unsupported` with the reason if C is not the way.
     """
     compiler()
-    known = _targets.setdefault(jaxpr, {})
-    if batches not in known:
+    made = _targets.setdefault(jaxpr, {})
+    if (batches, known) not in made:
         rows = [_row(mapped[::-1]) for mapped in zip(*batches, strict=True)]
         source = _HANDLER.format(
             inputs=len(rows),
             outputs=len(jaxpr.outvars),
             count=" * ".join(f"sizes[{k}]" for k in range(len(batches))),
-            body=check_fit(c_batch(jaxpr, rows, has_avx2())).text,
+            body=check_fit(c_batch(jaxpr, rows, dict(known), has_avx2())).text,
         )
-        known[batches] = _registered(source)
-    return known[batches]
+        made[batches, known] = _registered(source)
+    return made[batches, known]
 
 
 def _row(mapped: tuple[bool, ...]) -> str | None:

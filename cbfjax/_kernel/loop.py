@@ -22,6 +22,7 @@ from jax.extend import core
 from jaxtyping import Array
 
 from .blocks import Flat, in_blocks
+from .generated import Known, known_among
 from .operations import is_vetted
 from .primitive import bind, evaluate, rewritten
 from .rules import short_reduction_unrolled
@@ -33,26 +34,26 @@ _TESTED_JAX = (0, 10), (0, 12)
 
 def in_kernel(function: Callable[..., Out], *args: Any) -> Out:
     """`function(*args)`, as a constant: no derivative passes through it."""
-    jaxpr, operands, structure = _trace(function, args)
+    jaxpr, operands, structure, known = _trace(function, args)
     call: Flat = functools.partial(evaluate, jaxpr)
     if is_vetted(jaxpr, choosy=False):
-        call = functools.partial(bind, jaxpr) if _is_enabled() else in_blocks(jaxpr)
+        call = functools.partial(bind, jaxpr, known=known) if _is_enabled() else in_blocks(jaxpr)
     return jax.tree.unflatten(structure, call(*map(lax.stop_gradient, operands)))
 
 
 def in_kernel_differentiable(function: Callable[..., Out], *args: Any) -> Out:
     """`function(*args)`, with its ordinary derivative."""
-    jaxpr, operands, structure = _trace(function, args)
+    jaxpr, operands, structure, known = _trace(function, args)
     plain = functools.partial(evaluate, jaxpr)
     if not (_is_enabled() and is_vetted(jaxpr, choosy=True)):
         return jax.tree.unflatten(structure, plain(*operands))
-    outputs = bind(jaxpr, *map(lax.stop_gradient, operands))
+    outputs = bind(jaxpr, *map(lax.stop_gradient, operands), known=known)
     return jax.tree.unflatten(structure, _changing_as(plain, outputs, operands))
 
 
 def as_one_call(function: Callable[..., Out], *args: Any) -> Out:
     """`in_kernel`, for a whole program that is started often and has little to do."""
-    jaxpr, operands, structure = _trace(function, args)
+    jaxpr, operands, structure, _ = _trace(function, args)
     call = bind if _is_enabled() and is_vetted(jaxpr, choosy=False) else evaluate
     lean = rewritten(jaxpr, short_reduction_unrolled) if _is_enabled() else jaxpr
     return jax.tree.unflatten(structure, call(lean, *operands))
@@ -65,7 +66,7 @@ def fits_in_kernel(function: Callable[..., Any], *args: Any) -> bool:
 
 def changing_as(value: Out, surrogate: Callable[[], Out]) -> Out:
     """`value`, changing as `surrogate()` does, which is lowered only for a derivative."""
-    jaxpr, operands, structure = _trace(surrogate, ())
+    jaxpr, operands, structure, _ = _trace(surrogate, ())
     plain = functools.partial(evaluate, jaxpr)
     return jax.tree.unflatten(structure, _changing_as(plain, jax.tree.leaves(value), operands))
 
@@ -108,11 +109,11 @@ def if_any(condition: Array, compute: Callable[[], Out], otherwise: Out) -> Out:
     return lax.cond(eqxi.unvmap_any(condition), chosen, lambda: otherwise)
 
 
-def _trace(function: Callable[..., Any], args: tuple) -> tuple[core.Jaxpr, list[Array], Any]:
-    """The function's jaxpr, its constants and flat arguments, and the result's structure."""
+def _trace(function: Callable[..., Any], args: tuple) -> tuple[core.Jaxpr, list[Array], Any, Known]:
+    """The function's jaxpr, its flat operands, the result's structure, and what is known."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     operands = [jnp.asarray(operand) for operand in (*closed.consts, *jax.tree.leaves(args))]
-    return closed.jaxpr, operands, jax.tree.structure(shapes)
+    return closed.jaxpr, operands, jax.tree.structure(shapes), known_among(closed.consts)
 
 
 def why_disabled() -> str | None:

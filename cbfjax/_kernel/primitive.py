@@ -18,7 +18,7 @@ from jaxtyping import Array
 
 from .._codegen import KERNEL, Unsupported
 from .blocks import Flat
-from .generated import Batches, target_for
+from .generated import Batches, Known, target_for
 from .masking import iterates, masked
 from .rules import Rule, product_as_sum
 
@@ -28,9 +28,9 @@ _kernel = core.Primitive(KERNEL)
 _kernel.multiple_results = True
 
 
-def bind(jaxpr: core.Jaxpr, *operands: Array) -> list[Array]:
+def bind(jaxpr: core.Jaxpr, *operands: Array, known: Known = ()) -> list[Array]:
     """Evaluate a vetted `jaxpr` on its constants and then its arguments. It has no derivative."""
-    return _kernel.bind(*operands, jaxpr=jaxpr, batches=(), native=True)
+    return _kernel.bind(*operands, jaxpr=jaxpr, batches=(), native=True, known=known)
 
 
 def evaluate(jaxpr: core.Jaxpr, *operands: Array) -> list[Array]:
@@ -38,7 +38,7 @@ def evaluate(jaxpr: core.Jaxpr, *operands: Array) -> list[Array]:
     return jax.core.eval_jaxpr(jaxpr, operands[:split], *operands[split:])
 
 
-def _vectorised(*operands: Array, jaxpr: core.Jaxpr, batches: Batches, native: bool) -> list[Array]:
+def _vectorised(*operands: Array, jaxpr: core.Jaxpr, batches: Batches, **_: Any) -> list[Array]:
     function: Flat = functools.partial(masked if batches and iterates(jaxpr) else evaluate, jaxpr)
     for mapped in batches:
         function = jax.vmap(function, in_axes=tuple(0 if m else None for m in mapped))
@@ -56,7 +56,7 @@ def _looped(*operands: Array, jaxpr: core.Jaxpr, batches: Batches) -> list[Array
     return lax.map(one, [v if m else None for v, m in zip(operands, batches[-1], strict=True)])
 
 
-def _native(*operands: Array, jaxpr: core.Jaxpr, batches: Batches, native: bool) -> list[Array]:
+def _native(*operands: Array, jaxpr: core.Jaxpr, batches: Batches, **_: Any) -> list[Array]:
     from jax.experimental.xla_metadata import set_xla_metadata
 
     def anchored(*read: Array) -> list[Array]:
@@ -81,7 +81,7 @@ def rewritten(part: Any, rule: Rule) -> Any:
     def replaced(equation: core.JaxprEqn) -> core.JaxprEqn:
         if function := rule(equation):
             jaxpr = jax.make_jaxpr(function)(*(var.aval for var in equation.invars)).jaxpr
-            params = {"jaxpr": jaxpr, "batches": (), "native": False}
+            params = {"jaxpr": jaxpr, "batches": (), "native": False, "known": ()}
             return equation.replace(primitive=_kernel, params=params)
         if not any(core.jaxprs_in_params(equation.params)):
             return equation
@@ -97,7 +97,7 @@ def rewritten(part: Any, rule: Rule) -> Any:
 
 
 @_kernel.def_abstract_eval
-def _shapes(*operands: Any, jaxpr: core.Jaxpr, batches: Batches, native: bool) -> list[Any]:
+def _shapes(*operands: Any, jaxpr: core.Jaxpr, batches: Batches, **_: Any) -> list[Any]:
     results = [var.aval for var in jaxpr.outvars]
     for depth, mapped in enumerate(batches):
         operand = mapped.index(True)
@@ -136,7 +136,7 @@ def _lower_for_cpu(context: Any, *operands: Any, **params: Any) -> Any:
     exported = context.module_context.lowering_parameters.for_export
     if form is _native and rows >= FEWEST_ROWS and not exported:
         with contextlib.suppress(Unsupported):
-            target = target_for(params["jaxpr"], params["batches"])
+            target = target_for(params["jaxpr"], params["batches"], params["known"])
             return jax.ffi.ffi_lowering(target)(context, *operands)
     return mlir.lower_fun(form, multiple_results=True)(context, *operands, **params)
 
