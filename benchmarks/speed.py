@@ -58,7 +58,7 @@ def arm():
 
 def seven_joints():
     times = compare_batches(panda_filter(), 4096, {PEER: BACKEND}, False)
-    return [judge(f"7 joints, against {PEER}", times[PEER] / times["cbfjax"], 8)]
+    return [judge(f"7 joints, against {PEER}", times[PEER] / times["cbfjax"], 10)]
 
 
 def single_calls():
@@ -73,7 +73,9 @@ def single_calls():
                 "cbfpy + ElastiQP": lambda x, u_nom, peer=peer: np.asarray(peer(x, u_nom)),
             }
             ours, theirs = in_blocks(sides, calls, 20).values()
-        met.append(judge(f"{name}, one call, our median time over theirs", ours / theirs, most=0.7))
+        met.append(
+            judge(f"{name}, one call, our median time over theirs", ours / theirs, most=0.25)
+        )
     return met
 
 
@@ -123,7 +125,7 @@ def closed_loop():
     }
     times = {name: 1e6 * np.median(t) / runs / steps for name, t in interleaved(sides, 3).items()}
     print("  µs a step: " + ", ".join(f"{name} {time:.2f}" for name, time in times.items()))
-    return [judge(f"closed loop, against {PEER}", times[PEER] / times["cbfjax"], 10)]
+    return [judge(f"closed loop, against {PEER}", times[PEER] / times["cbfjax"], 12)]
 
 
 def cores():

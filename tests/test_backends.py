@@ -84,6 +84,17 @@ def test_each_vetted_operation_works_in_the_loop(dtype):
 
 
 @needs_native
+def test_new_numbers_and_sizes_need_no_new_c():
+    def targets(gamma, width, count):
+        filt = point_filter(cj.Region.box([0], [width]), gamma, dt=0.05)
+        lowered = jax.jit(jax.vmap(filt)).lower(jnp.zeros((count, 2)), jnp.zeros((count, 1)))
+        return re.findall(r"custom_call @(cbfjax_\w+)", lowered.as_text())
+
+    first = targets(2.0, 1.0, 64)
+    assert first == targets(3.0, 5.0, 100) and len(first) == bool(shutil.which("cc"))
+
+
+@needs_native
 def test_kernels_and_products_inside_a_loop_under_vmaps_of_any_axes():
     def function(a, b, inner):
         def turn(v):

@@ -10,6 +10,7 @@ import pytest
 from jax import lax
 
 from cbfjax._codegen import Unsupported, c_body, load, stored_type
+from cbfjax._kernel.generated import known_among
 from cbfjax._kernel.primitive import bind
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="it needs a C compiler")
@@ -30,7 +31,7 @@ def as_kernel(function):
 
     def call(*args):
         jaxpr = jax.make_jaxpr(function)(*args)
-        return bind(jaxpr.jaxpr, *jaxpr.consts, *args)
+        return bind(jaxpr.jaxpr, *jaxpr.consts, *args, known=known_among(jaxpr.consts))
 
     return call
 
@@ -138,9 +139,10 @@ def control(x):
     ]
 
 
-@pytest.mark.parametrize(
-    "function", [elementwise, integers, indexing, reductions, linear_algebra, control]
-)
+SLOW = [pytest.param(one, marks=pytest.mark.slow) for one in (reductions, linear_algebra)]
+
+
+@pytest.mark.parametrize("function", [elementwise, integers, indexing, control, *SLOW])
 def test_c_gives_xlas_results(function, tmp_path):
     expected = jax.jit(lambda xs: lax.map(function, xs))(xs := hostile())
     for got in through_c(function, xs, tmp_path), in_a_batch(jax.vmap(as_kernel(function)), xs):

@@ -163,7 +163,7 @@ def against_cbfpy(robot, filt, model, starts):
     )[3]
     print(f"  cbfpy touches in {np.sum(touched > 0)} of 16 runs of 4 s, in {touched.sum():,} steps")
     return judge(
-        "a batch, against cbfpy + ElastiQP", times["cbfpy + ElastiQP"] / times["cbfjax"], 2
+        "a batch, against cbfpy + ElastiQP", times["cbfpy + ElastiQP"] / times["cbfjax"], 4
     )
 
 
@@ -191,6 +191,6 @@ def main():
         judge("steps with a contact", touched.sum(), most=0),
         judge("calls that fall to the brake, in %", 100 * np.mean(out.guard == 1), most=1),
         judge("least share of a rated speed", reached.min(), 0.9),
-        judge("one hostile call, median ms", 1e3 * np.median(seconds), most=1),
+        judge("one hostile call, median ms", 1e3 * np.median(seconds), most=0.15),
     ]
     return all([*met, against_cbfpy(robot, filt, model, starts)])

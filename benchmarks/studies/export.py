@@ -1,4 +1,4 @@
-"""Exported C: strict builds, hostile calls, the worst time, a Cortex-M4, and a GPU's compiler.
+"""Exported C: strict builds, hostile calls, a Cortex-M4, and a GPU's compiler.
 
 The last two need `arm-none-eabi-gcc` with newlib, `qemu-system-arm` and `nvcc`.
 """
@@ -18,7 +18,7 @@ from benchmarks.exported import SANITISED, STRICT, hostile_calls
 from benchmarks.timing import judge
 from benchmarks.workloads import panda_filter
 
-CALLS, TIMED_CALLS = 10**6, 10**7
+CALLS = 10**6
 REPLAY = """
 #include <stdio.h>
 #include "guard.h"
@@ -27,28 +27,6 @@ int main(void) {
   while (fread(call, sizeof call, 1, stdin)) {
     answer[GUARD_INPUT_COUNT] = guard_step(call, call + GUARD_STATE_COUNT, answer);
     fwrite(answer, sizeof answer, 1, stdout);
-  }
-  return 0;
-}
-"""
-# Each call is timed in several passes. Its least time is the code's, and its most is the machine's.
-CLOCK = """
-#include <stdio.h>
-#include <time.h>
-#include "guard.h"
-static double calls[CALLS][GUARD_STATE_COUNT + GUARD_INPUT_COUNT], u[GUARD_INPUT_COUNT];
-static float times[CALLS];
-int main(void) {
-  if (fread(calls, sizeof calls[0], CALLS, stdin) != CALLS) return 1;
-  for (int pass = 0; pass < PASSES; pass++) {
-    for (int k = 0; k < CALLS; k++) {
-      struct timespec from, to;
-      clock_gettime(CLOCK_MONOTONIC, &from);
-      guard_step(calls[k], calls[k] + GUARD_STATE_COUNT, u);
-      clock_gettime(CLOCK_MONOTONIC, &to);
-      times[k] = 1e6 * (to.tv_sec - from.tv_sec) + 1e-3 * (to.tv_nsec - from.tv_nsec);
-    }
-    fwrite(times, sizeof times, 1, stdout);
   }
   return 0;
 }
@@ -130,16 +108,6 @@ def compared(name, filt, xs, u_noms, got):
     ]
 
 
-def worst_time(name, filt, folder):
-    clock = program(folder, CLOCK, "-O2", f"-DCALLS={CALLS}", f"-DPASSES={TIMED_CALLS // CALLS}")
-    done = run(folder, clock, given=np.hstack(hostile_calls(filt, CALLS)).tobytes())
-    times = np.frombuffer(done.stdout, np.float32).reshape(-1, CALLS)
-    print(
-        f"  {name}, µs in {times.size:,} calls: median {np.median(times):.2f}, the slowest call at "
-        f"its best {times.min(axis=0).max():.1f}, the worst seen {times.max():.0f}"
-    )
-
-
 def microcontroller(files):
     folder, gcc = files.source.parent, "arm-none-eabi-gcc"
     if not (shutil.which(gcc) and shutil.which("qemu-system-arm")):
@@ -182,6 +150,4 @@ def main():
         device_code(files)
         for name, filt in filters.items():
             met += hostile(name, filt, Path(folder))
-            if name in ("arm", "drone"):
-                worst_time(name, filt, Path(folder))
     return all(met)

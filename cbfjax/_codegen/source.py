@@ -18,6 +18,8 @@ from .printer import Body, Printer
 from .schedule import plans_for
 
 _MOST_NODES, _MOST_IN_A_BATCH = 2_000_000, 60_000
+# A larger function has long loops of its own, which a compiler vectorises with no lane idle.
+_MOST_IN_LANES = 25_000
 
 
 def c_body(
@@ -66,7 +68,7 @@ def c_batch(
     g.control("batch", g.constant(np.True_), [block])
     plans = plans_for(g.open[0], results)
     nodes = [node for plan in plans.values() for group in plan.groups for node in group.nodes]
-    if lanes and all(node.op != "bitcast" for node in nodes):
+    if lanes and len(nodes) <= _MOST_IN_LANES and all(node.op != "bitcast" for node in nodes):
         body = LanePrinter(plans, names, places, nodes).body(g.open[0])
         if body.stack <= MOST_STACK:
             return body
