@@ -50,7 +50,7 @@ def c_batch(
     values of the inputs that are `known` are built in.
     """
     g, names = Arrays(_MOST_IN_A_BATCH, batched=True), dict[Node, str]()
-    avals = [var.aval for var in (*jaxpr.constvars, *jaxpr.invars)]
+    avals: list[Any] = [var.aval for var in (*jaxpr.constvars, *jaxpr.invars)]
 
     def arguments(shared: bool) -> dict[int, Refs]:
         wanted = (k for k, row in enumerate(rows) if (row is None) == shared)

@@ -10,7 +10,7 @@ from .._status import Status
 from .functions import Field, Function, start_head
 
 _MEANINGS = {
-    "x": "the state: positions, then velocities",
+    "x": "the state, in the order of the system in Python",
     "u_nom": "the input that is wanted",
     "velocity": "the velocity that is wanted",
     "position": "the position that is wanted",
@@ -18,7 +18,7 @@ _MEANINGS = {
     "acting": "the input that acts now: zeros at the start, then the last next_acting",
     "next_acting": "what to pass back as acting, if u is sent",
     "u": "the input to apply: always finite and within the limits",
-    "next_x": "the set-point to send: positions, then velocities",
+    "next_x": "the set-point to send, in the order of x",
     "next_velocity": "the velocity to send",
     "state": "from the start function, and then the last next_state",
     "next_state": "what to pass back",
