@@ -9,7 +9,7 @@ from rotorpy.vehicles.multirotor import BatchedMultirotor, BatchedMultirotorPara
 
 import cbfjax as cj
 
-DT, STEP, SPEED, WIND, SMOOTHING = 0.02, 0.005, 4.0, 1.0, 0.1
+DT, STEP, SPEED, WIND, SMOOTHING = 0.02, 0.005, 4.0, 1.0, 0.15
 LOWER, UPPER = np.array([0.0, 0, 0]), np.array([20.0, 20, 8])
 
 

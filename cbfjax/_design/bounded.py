@@ -35,6 +35,9 @@ _DRIFTING_ALPHA = 4.0  # in units of γ; it bounds the change of speed in one ho
 # and a slower last approach. γ is lowered until the first is at most _MOST_LEAD of the push and
 # _LEAD_SHARE of the input, and the second at most _NOISE_SHARE of the input.
 _MOST_LEAD, _LEAD_SHARE, _NOISE_SHARE = 0.4, 0.17, 0.12
+# Under a lag T, a push w also holds the robot T·w/γ off a wall at rest, so γ is worth more: undoing
+# may take this much of the push again, and this share of what the push leaves of each input.
+_LAGGED_LEAD, _LAGGED_SHARE = 0.6, 0.4
 _CAUTIONS = (0.7, 0.45, 0.25, 0.12)  # shares of the braking, tried under a wrong model
 
 
@@ -112,6 +115,16 @@ def _for_point(base: SafetyFilter, world: Uncertainty | None, share: float) -> P
         return _inscribed(sides) / mass
 
     radii = left(errors.force)
+    if errors.lag is not None:
+        spare = (
+            BRAKING_SHARE * inputs.available / np.maximum(inputs.taken_by(errors.force), 1e-12) - 1
+        )
+        rate = min(_LAGGED_LEAD, _LAGGED_SHARE * spare.min()) / errors.horizon(dt)
+        gamma = min(
+            _gamma(base, top_speeds(base.safe_set, Ball(radii)), radii), 1 / (1 / rate - dt / 2)
+        )
+        gamma = _calmer(gamma, dt, errors, 0, float(np.linalg.norm(errors.noise[1] / radii)))
+        return Plan(Ball(left(errors.reserve(gamma, dt))), velocity, gamma, errors)
     shares = (float(np.linalg.norm(b / radii)) for b in (errors.push, errors.noise[1]))
     gamma = _calmer(
         _gamma(base, top_speeds(base.safe_set, Ball(radii)), radii), dt, errors, *shares

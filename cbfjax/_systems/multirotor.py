@@ -49,9 +49,9 @@ class Multirotor(System):
         self,
         lag: Any = None,
         drag: Any = None,
-        max_tilt: Any = 0.6,
-        max_thrust: Any = 1.6,
-        min_thrust: Any = 0.6,
+        max_tilt: Any = 0.5,
+        max_thrust: Any = 1.3,
+        min_thrust: Any = 0.8,
     ) -> None:
         self.lag, self.drag = _for_each_axis("lag", lag), _for_each_axis("drag", drag)
         self.max_tilt = non_negative("max_tilt", positive("max_tilt", max_tilt), math.pi / 2)
