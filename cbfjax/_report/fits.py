@@ -33,5 +33,5 @@ def fit_picture(found: Identification) -> Figure:
     figure = Figure(figsize=(10, 0.6 + 2.4 * len(found.lag)), layout="constrained")
     for axis, ax in enumerate(figure.subplots(len(found.lag), squeeze=False)[:, 0]):
         fit(ax, found, axis)
-    figure_legend(figure, 3)
+    figure_legend(figure.axes)
     return figure
