@@ -9,8 +9,11 @@ from rotorpy.vehicles.multirotor import BatchedMultirotor, BatchedMultirotorPara
 
 import cbfjax as cj
 
-DT, STEP, SPEED, WIND, SMOOTHING = 0.02, 0.005, 4.0, 1.0, 0.15
+DT, STEP, WIND, SMOOTHING = 0.02, 0.005, 1.0, 0.15
 LOWER, UPPER = np.array([0.0, 0, 0]), np.array([20.0, 20, 8])
+# The Hummingbird's drag is three times as high, and far from linear in a tilted, fast flight.
+SPEEDS = {"crazyflie": 4.0, "hummingbird": 3.0}
+LIMITS = {"crazyflie": {}, "hummingbird": dict(max_tilt=0.45, max_thrust=1.35, min_thrust=0.72)}
 
 
 class Flights:
@@ -51,7 +54,11 @@ class Flights:
 
 def logged(name, rng, seconds=30):
     """Smoothed steps of full size in random directions, which turn back at the speed limit."""
-    flight, rows, limits = Flights(name, np.zeros((1, 3)), rng), [], cj.systems.Multirotor().inputs
+    flight, rows, limits = (
+        Flights(name, np.zeros((1, 3)), rng),
+        [],
+        cj.systems.Multirotor(**LIMITS[name]).inputs,
+    )
     level, climb = (
         float(limits.parts[0].radius[0]),
         np.array(jax.tree.leaves(limits.parts[1]))[:, 2],
@@ -59,7 +66,9 @@ def logged(name, rng, seconds=30):
     direction, u = np.ones(3), np.zeros(3)
     for _ in range(round(seconds / DT)):
         direction, v = rng.normal(size=3) if rng.random() < 0.025 else direction, flight.x[0, 3:]
-        direction = np.where((np.abs(v) > SPEED) & (direction * v > 0), -direction, direction)
+        direction = np.where(
+            (np.abs(v + 0.4 * u) > SPEEDS[name]) & (direction * v > 0), -direction, direction
+        )
         full = [
             *level * direction[:2] / np.linalg.norm(direction[:2]),
             climb[int(direction[2] > 0)],
@@ -70,10 +79,13 @@ def logged(name, rng, seconds=30):
     return dict(zip(["t", "ax", "ay", "az", "vx", "vy", "vz"], np.transpose(rows), strict=True))
 
 
-def designed(log):
+def designed(name, log):
     columns = dict(commands=["ax", "ay", "az"], velocities=["vx", "vy", "vz"])
     found = cj.fit(log, **columns, dt=DT, smoothing=SMOOTHING)
-    drone, limits = cj.systems.Multirotor(drag=found.drag), cj.Box(-SPEED, SPEED)
+    drone, limits = (
+        cj.systems.Multirotor(drag=found.drag, **LIMITS[name]),
+        cj.Box(-SPEEDS[name], SPEEDS[name]),
+    )
     options = dict(inputs=drone.inputs, velocity=limits, dt=DT, uncertainty=found.uncertainty)
     return found, cj.design(drone, cj.Region.box(LOWER, UPPER), **options)
 
@@ -102,13 +114,13 @@ def flown(name, filt, rng, count, seconds):
 def main(count=100, seconds=16):
     torch.set_num_threads(1)
     passed = True
-    for name in "crazyflie", "hummingbird":
+    for name in LIMITS:
         rng = np.random.default_rng(0)
-        found, filt = designed(logged(name, rng))
+        found, filt = designed(name, logged(name, rng))
         states, oks = flown(name, filt, rng, count, seconds)
         depths = np.minimum(states[..., :3] - LOWER, UPPER - states[..., :3])
         escapes, wall = int(np.sum(~(depths.min(axis=(0, 2)) >= 0))), depths[..., :2].min()
-        share = np.abs(states[..., 3:]).max() / SPEED
+        share = np.abs(states[..., 3:]).max() / SPEEDS[name]
         print(
             f"{name}: {found!r}\n  {cj.certify(filt).verdict}; {escapes} of {count} flights escape"
         )
