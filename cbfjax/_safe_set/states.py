@@ -94,10 +94,9 @@ class States(NamedTuple):
 
 def _spare_along(constraint: Constraint, chord: Segment, stopping: Stopping) -> Array:
     """For a way that is not the brake's."""
-    if isinstance(constraint, Swept):  # Its sensitivity is for each pair, and not for each name.
-        margins, sensitivity = constraint.lows(chord), constraint.sensitivity
-    else:
-        margins, sensitivity = constraint.margins(chord), norm
+    # A swept constraint's sensitivity is for each pair, and not for each name.
+    margins = constraint.lows(chord) if isinstance(constraint, Swept) else constraint.margins(chord)
+    sensitivity = constraint.sensitivity if isinstance(constraint, Swept) else norm
     return jnp.min(margins - stopping.tightening(sensitivity, chord.time, 0.0))
 
 
