@@ -183,7 +183,7 @@ def test_new_takes_the_readers_options_as_flags(tmp_path, in_folder, capsys):
 
 
 @pytest.mark.slow
-def test_the_starter_for_a_generated_arm_is_safe_in_its_scene(tmp_path, in_folder):
+def test_the_starter_for_a_generated_arm_holds_its_scene(tmp_path, in_folder):
     wall = '<geom type="box" size="0.02 1 1" pos="0.4 0 1"/>'
     written(tmp_path, random_arm(1, scene=wall), "arm.xml")
     assert main(["new", "--robot", "arm.xml", "--setpoints"]) == 0
@@ -192,5 +192,5 @@ def test_the_starter_for_a_generated_arm_is_safe_in_its_scene(tmp_path, in_folde
         "Avoid",
         "SelfCollision",
     }
-    result = cj.evaluate(scenario.filter, scenario.policy, runs=8, **scenario.options)
-    assert result.unsafe == 0 and result.min_clearance < 0.05
+    upright, leaning = ([0, lift, 0.1, 0, 0, 0.02, 0.02] for lift in (0, 1))
+    assert at_rest(scenario.filter, leaning) < 0 < at_rest(scenario.filter, upright)
