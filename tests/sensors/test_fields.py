@@ -97,19 +97,51 @@ def test_bad_fields_are_refused():
 
 
 @pytest.mark.slow
-def test_the_gradient_by_the_distances_is_that_of_differences():
-    filt, distances = disc(noisy=False), floor().fields[0].distances
+def test_the_gradients_by_a_field_and_by_a_scan_are_those_of_differences():
+    filt, distances = disc(), floor().fields[0].distances
+    angles = np.linspace(-np.pi / 2, np.pi / 2, 60)
 
-    def braking(added):
-        seen = cj.Obstacles.field(distances + added, [0, 0], 0.05)
-        return filt(jnp.array([2.47, 0.51, 0.9, 0.1]), jnp.array([2.0, 0.5]), seen).u[0]
+    def braking(added, x, reach):
+        ranges = jnp.where(np.arange(60) == 59, jnp.nan, reach * (1 + 0.3 * angles**2) + added[1])
+        scan = cj.Obstacles.scan(ranges, angles, 8.0, jnp.append(x[:2], 0))
+        seen = scan | cj.Obstacles.field(distances + added[0], [0, 0], 0.05)
+        return filt(x, jnp.array([2.0, 0.5]), seen).u[0]
 
     both = jax.jit(jax.value_and_grad(braking))
-    difference = (both(1e-7)[0] - both(-1e-7)[0]) / 2e-7
-    assert difference > 0.1 and both(0.0)[1] == pytest.approx(difference, rel=1e-4)
+    cases = ([2.37, 0.81, 0.8, -0.1], 5.0), ([1.0, 1.5, 0.8, -0.3], 0.5)
+    for which, (x, reach) in enumerate(cases):
+        x, step = np.array(x), 1e-7 * np.eye(2)[which]
+        difference = float(both(step, x, reach)[0] - both(-step, x, reach)[0]) / 2e-7
+        slopes = np.asarray(both(0 * step, x, reach)[1])
+        assert difference > 0.1 and slopes == pytest.approx(difference * step / 1e-7, 1e-4, 1e-6)
 
 
 def test_a_stored_filter_with_a_field_and_an_error_opens_whole():
     filt = cj.load_filter(Path(__file__).parents[1] / "formats/version_3/sensors.json")
     (field,) = filt.safe_set.constraints[0].obstacles.fields
     assert filt.uncertainty.obstacle_error == 0.03 and field.distances.tolist() == [[0, 1], [1, 2]]
+
+
+def wrist_and_hand(q):
+    reach = jnp.array([[0.5], [1.0]]) * (1 + q[1])
+    return reach * jnp.stack([jnp.cos(q[0]), jnp.sin(q[0]), 0.2 + 0 * q[0]])[None]
+
+
+@pytest.mark.slow
+def test_a_body_in_a_noisy_cloud_touches_no_point_and_is_judged_by_it():
+    points = np.random.default_rng(0).normal([0.7, 0.7, 0.2], 0.05, (200, 3))
+    cloud = cj.Obstacles.cloud(points, [-2, -2, -0.3], [2, 2, 0.7], 0.04)
+    world, body = cj.Uncertainty(obstacle_error=0.01), cj.Body(wrist_and_hand, 0.1)
+    filt = cj.design(
+        disc().system,
+        cj.Region.box([-2, -0.1], [2, 0.1]),
+        inputs=cj.Ball(2.0),
+        dt=0.05,
+        constraints=[cj.constraints.Avoid(body)],
+        uncertainty=world,
+    )
+    push = jnp.array([2.0, 0.0])
+    run = cj.simulate(filt, lambda t, x: push, np.zeros(4), 4.0, obstacles=cloud, uncertainty=world)
+    centres = np.reshape(jax.vmap(wrist_and_hand)(run.xs[:, :2]), (-1, 1, 3))
+    gap = np.linalg.norm(centres - points[None], axis=2).min() - 0.1
+    assert run.safe and not run.statuses.any() and 0 < run.min_clearance <= gap < 0.12

@@ -1,7 +1,6 @@
 """Planar scans: what they saw, and what they did not."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import shapely
@@ -13,7 +12,6 @@ from benchmarks.studies.sensors import (
     AROUND,
     RADIUS,
     at_random,
-    disc,
     driven,
     ranges_to,
     stepper,
@@ -134,17 +132,3 @@ def test_bad_scans_are_refused():
             cj.Obstacles.scan(*arguments)
     with pytest.raises(ValueError, match="at the call"):
         cj.constraints.Avoid(cj.Body.ball(0.1), cj.Obstacles.scan(OPEN, AROUND, 8.0))
-
-
-@pytest.mark.slow
-def test_the_gradient_by_the_ranges_is_that_of_differences():
-    filt = disc()
-
-    def braking(scale):
-        ranges = jnp.where(jnp.arange(60) == 59, jnp.nan, scale * (1 + 0.3 * FRONT[::6] ** 2))
-        seen = cj.Obstacles.scan(ranges, FRONT[::6], 8.0)
-        return filt(jnp.array([0, 0, 0.8, -0.3]), jnp.array([2.0, 0.5]), seen).u[0]
-
-    both = jax.jit(jax.value_and_grad(braking))
-    difference = (both(0.5 + 1e-6)[0] - both(0.5 - 1e-6)[0]) / 2e-6
-    assert difference > 0.1 and both(0.5)[1] == pytest.approx(difference, rel=1e-4)
