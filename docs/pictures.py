@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import cbfjax as cj
+from cbfjax._report.shapes import add_robots
 
 DOCS = Path(__file__).resolve().parent
 BLUE, ORANGE, RED, GREY = "#1b6ca8", "#d9730d", "#b3261e", "#7d8590"
@@ -101,12 +102,14 @@ def mobile() -> None:
     page, figure = example("recipes/mobile.md"), canvas(7, 4)
     ax, log = figure.subplots(), page.log
     cj.plot.region(ax, page.floor, labels=METRES)
-    nearest = np.argmin(page.gaps)
-    cj.plot.obstacles(ax, cj.Obstacles([page.crate, log[nearest, 4:]], [0.35, 0.25]))
-    ax.plot(*log[np.argsort(log[:, 5]), 4:].T, ":", color=GREY, label="the person's path")
-    ax.annotate("crate", page.crate, (0, 24), textcoords="offset points", ha="center")
-    ax.annotate("person", log[nearest, 4:], (20, -4), textcoords="offset points")
-    ax.plot(*log[::5, :2].T, ".-", color=BLUE, linewidth=1, label="the robot, every 0.25 s")
+    person = log[np.argmin(np.abs(log[:, 6] - 1.8)), 5:]
+    cj.plot.obstacles(ax, cj.Obstacles([page.crate, person], [0.35, 0.25]))
+    ax.plot(*log[np.argsort(log[:, 6]), 5:].T, ":", color=GREY, label="the person's path")
+    ax.annotate("crate", page.crate, (24, -4), textcoords="offset points")
+    ax.annotate("person", person, (20, -4), textcoords="offset points")
+    ax.plot(*log[:, :2].T, color=BLUE, linewidth=1)
+    travelled = np.cumsum(np.abs(log[:, 3])) * 0.05
+    add_robots(ax, page.body, log[np.unique(travelled // 1.2, return_index=True)[1], :3], (0, 1))
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize="small")
     save(figure, "mobile")
 

@@ -6,6 +6,7 @@ import functools
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from .._arrays import all_finite
@@ -93,8 +94,11 @@ class Rolling(LocalSwept):
 
     def rows(self, now: Iterate) -> list[QpConstraint]:
         v, time, stopping = now.ahead.velocity, now.ahead.time, now.stopping
-        slopes = jax.jacfwd(lambda both: self._next(now, both[:2], both[2]), has_aux=True)
-        by_both, (values, _) = slopes(jnp.append(v, time))
+        _, change, (values, _) = jax.linearize(
+            lambda both: self._next(now, both[:2], both[2]), jnp.append(v, time), has_aux=True
+        )
+        # One direction at a time keeps the arrays small enough for the native loop.
+        by_both = lax.map(change, jnp.eye(3, dtype=v.dtype)).T
         by_v, by_time, blocks = by_both[:, :2], by_both[:, 2], []
         # A tail that rides the same mark as the nose could not swing, and would wedge the robot.
         ahead = self.swept.body._offsets[:, 0]
@@ -122,7 +126,12 @@ class Rolling(LocalSwept):
         values, held = self._next(now, now.ahead.velocity, now.ahead.time)[1]
         lows, ends = are_kept(now, self.sensitivity, values).reshape(2, -1)
         kept = lows if now.stopping.bounds is None else lows & ends
-        return Verdict(jnp.all(kept & ((held >= 0) | (values.before[: len(held)] < 0))))
+        before = values.before[: len(held)]
+        margin: Values = 0.0
+        if not now.stopping.is_uncertain:  # A tracking error counts within the hold too.
+            margin = now.stopping.tightening(self.sensitivity, now.segment.time, 0.0)
+        clear = (held >= jnp.where(before >= margin, margin, 0)) | (before < 0)
+        return Verdict(jnp.all(kept & clear))
 
     def check(self, now: OperatingPoint) -> StateCheck:
         found = super().check(now)

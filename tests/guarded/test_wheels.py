@@ -302,6 +302,48 @@ def test_what_cannot_work_is_refused(changes, words):
 
 
 @pytest.mark.slow
+def test_gradients_match_finite_differences():
+    yard = cj.Region.box([0, 0], [40, 30])
+    filt = cj.design(
+        cj.systems.Car(2.6, 0.6),
+        yard,
+        inputs=cj.Box([-6, -1], [3, 1]),
+        velocity=cj.Box(0, 10),
+        dt=DT,
+    )
+
+    def answer(point):
+        own = eqx.tree_at(lambda one: one.system.wheelbase, filt, point[5])
+        return own(point[:5], jnp.array([2.0, 0.1])).u @ jnp.array([1.0, 3.0])
+
+    point = np.array([20, 4.1, -0.9, 8, 0.2, 2.6])
+    point[1] += 0.2 - quickly_compiled(filt.safe_set.stop)(point[:5])[1]
+    both = quickly_compiled(jax.value_and_grad(answer))
+    expected = [(both(point + step)[0] - both(point - step)[0]) / 2e-6 for step in 1e-6 * np.eye(6)]
+    assert np.abs(expected[1:]).min() > 0.01 and np.allclose(both(point)[1], expected, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_simulated_fleet_with_a_delay_crosses_without_touching():
+    robot, world = cj.systems.DifferentialDrive(), cj.Uncertainty(delay=2 * DT)
+    filt = cj.design(robot, cj.Region.box([-3, -3], [3, 3]), **DRIVE, dt=DT, uncertainty=world)
+    angles = np.array([0, 1.6, 3.1, 4.8])
+    places = 2 * np.c_[np.cos(angles), np.sin(angles)]
+    x0, policy = (
+        np.c_[places, angles + np.pi, 0 * places],
+        cj.policies.GoTo(robot, -places, speed=1.0, acceleration=1.0),
+    )
+    run = quickly_compiled(
+        lambda: cj.simulate(cj.Fleet(filt, 0.3), policy, x0, 20.0, uncertainty=world, step=DT)
+    )()
+    xs = np.asarray(run.xs)
+    gaps = np.linalg.norm(xs[:, :, None, :2] - xs[:, None, :, :2], axis=-1) + 9 * np.eye(4)
+    assert run.safe and not np.any(run.statuses) and 0.6 < gaps.min() < 0.8
+    assert np.abs(xs[-1, :, :2] + places).max() < 0.05
+    assert np.allclose(hold(xs[30, 0], np.asarray(run.us[28, 0]))[-1], xs[31, 0], atol=1e-6)
+
+
+@pytest.mark.slow
 def test_without_sliding_it_keeps_the_curvature_and_with_no_reverse_it_never_backs():
     limits = DRIVE | {"velocity": cj.Box([0, -1.9], [1, 1.9])}
     filt = cj.design(cj.systems.DifferentialDrive(), cj.Region.box([0, 0], [4, 4]), **limits, dt=DT)
