@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 import numpy as np
 from matplotlib.figure import Figure
-from PIL import Image
+from PIL import Image, ImageSequence
 
 import cbfjax as cj
 from cbfjax._report.shapes import add_robots
@@ -123,14 +123,22 @@ def fleet() -> None:
 
 
 def overview() -> None:
-    """Two of the other pictures, side by side."""
-    parts = [Image.open(DOCS / "pictures" / f"{name}.png") for name in ("mobile", "fleet")]
-    size = sum(part.width for part in parts), max(part.height for part in parts)
-    whole, left = Image.new("RGB", size, "white"), 0
-    for part in parts:
-        whole.paste(part, (left, (whole.height - part.height) // 2))
-        left += part.width
-    whole.quantize(128, Image.Quantize.FASTOCTREE).save(DOCS / "pictures/overview.png")
+    """The bundled `warehouse` and the fleet's recipe, moving side by side."""
+    shed, page = cj.load_scenario("warehouse"), example("recipes/fleet.md")
+    options = shed.options | {"t1": float(page.run.ts[-1])}
+    scenes = (cj.simulate(shed.filter, shed.policy, shed.x0, **options), shed.filter)
+    films = []
+    with tempfile.TemporaryDirectory() as folder:
+        for run, filt in scenes, (page.run, page.fleet):
+            cj.plot.animate(run, filt, path := Path(folder, "film.gif"), frames=81, labels=METRES)
+            with Image.open(path) as film:
+                films.append([np.asarray(one.convert("RGB")) for one in ImageSequence.Iterator(film)])
+    frames = [Image.fromarray(np.hstack(pair)) for pair in zip(*films, strict=True)]
+    # With one palette, a frame stores only what has moved.
+    palette = frames[len(frames) // 3].quantize(64, Image.Quantize.FASTOCTREE)
+    first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
+    path = DOCS / "pictures/overview.gif"
+    first.save(path, save_all=True, append_images=rest, duration=100, loop=0)
 
 
 if __name__ == "__main__":
