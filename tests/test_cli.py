@@ -15,20 +15,21 @@ import pytest
 ROOT = Path(__file__).parents[1]
 TEXT = (ROOT / "tests/formats/version_1/scenario.toml").read_text()
 JOB = "run", "case.toml", "--json", "--runs"
-pytestmark = pytest.mark.xdist_group("cli")
 
 
 @pytest.fixture
 def cli(tmp_path, tmp_path_factory):
     (tmp_path / "case.toml").write_text(TEXT)
     cache, started = tmp_path_factory.getbasetemp() / "cache", []
+    # Importing JAX sets this one, which a user's shell does not have.
+    inherited = {name: value for name, value in os.environ.items() if "TF_CPP" not in name}
 
     def start(*args, devices=1, wait=True):
         environment = {"XDG_CACHE_HOME": cache, "JAX_NUM_CPU_DEVICES": devices, "PYTHONPATH": ROOT}
         process = subprocess.Popen(
             [sys.executable, "-m", "cbfjax", *map(str, args)],
             cwd=tmp_path,
-            env=os.environ | {name: str(value) for name, value in environment.items()},
+            env=inherited | {name: str(value) for name, value in environment.items()},
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
             text=True,
@@ -43,7 +44,7 @@ def cli(tmp_path, tmp_path_factory):
 
 def finish(process):
     out, error = process.communicate(timeout=400)
-    assert "Traceback" not in error, error
+    assert "Traceback" not in error and "cpu_aot_loader" not in error, error
     return subprocess.CompletedProcess(process.args, process.returncode, out, error)
 
 
@@ -162,6 +163,7 @@ def test_the_other_commands(cli, tmp_path):
     assert cli("certify", "cart_pole").returncode == 1
 
 
+@pytest.mark.slow
 def test_new_writes_a_scenario_for_a_robot_file(cli, tmp_path):
     (tmp_path / "slider.xml").write_text(
         '<mujoco><worldbody><body><joint name="x" type="slide" range="0 1"/><geom size="0.1"/>'

@@ -14,6 +14,10 @@ from .arguments import build_parser
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(argv)
+    if not getattr(args, "coordinator", None):
+        # On some processors XLA logs a false alarm of 3 kB for each program that it loads from the
+        # cache (openxla/xla 44565). Real failures are raised. It reads this as it is imported.
+        os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     try:
         return _dispatch(args)
     except KeyboardInterrupt:
