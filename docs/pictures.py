@@ -132,7 +132,9 @@ def overview() -> None:
         for run, filt in scenes, (page.run, page.fleet):
             cj.plot.animate(run, filt, path := Path(folder, "film.gif"), frames=81, labels=METRES)
             with Image.open(path) as film:
-                films.append([np.asarray(one.convert("RGB")) for one in ImageSequence.Iterator(film)])
+                films.append(
+                    [np.asarray(one.convert("RGB")) for one in ImageSequence.Iterator(film)]
+                )
     frames = [Image.fromarray(np.hstack(pair)) for pair in zip(*films, strict=True)]
     # With one palette, a frame stores only what has moved.
     palette = frames[len(frames) // 3].quantize(64, Image.Quantize.FASTOCTREE)

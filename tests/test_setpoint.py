@@ -205,7 +205,7 @@ def test_refusals_name_the_way_out(guard):
         (cj.SafetyFilter(cj.systems.TwoLinkArm(), safe_set, dt=DT), 0, r"DoubleIntegrator\(robot"),
         (cj.SafetyFilter(POINT, safe_set, cj.Ball(1)), 0, "give the filter a dt"),
         (cj.SafetyFilter(POINT, safe_set, dt=DT), 0, "acceleration limits"),
-        (late, 0, "count the lag"),
+        (late, 0, "without a delay"),
         (guard.filter, [0.1] * 3, "one number or 2"),
         (guard.filter, np.nan, "at least 0"),
         (guard.filter, [0, 1], "no place"),

@@ -98,7 +98,8 @@ def fit(
     t = np.arange(0, 20, 0.01)
     u, a, v = np.sign(np.sin(t**1.5)), np.zeros_like(t), np.zeros_like(t)
     for k in range(len(t) - 1):
-        a[k + 1], v[k + 1] = a[k] + 0.05 * (u[k] - a[k]), v[k] + 0.01 * a[k]
+        a[k + 1] = u[k] + (a[k] - u[k]) * np.exp(-0.01 / 0.2)
+        v[k + 1] = v[k] + 0.01 * (a[k] + a[k + 1]) / 2
     found = cj.fit({"t": t, "u": u, "v": v}, commands=["u"], velocities=["v"])
     assert abs(found.lag[0] - 0.2) < 0.01 and found.disturbance[0] < 0.1
     ```

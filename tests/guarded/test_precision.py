@@ -8,7 +8,10 @@ import pytest
 import cbfjax as cj
 from benchmarks.cases import ell
 
-KINDS, BEADS = cj.constraints, cj.Body(lambda q: jnp.stack([q, q**2]), 0.1, pairs=[(0, 1)])
+KINDS, BEADS = (
+    cj.constraints,
+    cj.Body(lambda q: jnp.stack([q, q + 0.05 + q**2 / 50]), 0.01, pairs=[(0, 1)]),
+)
 WORLD = cj.Uncertainty(disturbance=0.1, noise=0.001, delay=0.05)
 CASES = {
     "ball": ([KINDS.Avoid(cj.Body.ball(0.1))], None),

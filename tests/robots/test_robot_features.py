@@ -116,7 +116,7 @@ def test_a_weld_to_a_mocap_target_is_no_loop(tmp_path):
 
 
 def reach(robot):
-    body = robot.with_body(2).body
+    body = robot.with_body(4).body
     return float(np.max(np.asarray(body.centres(np.zeros(2)))[:, 0] + body.radii))
 
 
