@@ -63,6 +63,12 @@ FEATURES = {
         system='{ kind = "differential_drive" }',
         limits="{ inputs = { lower = -2.0, upper = 2.0 }, velocity = { lower = -1, upper = 1 } }",
     ),
+    "wheels with a lag": WHEELS
+    | dict(
+        system='{ kind = "differential_drive" }',
+        limits="{ inputs = { lower = -2.0, upper = 2.0 }, velocity = { lower = -1, upper = 1 } }",
+        uncertainty="{ design = true, lag = 0.1, delay = 0.05 }",
+    ),
     "car": WHEELS
     | dict(
         system='{ kind = "car", wheelbase = 0.4, max_steering = 0.5 }',

@@ -23,8 +23,8 @@ _STRAYING = 0.5 + 2 / math.e
 def check_lag(filt: SafetyFilter) -> None:
     if filt.system._point_mass is None and type(filt.system) is not Multirotor:
         raise ValueError(
-            "A lag can be designed for and certified on a point mass or a Multirotor only, since "
-            "the argument needs linear dynamics. simulate and evaluate take it with any system."
+            "A lag can be designed for and certified on a point mass, a Multirotor or wheels, "
+            "since the argument needs linear dynamics. simulate and evaluate take any system."
         )
     if not np.isfinite(extents(filt.inputs, filt.system.m)).all():
         raise ValueError("The margin for a lag grows with the input: give limits on every input.")

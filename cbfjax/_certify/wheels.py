@@ -34,11 +34,15 @@ def stand_in(
             "On wheels, a wrong model bends the arc itself, and no margin is derived for that. "
             "Give a larger stand_off, and measure the result with evaluate."
         )
-    if world is not None and (world.lag or world.smoothing):
+    if world is not None and world.smoothing:
         raise ValueError(
-            "A lag bends a wheeled robot's path off its arc, and no margin is derived for that. "
-            "Give it as a delay, with a larger stand_off, and measure the result with evaluate."
+            "No margin is derived for a second lag on wheels. Leave smoothing out, and give the "
+            "robot's lag as a range that covers it."
         )
+    if world is not None and world.lag:
+        # Two unlike lags would change the curvature as it brakes, so both get the whole range.
+        ends = jnp.min(world.lag[0]), jnp.max(world.lag[1])
+        world = eqx.tree_at(lambda one: one.lag, world, ends)
     if world is not None and world.noise is not None:
         x, y, heading, *v = np.broadcast_to(world.noise, 5)
         turned = heading / system._turn_slopes(jnp.asarray(widths[0]))[1]
@@ -71,9 +75,9 @@ def rolling_claims(filt: SafetyFilter, world: Uncertainty | None, key: PRNGKeyAr
     status, text, state = REFUTED, "It was not designed for this. Use design(uncertainty=).", None
     if bounds is not None and bounds.source is not None and errors.steps == bounds.steps:
         designed = np.stack([bounds.push, bounds.position_noise, bounds.velocity_noise])
-        if errors.missed <= bounds.missed and np.all(
-            np.vstack([errors.push, errors.noise]) <= 1.000001 * designed
-        ):
+        lags = [0.0 if one is None else np.max(one.times) for one in (errors.lag, bounds.lag)]
+        covered = np.all(np.vstack([errors.push, errors.noise]) <= 1.000001 * designed)
+        if covered and errors.missed <= bounds.missed and np.isclose(*lags, rtol=1e-5):
             tried = hostile_runs(filt, key, world)
             status, text, state = REFUTED if tried.unsafe else ESTIMATED, tried.text, tried.state
     return [*claims, *(Claim(name, status, text, True, state) for name in kinds)]

@@ -16,5 +16,10 @@ def ros(args: argparse.Namespace) -> int:
     else:
         filt = (scenario := load_scenario(args.scenario)).setpoints or scenario._subject
     guard = filt if isinstance(filt, SetpointFilter) else SetpointFilter(filt)
+    if guard.filter._lag is not None:
+        raise ValueError(
+            "The node steps from the last command that it sent, and has no model of a lag. "
+            "Design without one, and cover the lag with filter.tracking_error."
+        )
     spin(guard, getattr(guard.filter.system, "joint_names", ()), ["--ros-args", *args.ros_args])
     return 0

@@ -124,6 +124,9 @@ class Rolling(LocalSwept):
 
     def guard(self, now: Iterate) -> Verdict:
         values, held = self._next(now, now.ahead.velocity, now.ahead.time)[1]
+        if (lag := now.stopping.lag) is not None:
+            # Rows that allowed for it could not start a robot that rests beside a wall.
+            values = values._replace(after=values.after - now.dt * self.arcs.sideslip(now.v, lag))
         lows, ends = are_kept(now, self.sensitivity, values).reshape(2, -1)
         kept = lows if now.stopping.bounds is None else lows & ends
         before = values.before[: len(held)]

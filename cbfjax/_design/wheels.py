@@ -62,6 +62,10 @@ def safe_set_on_wheels(
         )
         small = STAND_OFF * min(float(sizes[2]), widest_margin(region))
         stand_off = max(small, _HOLD_SPARE * float(sizes[4]))
+        if bounds is not None and bounds.lag is not None:
+            # After the brake begins, the input that acted dies away within about a lag.
+            sideslip = Arcs(system).sideslip(jnp.asarray(extents(velocity, 2)), bounds.lag)
+            stand_off = max(stand_off, float(sideslip * (bounds.lag.times.max() + dt)))
     own = epsilon or plan.gamma * (stand_off or 0)
     return SafeSet(
         region,

@@ -61,7 +61,9 @@ def look_ahead(
 ) -> tuple[Array, Array]:
     """The states across the pending inputs, and the one at which the new input is chosen."""
     lag, acting = filt._lag, checked_acting(filt, acting, x.dtype)
-    if lag is not None and acting is not None:
+    if lag is not None and acting is not None and (arcs := filt.safe_set._arcs) is not None:
+        x = arcs.leading(x, acting, lag)
+    elif lag is not None and acting is not None:
         x = lead(filt.system, x, acting.reshape(-1, filt.system.m)[0], lag.times)
     way = x[None] if pending is None or not len(pending) else path_across(filt, x, pending)
     if lag is None or acting is None or lag.smoothing is None:

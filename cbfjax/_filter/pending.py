@@ -119,9 +119,11 @@ def check_path(filt: BaseFilter, x: Array, path: Array, obstacles: Obstacles | N
         return jnp.any(touched & ~sees), jnp.any(touched & sees)
 
     if states.arcs is not None:
-        fixed, seen = lax.map(
-            rolls, (path[:-1], path[1:], jnp.arange(len(path) - 1, dtype=path.dtype))
-        )
+        holds = path[:-1], path[1:], jnp.arange(len(path) - 1, dtype=path.dtype)
+        if filt._lag is not None:  # The robot itself is tested too.
+            first = x[None], x[None], jnp.zeros(1, x.dtype)
+            holds = jax.tree.map(lambda *parts: jnp.concatenate(parts), first, holds)
+        fixed, seen = lax.map(rolls, holds)
         slow = jnp.min(jax.vmap(room, (None, 0))(filt.safe_set.velocity, vs))
         outside = jnp.any(fixed) | (slow < -TOLERATED_DIP * states.stopping.epsilon)
         return PathCheck(outside, jnp.any(seen), jnp.any(seen) & ~seen[0])

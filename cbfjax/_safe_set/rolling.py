@@ -32,6 +32,7 @@ from .._stopping.brake import Segment
 from .._stopping.stopping import FAR, Stopping
 from .._systems.body import Body
 from .._systems.footprint import placed
+from .._systems.wheels import Wheeled
 from .states import States, _least
 
 _PIECES = 3, 12  # the fewest and the most
@@ -45,6 +46,12 @@ class RollingStates(States):
     def wheels(self) -> Arcs:
         assert self.arcs is not None
         return self.arcs
+
+    @property
+    def chassis(self) -> Wheeled:
+        """The system, with the limits that the filter keeps."""
+        system, lag = self.wheels.system, self.stopping.lag
+        return system if lag is None else system._lagging(lag.coasting)
 
     def swept(self, pose: Array, errors: int = 0) -> list[list[OnSpheres]]:
         """The parts of the region's constraint and of each other one, as they are near a pose.
@@ -68,7 +75,7 @@ class RollingStates(States):
             return (rolled(pose, *arcs.reach(self.stopping.brake, v, time, lead)) - pose)[:2]
 
         found: list[LocalConstraint] = [*self.speed_limits]
-        found += [Chassis(arcs.system)] * bool(arcs.system._rooms(now.v, now.v, now.dt))
+        found += [Chassis(self.chassis)] * bool(arcs.system._rooms(now.v, now.v, now.dt))
         for one, swept in zip((None, *self.constraints), self.swept(pose), strict=True):
             named = one is not None or not self.constraints
             parts: list[LocalConstraint] = [
@@ -98,12 +105,13 @@ class RollingStates(States):
 
     def stop(self, x: Array) -> Float[Array, " 3"]:
         (pose, v), brake = self.stopping.layout.split(x), self.stopping.brake
-        return rolled(pose, *self.wheels.reach(brake, v, brake.time(v)))
+        return rolled(pose, *self.wheels.reach(brake, v, brake.time(v), lag_of(self.stopping)))
 
-    def capsule(self, x: Array) -> tuple[Segment, Array]:
-        segment = self.stopping.segment(x)
-        length, angle = self.wheels.reach(self.stopping.brake, segment.velocity, segment.time)
-        return segment._replace(reach=self.stop(x)[:2] - segment.start), jnp.abs(length * angle) / 4
+    def capsule(self, x: Array, at_start: bool = False) -> tuple[Segment, Array]:
+        segment, lead = self.stopping.segment(x), lag_of(self.stopping) if at_start else 0.0
+        length, angle = self.wheels.reach(self.stopping.brake, segment.velocity, segment.time, lead)
+        end = rolled(self.stopping.layout.split(x)[0], length, angle)
+        return segment._replace(reach=end[:2] - segment.start), jnp.abs(length * angle) / 4
 
     def cell_levels(self, x: Array) -> Float[Array, " cells"]:
         normals, offsets = cell_faces(self.cells.region)
@@ -113,10 +121,11 @@ class RollingStates(States):
         stopping, arcs, (pose, v) = self.stopping, self.wheels, self.stopping.layout.split(x)
         gamma, time = stopping.brake.gamma, stopping.brake.time(v)
         levels = [jnp.min(one.rooms(stopping, v)) for one in self.speed_limits]
-        levels += [jnp.min(rooms) for rooms, _ in arcs.system._rooms(v, v, 1.0)]
+        levels += [jnp.min(rooms) for rooms, _ in self.chassis._rooms(v, v, 1.0)]
         for one in itertools.chain(*self.swept(pose, 1)):
             offsets = one.body._offsets
-            low = jnp.min(one.chords(*arcs.knots(stopping, pose, v, time, offsets)[:2]).low, axis=0)
+            points, sags, _ = arcs.knots(stopping, pose, v, time, offsets, lag_of(stopping))
+            low = jnp.min(one.chords(points, sags).low, axis=0)
             spare = jnp.min(low - coming(one, stopping, time, 2 / gamma))
             spare -= stopping.tightening(lambda box: arcs.sensitivity(offsets, box), time)  # noqa: B023
             levels.append(jnp.where(one._report()[0], gamma * spare - stopping.epsilon, jnp.nan))
@@ -131,6 +140,11 @@ class RollingStates(States):
             for one in itertools.chain(*self.swept(q, -1)[1:])
         ]
         return _least(found, q)
+
+
+def lag_of(stopping: Stopping) -> Array | float:
+    """For how long a robot that is not accelerating rolls on before its brake counts."""
+    return 0.0 if stopping.lag is None else jnp.max(stopping.lag.times)
 
 
 def reference_point(region: Region, dtype: Any) -> Inside:
@@ -174,7 +188,8 @@ def sized(
         *(jnp.max(one.body.radii) if isinstance(one, Inside) else 0.0 for one in constraints),
     ]
     margin = stopping.tightening(lambda box: arcs.sensitivity(offsets, box), time)
-    reach = longest + 2 * (fastest / brake.gamma + margin + stopping.stand_off)
+    reach = longest + fastest * lag_of(stopping)
+    reach += 2 * (fastest / brake.gamma + margin + stopping.stand_off)
     arms = [0.0, *[jnp.max(norm(offsets))] * len(constraints)]
     if is_traced(reach, floors, radii):
         fits = len(arcs.edges) == len(floors)

@@ -36,9 +36,12 @@ class States(NamedTuple):
     def stop(self, x: Array) -> Array:
         return self.whole_way(x).end
 
-    def capsule(self, x: Array) -> tuple[Segment, Array]:
-        """A segment, and a distance from it within which the position stays as it brakes."""
-        return self.stopping.segment(x), jnp.zeros((), x.dtype)
+    def capsule(self, x: Array, at_start: bool = False) -> tuple[Segment, Array]:
+        """A segment, and a distance from it within which the position stays as it brakes.
+
+        Under a lag, x is the robot's own state `at_start`, and else the one that leads it.
+        """
+        return self.whole_way(x) if at_start else self.stopping.segment(x), jnp.zeros((), x.dtype)
 
     def leading(self, x: Array) -> Array:
         """The state that the filter runs on, for a robot that is not accelerating."""
@@ -83,6 +86,7 @@ class States(NamedTuple):
 
     def lagged(self, obstacles: Obstacles | None) -> Obstacles | None:
         dodges = all(one.body._is_ball for one in self.constraints if isinstance(one, Avoid))
+        dodges &= self.arcs is None
         return None if obstacles is None else self.stopping.lagged(obstacles, dodges)
 
     def seeing(self, obstacles: Obstacles | None) -> "States":

@@ -32,7 +32,7 @@ def lagged_step(
     guard, (ramp, modelled) = cast(guard, x.dtype), acting
     assert guard.filter._lag is not None
     times, mass, dt = guard.filter._lag.times, mass_of(guard.filter), guard._dt
-    own = guard._layout.join(jnp.zeros_like(ramp), ramp)
+    own = guard._layout.join(jnp.zeros_like(guard._layout.split(x)[0]), ramp)
     aim = aim_for(guard, own, command)
     filt = guard.filter if command.speed is None else slower(guard, own, aim.limits.share).filter
     out = call_filter(filt, x, aim.u, obstacles, acting=mass * (ramp - modelled) / times)

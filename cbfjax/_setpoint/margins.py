@@ -71,7 +71,9 @@ def window_for(filt: SafetyFilter, jerk: tuple[float, ...]) -> int:
 def corner_cut(filt: SafetyFilter, window: int) -> np.ndarray:
     """How far the mean of a window can be from its middle, or 0 where convexity is enough."""
     window = window if filt._lag is None else 2  # A held velocity cuts the arc by a·dt²/8.
-    if window == 1 or (len(filt.safe_set.region.cells) == 1 and not filt.safe_set.constraints):
+    safe_set = filt.safe_set
+    is_convex = len(safe_set.region.cells) == 1 and not safe_set.constraints
+    if window == 1 or (is_convex and safe_set._arcs is None):
         return np.zeros(filt.system.n)
     lower, upper = _acceleration_box(filt)
     return np.maximum(-lower, upper) * np.square(filt.dt or 0.0) * (window**2 - 1) / 24

@@ -88,8 +88,7 @@ def starts_safely(
     inside = jnp.all(each(is_inside)(x0))
     if experiment.radius is None:
         return inside
-    segments, bulges = each(states.capsule)(x0)
-    segments = each(states.whole_way)(x0) if states.arcs is None else segments
+    segments, bulges = each(lambda x: states.capsule(x, at_start=True))(x0)
     starts, reaches = map(coordinates, segments[:2])
     gaps = between_segments(
         [c[:, None] - c[None] for c in starts],

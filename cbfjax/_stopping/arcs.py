@@ -15,6 +15,7 @@ from .._solvers.extent import bounding_box
 from .._systems.footprint import placed
 from .._systems.wheels import Wheeled
 from .brake import Brake
+from .lag import Lag
 from .stopping import Stopping
 
 Offsets = Float[Array, "k 2"]  # points of the robot, in its own frame
@@ -55,20 +56,26 @@ class Arcs(eqx.Module):
     pieces: int = eqx.field(static=True, default=6)
     edges: tuple[Edges | None, ...] = eqx.field(static=True, default=())  # region, constraints
 
-    def reach(self, brake: Brake, v: Array, time: Array, lead: float = 0.0) -> tuple[Array, Array]:
+    def reach(self, brake: Brake, v: Array, time: Array, lead: Any = 0.0) -> tuple[Array, Array]:
         """The length of the arc, and its angle."""
         look_ahead = brake.look_ahead(time) + lead
         return look_ahead * v[0], look_ahead * self.system._turn_rate(v)
 
     def knots(
-        self, stopping: Stopping, pose: Array, v: Array, time: Array, offsets: Offsets
+        self,
+        stopping: Stopping,
+        pose: Array,
+        v: Array,
+        time: Array,
+        offsets: Offsets,
+        lead: Any = 0.0,
     ) -> tuple[Float[Array, "knots k 2"], Float[Array, "pieces k"], Float[Array, " knots"]]:
         """Points along the arc, their sags, and each knot's share of the way.
 
         Knots are counted back from the stop, at a spacing that the brake leaves alone. So braking
         only drops pieces, and the bound on the clearance hardly changes.
         """
-        length, angle = self.reach(stopping.brake, v, time)
+        length, angle = self.reach(stopping.brake, v, time, lead)
         sag = sag_of(length, angle, offsets)
         by_sag = jnp.sqrt(jnp.maximum(jnp.max(sag) / stopping.stand_off, 1))
         needed = jnp.maximum(by_sag, self.pieces * jnp.abs(length) / self.longest)
@@ -83,6 +90,19 @@ class Arcs(eqx.Module):
         sag = (bend + norm(offsets) * (turn.change + turn.rate**2)) * dt**2 / 8
         slip = turn.skew * dt**3 / 12 + turn.error * speed * dt
         return Hold(rolled(pose, dt * (v[0] + later[0]) / 2, turn.angle), sag, slip, turn.error)
+
+    def leading(self, x: Array, acting: Array, lag: Lag) -> Float[Array, " 5"]:
+        """The state a lag farther along the present arc. In a steady turn it rolls exactly."""
+        (pose, v), time = self.system.layout.split(x), jnp.max(lag.times)
+        ahead = rolled(pose, time * v[0], time * self.system._turn_rate(v))
+        return self.system.layout.join(ahead, v + time * acting)
+
+    def sideslip(self, v: Array, lag: Lag) -> Array:
+        """How fast the leading pose can move sideways, while the curvature changes."""
+        time = jnp.maximum(jnp.max(lag.times), 1e-9)
+        changes = lag.coasting, lag.coasting * np.array([1, -1], v.dtype)
+        skews = [self.system._turn(v, v + change, time).skew for change in changes]
+        return time**2 / 2 * jnp.maximum(*skews)
 
     def sensitivity(self, offsets: Offsets, box: Array) -> Array:
         """The most that a point of the swept body moves, for errors in the integral of v."""

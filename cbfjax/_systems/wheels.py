@@ -3,6 +3,7 @@
 import abc
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -71,6 +72,10 @@ class Wheeled(System):
     def _turn_slopes(self, fastest: Array) -> tuple[Array | float, Array | float]:
         """The most that the turn rate changes by each component of v."""
         return 0.0, 1.0
+
+    def _lagging(self, gaps: Array) -> "Wheeled":
+        """With the limits for a state that leads this robot, and whose v is up to `gaps` ahead."""
+        return self
 
     def _rooms(self, v: Array, later: Array, dt: float) -> list[tuple[Array, float]]:
         """The share of each limit of its own that a hold leaves, and what its row keeps spare."""
@@ -196,6 +201,14 @@ class Car(Wheeled):
     def _turn_slopes(self, fastest: Array) -> tuple[Array, Array]:
         most = jnp.tan(self.max_steering)
         return most / self.wheelbase, fastest * (1 + most**2) / self.wheelbase
+
+    def _lagging(self, gaps: Array) -> "Wheeled":
+        if self.grip is None:
+            return self
+        # The limit on grip is not convex, so a mean of states along it passes it by 3(Δv/v)².
+        # That is largest at the speed where the steering can just keep up.
+        excess = 3 * (gaps[0] ** 2 * gaps[1] / (2 * self.grip * self.wheelbase) + 1e-30) ** (2 / 3)
+        return eqx.tree_at(lambda car: car.grip, self, self.grip / (1 + excess))
 
     def _rooms(self, v: Array, later: Array, dt: float) -> list[tuple[Array, float]]:
         if self.grip is None:

@@ -284,7 +284,7 @@ def test_a_picture_shows_the_true_outline(body):
     [
         ({"velocity": None}, "needs inputs=, velocity= and dt="),
         ({"velocity": cj.Box([-1, -np.inf], [1, np.inf])}, "both components"),
-        ({"uncertainty": cj.Uncertainty(lag=0.1)}, "lag bends"),
+        ({"uncertainty": cj.Uncertainty(lag=0.1, smoothing=0.1)}, "second lag"),
         ({"rule": "paper"}, "bounded"),
         (
             {"constraints": [Avoid(cj.Body(lambda q: q[None] * 2, 0.1, curvature=0, fixed=()))]},
