@@ -16,7 +16,6 @@ import cbfjax as cj
 from benchmarks.studies.sensors import RADIUS, at_random, disc, driven, stepper, toward
 from cbfjax._stopping.brake import Segment
 
-pytestmark = pytest.mark.xdist_group("fields")
 OCCUPIED = np.zeros((121, 81), bool)
 OCCUPIED[60, :30] = OCCUPIED[60, 44:] = OCCUPIED[25, 55] = OCCUPIED[90:100, 10:20] = True
 CENTRES = 0.05 * np.argwhere(OCCUPIED)

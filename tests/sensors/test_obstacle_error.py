@@ -20,8 +20,6 @@ from benchmarks.studies.sensors import (
 )
 from cbfjax._systems.uncertainty import sense
 
-pytestmark = pytest.mark.xdist_group("obstacle_error")
-
 
 def test_a_noisy_ring_is_met_closely_and_calmly():
     gaps, statuses, jumps = noisy_ring(0, 600)

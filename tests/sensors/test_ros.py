@@ -13,7 +13,6 @@ from benchmarks.studies.sensors import AROUND, DT, RADIUS, disc, ranges_to
 from cbfjax._ros.arm import ArmMonitor
 from cbfjax._ros.base import BaseMonitor
 
-pytestmark = pytest.mark.xdist_group("ros")
 WALL, NORTH, AHEAD = np.array([[[-9.0, 2.0], [9.0, 2.0]]]), np.pi / 2, [1.0, 0.0, 0.0]
 SCENARIO = """
 version = 1

@@ -19,7 +19,6 @@ from benchmarks.studies.sensors import (
 )
 from cbfjax._constraints.unseen import extremes
 
-pytestmark = pytest.mark.xdist_group("scans")
 CRATES = [shapely.box(1, -0.3, 1.5, 0.6), shapely.box(-1.5, 0.8, -1.45, 0.85)]
 FLOOR = shapely.box(-2, -2, 3, 2) - shapely.union_all(CRATES)
 RINGS = [np.array(ring.coords) for ring in (FLOOR.exterior, *FLOOR.interiors)]
