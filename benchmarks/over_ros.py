@@ -80,8 +80,9 @@ class Peer:
         import rclpy
 
         end = time.monotonic() + seconds
-        while not done() and time.monotonic() < end and self.process.returncode is None:
-            self.process.poll()
+        while not done() and time.monotonic() < end:
+            if self.process.poll() is not None:  # Its last messages may still be queued.
+                end = min(end, time.monotonic() + 1)
             rclpy.spin_once(self.node, timeout_sec=min(seconds, 0.2))
         return done()
 

@@ -121,9 +121,9 @@ def main(count=100, seconds=16):
         depths = np.minimum(states[..., :3] - LOWER, UPPER - states[..., :3])
         escapes, wall = int(np.sum(~(depths.min(axis=(0, 2)) >= 0))), depths[..., :2].min()
         share = np.abs(states[..., 3:]).max() / SPEEDS[name]
-        print(
-            f"{name}: {found!r}\n  {cj.certify(filt).verdict}; {escapes} of {count} flights escape"
-        )
+        verdict = cj.certify(filt).verdict
+        print(f"{name}: {found!r}\n  {verdict}; {escapes} of {count} flights escape")
         print(f"  {oks.mean():.3%} ok, {share:.1%} of the speed limit, {wall:.2f} m from a wall")
         passed &= not escapes and oks.mean() >= 0.999 and 0.85 <= share <= 1 and wall <= 0.3
+        passed &= verdict != "refuted"
     return passed

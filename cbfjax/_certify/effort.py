@@ -12,6 +12,7 @@ from .._filter import SafetyFilter
 from .._limits import Box
 from .._sides import Sides
 from .._stopping.brake import brake_rate
+from .._systems.multirotor import Multirotor
 from .._systems.wheels import Car
 from .certificate import listed
 from .extents import most_taken, support
@@ -96,7 +97,12 @@ def searched_effort(
 
     def needed(q: np.ndarray, v: np.ndarray) -> np.ndarray:
         drifts, gains = dynamics(filt.system, q, v)
-        u = inputs_for(gains, -v / np.maximum(braking.gauge(-v), shortest)[:, None] - drifts)[0]
+        times = np.maximum(braking.gauge(-v), shortest)
+        if reserve is not None and isinstance(filt.system, Multirotor):
+            # Any input that passes the guard will do here, so drag may brake harder than planned.
+            slowing = -np.sum(drifts * v, axis=1) / np.maximum(np.sum(v * v, axis=1), 1e-300)
+            times = times / np.maximum(slowing * times, 1)
+        u = inputs_for(gains, -v / times[:, None] - drifts)[0]
         used = np.where(np.isfinite(u).all(axis=1)[:, None], inputs.used(u), np.inf)
         return used if reserve is None else used + inputs.taken_by(reserve)
 

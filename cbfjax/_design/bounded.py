@@ -4,9 +4,11 @@ import dataclasses
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._certify.effort import searched_effort
 from .._certify.errors import Errors, errors_of, has_wrong_model
 from .._certify.extents import extents
 from .._certify.shape import deepest_shrink, top_speeds
@@ -15,6 +17,7 @@ from .._filter import Gains, SafetyFilter
 from .._filter.guarded import SHORT_HOLD
 from .._geometry import cell_boxes, widest_margin
 from .._limits import Ball, Limits, scaled
+from .._safe_set import SafeSet
 from .._sides import Sides
 from .._stopping.bounds import NOISE_DRIFT
 from .._systems.multirotor import Multirotor
@@ -54,13 +57,29 @@ class Plan(NamedTuple):
 
 def plan_for(base: SafetyFilter, world: Uncertainty | None, share: float = 1.0) -> Plan:
     """The brake for `base`, in a world whose uncertainty is `share` of the stated one."""
-    # Drag only helps a multirotor to brake.
+    # A multirotor's drag helps it to brake, and `_check_drag` refuses one that is too strong.
     is_point = base.system._point_mass is not None or type(base.system) is Multirotor
     if not len(Sides.of(base.inputs, base.system.m).available):
         return _unlimited(base, world, share)
     if is_point and (world is None or not has_wrong_model(world)):
-        return _for_point(base, world, share)
+        plan = _for_point(base, world, share)
+        _check_drag(base, plan)
+        return plan
     return _by_search(base, world, share)
+
+
+def _check_drag(base: SafetyFilter, plan: Plan) -> None:
+    """To stop along a straight line, the inputs must balance the drag across it."""
+    if not isinstance(base.system, Multirotor) or base.system.drag is None:
+        return
+    safe_set = SafeSet(base.safe_set.region, plan.gamma, 1e-9, plan.velocity, plan.braking)
+    reserve = None if plan.errors is None else plan.errors.reserve(plan.gamma, base.dt or 0.0)
+    filt = dataclasses.replace(base, safe_set=safe_set)
+    if not (effort := searched_effort(filt, jax.random.key(0), reserve=reserve)).is_met:
+        raise Unmet(
+            f"The drag at top speed is too strong: to brake along a line needs {effort}. "
+            "A lower velocity has less."
+        )
 
 
 def _gamma(base: SafetyFilter, widths: np.ndarray, radii: np.ndarray) -> float:

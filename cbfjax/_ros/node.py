@@ -85,7 +85,7 @@ class Link:
         listen(_kind("nav", "Odometry"), "odom", odometry, self.sensors)
         if base.sees:
             listen(_kind("sensor", "LaserScan"), "scan", scan, self.sensors)
-        out = self.node.create_publisher(kind, "cmd_vel", 1)
+        self.out = out = self.node.create_publisher(kind, "cmd_vel", 1)
 
         def send(velocity: np.ndarray) -> None:
             message = twist = self.stamped(kind) if stamped else kind()
@@ -159,5 +159,7 @@ def spin(guard: SetpointFilter, joints: tuple[str, ...], arguments: list[str]) -
     finally:
         if isinstance(link.monitor, BaseMonitor):
             link.send(np.zeros(3))
+            # Or the publisher may be gone before the stop has left.
+            link.out.wait_for_all_acked(import_extra("rclpy.duration", "ros").Duration(seconds=1))
         node.destroy_node()
         rclpy.shutdown()

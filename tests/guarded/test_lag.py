@@ -82,7 +82,7 @@ def test_a_start_must_have_room_for_the_lag():
 
 @pytest.mark.slow
 def test_the_call_models_the_lag_and_has_its_gradient():
-    filt, x, acting = designed(lag=0.3), jnp.array([8.6, 4, 2, 0.3]), jnp.array([1.0, -2])
+    filt, x, acting = designed(lag=0.3), jnp.array([8.7, 4, 2, 0.3]), jnp.array([1.0, -2])
     out = filt(x, [9.0, 1], acting=acting)
     assert out.ok and out.u[0] < 8
     np.testing.assert_allclose(out.acting, out.u + (acting - out.u) * np.exp(-0.05 / 0.3))
@@ -153,3 +153,16 @@ def test_it_is_saved_as_version_3_and_read_from_a_scenario(tmp_path):
     assert cj.load_filter(tmp_path / "lag.json") == filt
     assert eqx.tree_equal(cj.load_filter(VERSION_3 / "lag.json").uncertainty, filt.uncertainty)
     assert filt._lag.acting_shape == (2, 3)
+
+
+@pytest.mark.slow
+def test_drag_that_outbrakes_the_plan_is_certified_and_one_too_strong_is_refused():
+    def among_gusts(drag):
+        drone = cj.systems.Multirotor(drag=drag, max_tilt=0.45, max_thrust=1.35, min_thrust=0.7)
+        world = cj.Uncertainty(lag=0.08, smoothing=0.15, disturbance=1.3)
+        limits = dict(inputs=drone.inputs, velocity=cj.Box(-3, 3), dt=0.02, uncertainty=world)
+        return cj.design(drone, cj.Region.box([0, 0, 0], [20, 20, 8]), **limits)
+
+    assert cj.certify(among_gusts([0.4, 0.4, 0.8])).verdict == "estimated"
+    with pytest.raises(ValueError, match="drag at top speed"):
+        among_gusts([0.1, 0.1, 2.0])

@@ -107,7 +107,7 @@ def test_the_gradients_by_a_field_and_by_a_scan_are_those_of_differences():
         return filt(x, jnp.array([2.0, 0.5]), seen).u[0]
 
     both = jax.jit(jax.value_and_grad(braking))
-    cases = ([2.37, 0.81, 0.8, -0.1], 5.0), ([1.0, 1.5, 0.8, -0.3], 0.5)
+    cases = ([2.4, 0.81, 0.8, -0.1], 4.0), ([1.0, 1.5, 0.8, -0.3], 0.5)
     for which, (x, reach) in enumerate(cases):
         x, step = np.array(x), 1e-7 * np.eye(2)[which]
         difference = float(both(step, x, reach)[0] - both(-step, x, reach)[0]) / 2e-7
