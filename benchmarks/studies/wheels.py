@@ -1,6 +1,7 @@
 """Differential drives and cars: hostile drivers, other simulators, a lap, and the viable states.
 
-`CBFJAX_STEPS` sets the number of hostile steps for each kind.
+`CBFJAX_STEPS` sets the number of hostile steps for each kind in a plain room. A map, where a call
+costs over ten times as much, gets a hundredth as many.
 """
 
 import json
@@ -31,6 +32,8 @@ HALF = [(0, 0), (3, 0), (3, 1.225), (3.2, 1.225), (3.2, 0), (6, 0)]
 ROOMS = shapely.Polygon(
     HALF + [(x, 3 - y) for x, y in HALF[::-1]], [[(4.4, 1.0), (5.0, 1.3), (4.5, 1.8)]]
 )
+ROOM = shapely.Polygon([(0, 0), (2.5, 0), (2, 1.8), (0.6, 1.2)])
+YARD = shapely.Polygon([(0, 0), (40, 0), (32, 26), (8, 18)])
 
 batch = jax.jit(lambda filt, xs, u_noms: jax.vmap(filt)(xs, u_noms))
 
@@ -73,33 +76,32 @@ def pursuit(xs, speed=10.0):
     return np.clip((wanted - xs[:, 3:]) / DT, [-6, -0.4], [3, 0.4])
 
 
-def reckless(random, is_car):
-    """New commands about once a second. Half of the cars follow the track, with wild steering."""
+def reckless(random, is_car, lanes, on_track):
+    """New commands about once a second. On the track, half follow it, with wild steering."""
     spread = np.array([[-5, -0.7], [20, 0.7]] if is_car else [[-1, -3], [2, 3]])
-    commands = random.uniform(*spread, (LANES, 2))
+    commands = random.uniform(*spread, (lanes, 2))
 
     def policy(xs):
-        anew = random.random((len(xs), 1)) < DT
-        commands[: len(xs)] = np.where(
-            anew, random.uniform(*spread, (len(xs), 2)), commands[: len(xs)]
-        )
-        u = (commands[: len(xs)] - xs[:, 3:]) / DT
-        if is_car:
-            u[::2] = np.where(commands[: len(xs) : 2, :1] < 10, pursuit(xs[::2], 20), u[::2])
+        anew = random.random((lanes, 1)) < DT
+        commands[:] = np.where(anew, random.uniform(*spread, (lanes, 2)), commands)
+        u = (commands - xs[:, 3:]) / DT
+        if on_track:
+            u[::2] = np.where(commands[::2, :1] < 10, pursuit(xs[::2], 20), u[::2])
         return u
 
     return policy
 
 
 def hostile(filt, floor, polygon, steps):
+    lanes = LANES if steps < 10**6 else 16 * LANES
     is_car, random = isinstance(filt.system, cj.systems.Car), np.random.default_rng(0)
-    rounds, speeds = -(-steps // (LANES * HOLDS)), filt.safe_set.velocity
-    starts = np.asarray(filt.safe_set.sample(jax.random.key(0), rounds * LANES))
+    rounds, speeds = -(-steps // (lanes * HOLDS)), filt.safe_set.velocity
+    starts = np.asarray(filt.safe_set.sample(jax.random.key(0), rounds * lanes))
     shapely.prepare(floor)
-    batch(filt, starts[:LANES], np.zeros((LANES, 2))).u.block_until_ready()
+    batch(filt, starts[:lanes], np.zeros((lanes, 2))).u.block_until_ready()
     counts, nearest, seconds = np.zeros(4, int), np.inf, 0.0
-    for xs in starts.reshape(rounds, LANES, 5):
-        policy = reckless(random, is_car)
+    for xs in starts.reshape(rounds, lanes, 5):
+        policy = reckless(random, is_car, lanes, floor is TRACK)
         for hold in range(HOLDS):
             u_noms, start = policy(xs), time.process_time()
             out = jax.device_get(batch(filt, xs, u_noms))
@@ -117,7 +119,7 @@ def hostile(filt, floor, polygon, steps):
             counts += contacts, broken, np.sum(~out.ok), np.sum(out.guard > 0)
             if hold % 20 == 0:
                 nearest = min(nearest, shapely.distance(floor.boundary, shapes[-1]).min())
-    total = rounds * LANES * HOLDS
+    total = rounds * lanes * HOLDS
     print(
         f"{type(filt.system).__name__}, {total:,} steps: {counts[0]} contacts, {counts[1]} limits "
         f"broken, {counts[2]} calls not ok; the guard acted in {counts[3] / total:.2%}, it came "
@@ -160,7 +162,7 @@ def with_tyre_slip(runs=8):
             return [*vehicle_dynamics_ks_cog(state[:5], u, bmw), 0, 0]
         return vehicle_dynamics_st(state, u, bmw)
 
-    xs, policy = on_the_line(runs), reckless(np.random.default_rng(1), True)
+    xs, policy = on_the_line(runs), reckless(np.random.default_rng(1), True, runs, True)
     middles = xs[:, :2] + bmw.b * pairs(np.exp(1j * xs[:, 2]))
     states, oks, visited = np.c_[middles, xs[:, [4, 3, 2]], np.zeros((runs, 2))], [], []
     for _ in range(HOLDS):
@@ -263,10 +265,13 @@ def viable_share(side=4.0, count=20_000):
 
 def main():
     steps = int(float(os.environ.get("CBFJAX_STEPS", "1e7")))
-    car = on(TRACK, cj.systems.Car(WHEELBASE, 0.6, 6.0), SALOON, CAR)
+    drive, saloon = cj.systems.DifferentialDrive(), cj.systems.Car(WHEELBASE, 0.6, 6.0)
+    car = on(TRACK, saloon, SALOON, CAR)
     met = [
-        hostile(on(ROOMS, cj.systems.DifferentialDrive(), BASE, DRIVE), ROOMS, BASE, steps),
-        hostile(car, TRACK, SALOON, steps),
+        hostile(on(ROOM, drive, BASE, DRIVE), ROOM, BASE, steps),
+        hostile(on(YARD, saloon, SALOON, CAR), YARD, SALOON, steps),
+        hostile(on(ROOMS, drive, BASE, DRIVE), ROOMS, BASE, steps // 100),
+        hostile(car, TRACK, SALOON, steps // 100),
         judge("a lap's time over the unfiltered one", lap(car) / lap(None), most=1.05),
     ]
     return all([*met, viable_share(), in_ir_sim(), with_tyre_slip()])

@@ -62,7 +62,12 @@ class WithinEdges(OnSpheres):
         return PointPairs(np.tile(self.free, self.starts[0].size + 1))
 
     def _planes(self, starts: Vector, steps: Vector) -> Plane:
-        starts, steps = (list(map(self.of_free, side)) for side in (starts, steps))
+        # A loop over the pieces keeps generated C small enough to build.
+        sides = [[self.of_free(part)[:, None] for part in side] for side in (starts, steps)]
+        start, end = lax.map(lambda piece: self._heights(*piece), sides)
+        return Plane([], start[:, 0], end[:, 0])
+
+    def _heights(self, starts: Vector, steps: Vector) -> tuple[Array, Array]:
         gap, outside = minus(starts, self.starts), self.outside[None, None]
 
         def heights(normal: Vector) -> tuple[Array, Array]:
@@ -86,7 +91,7 @@ class WithinEdges(OnSpheres):
             radii = self.radii[None, None] + self.edges.excess
             return (jnp.concatenate([own, last], axis=1) - radii).reshape(len(own), -1)
 
-        return Plane([], all_heights(0, starts), all_heights(1, along(starts, steps, 1)))
+        return all_heights(0, starts), all_heights(1, along(starts, steps, 1))
 
 
 class OnChords(OnSpheres):
