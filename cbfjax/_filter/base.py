@@ -31,7 +31,10 @@ class BaseFilter(Jittable):
 
     @property
     def _blends(self) -> bool:
-        return self.union == "blend" and len(self.safe_set.region.cells) > 1
+        # Two cells that tie can have opposite walls, and no input then undoes a push for both.
+        bounds = self.safe_set._bounds
+        is_pushed = bounds is not None and bounds.pushes
+        return self.union == "blend" and len(self.safe_set.region.cells) > 1 and not is_pushed
 
     @property
     def _delay(self) -> int:

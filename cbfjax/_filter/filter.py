@@ -39,7 +39,8 @@ class SafetyFilter(BaseFilter):
         dt: how long each input is held, or None for continuous time. It needs γ·dt ≤ 2.
         union: "blend" solves one program over all cells, and is continuous in x. "switch" solves
             one for each cell that holds x and keeps the nearest answer, so that no cell's inner
-            face acts as a wall. The default is "switch" with `dt`, and "blend" without.
+            face acts as a wall. The default is "switch" with `dt`, and "blend" without. A
+            filter designed for a disturbance, noise or a wrong model always switches.
         gains: the constants of the program.
         solver: `solvers.ActiveSet()` or `solvers.Qpax()`.
         cost: `cost(x, u_nom) -> (Q, q)`, to minimise uᵀQu + qᵀu in place of ‖u − u_nom‖².

@@ -37,6 +37,14 @@ class UncertaintyBounds(eqx.Module):
         return UncertaintyBounds(zeros, zeros, zeros, offset, None, None, 0, dt)
 
     @property
+    def pushes(self) -> bool:
+        """Whether the next state can differ from the predicted one. It is known under a trace."""
+        if (world := self.source) is None or self.is_exact:
+            return False
+        errors = world.disturbance, world.noise, world.plant, self.lag
+        return bool(world.spread) or any(one is not None for one in errors)
+
+    @property
     def longest_hold(self) -> float:
         return (self.missed + 1) * self.dt
 

@@ -20,6 +20,13 @@ def test_a_pair_that_is_proved():
 
 
 @pytest.mark.slow
+def test_a_blend_holds_against_a_disturbance():
+    features = "blend", "disturbance"
+    verdict, margins, not_ok = trial(features, PAIRS.index(features))
+    assert verdict == "proved" and not not_ok and min(margins.values()) >= 0
+
+
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(features=st.sampled_from(PAIRS), seed=st.integers(0, 10**6))
 def test_drawn_pairs(features, seed):
