@@ -99,6 +99,9 @@ class _ByMargins(LocalConstraint):
     def guard(self, now: Iterate) -> Verdict:
         margins = self.constraint.margins
         values = BarrierValues(margins(now.braked), margins(now.ahead))
+        if now.stopping.is_uncertain:  # As in the rows: a push hardly moves the segment's start.
+            by_end = jax.jacfwd(lambda reach: margins(now.ahead._replace(reach=reach)))
+            values = values._replace(lever=norm(by_end(now.ahead.reach)))
         # The hold's arc cuts the corner between the two segments by at most this much.
         cut = norm(now.acceleration * now.dt**2 / 8)
         clear = (jnp.minimum(margins(now.segment), values.after) >= cut) | (values.before < 0)

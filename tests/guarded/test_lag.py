@@ -88,7 +88,7 @@ def test_the_call_models_the_lag_and_has_its_gradient():
     np.testing.assert_allclose(out.acting, out.u + (acting - out.u) * np.exp(-0.05 / 0.3))
     slope = jax.grad(lambda a: filt(x, [9.0, 1], acting=a).u[0])(acting)[0]
     sides = [filt(x, [9.0, 1], acting=acting.at[0].add(h)).u[0] for h in (1e-6, -1e-6)]
-    assert slope == pytest.approx((sides[0] - sides[1]) / 2e-6, rel=1e-4) and slope < 0
+    assert slope == pytest.approx(float(sides[0] - sides[1]) / 2e-6, rel=1e-4) and slope < 0
     broken = filt(x, [9.0, 1], acting=[np.nan, 0])
     assert broken.status == cj.Status.NOT_FINITE and np.isfinite([broken.u, broken.acting]).all()
 
