@@ -147,7 +147,8 @@ def export(scenario, folder):
     cj.export_c(
         scenario._subject, folder, obstacles=seen(0.0) if callable(seen) else seen, robots=robots
     )
-    assert "int guard_step" in (folder / "guard.h").read_text()
+    function = "guard_position" if scenario.setpoints else "guard_step"
+    assert f"int {function}(" in (folder / "guard.h").read_text()
 
 
 USES = [
