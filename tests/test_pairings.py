@@ -29,7 +29,7 @@ WHEELS = dict(
     body="{ footprint = [[0.3, 0.2], [-0.3, 0.2], [-0.3, -0.2], [0.3, -0.2]] }",
     constraints='[{ kind = "inside", region = { lower = [0, 0], upper = [6, 4] } }]',
     filter="{ dt = 0.05 }",
-    run="{ x0 = [4.0, 2.0, 0.0, 0.5, 0.0], t1 = 2.0 }",
+    run="{ x0 = [4.0, 2.0, 0.0, 0.47, 0.0], t1 = 2.0 }",
 )
 SETPOINTS = dict(policy='{ kind = "setpoints", positions = [[9.0, 2.1]] }')
 FEATURES = {
@@ -127,7 +127,7 @@ def jit_vmap_grad(scenario, folder):
         return run_of(scenario, scenario.x0 * (1 + shift)).xs[25, ..., 0].sum()
 
     ends, slopes = jax.jit(jax.vmap(jax.value_and_grad(end)))(np.array([-1e-6, 0, 1e-6]))
-    assert slopes[1] == pytest.approx((ends[2] - ends[0]) / 2e-6, rel=1e-3, abs=1e-4)
+    np.testing.assert_allclose(slopes[1], (ends[2] - ends[0]) / 2e-6, rtol=1e-3, atol=1e-4)
 
 
 def evaluate(scenario, folder):
