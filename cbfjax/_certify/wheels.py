@@ -77,7 +77,7 @@ def rolling_claims(filt: SafetyFilter, world: Uncertainty | None, key: PRNGKeyAr
         designed = np.stack([bounds.push, bounds.position_noise, bounds.velocity_noise])
         lags = [0.0 if one is None else np.max(one.times) for one in (errors.lag, bounds.lag)]
         covered = np.all(np.vstack([errors.push, errors.noise]) <= 1.000001 * designed)
-        if covered and errors.missed <= bounds.missed and np.isclose(*lags, rtol=1e-5):
+        if covered and errors.missed <= bounds.missed and np.isclose(lags[0], lags[1], rtol=1e-5):
             tried = hostile_runs(filt, key, world)
             status, text, state = REFUTED if tried.unsafe else ESTIMATED, tried.text, tried.state
     return [*claims, *(Claim(name, status, text, True, state) for name in kinds)]
