@@ -110,6 +110,7 @@ def test_a_solver_that_is_cut_off_fails_the_run(cli, tmp_path):
     assert counts["failures"] == counts["solver_failures"] == 64 and counts["upper_bound"] == 1
 
 
+@pytest.mark.slow
 def test_devices_and_hosts_give_the_same_counts(cli):
     alone = json.loads(cli(*JOB, 1000).stdout)
     assert 0 < alone["violations"] < 1000

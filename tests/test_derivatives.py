@@ -75,12 +75,13 @@ def test_adaptive_rollout():
     np.testing.assert_allclose(jax.grad(end)(point), differences(end, point, 1e-4), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("x", "union"),
     [
-        pytest.param([3.2, 0.9, -0.4, 0.05], "blend", marks=pytest.mark.slow),
+        ([3.2, 0.9, -0.4, 0.05], "blend"),
         ([2.0, 0.5, 1.19, 0.1], "switch"),
-        pytest.param([5.0, 2.0, 0.3, 1.0], "switch", marks=pytest.mark.slow),
+        ([5.0, 2.0, 0.3, 1.0], "switch"),
     ],
     ids=["wall and ball", "two balls", "fallback"],
 )

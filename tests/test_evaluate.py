@@ -137,6 +137,7 @@ def test_bad_arguments_are_named(options, message):
         cj.evaluate(HELPLESS, idle, **options)
 
 
+@pytest.mark.slow
 def test_the_falsifier_finds_what_random_runs_miss():
     filt, policy, options = falsifier.case(), falsifier.policy, falsifier.OPTIONS
     assert cj.evaluate(filt, policy, runs=30_000, **options).upper_bound < 1e-4

@@ -11,6 +11,7 @@ from benchmarks.studies import learning, memory, tuning
 LINE, POINT = cj.Region.box([-1], [1]), cj.systems.DoubleIntegrator(1)
 
 
+@pytest.mark.slow
 def test_reaches_the_best_of_a_grid():
     best, place = tuning.grid(12)
     result = tuning.tuned(tuning.STARTS[1])
