@@ -53,10 +53,11 @@ def _dispatch(args: argparse.Namespace) -> int:
     from . import setup
 
     setup.configure_jax(args)
+    from .._memo import remembering
     from . import commands, export, ros, run, waiting
 
     own = {"run": run, "export": export, "ros": ros}
-    with waiting.announcing():
+    with waiting.announcing(), remembering():
         return getattr(own.get(args.command, commands), args.command)(args)
 
 

@@ -13,7 +13,7 @@ from .. import __version__
 from .._certify import certify
 from .._evaluate import Evaluation
 from .._evaluate.evaluation import conclude, evaluate_job
-from .._evaluate.job import Job, compute, make_job, replay
+from .._evaluate.job import Job, Launcher, make_job, replay
 from .._evaluate.tally import Tally
 from .._progress import progress_bar
 from .._report import summary
@@ -38,10 +38,11 @@ def run(args: argparse.Namespace) -> int:
         job = make_job(experiment, call.key, runs, scenario.x0, args.chunk)
         illustrated = call.wants_pictures or args.animate
         hosts.require_same(f"{call.fingerprint} {runs} {job.chunk} {illustrated}")
-        result = _evaluate(call, job)
-        unfiltered = _without_filter(job)
+        # The smaller program compiles on another core while the filter is traced.
+        bare, filtered = Launcher(_without_filter(job), beside=True), Launcher(job)
+        result, unfiltered = _evaluate(call, filtered), evaluate_job(bare, _CONFIDENCE)
         if illustrated:
-            _illustrate(call, job, result, unfiltered)
+            _illustrate(call, (filtered, bare), result, unfiltered)
     if hosts.is_leader():
         if args.per_run:
             save_runs(result, call.path(f"runs.{args.per_run}"))
@@ -54,15 +55,16 @@ def run(args: argparse.Namespace) -> int:
     return int(result.unsafe > 0)
 
 
-def _evaluate(call: Invocation, job: Job) -> Evaluation:
+def _evaluate(call: Invocation, launcher: Launcher) -> Evaluation:
     """Evaluate the runs that the output folder does not hold yet, saving progress on the way."""
+    job = launcher.job
     out, per_run, tally = call.args.out, call.args.per_run is not None, Tally.empty()
     if out is not None:
         earlier = hosts.from_leader(lambda: folder.read_progress(out, job.runs, per_run).to_json())
         tally = Tally.from_json(earlier)
     saving, fresh, saved_at = out is not None and hosts.is_leader(), [], time.monotonic()
     with progress_bar(job.runs, "run", hosts.is_leader(), tally.runs) as bar:
-        for indices, figures in compute(job, tally.runs):
+        for indices, figures in launcher.compute(tally.runs):
             tally = tally.add(indices, figures)
             bar.update(len(indices))
             fresh += [figures] if saving and per_run else []
@@ -77,19 +79,22 @@ def _evaluate(call: Invocation, job: Job) -> Evaluation:
     return conclude(job, tally, _CONFIDENCE, kept)
 
 
-def _without_filter(job: Job) -> Evaluation:
+def _without_filter(job: Job) -> Job:
     """The first runs again, from the same states and with the same randomness."""
     experiment = dataclasses.replace(job.experiment, filtered=False)
-    runs = min(job.runs, _MOST_UNFILTERED)
-    return evaluate_job(job._replace(experiment=experiment, runs=runs), _CONFIDENCE)
+    return job._replace(experiment=experiment, runs=min(job.runs, _MOST_UNFILTERED))
 
 
-def _illustrate(call: Invocation, job: Job, result: Evaluation, unfiltered: Evaluation) -> None:
+def _illustrate(
+    call: Invocation,
+    launchers: tuple[Launcher, Launcher],
+    result: Evaluation,
+    unfiltered: Evaluation,
+) -> None:
     from .._report import animation, page, pictures
 
     scenario, worst = call.scenario, result.worst[0].index
-    with_filter = replay(job, worst)
-    without = replay(job._replace(experiment=unfiltered._job.experiment), worst)
+    with_filter, without = replay(worst, *launchers)
     if not hosts.is_leader():
         return
     filt, labels = scenario.filter, scenario._labels
@@ -109,7 +114,7 @@ def _illustrate(call: Invocation, job: Job, result: Evaluation, unfiltered: Eval
             certificate=certify(scenario.setpoints or scenario.filter),
             paths=paths,
             worst=with_filter[0],
-            provenance=_provenance(call, job, worst),
+            provenance=_provenance(call, result._job, worst),
             source=scenario._text,
             labels=labels,
             arm=arm,

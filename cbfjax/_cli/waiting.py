@@ -29,6 +29,10 @@ def announcing() -> Iterator[None]:
     """Within it, stderr gets one line for each subject that keeps the user waiting."""
     timers: list[threading.Timer | None] = []  # one for each event that is under way
     said: set[str] = set()
+    waiter = threading.current_thread()
+
+    def is_awaited(event: str) -> bool:
+        return event.startswith(_COMPILING) and threading.current_thread() is waiter
 
     def say(subject: str) -> None:
         from tqdm import tqdm
@@ -37,7 +41,7 @@ def announcing() -> Iterator[None]:
         tqdm.write(f"cbfjax: compiling {subject}...", file=sys.stderr)
 
     def begin(event: str, *_args: Any, **_: Any) -> None:
-        if event.startswith(_COMPILING):
+        if is_awaited(event):
             is_news = not timers and (subject := _subject()) not in said
             timers.append(timer := threading.Timer(_PATIENCE, say, [subject]) if is_news else None)
             if timer:
@@ -45,7 +49,7 @@ def announcing() -> Iterator[None]:
                 timer.start()
 
     def end(event: str, *_args: Any, **_: Any) -> None:
-        if event.startswith(_COMPILING) and timers and (timer := timers.pop()):
+        if is_awaited(event) and timers and (timer := timers.pop()):
             timer.cancel()
 
     jax.monitoring.register_scalar_listener(begin)

@@ -7,13 +7,13 @@ import os
 import platform
 import shlex
 import shutil
-import stat
 import subprocess
 import sys
 import tempfile
 import warnings
 from pathlib import Path
 
+from .._cache import private_folder, read_sealed, write_sealed
 from .operations import Unsupported
 from .printer import Body
 
@@ -82,8 +82,8 @@ def load(source: str, *flags: str) -> ctypes.PyDLL:
     command = compiler()
     key = repr((command, flags, platform.machine(), source)).encode() + _macros(command)
     name = hashlib.sha256(key).hexdigest()[:40] + ".so"
-    folder = _private_folder()
-    if folder and _is_whole(folder / name):
+    folder = private_folder("c")
+    if folder and read_sealed(folder / name):
         try:
             return ctypes.PyDLL(str(folder / name))
         except OSError:
@@ -94,41 +94,10 @@ def load(source: str, *flags: str) -> ctypes.PyDLL:
             code.write_text(source, encoding="ascii")
             whole = [*command, *flags, str(code), "-o", str(built), "-lm"]
             subprocess.run(whole, capture_output=True, check=True, timeout=_MOST_SECONDS)
-            built.write_bytes((data := built.read_bytes()) + hashlib.sha256(data).digest())
-            built.chmod(0o700)
+            write_sealed(built, built.read_bytes())
             return ctypes.PyDLL(str(built.replace(folder / name) if folder else built))
     except (OSError, subprocess.SubprocessError) as error:
         said = (getattr(error, "stderr", None) or str(error).encode()).decode(errors="replace")
         problem = f"generated C could not be built: {said.strip()[:300]}"
         warnings.warn(f"Using XLA, since {problem} CBFJAX_C=0 silences this.", stacklevel=2)
         raise Unsupported(problem) from None
-
-
-def _private_folder() -> Path | None:
-    """None, unless nobody else could put code there: by writing to it, or to a folder above it."""
-    try:
-        root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "cbfjax")
-        root.mkdir(mode=0o700, parents=True, exist_ok=True)
-        (root / "c").mkdir(mode=0o700, exist_ok=True)
-        folder = (root / "c").resolve()
-        for above in map(os.stat, folder.parents):
-            shared = above.st_mode & 0o022 and not above.st_mode & stat.S_ISVTX
-            if shared or above.st_uid not in (0, os.geteuid()):
-                return None
-        return folder if _is_own(folder) and os.access(folder, os.W_OK) else None
-    except (OSError, RuntimeError):
-        return None
-
-
-def _is_own(path: Path) -> bool:
-    found = path.lstat()
-    return found.st_uid == os.geteuid() and not found.st_mode & 0o022
-
-
-def _is_whole(path: Path) -> bool:
-    """A library ends with its own digest, since to load one that was cut short would crash."""
-    try:
-        data = path.read_bytes()
-        return _is_own(path) and hashlib.sha256(data[:-32]).digest() == data[-32:]
-    except OSError:
-        return False

@@ -17,7 +17,7 @@ from .operations import Unsupported, c_type
 from .printer import Body, Printer
 from .schedule import plans_for
 
-_MOST_NODES, _MOST_IN_A_BATCH = 2_000_000, 60_000
+_MOST_NODES, _MOST_IN_A_BATCH = 2_000_000, 200_000
 # A larger function has long loops of its own, which a compiler vectorises with no lane idle.
 _MOST_IN_LANES = 25_000
 

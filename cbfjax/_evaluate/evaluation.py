@@ -19,7 +19,7 @@ from .._simulate import AnyRun, Uncertainty
 from .._simulate.experiment import plan
 from .._simulate.figures import FAILURES, VIOLATIONS, Figures
 from . import sketch
-from .job import Job, compute, make_job, replay
+from .job import Job, Launcher, make_job, replay
 from .tally import Tally, WorstRun, as_columns
 
 _LEVELS = (0.001, 0.01, 0.05, 0.5, 0.95, 0.99, 0.999)
@@ -76,7 +76,7 @@ class Evaluation:
 
     def replay(self, index: int) -> AnyRun:
         """The whole trajectory of one run, exactly as it was evaluated."""
-        return replay(self._job, index)[0]
+        return replay(index, Launcher(self._job))[0][0]
 
     def to_dict(self) -> dict[str, Any]:
         """The fields, less `per_run`, ready for JSON. A figure that is not finite is None."""
@@ -125,15 +125,15 @@ def evaluate(
     """
     check_confidence(confidence)
     job = make_job(plan(filt, policy, t1, **options), key, runs, x0, chunk)
-    return evaluate_job(job, confidence, per_run, progress)
+    return evaluate_job(Launcher(job), confidence, per_run, progress)
 
 
 def evaluate_job(
-    job: Job, confidence: float, per_run: bool = False, progress: bool = False
+    launcher: Launcher, confidence: float, per_run: bool = False, progress: bool = False
 ) -> Evaluation:
-    tally, kept = Tally.empty(), []
+    job, tally, kept = launcher.job, Tally.empty(), []
     with progress_bar(job.runs, "run", progress) as bar:
-        for indices, figures in compute(job):
+        for indices, figures in launcher.compute():
             tally = tally.add(indices, figures)
             kept += [figures] if per_run else []
             bar.update(len(indices))

@@ -19,12 +19,15 @@ from .._simulate.experiment import Experiment
 from .._simulate.figures import Figures, before_start, gather
 from .._simulate.loop import Sample, advance, start
 from .._simulate.run import AnyRun, as_run, with_world
+from .compiling import start_compiling
 from .devices import device_mesh, in_order, place
 
-Launch = Callable[[], tuple[Figures, AnyRun]]
+Outputs = tuple[Figures, AnyRun]
 
 MOST_RUNS = 2**31 - 2**24  # an index is an int32, and the last chunk is padded
 _WATCHED = 4  # the lanes of a chunk whose every sample is kept
+# A chunk this small keeps the samples of all its lanes, and so need not run again to be drawn.
+_SMALL, _MOST_KEPT = 32, 2**18
 
 
 class Job(NamedTuple):
@@ -78,72 +81,89 @@ def _given_starts(experiment: Experiment, x0: Any, runs: int | None) -> np.ndarr
     return starts if is_listed else starts[None]
 
 
-def compute(job: Job, first: int = 0) -> Iterator[tuple[np.ndarray, Figures]]:
-    """The indices and figures of the runs from `first` on, in order."""
-    stride, launcher = job.chunk * jax.device_count(), _launcher(job, [0])
+class Launcher:
+    """A job's compiled program. With `beside`, it compiles while the caller does other work."""
 
-    def task(offset: int) -> Callable[[], tuple[np.ndarray, Figures]]:
-        indices = np.arange(offset, offset + stride)
-        launch, wanted = launcher(indices), (indices >= first) & (indices < job.runs)
-        return lambda: (
-            indices[wanted],
-            jax.tree.map(lambda column: np.asarray(column)[wanted], launch()[0]),
+    def __init__(self, job: Job, beside: bool = False) -> None:
+        self.job, self.mesh, self.is_drawn = job, device_mesh(), isinstance(job.starts, Pieces)
+        self.watches_all = job.chunk <= _SMALL and job.chunk * job.experiment.samples <= _MOST_KEPT
+        self.latest: tuple[np.ndarray, Outputs] | None = None
+        whole = job.experiment, jax.random.key_data(job.key), job.starts if self.is_drawn else None
+        self.whole = place(self.mesh, PartitionSpec(), whole)
+        example = self._arguments(np.arange(job.chunk * self.mesh.size), [0])
+        key_kind = str(jax.random.key_impl(job.key))
+        self.program = start_compiling(
+            _sharded(self.mesh), self.mesh, example, key_kind, beside=beside
         )
 
-    return in_order(map(task, range(first - first % job.chunk, job.runs, stride)))
+    def compute(self, first: int = 0) -> Iterator[tuple[np.ndarray, Figures]]:
+        """The indices and figures of the runs from `first` on, in order."""
+        job, stride = self.job, self.job.chunk * self.mesh.size
+
+        def task(offset: int) -> Callable[[], tuple[np.ndarray, Figures]]:
+            indices = np.arange(offset, offset + stride)
+            launch, wanted = self._launch(indices, [0]), (indices >= first) & (indices < job.runs)
+            return lambda: (
+                indices[wanted],
+                jax.tree.map(lambda column: np.asarray(column)[wanted], launch()[0]),
+            )
+
+        return in_order(map(task, range(first - first % job.chunk, job.runs, stride)))
+
+    def _arguments(self, indices: np.ndarray, watched: list[int]) -> tuple[tuple, tuple]:
+        starts = self.job.starts
+        given = None if self.is_drawn else starts[np.minimum(indices, len(starts) - 1)]
+        lanes = np.arange(self.job.chunk) if self.watches_all else np.resize(watched, _WATCHED)
+        shared = *self.whole, place(self.mesh, PartitionSpec(), lanes.astype(np.int32))
+        return shared, place(self.mesh, PartitionSpec("runs"), (indices.astype(np.int32), given))
+
+    def _launch(self, indices: np.ndarray, watched: list[int]) -> Callable[[], Outputs]:
+        """A function that any thread may call to compute these runs."""
+        program, arguments = self.program(), self._arguments(indices, watched)
+
+        def launch() -> Outputs:
+            if (latest := self.latest) is not None and np.array_equal(latest[0], indices):
+                return latest[1]
+            figures, runs, found = program(*arguments)
+            if self.is_drawn and not np.all(np.asarray(found)):
+                raise ValueError(EMPTY_MESSAGE)
+            self.latest = (indices, (figures, runs)) if self.watches_all else None
+            return figures, runs
+
+        return launch
 
 
-def replay(job: Job, index: int) -> list[AnyRun]:
-    """Run `index` again, then a few others of its chunk, which cost nothing more.
+def replay(index: int, *launchers: Launcher) -> list[list[AnyRun]]:
+    """For each of jobs alike, run `index` and a few others of its chunk, which cost nothing more.
 
     It is in the same lane of the same compiled program, and so agrees to the last bit.
     """
+    job = launchers[0].job
     if not 0 <= whole_number("index", index, least=0) < job.runs:
         raise ValueError(f"index must be below the number of runs, {job.runs}, got {index}.")
     first = index - index % job.chunk
     others = range(min(job.chunk, job.runs - first, _WATCHED))
     lanes = list(dict.fromkeys([index - first, *others]))[:_WATCHED]
     indices = np.tile(np.arange(first, first + job.chunk), jax.device_count())
-    runs = jax.tree.map(
-        lambda rows: np.asarray(rows.addressable_data(0)), _launcher(job, lanes)(indices)()[1]
-    )
-    return [
-        with_world(
-            jax.device_put(jax.tree.map(operator.itemgetter(i), runs)),
-            job.experiment,
-            _keys_of(job.key, first + lane)[1],
-        )
-        for i, lane in enumerate(lanes)
-    ]
+
+    def picked(launcher: Launcher, outputs: Outputs) -> list[AnyRun]:
+        runs = jax.tree.map(lambda rows: np.asarray(rows.addressable_data(0)), outputs[1])
+        rows = lanes if launcher.watches_all else range(len(lanes))
+        return [
+            with_world(
+                jax.device_put(jax.tree.map(operator.itemgetter(row), runs)),
+                launcher.job.experiment,
+                _keys_of(job.key, first + lane)[1],
+            )
+            for row, lane in zip(rows, lanes, strict=True)
+        ]
+
+    return list(map(picked, launchers, in_order(one._launch(indices, lanes) for one in launchers)))
 
 
 def _keys_of(key: PRNGKeyArray, index: int | Array) -> PRNGKeyArray:
     """The keys of a run's start, and of the run."""
     return jax.random.split(jax.random.fold_in(key, index))
-
-
-def _launcher(job: Job, watched: list[int]) -> Callable[[np.ndarray], Launch]:
-    """For the indices of some runs, a function that any thread may call to compute them."""
-    mesh, drawn = device_mesh(), isinstance(job.starts, Pieces)
-    whole = job.experiment, jax.random.key_data(job.key), job.starts if drawn else None
-    shared = place(mesh, PartitionSpec(), (*whole, np.resize(watched, _WATCHED).astype(np.int32)))
-    compiled = None
-
-    def prepare(indices: np.ndarray) -> Launch:
-        nonlocal compiled
-        given = None if drawn else job.starts[np.minimum(indices, len(job.starts) - 1)]
-        lanes = place(mesh, PartitionSpec("runs"), (indices.astype(np.int32), given))
-        key_kind = str(jax.random.key_impl(job.key))
-        compiled = compiled or _sharded(mesh).lower(shared, lanes, key_kind).compile()
-        return functools.partial(launch, compiled, lanes)
-
-    def launch(program: jax.stages.Compiled, lanes: tuple) -> tuple[Figures, AnyRun]:
-        figures, watched_runs, found = program(shared, lanes)
-        if drawn and not np.all(np.asarray(found)):
-            raise ValueError(EMPTY_MESSAGE)
-        return figures, watched_runs
-
-    return prepare
 
 
 @functools.cache

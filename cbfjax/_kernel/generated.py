@@ -39,6 +39,7 @@ XLA_FFI_Error *cbfjax_handler(XLA_FFI_CallFrame *frame) {{
 }}
 """
 _libraries: dict[str, ctypes.CDLL] = {}
+_sources: dict[str, str] = {}
 _targets: weakref.WeakKeyDictionary[core.Jaxpr, dict[tuple, str]] = weakref.WeakKeyDictionary()
 
 
@@ -68,7 +69,7 @@ def target_for(jaxpr: core.Jaxpr, batches: Batches, known: Known) -> str:
             count=" * ".join(f"sizes[{k}]" for k in range(len(batches))),
             body=check_fit(c_batch(jaxpr, rows, dict(known), has_avx2())).text,
         )
-        made[batches, known] = _registered(source)
+        made[batches, known] = register(source)
     return made[batches, known]
 
 
@@ -83,11 +84,17 @@ def _row(mapped: tuple[bool, ...]) -> str | None:
     return own
 
 
-def _registered(source: str) -> str:
+def sources_in(program: str) -> list[str]:
+    """What another process must `register` before it can load this lowered program."""
+    return [source for name, source in list(_sources.items()) if name in program]
+
+
+def register(source: str) -> str:
     name = "cbfjax_" + hashlib.sha256(source.encode()).hexdigest()[:32]
     if name not in _libraries:
         library = load(f"/* jaxlib {jax.lib.__version__} */\n{source}", "-I", jax.ffi.include_dir())
         # A name can be given to one function only, and threads may race to here.
         handler = _libraries.setdefault(name, library).cbfjax_handler
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+        _sources[name] = source
     return name

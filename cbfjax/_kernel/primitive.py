@@ -20,9 +20,11 @@ from .._codegen import KERNEL, Unsupported
 from .blocks import Flat
 from .generated import Batches, Known, target_for
 from .masking import iterates, masked
+from .operations import equations
 from .rules import Rule, product_as_sum
 
-FEWEST_ROWS = 64  # for generated C
+_FEWEST_ROWS = 64  # for generated C
+_LARGE = 4000  # operations, from which C compiles sooner than XLA, and so serves any batch
 
 _kernel = core.Primitive(KERNEL)
 _kernel.multiple_results = True
@@ -120,6 +122,10 @@ def _batch(operands: tuple, axes: tuple, *, batches: Batches, **params: Any) -> 
     return outputs, [0] * len(outputs)
 
 
+def _suits_c(rows: int, jaxpr: core.Jaxpr, batches: Batches) -> bool:
+    return rows >= _FEWEST_ROWS or (bool(batches) and sum(1 for _ in equations(jaxpr)) >= _LARGE)
+
+
 def _lower_for_cpu(context: Any, *operands: Any, **params: Any) -> Any:
     # XLA could spread a batch over several devices, and a native call cannot talk to the others.
     axes = context.module_context.axis_context
@@ -134,7 +140,7 @@ def _lower_for_cpu(context: Any, *operands: Any, **params: Any) -> Any:
     rows = math.prod(context.avals_out[0].shape[: len(params["batches"])]) if has_work else 0
     # An exported program must run in a process that has none of our code.
     exported = context.module_context.lowering_parameters.for_export
-    if form is _native and rows >= FEWEST_ROWS and not exported:
+    if form is _native and not exported and _suits_c(rows, params["jaxpr"], params["batches"]):
         with contextlib.suppress(Unsupported):
             target = target_for(params["jaxpr"], params["batches"], params["known"])
             return jax.ffi.ffi_lowering(target)(context, *operands)

@@ -13,6 +13,7 @@ from .._filter import Gains, SafetyFilter
 from .._filter.filter import with_safe_set
 from .._fleet import Fleet
 from .._geometry import Region
+from .._memo import remembered
 from .._safe_set import SafeSet
 from .._setpoint import SetpointFilter
 from .._store import load_filter
@@ -64,7 +65,8 @@ def read_filter(
             raise ValueError('filter.braking needs gamma too. rule = "bounded" chooses both.')
         else:
             options |= table.given(str, "rule")
-            filt = design(system, region, uncertainty=world if designs else None, **options)
+            stated = world if designs else None
+            filt = remembered(design, system, region, uncertainty=stated, **options)
         gains = dataclasses.replace(filt.gains, **table.given(float, *_GAINS))
         filt = dataclasses.replace(filt, gains=gains)
         return SetpointFilter(filt, **guard) if guard else filt

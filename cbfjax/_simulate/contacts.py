@@ -1,5 +1,6 @@
 """How near a run comes to things, measured against where they really are."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._constraints.nearest import between_segments, coordinates, inner
+from .._kernel import in_kernel_differentiable
 from .._linalg import norm
 from .._safe_set.states import States
 from .._setpoint.smoothing import foreseen, window_around
@@ -46,7 +48,7 @@ def nearness_along(
             hard = states.seeing(_without_speed_bound(seen)).clearance(q, v)
             return whole, hard, _rests(experiment, states, v)
 
-        whole, hard, rests = each(own)(q, v)
+        whole, hard, rests = each(functools.partial(in_kernel_differentiable, own))(q, v)
         if experiment.radius is not None:
             places = coordinates(layout.position(q))
             apart = _least_gaps([c[:, None] - c[None] for c in places], experiment.radius)

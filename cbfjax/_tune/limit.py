@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._design import design
 from .._evaluate.evaluation import evaluate_job
-from .._evaluate.job import make_job
+from .._evaluate.job import Launcher, make_job
 from .._filter import SafetyFilter
 from .._risk.estimate import risk_of
 from .._simulate import Uncertainty
@@ -95,9 +95,8 @@ def _risk_bound(
     runs = math.ceil(_EXPECTED / risk)
     if runs <= _MOST_RUNS:
         x0 = None if x0 is None else x0[np.arange(runs) % len(x0)]
-        return evaluate_job(
-            make_job(experiment, key, runs, x0, None), _CONFIDENCE
-        ).upper_bound, runs
+        launcher = Launcher(make_job(experiment, key, runs, x0, None))
+        return evaluate_job(launcher, _CONFIDENCE).upper_bound, runs
     job = make_job(experiment, key, None, x0, None)._replace(runs=_MOST_RUNS)
     found = risk_of(job, 2 * _CONFIDENCE - 1)
     return None if found.probability is None else found.interval[1], found.runs

@@ -1,0 +1,78 @@
+"""Compile a program while other work goes on, or load the one that an earlier command compiled."""
+
+import contextlib
+import secrets
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.sharding import Mesh
+
+from .._codegen import Unsupported, compiler
+from .._kernel.generated import register, sources_in
+from .._memo import Entry, entry_for
+
+Program = Callable[[], jax.stages.Compiled]  # it waits for the compiler
+
+
+def start_compiling(
+    function: jax.stages.Wrapped, mesh: Mesh, arrays: tuple, *static: Any, beside: bool = False
+) -> Program:
+    """`function(*arrays, *static)`. It is traced here, and compiled in a thread if `beside`."""
+    entry = _entry(function, arrays, static) if mesh.size == 1 else None
+    if entry is None:
+        lowered = function.lower(*arrays, *static)
+    elif (loaded := _load(entry, mesh, arrays)) is not None:
+        return lambda: loaded
+    else:
+        lowered = _under_new_name(lambda *given: function(*given, *static)).lower(*arrays)
+
+    def finish() -> jax.stages.Compiled:
+        compiled = lowered.compile()
+        if entry is not None:
+            with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+                results = jax.tree.map(lambda _: 0, lowered.out_info)
+                entry.write((sources_in(lowered.as_text()), serialize(compiled)[0], results))
+        return compiled
+
+    if not beside:
+        compiled = finish()
+        return lambda: compiled
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(finish)
+    pool.shutdown(wait=False)
+    return future.result
+
+
+def _under_new_name(function: Callable[..., Any]) -> jax.stages.Wrapped:
+    """So that it misses JAX's cache: a program loaded from there is serialised without its code."""
+    function.__name__ = f"runs_{secrets.token_hex(8)}"
+    return jax.jit(function)
+
+
+def _entry(function: Any, arrays: tuple, static: tuple) -> Entry | None:
+    leaves, structure = jax.tree.flatten(arrays)
+    try:
+        command = compiler()
+    except Unsupported:
+        command = ()
+    types = [repr(jax.typeof(leaf)) for leaf in leaves]
+    return entry_for(function.__qualname__, structure, types, static, command)
+
+
+def _load(entry: Entry, mesh: Mesh, arrays: tuple) -> jax.stages.Compiled | None:
+    if (kept := entry.read()) is None:
+        return None
+    (sources, code, results), device = kept, mesh.devices.item()
+    # A module survives pickling, but its tree structure does not.
+    structures = map(jax.tree.structure, ((arrays, {}), results))
+    try:
+        for source in sources:
+            register(source)
+        return deserialize_and_load(
+            code, *structures, backend=device.client, execution_devices=[device]
+        )
+    except (Unsupported, jax.errors.JaxRuntimeError):
+        return None
