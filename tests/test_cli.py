@@ -99,6 +99,14 @@ def test_a_safe_scenario_with_its_report(cli, tmp_path):
     assert certificate.returncode == 0 and json.loads(certificate.stdout)["verdict"] == "proved"
 
 
+def test_a_second_command_loads_its_programs_and_takes_new_numbers(cli, tmp_path, tmp_path_factory):
+    folder = tmp_path_factory.getbasetemp() / "cache/cbfjax/results"
+    first, kept = cli(*JOB, 200).stdout, set(folder.iterdir())
+    assert cli(*JOB, 200).stdout == first and json.loads(first)["violations"] > 0
+    (tmp_path / "case.toml").write_text(TEXT.replace("disturbance = 2.5", "disturbance = 0.01"))
+    assert json.loads(cli(*JOB, 200).stdout)["violations"] == 0 and set(folder.iterdir()) == kept
+
+
 def test_a_solver_that_is_cut_off_fails_the_run(cli, tmp_path):
     text = TEXT.replace("dt = 0.05", "dt = 0.05\nmax_iterations = 0").replace(
         "disturbance = 2.5", ""
