@@ -87,10 +87,6 @@ class Errors(NamedTuple):
         )
 
 
-def has_wrong_model(world: Uncertainty) -> bool:
-    return world.plant is not None or bool(world.spread)
-
-
 def check_bounded(world: Uncertainty, filt: SafetyFilter) -> None:
     check_uncertainty(world, filt.system, filt.dt)
     if world.lag or world.smoothing:
@@ -144,7 +140,7 @@ def _plant_errors(
     errors = Errors(
         disturbance, np.zeros(n), force, noise, each.sum(axis=0).max(axis=0), None, steps
     )
-    if not has_wrong_model(world):
+    if not world._has_wrong_model:
         return errors
 
     keys, inputs = jax.random.split(jax.random.key(0), _PLANTS), Sides.of(filt.inputs, m)

@@ -19,7 +19,7 @@ from .._stopping.brake import brake_rate
 from .._systems.uncertainty import Uncertainty
 from .certificate import ESTIMATED, PROVED, REFUTED, Claim, show
 from .effort import Effort, braking_bound, searched_effort
-from .errors import Errors, errors_of, has_wrong_model
+from .errors import Errors, errors_of
 from .extents import extents, most_taken
 from .hold import hostile_runs
 from .shape import top_speeds
@@ -99,13 +99,13 @@ def kinds_of(world: Uncertainty, errors: Errors) -> dict[str, Errors]:
     """For each kind that is there, the errors without it."""
     without = {
         "disturbance": (errors.disturbance.any(), {"disturbance": 0 * errors.disturbance}),
-        "model": (has_wrong_model(world), {"model": 0 * errors.model}),
+        "model": (world._has_wrong_model, {"model": 0 * errors.model}),
         "noise": (errors.noise.any(), {"noise": 0 * errors.noise}),
         "delay": (errors.steps > 0, {"steps": 0}),
         "missed": (errors.missed > 0, {"missed": 0}),
         "lag": (
             errors.lag is not None,
-            {"lag": None, "model": errors.model * has_wrong_model(world)},
+            {"lag": None, "model": errors.model * world._has_wrong_model},
         ),
     }
     return {name: errors._replace(**less) for name, (there, less) in without.items() if there}  # type: ignore[arg-type]
@@ -141,7 +141,7 @@ def _shortfall(filt: SafetyFilter, world: Uncertainty, errors: Errors, widths: n
     if bounds is not None and bounds.source is not None:
         noise = np.stack([bounds.position_noise, bounds.velocity_noise])
         # A search for the model's error varies a little with the speeds that it covers.
-        spare = 1.1 if has_wrong_model(world) or filt._drifts else 1 + 1e-6
+        spare = 1.1 if world._has_wrong_model or filt._drifts else 1 + 1e-6
         covered = np.all(errors.push <= spare * bounds.push) and np.all(
             errors.noise <= 1.000001 * noise
         )

@@ -13,7 +13,7 @@ from .._systems.builtin import DoubleIntegrator
 from .._systems.uncertainty import Uncertainty
 from .._systems.wheels import Wheeled
 from .certificate import ESTIMATED, PROVED, REFUTED, Claim
-from .errors import errors_of, has_wrong_model
+from .errors import errors_of
 from .extents import extents
 from .hold import hostile_runs
 from .robustness import kinds_of, sensing_claim
@@ -29,7 +29,7 @@ def stand_in(
     if not np.isfinite(widths).all():
         raise ValueError("A wheeled robot needs limits on both components of its velocity.")
     safe_set = SafeSet(space, 1e-9, 1e-9, Box(-widths, widths))
-    if world is not None and has_wrong_model(world):
+    if world is not None and world._has_wrong_model:
         raise ValueError(
             "On wheels, a wrong model bends the arc itself, and no margin is derived for that. "
             "Give a larger stand_off, and measure the result with evaluate."

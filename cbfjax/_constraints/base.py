@@ -52,13 +52,7 @@ class Constraint(eqx.Module):
 
     def rows(self, now: Iterate) -> list[QpConstraint]:
         """Conditions on the input, linear in it, that the brake satisfies."""
-
-        def margins(reach: Array, time: Array) -> Array:
-            return self.margins(now.ahead._replace(reach=reach, time=time))
-
-        by_end, by_time = jax.jacfwd(margins, (0, 1))(now.ahead.reach, now.ahead.time)
-        values = BarrierValues(self.margins(now.braked), self.margins(now.ahead), norm(by_end))
-        return rows_along(now, norm, values, by_end, by_time)
+        return rows_along(now, norm, *_linearised(self, now))
 
     def _at(self, now: OperatingPoint) -> LocalConstraint:
         """Its form for one call, with the work done that all iterates share."""
@@ -90,6 +84,17 @@ class Constraint(eqx.Module):
         return {f"the margins of {type(self).__name__} cover the whole segment": "unknown"}
 
 
+def _linearised(one: Constraint, now: Iterate) -> tuple[BarrierValues, Array, Array]:
+    """Its margins, and their slopes by the segment's end and by its time."""
+
+    def margins(reach: Array, time: Array) -> Array:
+        return one.margins(now.ahead._replace(reach=reach, time=time))
+
+    by_end, by_time = jax.jacfwd(margins, (0, 1))(now.ahead.reach, now.ahead.time)
+    values = BarrierValues(one.margins(now.braked), one.margins(now.ahead), norm(by_end))
+    return values, by_end, by_time
+
+
 class _ByMargins(LocalConstraint):
     constraint: Constraint
 
@@ -98,10 +103,10 @@ class _ByMargins(LocalConstraint):
 
     def guard(self, now: Iterate) -> Verdict:
         margins = self.constraint.margins
-        values = BarrierValues(margins(now.braked), margins(now.ahead))
         if now.stopping.is_uncertain:  # As in the rows: a push hardly moves the segment's start.
-            by_end = jax.jacfwd(lambda reach: margins(now.ahead._replace(reach=reach)))
-            values = values._replace(lever=norm(by_end(now.ahead.reach)))
+            values = _linearised(self.constraint, now)[0]
+        else:
+            values = BarrierValues(margins(now.braked), margins(now.ahead))
         # The hold's arc cuts the corner between the two segments by at most this much.
         cut = norm(now.acceleration * now.dt**2 / 8)
         clear = (jnp.minimum(margins(now.segment), values.after) >= cut) | (values.before < 0)

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._certify.effort import searched_effort
-from .._certify.errors import Errors, errors_of, has_wrong_model
+from .._certify.errors import Errors, errors_of
 from .._certify.extents import extents
 from .._certify.shape import deepest_shrink, top_speeds
 from .._certify.survey import Survey
 from .._filter import Gains, SafetyFilter
+from .._filter.filter import with_safe_set
 from .._filter.guarded import SHORT_HOLD
 from .._geometry import cell_boxes, widest_margin
 from .._limits import Ball, Limits, scaled
-from .._safe_set import SafeSet
 from .._sides import Sides
 from .._stopping.bounds import NOISE_DRIFT
 from .._systems.multirotor import Multirotor
@@ -61,7 +61,7 @@ def plan_for(base: SafetyFilter, world: Uncertainty | None, share: float = 1.0) 
     is_point = base.system._point_mass is not None or type(base.system) is Multirotor
     if not len(Sides.of(base.inputs, base.system.m).available):
         return _unlimited(base, world, share)
-    if is_point and (world is None or not has_wrong_model(world)):
+    if is_point and (world is None or not world._has_wrong_model):
         plan = _for_point(base, world, share)
         _check_drag(base, plan)
         return plan
@@ -72,9 +72,8 @@ def _check_drag(base: SafetyFilter, plan: Plan) -> None:
     """To stop along a straight line, the inputs must balance the drag across it."""
     if not isinstance(base.system, Multirotor) or base.system.drag is None:
         return
-    safe_set = SafeSet(base.safe_set.region, plan.gamma, 1e-9, plan.velocity, plan.braking)
+    filt = with_safe_set(base, gamma=plan.gamma, velocity=plan.velocity, braking=plan.braking)
     reserve = None if plan.errors is None else plan.errors.reserve(plan.gamma, base.dt or 0.0)
-    filt = dataclasses.replace(base, safe_set=safe_set)
     if not (effort := searched_effort(filt, jax.random.key(0), reserve=reserve)).is_met:
         raise Unmet(
             f"The drag at top speed is too strong: to brake along a line needs {effort}. "
@@ -197,7 +196,7 @@ def _by_search(base: SafetyFilter, world: Uncertainty | None, share: float) -> P
         return found, errors, calm
 
     best: tuple[Braking, Errors, float] | None = None
-    for caution in _CAUTIONS if has_wrong_model(world) else (1.0,):
+    for caution in _CAUTIONS if world._has_wrong_model else (1.0,):
         if best is not None and best[0].time <= nominal.time / caution:
             break
         found, errors, calm = under(caution)

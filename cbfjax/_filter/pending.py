@@ -100,7 +100,7 @@ def check_path(filt: BaseFilter, x: Array, path: Array, obstacles: Obstacles | N
         time, span = jnp.maximum(number - 1, 0) * dt / 2, jnp.minimum(number, 1) * dt / 2
         then = None if obstacles is None else obstacles._later(time)
         if then is not None and filt._lag is not None:
-            then = then._moved(jnp.minimum(number, 1) * jnp.max(filt._lag.times))
+            then = then._moved(jnp.minimum(number, 1) * filt._lag.longest)
         for one in states.seeing(then).constraints:
             if isinstance(one, Avoid) and one._sees:
                 rests = states.stopping.is_at_rest(chord.time, dt)

@@ -144,7 +144,7 @@ class RollingStates(States):
 
 def lag_of(stopping: Stopping) -> Array | float:
     """For how long a robot that is not accelerating rolls on before its brake counts."""
-    return 0.0 if stopping.lag is None else jnp.max(stopping.lag.times)
+    return 0.0 if stopping.lag is None else stopping.lag.longest
 
 
 def reference_point(region: Region, dtype: Any) -> Inside:

@@ -93,13 +93,13 @@ class Arcs(eqx.Module):
 
     def leading(self, x: Array, acting: Array, lag: Lag) -> Float[Array, " 5"]:
         """The state a lag farther along the present arc. In a steady turn it rolls exactly."""
-        (pose, v), time = self.system.layout.split(x), jnp.max(lag.times)
+        (pose, v), time = self.system.layout.split(x), lag.longest
         ahead = rolled(pose, time * v[0], time * self.system._turn_rate(v))
         return self.system.layout.join(ahead, v + time * acting)
 
     def sideslip(self, v: Array, lag: Lag) -> Array:
         """How fast the leading pose can move sideways, while the curvature changes."""
-        time = jnp.maximum(jnp.max(lag.times), 1e-9)
+        time = jnp.maximum(lag.longest, 1e-9)
         changes = lag.coasting, lag.coasting * np.array([1, -1], v.dtype)
         skews = [self.system._turn(v, v + change, time).skew for change in changes]
         return time**2 / 2 * jnp.maximum(*skews)

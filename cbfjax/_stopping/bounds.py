@@ -41,8 +41,8 @@ class UncertaintyBounds(eqx.Module):
         """Whether the next state can differ from the predicted one. It is known under a trace."""
         if (world := self.source) is None or self.is_exact:
             return False
-        errors = world.disturbance, world.noise, world.plant, self.lag
-        return bool(world.spread) or any(one is not None for one in errors)
+        errors = world.disturbance, world.noise, self.lag
+        return world._has_wrong_model or any(one is not None for one in errors)
 
     @property
     def longest_hold(self) -> float:

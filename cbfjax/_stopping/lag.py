@@ -23,6 +23,10 @@ class Lag(eqx.Module):
         return self.times if self.smoothing is None else self.times + self.smoothing
 
     @property
+    def longest(self) -> Float[Array, ""]:
+        return jnp.max(self.times)
+
+    @property
     def acting_shape(self) -> tuple[int, ...]:
         """With smoothing, a second row holds the smoothed command."""
         return self.times.shape if self.smoothing is None else (2, *self.times.shape)

@@ -110,6 +110,10 @@ class Uncertainty(eqx.Module):
         self.obstacle_error = checked_error(obstacle_error)
 
     @property
+    def _has_wrong_model(self) -> bool:
+        return self.plant is not None or bool(self.spread)
+
+    @property
     def _is_only_in_obstacles(self) -> bool:
         """Then the robot itself is known, and its brake proves all that it does without this."""
         own, alone = (jax.tree.structure(one) for one in (self, Uncertainty(obstacle_error=0.0)))

@@ -194,3 +194,5 @@ def test_the_starter_for_a_generated_arm_holds_its_scene(tmp_path, in_folder):
     }
     upright, leaning = ([0, lift, 0.1, 0, 0, 0.02, 0.02] for lift in (0, 1))
     assert at_rest(scenario.filter, leaning) < 0 < at_rest(scenario.filter, upright)
+    result = cj.evaluate(scenario.filter, scenario.policy, runs=8, chunk=8, **scenario.options)
+    assert result.unsafe == 0 and result.min_clearance < 0.05
