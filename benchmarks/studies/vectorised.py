@@ -86,6 +86,13 @@ def measured(filt, batches):
     return np.array([*np.mean([out[1] for out in outs], axis=0), 1e6 * seconds]), outs[-1][0][0]
 
 
+def hardest(filt, batches):
+    """The waits of each batch's hardest state alone, which no way of batching can go below."""
+    jaxpr = jax.make_jaxpr(filt)(*(rows[0] for rows in batches[0]))
+    waits = jax.jit(lambda rows: lax.map(lambda row: closed(jaxpr, *row)[1][0], rows))
+    return np.mean([waits(one).max() for one in batches])
+
+
 def main():
     filt = among_obstacles()
     starts = filt.safe_set.sample(jax.random.key(0), 1024)
@@ -97,6 +104,7 @@ def main():
         bare, expected = measured(filt, batches)
     for name, figures in ("masked", ours), ("a bare vmap", bare):
         print("  {:<12}{:,.0f} waits, {:,.0f} operations, {:.1f} µs a state".format(name, *figures))
+    print(f"  the hardest state of a batch needs {hardest(filt, batches):.0f} waits by itself")
     np.testing.assert_allclose(answers, expected, atol=1e-9)
     names = "waits", "operations", "CPU time"
     return all(
