@@ -28,7 +28,7 @@ if _typing.TYPE_CHECKING:
     from ._systems.obstacles import Obstacles
     from ._tune import Loss, tune
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Ball",
     "Body",

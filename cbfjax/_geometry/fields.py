@@ -43,7 +43,7 @@ class Source(NamedTuple):
 
 class Fields(Jittable):
     normals: Float[Array, "rows n"]
-    offsets: Float[Array, "rows"]
+    offsets: Float[Array, " rows"]
     cells: Cells = eqx.field(static=True)
     frame: Frame | None = eqx.field(static=True, default=None)
     _grid: Grid | None = eqx.field(static=True, default=None)

@@ -18,8 +18,8 @@ _FEW_FACES = 256
 
 
 def unit_rows(
-    normals: Float[Array, "rows n"], offsets: Float[Array, "rows"]
-) -> tuple[Float[Array, "rows n"], Float[Array, "rows"]]:
+    normals: Float[Array, " rows n"], offsets: Float[Array, " rows"]
+) -> tuple[Float[Array, " rows n"], Float[Array, " rows"]]:
     """Scale rows to unit normals, with finite gradients where a normal is zero."""
     squares = jnp.sum(normals * normals, axis=1)
     zero = squares == 0
@@ -54,7 +54,7 @@ def cell_faces(region: Fields) -> tuple[Float[Array, "C F n"], Float[Array, "C F
     return _faces(region, _rows(region))
 
 
-def nearby_cells(region: Fields, q: Float[Array, "n"]) -> Int32[Array, "L"] | None:
+def nearby_cells(region: Fields, q: Float[Array, " n"]) -> Int32[Array, " L"] | None:
     """Every cell that can contain q, padded by repetition; None if the region has no grid.
 
     If the leaves were replaced, all cells are scanned for the L that hold q best.
@@ -81,7 +81,7 @@ def _is_same(leaf: Array, original: np.ndarray) -> bool | Bool[Array, ""]:
         return jnp.all(leaf.astype(jnp.float32) == original)
 
 
-def _depths(normals: Array, offsets: Array, q: Float[Array, "n"]) -> Float[Array, " C"]:
+def _depths(normals: Array, offsets: Array, q: Float[Array, " n"]) -> Float[Array, " C"]:
     normals, offsets = normals.astype(q.dtype), offsets.astype(q.dtype)
     if len(q) > _UNROLLED or offsets.shape[1] > _UNROLLED:
         return jnp.min(jnp.sum(normals * q[None, None, :], axis=-1) + offsets, axis=1)
@@ -89,7 +89,7 @@ def _depths(normals: Array, offsets: Array, q: Float[Array, "n"]) -> Float[Array
     return functools.reduce(jnp.minimum, list(heights.T))
 
 
-def _scan(region: Fields, q: Float[Array, "n"], count: int) -> Int32[Array, " count"]:
+def _scan(region: Fields, q: Float[Array, " n"], count: int) -> Int32[Array, " count"]:
     """The deepest cells. XLA reserves memory even for an untaken branch, so this uses little."""
     slots = jnp.arange(count, dtype=jnp.int32)
 
@@ -103,7 +103,7 @@ def _scan(region: Fields, q: Float[Array, "n"], count: int) -> Int32[Array, " co
     return jax.lax.scan(keep, (slots, jnp.full(count, -jnp.inf, q.dtype)), cells)[0][0]
 
 
-def margin(region: Fields, q: Float[Array, "n"]) -> Float[Array, ""]:
+def margin(region: Fields, q: Float[Array, " n"]) -> Float[Array, ""]:
     few = padded_rows(region.cells).size <= _FEW_FACES
     listed, undefined = None if few else nearby_cells(region, q), jnp.isnan(q).any()
 

@@ -62,12 +62,12 @@ class GuardedRun(eqx.Module):
     xs: Float[Array, "samples *robots 2n"]
     us: Float[Array, "samples *robots m"]
     u_noms: Float[Array, "samples *robots m"]
-    statuses: Int[Array, "samples *robots"]
-    margins: Float[Array, "samples *robots"]
+    statuses: Int[Array, " samples *robots"]
+    margins: Float[Array, " samples *robots"]
     safe: Bool[Array, ""]
-    clearances: Float[Array, "samples *robots"]
-    guards: Float[Array, "samples *robots"]
-    nearest: Int[Array, "samples *robots"]
+    clearances: Float[Array, " samples *robots"]
+    guards: Float[Array, " samples *robots"]
+    nearest: Int[Array, " samples *robots"]
     obstacles: Scene | None = None
     radius: Array | None = None
 
