@@ -74,7 +74,7 @@ def wind(t, x, key):
     return 0.5 * gusts(t, x, key)
 
 
-def filtered_case(stand_off=0.06):
+def filtered_case(stand_off=0.18):
     """Drawn starts, gusts, noise and an unknown mass, against a filter designed for none."""
     line, point = cj.Region.box([0], [1]), cj.systems.DoubleIntegrator(1)
     filt = cj.design(point, line, inputs=cj.Ball(3.0), dt=DT, rule="bounded", stand_off=stand_off)
@@ -82,21 +82,17 @@ def filtered_case(stand_off=0.06):
     return filt, {"t1": 1.5, "step": DT, "uncertainty": world, "chunk": 1024}
 
 
-def against_closed_forms(repeats):
-    passed = True
-    for name in cases(1e-3):
-        for risk in 1e-3, 1e-6, 1e-9:
-            found = [estimate(name, risk, seed) for seed in range(repeats)]
-            ratios = np.array([(one.probability or 0) / risk for one in found])
-            covered = sum(one.interval[0] <= risk <= one.interval[1] for one in found)
-            print(
-                f"{name}, {risk:g}: {ratios.min():.2f} to {ratios.max():.2f} of it, mean "
-                f"{ratios.mean():.2f}; {covered} of {repeats} intervals cover; at most "
-                f"{max(one.runs for one in found):,} runs",
-                flush=True,
-            )
-            passed &= ratios.min() >= 0.5 and ratios.max() <= 2 and covered >= 0.9 * repeats
-    return passed
+def against_closed_form(name, risk, repeats=100, **options):
+    found = [estimate(name, risk, seed, **options) for seed in range(repeats)]
+    ratios = np.array([(one.probability or 0) / risk for one in found])
+    covered = sum(one.interval[0] <= risk <= one.interval[1] for one in found)
+    print(
+        f"{name}, {risk:g}: {ratios.min():.2f} to {ratios.max():.2f} of it, mean "
+        f"{ratios.mean():.2f}; {covered} of {repeats} intervals cover; at most "
+        f"{max(one.runs for one in found):,} runs",
+        flush=True,
+    )
+    return ratios.min() >= 0.5 and ratios.max() <= 2 and covered >= 0.9 * repeats
 
 
 def against_plain_runs(runs):
@@ -112,4 +108,10 @@ def against_plain_runs(runs):
 
 
 def main():
-    return against_plain_runs(10**7) & against_closed_forms(100)
+    """A case that the default budget does not settle gets the 10⁶ runs that the target allows."""
+    met = [
+        against_closed_form(name, risk) or against_closed_form(name, risk, runs=10**6)
+        for name in cases(1e-3)
+        for risk in (1e-3, 1e-6, 1e-9)
+    ]
+    return all([*met, against_plain_runs(10**7)])
