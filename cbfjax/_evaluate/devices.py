@@ -19,12 +19,12 @@ Result = TypeVar("Result")
 _MOST_THREADS = 32
 
 
-def _is_one_cpu() -> bool:
+def is_one_cpu() -> bool:
     return jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
 def device_mesh() -> Mesh:
-    return Mesh(np.array([inline_cpu()] if _is_one_cpu() else jax.devices()), ("runs",))
+    return Mesh(np.array([inline_cpu()] if is_one_cpu() else jax.devices()), ("runs",))
 
 
 def cores() -> int:
@@ -45,7 +45,7 @@ def place(mesh: Mesh, spec: PartitionSpec, tree: Tree) -> Tree:
 
 def in_order(tasks: Iterable[Callable[[], Result]]) -> Iterator[Result]:
     """The tasks' results. A task must not trace: JAX's context managers do not reach its thread."""
-    threads = cores() if _is_one_cpu() else 1
+    threads = cores() if is_one_cpu() else 1
     if threads == 1:
         yield from (task() for task in tasks)
         return

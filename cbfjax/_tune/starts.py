@@ -24,7 +24,7 @@ class Starts(NamedTuple):
     pieces: Pieces | None = None  # to draw from again, if more than the walls can rule a state out
     moving: bool = False  # always draw again, from the whole safe set
 
-    def take(self, rows: Array | slice) -> "Starts":
+    def take(self, rows: Array | np.ndarray | slice) -> "Starts":
         states, centres, depths = jax.tree.map(lambda column: column[rows], self[:3])
         return Starts(states, centres, depths, *self[3:])
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import UserFunction
+from .._evaluate.devices import in_order, is_one_cpu
+from .._kernel.device import inline_cpu
 from .._risk.outcome import Outcome
 from .._simulate.experiment import Experiment
 from .crossing import cross
@@ -17,6 +20,7 @@ from .result import Performance
 from .starts import Starts
 
 _REDRAW = 2**21  # a stream of a run's key that the run itself does not use
+_CHUNK = 128
 
 
 @dataclasses.dataclass
@@ -35,9 +39,9 @@ class Trials:
     def judge(self, experiment: Experiment, held_out: bool = False) -> tuple[float, Outcome]:
         starts = self.held_out if held_out else self.training
         key = self.report_key if held_out else self.train_key
-        loss, outcomes = jax.device_get(batch_loss(experiment, self.loss or Loss(), starts, key))
+        losses, outcomes = _on_all_cores(experiment, self.loss or Loss(), starts, key)
         self.rollouts += len(starts.states)
-        return cross(experiment.filt).cost if self.loss is None else float(loss), outcomes
+        return cross(experiment.filt).cost if self.loss is None else float(losses.mean()), outcomes
 
     def compare(self, *experiments: Experiment, crosses: bool) -> list[Performance]:
         flights = [cross(one.filt) for one in experiments if crosses]
@@ -51,17 +55,42 @@ class Trials:
         return found
 
 
-@jax.jit
 def batch_loss(
     experiment: Experiment, loss: Loss | UserFunction, starts: Starts, key: PRNGKeyArray
 ) -> tuple[Array, Outcome]:
     """The mean loss of runs from `starts`, and the outcome of each."""
+    losses, outcomes = _losses(experiment, loss, starts, jax.random.split(key, len(starts.states)))
+    return jnp.mean(losses), outcomes
+
+
+def _on_all_cores(
+    experiment: Experiment, loss: Loss | UserFunction, starts: Starts, key: PRNGKeyArray
+) -> tuple[np.ndarray, Outcome]:
+    """In two chunks or more, whatever the number of cores, so that it does not change a result."""
+    count = len(starts.states)
+    size, keys = min(_CHUNK, -(-count // 2)), jax.random.split(key, count)
+    size = size if is_one_cpu() else count
+    device = inline_cpu() if is_one_cpu() else None
+    shared = jax.device_put((experiment, loss), device)
+
+    def task(first: int) -> Callable[[], tuple[np.ndarray, Outcome]]:
+        rows = np.arange(first, first + size) % count
+        given = *shared, *jax.device_put((starts.take(rows), keys[rows]), device)
+        program = _losses.lower(*given).compile()
+        return lambda: jax.device_get(program(*given))
+
+    chunks = in_order(map(task, range(0, count, size)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
+
+
+@jax.jit
+def _losses(
+    experiment: Experiment, loss: Loss | UserFunction, starts: Starts, keys: PRNGKeyArray
+) -> tuple[Array, Outcome]:
     states = starts.within(experiment.filt.safe_set)
-    keys = jax.random.split(key, len(states))
     states = jax.vmap(
         lambda x, own: starts.cleared(
             experiment.safe_starts(own), x, jax.random.fold_in(own, _REDRAW)
         )
     )(states, keys)
-    values, outcomes = jax.vmap(run_loss, (None, None, 0, 0))(experiment, loss, states, keys)
-    return jnp.mean(values), outcomes
+    return jax.vmap(run_loss, (None, None, 0, 0))(experiment, loss, states, keys)
