@@ -41,11 +41,11 @@ def in_kernel(function: Callable[..., Out], *args: Any) -> Out:
     return jax.tree.unflatten(structure, call(*map(lax.stop_gradient, operands)))
 
 
-def in_kernel_differentiable(function: Callable[..., Out], *args: Any, loops: bool = False) -> Out:
-    """`function(*args)`, with its ordinary derivative. It `loops` if it repeats its kernels."""
+def in_kernel_differentiable(function: Callable[..., Out], *args: Any, nested: bool = False) -> Out:
+    """`function(*args)`, with its ordinary derivative. If `nested`, it takes in other kernels."""
     jaxpr, operands, structure, known = _trace(function, args)
     plain = functools.partial(evaluate, jaxpr)
-    if not (_is_enabled() and is_vetted(jaxpr, choosy=True, loops=loops)):
+    if not (_is_enabled() and is_vetted(jaxpr, choosy=True, nested=nested)):
         return jax.tree.unflatten(structure, plain(*operands))
     outputs = bind(jaxpr, *map(lax.stop_gradient, operands), known=known)
     return jax.tree.unflatten(structure, _changing_as(plain, outputs, operands))

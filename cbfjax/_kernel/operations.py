@@ -55,10 +55,10 @@ def objection(equation: core.JaxprEqn, choosy: bool) -> str | None:
     return None
 
 
-def is_vetted(jaxpr: core.Jaxpr, choosy: bool, loops: bool = False) -> bool:
+def is_vetted(jaxpr: core.Jaxpr, choosy: bool, nested: bool = False) -> bool:
     found = list(equations(jaxpr))
     names = {equation.primitive.name for equation in found}
     # Kernels run quicker one after the other than inside a third, unless that one iterates.
-    if choosy and KERNEL in names and not (loops or "while" in names):
+    if choosy and KERNEL in names and not (nested or "while" in names):
         return False
     return not jaxpr.effects and not any(objection(equation, choosy) for equation in found)

@@ -114,7 +114,7 @@ def integrate(
             end, _, _, _, result = solver.step(term, *arguments, state, False)
             return jnp.where(result == diffrax.RESULTS.successful, end[0], jnp.nan), end[1]
 
-        end = in_kernel_differentiable(solve, y, loops=held is None)
+        end = in_kernel_differentiable(solve, y, nested=held is None)
         margins = map(jnp.minimum, carry[2:], watch(experiment, y[0], end[0], step))
         return (*end, *margins), end[0][None] if experiment.watches_contacts else None
 

@@ -70,7 +70,10 @@ def acceleration(system: System, x: Array, u: Array) -> Float[Array, " n"]:
     return drift + matvec(gain, u)
 
 
-_compiled_acceleration = jax.jit(recomputed(acceleration))
+@jax.jit
+def _compiled_acceleration(system: System, x: Array, u: Array) -> Float[Array, " n"]:
+    """A kernel, since a batch of sines is several times quicker in generated C than in XLA."""
+    return in_kernel_differentiable(recomputed(acceleration), system, x, u, nested=True)
 
 
 def invert_mass(mass: Array, bias: Array) -> tuple[Array, Array]:
