@@ -38,7 +38,7 @@ _FOLDER: contextvars.ContextVar[Path | None] = contextvars.ContextVar("folder", 
 @contextlib.contextmanager
 def remembering() -> Iterator[None]:
     """Only the command line enters it: a program could have patched what the key takes as fixed."""
-    is_on = jax.config.jax_enable_compilation_cache
+    is_on = jax.config.values["jax_enable_compilation_cache"]
     token = _FOLDER.set(private_folder("results") if is_on else None)
     try:
         yield
@@ -60,7 +60,8 @@ class Entry(NamedTuple):
             contextlib.suppress(OSError, *_UNPICKLABLE),
             tempfile.TemporaryDirectory(dir=self.path.parent) as scratch,
         ):
-            write_sealed(draft := Path(scratch, "draft"), pickle.dumps(value))
+            _ValuePickler(data := io.BytesIO()).dump(value)
+            write_sealed(draft := Path(scratch, "draft"), data.getvalue())
             draft.replace(self.path)
 
 
@@ -74,7 +75,7 @@ def entry_for(*key: Any) -> Entry | None:
     pickler.fast = True  # Equal values give equal bytes, whether or not they are one object.
     try:
         pickler.dump((_installation(), settings, devices, jax.enable_x64.value, key))
-    except (ValueError, *_UNPICKLABLE):
+    except (OSError, ValueError, *_UNPICKLABLE):
         return None
     return Entry(folder / hashlib.sha256(data.getvalue()).hexdigest()[:40])
 
@@ -96,8 +97,19 @@ def remembered(function: Callable[..., Result], *args: Any, **options: Any) -> R
     return result
 
 
+class _ValuePickler(pickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        """A module survives pickling, but its tree structure loads broken."""
+        if isinstance(value, jax.tree_util.PyTreeDef):
+            return jax.tree.structure, (value.unflatten([0] * value.num_leaves),)
+        return NotImplemented
+
+
 class _KeyPickler(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, Path):  # a mesh, which is read only when it is needed
+            content = value.read_bytes() if value.is_file() else b""
+            return tuple, ((str(value), hashlib.sha256(content).digest()),)
         named = value if isinstance(value, type | types.FunctionType) else type(value)
         is_compiled = isinstance(value, types.BuiltinFunctionType)
         module = value.__module__ if is_compiled else named.__module__

@@ -77,6 +77,14 @@ def test_the_key_holds_the_source_the_settings_and_the_precision(folder, monkeyp
     assert len(entries | {entry_for(1)}) == 4
 
 
+def test_a_file_in_the_key_counts_by_what_it_holds(folder, tmp_path):
+    entries = {entry_for(mesh := tmp_path / "link.stl")}
+    for content in b"one", b"two", b"one":
+        mesh.write_bytes(content)
+        entries.add(entry_for(mesh))
+    assert len(entries) == 3 and None not in entries
+
+
 def test_a_call_that_warns_does_so_every_time(folder, monkeypatch):
     def noisy():
         warnings.warn("a pair is left out", stacklevel=1)
@@ -90,3 +98,18 @@ def test_a_call_that_warns_does_so_every_time(folder, monkeypatch):
 
 def test_a_program_keeps_nothing():
     assert entry_for(1) is None
+
+
+@pytest.mark.parametrize(
+    "name", ["crowd", "warehouse", "wind", pytest.param("panda_table", marks=pytest.mark.slow)]
+)
+def test_a_kept_design_is_the_same_filter(folder, tmp_path, name):
+    """A robot's second reading differs from its first in what it has cached, so there are three."""
+    found, kept = [], []
+    for _ in range(3):
+        filt = cj.load_scenario(name).filter
+        cj.save_filter(filt, tmp_path / "filter.json")
+        x = jnp.full(filt.system.layout.size, 0.3)
+        found.append(((tmp_path / "filter.json").read_text(), float(filt.safe_set.barrier(x))))
+        kept.append({path: path.stat().st_mtime_ns for path in folder.iterdir()})
+    assert found[0] == found[2] and kept[0] and kept[1] == kept[2]

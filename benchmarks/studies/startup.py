@@ -18,14 +18,16 @@ def seconds(name, folder):
     command, start = [sys.executable, "-m", "cbfjax", "run", name], time.perf_counter()
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     assert done.returncode in (0, 1) and done.stdout, done.stderr
-    return time.perf_counter() - start, len(list(Path(folder, "cbfjax").rglob("*")))
+    return time.perf_counter() - start, len(list(Path(folder, "cbfjax").rglob("*"))), done.stdout
 
 
 def main():
     slowest = slowest_cached = recompiled = 0
     for name in bundled():
         with tempfile.TemporaryDirectory() as folder:
-            (cold, before), (cached, after) = seconds(name, folder), seconds(name, folder)
+            cold, before, result = seconds(name, folder)
+            cached, after, again = seconds(name, folder)
+        assert again == result
         print(f"  {name:<14}cold {cold:5.1f} s, cached {cached:5.1f} s", flush=True)
         slowest, recompiled = max(slowest, cold), recompiled + after - before
         slowest_cached = max(slowest_cached, cached)

@@ -33,8 +33,8 @@ def start_compiling(
         compiled = lowered.compile()
         if entry is not None:
             with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
-                results = jax.tree.map(lambda _: 0, lowered.out_info)
-                entry.write((sources_in(lowered.as_text()), serialize(compiled)[0], results))
+                code, _, returned = serialize(compiled)
+                entry.write((sources_in(lowered.as_text()), code, returned))
         return compiled
 
     if not beside:
@@ -65,14 +65,11 @@ def _entry(function: Any, arrays: tuple, static: tuple) -> Entry | None:
 def _load(entry: Entry, mesh: Mesh, arrays: tuple) -> jax.stages.Compiled | None:
     if (kept := entry.read()) is None:
         return None
-    (sources, code, results), device = kept, mesh.devices.item()
-    # A module survives pickling, but its tree structure does not.
-    structures = map(jax.tree.structure, ((arrays, {}), results))
+    (sources, code, returned), device = kept, mesh.devices.item()
+    given = jax.tree.structure((arrays, {}))
     try:
         for source in sources:
             register(source)
-        return deserialize_and_load(
-            code, *structures, backend=device.client, execution_devices=[device]
-        )
+        return deserialize_and_load(code, given, returned, device.client, [device])
     except (Unsupported, jax.errors.JaxRuntimeError):
         return None

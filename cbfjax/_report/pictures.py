@@ -61,12 +61,20 @@ def paths_picture(
                         shapes.add_obstacles(ax, scene(runs[0].ts[k]), axes)
                     q = np.asarray(runs[0].xs)[k].reshape(-1, filt.system.layout.size)
                     shapes.add_robots(ax, body, q, axes)
-                    title += f", nearest at t = {float(runs[0].ts[k]):.3g} s"
+                    title += _moment(runs[0], k, is_filtered)
             xlim, ylim = ((lower[axis] - pad[axis], upper[axis] + pad[axis]) for axis in axes)
             ax.set(xlim=xlim, ylim=ylim)
+            if own[axes[0]].unit != own[axes[1]].unit:
+                ax.set_aspect("auto")
         ax.set_title(title)
     figure_legend(figure.axes)
     return _png(figure)
+
+
+def _moment(run: Any, k: int, is_filtered: bool) -> str:
+    """A person may walk into a robot that has stopped, which would otherwise look like a crash."""
+    is_kept = is_filtered and run.safe and np.min(run.clearances[k]) < 0
+    return f", {'touched at rest' if is_kept else 'nearest'} at t = {float(run.ts[k]):.3g} s"
 
 
 def body_picture(filt: SafetyFilter, run: AnyRun) -> bytes | None:

@@ -22,6 +22,7 @@ def descend(
     """The last iterate, and a row of `History` for each step."""
     filt, first = experiment.filt, extract(experiment, chosen)
     loss, training, steps = trials.loss, trials.training, trials.steps
+    assert loss is not None  # the time of a crossing is for a search
     bounds = find_bounds(filt, chosen)
     optimizer = optimizer or _default_optimizer(steps, list(chosen))
 
