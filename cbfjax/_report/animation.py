@@ -100,7 +100,8 @@ def as_gif(
             added.append(shapes.add_spheres(ax, qs[k], radius, view, colours[k]))
         return [*added, ax.scatter(qs[k, :, view[0]], qs[k, :, view[1]], s=9, c=colours[k])]
 
-    first, clock = moving(0), ax.set_title(" ", loc="right", color=INK, fontsize="medium")
+    # The layout can push the title of axes with a fixed aspect off the page, but not the figure's.
+    first, clock = moving(0), figure.suptitle("t", color=INK, fontsize="medium", alpha=0)
     figure_legend([ax], {"robot": Patch(color=BLUE), ACTED: Patch(color=ORANGE)})
     for artist in first:
         artist.remove()
@@ -109,8 +110,8 @@ def as_gif(
     background, images = canvas.copy_from_bbox(figure.bbox), []
     for frame, k in enumerate(shown):
         canvas.restore_region(background)
-        clock.set_text(f"t = {ts[k]:.2f} s")
-        ax.draw_artist(clock)
+        clock.set(text=f"t = {ts[k]:.2f} s", alpha=1)
+        figure.draw_artist(clock)
         for artist in moving(frame):
             ax.draw_artist(artist)
             artist.remove()
