@@ -1,7 +1,9 @@
 """Generated C against XLA, one kind of operation at a time, on ordinary and hostile numbers."""
 
+import contextlib
 import shutil
 import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +11,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from cbfjax._codegen import Unsupported, c_body, load, stored_type
+from cbfjax._codegen import Unsupported, c_body, check_fit, load, stored_type
 from cbfjax._kernel.generated import known_among
 from cbfjax._kernel.primitive import bind
 
@@ -234,3 +236,12 @@ def test_what_has_no_form_in_c_is_named():
     ]:
         with pytest.raises(Unsupported, match=message):
             c_body(jax.make_jaxpr(function)(jnp.eye(2)), ["x"], ["y"])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere a thread's stack is fixed")
+@pytest.mark.parametrize(("limit", "fits"), [(2**23, True), (2**21, False), (-1, False)])
+def test_code_takes_at_most_half_of_a_threads_stack(limit, fits, monkeypatch):
+    monkeypatch.setattr("resource.getrlimit", lambda _: (limit, limit))
+    body = c_body(jax.make_jaxpr(jnp.sin)(1.0), ["x"], ["y"])._replace(stack=2**21)
+    with contextlib.nullcontext() if fits else pytest.raises(Unsupported, match="bytes of stack"):
+        check_fit(body)

@@ -1,7 +1,7 @@
 """C from a jaxpr: interpreter → graph of arrays → schedule → printer → library."""
 
 from .interpreter import KERNEL, place_of
-from .library import check_fit, compiler, has_avx2, load
+from .library import check_fit, compiler, has_avx2, load, most_stack
 from .operations import Unsupported, c_type, literal, stored_type
 from .printer import Body
 from .source import c_batch, c_body
@@ -18,6 +18,7 @@ __all__ = [
     "has_avx2",
     "literal",
     "load",
+    "most_stack",
     "place_of",
     "stored_type",
 ]

@@ -30,8 +30,16 @@ _GCC = (
 _IF_KNOWN = (*_GCC, "-march=native"), ("-O2", "-march=native"), ("-O2",)
 _MOST_SECONDS = 600
 _MOST_STATEMENTS = 80_000
-# A thread has 8 MB on Linux, and 512 kB on macOS.
-MOST_STACK = 2**21 if sys.platform == "linux" else 2**18
+
+
+def most_stack() -> int:
+    """Half a thread's. That is 512 kB on macOS, and on Linux `ulimit -s`, or 2 MB if unlimited."""
+    if sys.platform != "linux":
+        return 2**18
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_STACK)[0]
+    return 2**20 if limit == resource.RLIM_INFINITY else min(limit // 2, 2**22)
 
 
 def compiler() -> tuple[str, ...]:
@@ -70,8 +78,8 @@ def has_avx2() -> bool:
 
 def check_fit(body: Body) -> Body:
     """Whether it may run in this process. An exported file is its user's to judge."""
-    if body.stack > MOST_STACK:
-        raise Unsupported(f"its C needs {body.stack:,} bytes of stack, past {MOST_STACK:,}")
+    if body.stack > (most := most_stack()):
+        raise Unsupported(f"its C needs {body.stack:,} bytes of stack, past {most:,}")
     if body.statements + body.constants // 10 > _MOST_STATEMENTS:
         raise Unsupported("its C would take longer to compile than it saves")
     return body

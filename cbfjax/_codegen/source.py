@@ -12,14 +12,12 @@ from .batch import BatchPrinter
 from .graph import Node, Read
 from .interpreter import run
 from .lanes import LanePrinter
-from .library import MOST_STACK
+from .library import most_stack
 from .operations import Unsupported, c_type
 from .printer import Body, Printer
 from .schedule import plans_for
 
 _MOST_NODES, _MOST_IN_A_BATCH = 2_000_000, 200_000
-# A larger function has long loops of its own, which a compiler vectorises with no lane idle.
-_MOST_IN_LANES = 25_000
 
 
 def c_body(
@@ -41,13 +39,13 @@ def c_body(
 
 
 def c_batch(
-    jaxpr: core.Jaxpr, rows: Sequence[str | None], known: Mapping[int, bytes], lanes: bool
+    jaxpr: core.Jaxpr, rows: Sequence[str | None], known: Mapping[int, bytes], most_in_lanes: int
 ) -> Body:
     """C that computes `count` rows of each `out[k]` from the `in[k]`, the constants coming first.
 
-    `rows[k]` is the row of `in[k]` to use, as C in `row`; or None if all share it. With `lanes`,
-    several rows are computed at once by AVX2's instructions, if the function suits that. The
-    values of the inputs that are `known` are built in.
+    `rows[k]` is the row of `in[k]` to use, as C in `row`; or None if all share it. Several rows
+    are computed at once by AVX2's instructions, for a function of at most `most_in_lanes`
+    operations. The values of the inputs that are `known` are built in.
     """
     g, names = Arrays(_MOST_IN_A_BATCH, batched=True), dict[Node, str]()
     avals: list[Any] = [var.aval for var in (*jaxpr.constvars, *jaxpr.invars)]
@@ -68,9 +66,9 @@ def c_batch(
     g.control("batch", g.constant(np.True_), [block])
     plans = plans_for(g.open[0], results)
     nodes = [node for plan in plans.values() for group in plan.groups for node in group.nodes]
-    if lanes and len(nodes) <= _MOST_IN_LANES and all(node.op != "bitcast" for node in nodes):
+    if len(nodes) <= most_in_lanes and all(node.op != "bitcast" for node in nodes):
         body = LanePrinter(plans, names, places, nodes).body(g.open[0])
-        if body.stack <= MOST_STACK:
+        if body.stack <= most_stack():
             return body
     return BatchPrinter(plans, names, places).body(g.open[0])
 

@@ -61,7 +61,7 @@ def _loop_of(jaxpr: core.Jaxpr) -> str:
         for kernel in _kernels(jaxpr):
             known = dict(kernel.params["known"])
             rows = [None if k in known else "row" for k in range(len(kernel.invars))]
-            check_fit(c_batch(kernel.params["jaxpr"], rows, known, lanes=False))
+            check_fit(c_batch(kernel.params["jaxpr"], rows, known, most_in_lanes=0))
     except Unsupported as error:
         return f"XLA: {error}"
     return "C"

@@ -10,7 +10,7 @@ import jax
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.sharding import Mesh
 
-from .._codegen import Unsupported, compiler
+from .._codegen import Unsupported, compiler, most_stack
 from .._kernel.generated import register, sources_in
 from .._memo import Entry, entry_for
 
@@ -59,7 +59,7 @@ def _entry(function: Any, arrays: tuple, static: tuple) -> Entry | None:
     except Unsupported:
         command = ()
     types = [repr(jax.typeof(leaf)) for leaf in leaves]
-    return entry_for(function.__qualname__, structure, types, static, command)
+    return entry_for(function.__qualname__, structure, types, static, command, most_stack())
 
 
 def _load(entry: Entry, mesh: Mesh, arrays: tuple) -> jax.stages.Compiled | None:

@@ -38,6 +38,9 @@ XLA_FFI_Error *cbfjax_handler(XLA_FFI_CallFrame *frame) {{
 {body}  return 0;
 }}
 """
+# Operations, for a few rows and for many. In lanes a whole arm's filter runs a fifth sooner, but
+# takes twice as long to compile.
+_MOST_IN_LANES, _MANY_ROWS = (25_000, 45_000), 256
 _libraries: dict[str, ctypes.CDLL] = {}
 _sources: dict[str, str] = {}
 _targets: weakref.WeakKeyDictionary[core.Jaxpr, dict[tuple, str]] = weakref.WeakKeyDictionary()
@@ -54,23 +57,24 @@ def known_among(constants: Sequence[Any]) -> Known:
     )
 
 
-def target_for(jaxpr: core.Jaxpr, batches: Batches, known: Known) -> str:
-    """The name that `ffi_call` knows it by. It serves any size of batch, and any filter's numbers.
+def target_for(jaxpr: core.Jaxpr, batches: Batches, known: Known, size: int) -> str:
+    """The name that `ffi_call` knows it by. It serves any filter's numbers, and other sizes too.
 
     Raises `Unsupported` with the reason if C is not the way.
     """
     compiler()
     made = _targets.setdefault(jaxpr, {})
-    if (batches, known) not in made:
+    in_lanes = _MOST_IN_LANES[size >= _MANY_ROWS] if has_avx2() else 0
+    if (key := (batches, known, in_lanes)) not in made:
         rows = [_row(mapped[::-1]) for mapped in zip(*batches, strict=True)]
         source = _HANDLER.format(
             inputs=len(rows),
             outputs=len(jaxpr.outvars),
             count=" * ".join(f"sizes[{k}]" for k in range(len(batches))),
-            body=check_fit(c_batch(jaxpr, rows, dict(known), has_avx2())).text,
+            body=check_fit(c_batch(jaxpr, rows, dict(known), in_lanes)).text,
         )
-        made[batches, known] = register(source)
-    return made[batches, known]
+        made[key] = register(source)
+    return made[key]
 
 
 def _row(mapped: tuple[bool, ...]) -> str | None:
