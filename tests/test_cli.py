@@ -9,8 +9,11 @@ import time
 from importlib import metadata
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
+
+import cbfjax as cj
 
 ROOT = Path(__file__).parents[1]
 TEXT = (ROOT / "tests/formats/version_1/scenario.toml").read_text()
@@ -104,7 +107,20 @@ def test_a_second_command_loads_its_programs_and_takes_new_numbers(cli, tmp_path
     first, kept = cli(*JOB, 200).stdout, set(folder.iterdir())
     assert cli(*JOB, 200).stdout == first and json.loads(first)["violations"] > 0
     (tmp_path / "case.toml").write_text(TEXT.replace("disturbance = 2.5", "disturbance = 0.01"))
-    assert json.loads(cli(*JOB, 200).stdout)["violations"] == 0 and set(folder.iterdir()) == kept
+    calm, case = json.loads(cli(*JOB, 200).stdout), cj.load_scenario(tmp_path / "case.toml")
+    key = jax.random.key(case.seed)
+    afresh = cj.evaluate(case.filter, case.policy, key=key, runs=200, **case.options)
+    assert calm["violations"] == afresh.violations != json.loads(first)["violations"]
+    assert calm["min_margin"] == pytest.approx(afresh.min_margin, abs=1e-9)
+    assert len(kept) >= 2 and set(folder.iterdir()) == kept
+
+
+@pytest.mark.slow
+def test_adaptive_steps_run_a_second_time(cli, tmp_path):
+    text = (ROOT / "cbfjax/_bundled/arm.toml").read_text().replace("step = 0.005", "chunk = 4")
+    (tmp_path / "case.toml").write_text(text.replace("t1 = 10.0", "t1 = 0.2"))
+    first, second = cli(*JOB, 4), cli(*JOB, 4)
+    assert first.stdout == second.stdout and json.loads(first.stdout)["runs"] == 4
 
 
 def test_a_solver_that_is_cut_off_fails_the_run(cli, tmp_path):

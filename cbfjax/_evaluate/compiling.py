@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from .._codegen import Unsupported, compiler, most_stack
 from .._kernel.generated import register, sources_in
 from .._memo import Entry, entry_for
+from .devices import is_one_cpu
 
 Program = Callable[[], jax.stages.Compiled]  # it waits for the compiler
 
@@ -21,7 +22,7 @@ def start_compiling(
     function: jax.stages.Wrapped, mesh: Mesh, arrays: tuple, *static: Any, beside: bool = False
 ) -> Program:
     """`function(*arrays, *static)`. It is traced here, and compiled in a thread if `beside`."""
-    entry = _entry(function, arrays, static) if mesh.size == 1 else None
+    entry = _entry(function, arrays, static) if is_one_cpu() else None
     if entry is None:
         lowered = function.lower(*arrays, *static)
     elif (loaded := _load(entry, mesh, arrays)) is not None:
@@ -31,10 +32,11 @@ def start_compiling(
 
     def finish() -> jax.stages.Compiled:
         compiled = lowered.compile()
-        if entry is not None:
+        # A call back to Python, as in diffrax's checks, cannot outlive its process.
+        if entry is not None and "callback" not in (text := lowered.as_text()):
             with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
                 code, _, returned = serialize(compiled)
-                entry.write((sources_in(lowered.as_text()), code, returned))
+                entry.write((sources_in(text), code, returned))
         return compiled
 
     if not beside:

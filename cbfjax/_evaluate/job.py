@@ -26,7 +26,7 @@ Outputs = tuple[Figures, AnyRun]
 
 MOST_RUNS = 2**31 - 2**24  # an index is an int32, and the last chunk is padded
 _WATCHED = 4  # the lanes of a chunk whose every sample is kept
-# A chunk this small keeps the samples of all its lanes, and so need not run again to be drawn.
+# A small chunk gives the samples of all its lanes, and a job of few samples keeps them to draw.
 _SMALL, _MOST_KEPT = 32, 2**18
 
 
@@ -87,7 +87,7 @@ class Launcher:
     def __init__(self, job: Job, beside: bool = False) -> None:
         self.job, self.mesh, self.is_drawn = job, device_mesh(), isinstance(job.starts, Pieces)
         self.watches_all = job.chunk <= _SMALL and job.chunk * job.experiment.samples <= _MOST_KEPT
-        self.latest: tuple[np.ndarray, Outputs] | None = None
+        self.kept: dict[bytes, Outputs] = {}
         whole = job.experiment, jax.random.key_data(job.key), job.starts if self.is_drawn else None
         self.whole = place(self.mesh, PartitionSpec(), whole)
         example = self._arguments(np.arange(job.chunk * self.mesh.size), [0])
@@ -122,12 +122,13 @@ class Launcher:
         program, arguments = self.program(), self._arguments(indices, watched)
 
         def launch() -> Outputs:
-            if (latest := self.latest) is not None and np.array_equal(latest[0], indices):
-                return latest[1]
+            if (kept := self.kept.get(indices.tobytes())) is not None:
+                return kept
             figures, runs, found = program(*arguments)
             if self.is_drawn and not np.all(np.asarray(found)):
                 raise ValueError(EMPTY_MESSAGE)
-            self.latest = (indices, (figures, runs)) if self.watches_all else None
+            if self.watches_all and self.job.runs * self.job.experiment.samples <= _MOST_KEPT:
+                self.kept[indices.tobytes()] = figures, runs
             return figures, runs
 
         return launch
