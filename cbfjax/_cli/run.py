@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import math
 import platform
 import shlex
 import time
@@ -62,7 +63,7 @@ def _evaluate(call: Invocation, launcher: Launcher) -> Evaluation:
     if out is not None:
         earlier = hosts.from_leader(lambda: folder.read_progress(out, job.runs, per_run).to_json())
         tally = Tally.from_json(earlier)
-    saving, fresh, saved_at = out is not None and hosts.is_leader(), [], time.monotonic()
+    saving, fresh, saved_at = out is not None and hosts.is_leader(), [], -math.inf
     with progress_bar(job.runs, "run", hosts.is_leader(), tally.runs) as bar:
         for indices, figures in launcher.compute(tally.runs):
             tally = tally.add(indices, figures)
