@@ -16,7 +16,7 @@ from .operations import BOOL, INDEX, c_type
 
 Refs = np.ndarray
 
-LONG = 12  # an axis from which a loop pays
+LONG = 8  # an axis from which a loop pays
 _BULKY, _SHORTEST = 100, 5  # an array of so many elements gets a loop even on so short an axis
 _MOST_COLUMNS = 32
 _SHIFT = 32
