@@ -72,6 +72,12 @@ def test_paths_have_units_a_legend_and_the_holds_in_which_the_filter_acted(ax):
     assert np.allclose(holds[:, 0], qs[10:20]) and np.allclose(holds[:, 1], qs[11:21])
 
 
+@pytest.mark.parametrize(("unit", "aspect"), [("m", 1), ("rad", "auto")])
+def test_only_axes_of_one_unit_share_a_scale(ax, unit, aspect):
+    cj.plot.region(ax, ROOM, labels=[("lift", "m"), ("other", unit)])
+    assert ax.get_aspect() == aspect
+
+
 def test_a_fleet_has_a_path_and_an_outline_for_each_robot(ax):
     qs = TS[:, None, None] * np.array([[1.0, 0], [0, 1], [-1, 0]])
     cj.plot.paths(ax, made_run(qs, radius=np.array([0.1, 0.2, 0.3])))

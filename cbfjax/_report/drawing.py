@@ -45,8 +45,9 @@ def region(
     if safe_set is not None and safe_set.constraints:
         _add_ruled_out(ax, safe_set, axes)
     ax.autoscale_view()
-    ax.set_aspect("equal")
-    _name(ax, positions(region.dim, labels, region), axes)
+    own = positions(region.dim, labels, region)
+    ax.set_aspect("equal" if len({own[axis].unit for axis in axes}) == 1 else "auto")
+    _name(ax, own, axes)
     legend(ax)
 
 

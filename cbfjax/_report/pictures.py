@@ -58,14 +58,12 @@ def paths_picture(
                 if body is not None and (scene is not None or body._is_footprint):
                     k = _nearest_sample(runs[0])
                     if scene is not None:
-                        shapes.add_obstacles(ax, scene(runs[0].ts[k]), axes)
+                        shapes.add_obstacles(ax, shapes.obstacles_at(scene, runs[0].ts[k]), axes)
                     q = np.asarray(runs[0].xs)[k].reshape(-1, filt.system.layout.size)
                     shapes.add_robots(ax, body, q, axes)
                     title += _moment(runs[0], k, is_filtered)
             xlim, ylim = ((lower[axis] - pad[axis], upper[axis] + pad[axis]) for axis in axes)
             ax.set(xlim=xlim, ylim=ylim)
-            if own[axes[0]].unit != own[axes[1]].unit:
-                ax.set_aspect("auto")
         ax.set_title(title)
     figure_legend(figure.axes)
     return _png(figure)
@@ -90,7 +88,7 @@ def body_picture(filt: SafetyFilter, run: AnyRun) -> bytes | None:
     if not views:
         return None
     figure = Figure(figsize=(9, 4.6), layout="constrained")
-    seen = None if scene is None else scene(run.ts[k])
+    seen = None if scene is None else shapes.obstacles_at(scene, run.ts[k])
     for ax, axes in zip(np.ravel(figure.subplots(1, len(views))), views, strict=True):
         shapes.add_workspace(ax, filt, body, centres, axes, seen)
         if seen is not None:

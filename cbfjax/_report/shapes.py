@@ -1,6 +1,7 @@
 """Draw obstacles and bodies, as their shadows on two axes."""
 
 import contextlib
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -81,6 +82,11 @@ def centres_at(body: Body, positions: np.ndarray) -> np.ndarray:
     return np.asarray(jax.jit(jax.vmap(lambda q: jnp.asarray(body.centres(q))))(positions))
 
 
+def obstacles_at(scene: Callable[[Any], Obstacles], t: Any) -> Obstacles:
+    """As one program, since a crowd's operations take seconds to compile one by one."""
+    return jax.jit(lambda t: scene(t))(t)
+
+
 def fixed_obstacles(filt: SafetyFilter | Body) -> list[Obstacles]:
     kinds = () if isinstance(filt, Body) else filt.safe_set.constraints
     return [one.obstacles for one in kinds if isinstance(one, Avoid) and one.obstacles is not None]
@@ -129,7 +135,7 @@ def add_robots(
     if body._is_ball:
         return add_spheres(ax, qs, body.radii, axes, colour)
     poses = np.where(np.arange(3) < 2 + qs.shape[1] % 2, qs[:, :3], 0)  # a point mass cannot turn
-    outlines = placed(jnp.asarray(poses), jnp.array(body.centres.arrays.polygon))
+    outlines = jax.jit(placed)(poses, np.array(body.centres.arrays.polygon))
     return _add(ax, np.asarray(outlines)[..., list(axes)], colour, "robot", zorder=3)
 
 
