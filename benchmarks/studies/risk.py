@@ -108,9 +108,10 @@ def against_plain_runs(runs):
 
 
 def main():
-    """A case that the default budget does not settle gets the 10⁶ runs that the target allows."""
+    """The rarest burst needs the 10⁶ runs that the target allows. The rest get the default."""
+    budgets = {("ties", 1e-9): {"runs": 10**6}}
     met = [
-        against_closed_form(name, risk) or against_closed_form(name, risk, runs=10**6)
+        against_closed_form(name, risk, **budgets.get((name, risk), {}))
         for name in cases(1e-3)
         for risk in (1e-3, 1e-6, 1e-9)
     ]
