@@ -5,16 +5,23 @@ import os
 import stat
 from pathlib import Path
 
+from ._atomic import write_atomically
+
+
+def cache_root() -> Path:
+    """It is made if need be. Raises `OSError` or `RuntimeError` where there is no home folder."""
+    root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "cbfjax")
+    root.mkdir(mode=0o700, parents=True, exist_ok=True)
+    return root
+
 
 def private_folder(name: str) -> Path | None:
     """None, unless nobody else could put code there: by writing to it, or to a folder above it."""
     if os.name != "posix":
         return None
     try:
-        root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "cbfjax")
-        root.mkdir(mode=0o700, parents=True, exist_ok=True)
-        (root / name).mkdir(mode=0o700, exist_ok=True)
-        folder = (root / name).resolve()
+        (folder := cache_root() / name).mkdir(mode=0o700, exist_ok=True)
+        folder = folder.resolve()
         for above in map(os.stat, folder.parents):
             shared = above.st_mode & 0o022 and not above.st_mode & stat.S_ISVTX
             if shared or above.st_uid not in (0, os.geteuid()):
@@ -31,7 +38,7 @@ def _is_own(path: Path) -> bool:
 
 def write_sealed(path: Path, data: bytes) -> None:
     """The file ends with its own digest, since to load code that was cut short would crash."""
-    path.write_bytes(data + hashlib.sha256(data).digest())
+    write_atomically(path, data + hashlib.sha256(data).digest())
     path.chmod(0o700)
 
 

@@ -14,7 +14,6 @@ import os
 import pickle
 import platform
 import sys
-import tempfile
 import types
 import warnings
 from collections.abc import Callable, Iterator
@@ -56,13 +55,9 @@ class Entry(NamedTuple):
 
     def write(self, value: Any) -> None:
         """A failure costs only the time to compute it again."""
-        with (
-            contextlib.suppress(OSError, *_UNPICKLABLE),
-            tempfile.TemporaryDirectory(dir=self.path.parent) as scratch,
-        ):
+        with contextlib.suppress(OSError, *_UNPICKLABLE):
             _ValuePickler(data := io.BytesIO()).dump(value)
-            write_sealed(draft := Path(scratch, "draft"), data.getvalue())
-            draft.replace(self.path)
+            write_sealed(self.path, data.getvalue())
 
 
 def entry_for(*key: Any) -> Entry | None:

@@ -7,9 +7,10 @@ from typing import Any
 
 import jax
 
+from .._atomic import write_atomically
 from .._scenario import load_scenario
 from .._store import folder
-from .._store.files import stamped, write_atomically, write_json
+from .._store.files import stamped, write_json
 from . import hosts
 
 

@@ -3,10 +3,10 @@
 import argparse
 import os
 import sys
-from pathlib import Path
 
 import jax
 
+from .._cache import cache_root
 from .._evaluate.devices import cores
 
 _HEARTBEAT_SECONDS = 30
@@ -26,8 +26,7 @@ def configure_jax(args: argparse.Namespace) -> None:
 def _cache_compilations() -> None:
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cbfjax"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            folder = cache_root()
         except (OSError, RuntimeError):
             return  # Without a home folder, the only cost is compiling again.
         jax.config.update("jax_compilation_cache_dir", str(folder))

@@ -11,11 +11,11 @@ import numpy as np
 
 from .. import __version__
 from .._arrays import cast, is_traced
+from .._atomic import write_atomically
 from .._certify import certify
 from .._certify.certificate import Certificate
 from .._codegen import Unsupported
 from .._compile.signature import Signature, check_kind
-from .._store.files import write_atomically
 from .checker import checker
 from .functions import function_for, source
 from .header import header, stack_bytes

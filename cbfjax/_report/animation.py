@@ -13,11 +13,11 @@ from matplotlib.patches import Patch
 from PIL import Image
 
 from .._arrays import whole_number
+from .._atomic import write_atomically
 from .._filter import SafetyFilter
 from .._fleet import Fleet
 from .._setpoint import SetpointFilter
 from .._simulate import AnyRun
-from .._store.files import write_atomically
 from . import drawing, shapes
 from .labels import Labels, one_filter, positions
 from .style import ACTED, BLUE, INK, ORANGE, acted, figure_legend

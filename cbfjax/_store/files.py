@@ -1,30 +1,15 @@
-"""Atomic writes, text as people save it, and versioned JSON."""
+"""Text as people save it, and versioned JSON."""
 
 import codecs
 import json
-import os
 from pathlib import Path
 from typing import Any
 
+from .._atomic import write_atomically
 from .versions import check_version, version_of
 
 VERSION = 1  # of the report, which nothing reads back
 _MOST_BYTES = 256 * 2**20
-
-
-def write_atomically(path: Path, content: bytes | str) -> None:
-    """After a crash the file is either as it was or complete."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except FileNotFoundError:
-        raise FileNotFoundError(f"Cannot write {path}: its folder does not exist.") from None
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def read_text(path: Path, most_bytes: int = _MOST_BYTES) -> str:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from .._atomic import write_atomically
 from .._evaluate import Evaluation
-from .files import write_atomically
 from .versions import version_of
 
 
