@@ -10,7 +10,7 @@ import pytest
 
 import cbfjax as cj
 from benchmarks.cases import arm_filter, paper_policy, point_filter, ring
-from cbfjax._evaluate.job import run_chunk
+from cbfjax._evaluate.launcher import run_chunk
 from cbfjax._kernel import changing_as, in_kernel, in_kernel_differentiable
 from cbfjax._kernel.loop import _is_enabled
 from cbfjax._kernel.masking import masked

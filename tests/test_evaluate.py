@@ -10,6 +10,7 @@ from scipy.stats import binom
 import cbfjax as cj
 from benchmarks.cases import arm_filter, paper_policy, point_filter
 from benchmarks.studies import falsifier
+from cbfjax._evaluate import launcher
 
 LINE = cj.Region.box([-1], [1])
 # With next to no input, a steady force d moves the mass by d/2 in a second.
@@ -77,7 +78,7 @@ def test_a_sweep_compiles_nothing_more(caplog):
         cj.sweep(HELPLESS, idle, "gamma", [1.0, 99.0], **options)
 
 
-def test_the_worst_runs_replay_to_the_bit_in_an_uncertain_world():
+def test_the_worst_runs_replay_to_the_bit_in_an_uncertain_world(monkeypatch):
     world = cj.Uncertainty(
         spread={"masses": 0.3}, disturbance=[60, 20], disturbance_period=0.1, noise=0.01, delay=0.02
     )
@@ -88,6 +89,7 @@ def test_the_worst_runs_replay_to_the_bit_in_an_uncertain_world():
     for worst in result.worst[::4]:
         run = result.replay(worst.index)
         assert run.min_margin == worst.margin and run.safe == (not worst.problems)
+    monkeypatch.setattr(launcher, "start_compiling", None)  # A bad index waits for no compiler.
     with pytest.raises(ValueError, match="below the number of runs"):
         result.replay(300)
 

@@ -9,8 +9,8 @@ from .. import _certify, _evaluate, _risk, _tune
 from .._arrays import non_finite_to_none
 from .._certify.certificate import REFUTED, listed, show
 from .._certify.effort import SAMPLES
-from .._evaluate.job import Launcher, make_job
-from .._evaluate.job import replay as replay_job
+from .._evaluate.job import make_job
+from .._evaluate.launcher import replay as replay_job
 from .._report import summary
 from .._simulate import AnyRun
 from .._simulate.experiment import plan
@@ -143,7 +143,7 @@ def replay(args: argparse.Namespace) -> int:
     listed_starts = scenario.x0 is not None and scenario.x0.ndim == (3 if scenario.fleet else 2)
     runs = args.runs or (None if listed_starts else max(scenario.runs, args.index + 1))
     job = make_job(experiment, call.key, runs, scenario.x0, args.chunk)
-    run = replay_job(args.index, Launcher(job))[0][0]
+    run = replay_job(job, args.index)
     data = {"index": args.index, "safe": bool(run.safe)}
     _finish_run(
         call, "replay", run, data, f"run {args.index} is {'safe' if run.safe else 'unsafe'}"

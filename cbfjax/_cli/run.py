@@ -14,7 +14,8 @@ from .. import __version__
 from .._certify import certify
 from .._evaluate import Evaluation
 from .._evaluate.evaluation import conclude, evaluate_job
-from .._evaluate.job import Job, Launcher, make_job, replay
+from .._evaluate.job import Job, make_job
+from .._evaluate.launcher import Launcher, runs_around
 from .._evaluate.tally import Tally
 from .._progress import progress_bar
 from .._report import summary
@@ -40,7 +41,8 @@ def run(args: argparse.Namespace) -> int:
         illustrated = call.wants_pictures or args.animate
         hosts.require_same(f"{call.fingerprint} {runs} {job.chunk} {illustrated}")
         # The smaller program compiles on another core while the filter is traced.
-        bare, filtered = Launcher(_without_filter(job), beside=True), Launcher(job)
+        bare = Launcher(_without_filter(job), beside=True, keep=illustrated)
+        filtered = Launcher(job, keep=illustrated)
         result, unfiltered = _evaluate(call, filtered), evaluate_job(bare, _CONFIDENCE)
         if illustrated:
             _illustrate(call, (filtered, bare), result, unfiltered)
@@ -95,7 +97,7 @@ def _illustrate(
     from .._report import animation, page, pictures
 
     scenario, worst = call.scenario, result.worst[0].index
-    with_filter, without = replay(worst, *launchers)
+    with_filter, without = runs_around(worst, *launchers)
     if not hosts.is_leader():
         return
     filt, labels = scenario.filter, scenario._labels

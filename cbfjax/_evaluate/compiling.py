@@ -21,16 +21,17 @@ Program = Callable[[], jax.stages.Compiled]  # it waits for the compiler
 def start_compiling(
     function: jax.stages.Wrapped, mesh: Mesh, arrays: tuple, *static: Any, beside: bool = False
 ) -> Program:
-    """`function(*arrays, *static)`. It is traced here, and compiled in a thread if `beside`."""
+    """`function(*arrays, *static)`. It is traced here. If `beside`, a thread does the rest."""
     entry = _entry(function, arrays, static) if is_one_cpu() else None
     if entry is None:
-        lowered = function.lower(*arrays, *static)
+        traced = function.trace(*arrays, *static)
     elif (loaded := _load(entry, mesh, arrays)) is not None:
         return lambda: loaded
     else:
-        lowered = _under_new_name(lambda *given: function(*given, *static)).lower(*arrays)
+        traced = _under_new_name(lambda *given: function(*given, *static)).trace(*arrays)
 
     def finish() -> jax.stages.Compiled:
+        lowered = traced.lower()  # which builds any generated C
         compiled = lowered.compile()
         # A call back to Python, as in diffrax's checks, cannot outlive its process.
         if entry is not None and "callback" not in (text := lowered.as_text()):

@@ -16,6 +16,7 @@ from .._kernel.device import inline_cpu
 
 Result = TypeVar("Result")
 
+CPU_CHUNK = 128  # runs that one core computes together
 _MOST_THREADS = 32
 
 
@@ -60,3 +61,8 @@ def in_order(tasks: Iterable[Callable[[], Result]]) -> Iterator[Result]:
             yield started.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def joined_rows(tasks: Iterable[Callable[[], Tree]], count: int) -> Tree:
+    """The first `count` rows of the tasks' arrays, end to end. The rest only pad the last chunk."""
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *in_order(tasks))

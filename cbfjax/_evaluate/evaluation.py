@@ -19,7 +19,8 @@ from .._simulate import AnyRun, Uncertainty
 from .._simulate.experiment import plan
 from .._simulate.figures import FAILURES, VIOLATIONS, Figures
 from . import sketch
-from .job import Job, Launcher, make_job, replay
+from .job import Job, make_job
+from .launcher import Launcher, replay
 from .tally import Tally, WorstRun, as_columns
 
 _LEVELS = (0.001, 0.01, 0.05, 0.5, 0.95, 0.99, 0.999)
@@ -76,7 +77,7 @@ class Evaluation:
 
     def replay(self, index: int) -> AnyRun:
         """The whole trajectory of one run, exactly as it was evaluated."""
-        return replay(index, Launcher(self._job))[0][0]
+        return replay(self._job, index)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields, less `per_run`, ready for JSON. A figure that is not finite is None."""

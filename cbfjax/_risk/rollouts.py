@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import cast
-from .._evaluate.devices import device_mesh, in_order, place
+from .._evaluate.devices import device_mesh, joined_rows, place
 from .._evaluate.job import Job
 from .._safe_set.proposals import Pieces
 from .._safe_set.sampling import EMPTY_MESSAGE, draw_state
@@ -51,8 +51,7 @@ class Rollouts:
                 np.asarray, self.program(self.shared, self._lanes(normals[rows], seeds[rows]))
             )
 
-        chunks = in_order(map(task, range(0, len(seeds), self.stride)))
-        results = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(seeds)], *chunks)
+        results = joined_rows(map(task, range(0, len(seeds), self.stride)), len(seeds))
         if isinstance(self.job.starts, Pieces) and np.isnan(results.x0).any():
             raise ValueError(EMPTY_MESSAGE)
         return results

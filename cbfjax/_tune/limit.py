@@ -10,7 +10,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._design import design
 from .._evaluate.evaluation import evaluate_job
-from .._evaluate.job import Launcher, make_job
+from .._evaluate.job import make_job
+from .._evaluate.launcher import Launcher
 from .._filter import SafetyFilter
 from .._risk.estimate import risk_of
 from .._simulate import Uncertainty

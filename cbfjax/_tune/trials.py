@@ -1,8 +1,8 @@
 """The loss and the safety of a filter, on batches of runs."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import UserFunction
-from .._evaluate.devices import in_order, is_one_cpu
+from .._evaluate.devices import CPU_CHUNK, is_one_cpu, joined_rows
 from .._kernel.device import inline_cpu
 from .._risk.outcome import Outcome
 from .._simulate.experiment import Experiment
@@ -20,7 +20,6 @@ from .result import Performance
 from .starts import Starts
 
 _REDRAW = 2**21  # a stream of a run's key that the run itself does not use
-_CHUNK = 128
 
 
 @dataclasses.dataclass
@@ -68,19 +67,16 @@ def _on_all_cores(
 ) -> tuple[np.ndarray, Outcome]:
     """In two chunks or more, whatever the number of cores, so that it does not change a result."""
     count = len(starts.states)
-    size, keys = min(_CHUNK, -(-count // 2)), jax.random.split(key, count)
-    size = size if is_one_cpu() else count
-    device = inline_cpu() if is_one_cpu() else None
-    shared = jax.device_put((experiment, loss), device)
+    size, device = (min(CPU_CHUNK, -(-count // 2)), inline_cpu()) if is_one_cpu() else (count, None)
+    shared, keys = jax.device_put((experiment, loss), device), jax.random.split(key, count)
+    rows = (np.arange(first, first + size) % count for first in range(0, count, size))
+    chunks = [jax.device_put((starts.take(own), keys[own]), device) for own in rows]
+    program = _losses.lower(*shared, *chunks[0]).compile()
 
-    def task(first: int) -> Callable[[], tuple[np.ndarray, Outcome]]:
-        rows = np.arange(first, first + size) % count
-        given = *shared, *jax.device_put((starts.take(rows), keys[rows]), device)
-        program = _losses.lower(*given).compile()
-        return lambda: jax.device_get(program(*given))
+    def run(chunk: tuple) -> tuple[np.ndarray, Outcome]:
+        return jax.device_get(program(*shared, *chunk))
 
-    chunks = in_order(map(task, range(0, count, size)))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
+    return joined_rows((functools.partial(run, chunk) for chunk in chunks), count)
 
 
 @jax.jit

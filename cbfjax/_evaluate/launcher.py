@@ -1,0 +1,180 @@
+"""A job's runs, computed a chunk at a time on every device or core."""
+
+import functools
+import operator
+from collections.abc import Callable, Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PRNGKeyArray
+
+from .._arrays import cast, whole_number
+from .._safe_set.proposals import Pieces
+from .._safe_set.sampling import EMPTY_MESSAGE, draw_state
+from .._simulate.experiment import Experiment
+from .._simulate.figures import Figures, before_start, gather
+from .._simulate.loop import Sample, advance, start
+from .._simulate.run import AnyRun, as_run, with_world
+from .compiling import start_compiling
+from .devices import device_mesh, in_order, place
+from .job import Job
+
+Outputs = tuple[Figures, AnyRun]
+
+_WATCHED = 4  # the lanes of a chunk whose every sample is kept
+# Those of all lanes cost little more in a small chunk, or beside several steps for each sample.
+_SMALL, _SEVERAL, _MOST_SAMPLES = 32, 5, 2**18
+_MOST_KEPT = 2**27  # bytes
+
+
+class Launcher:
+    """A job's compiled program.
+
+    With `beside`, it compiles while the caller does other work. With `keep`, a small job's runs
+    are kept, so that to draw them computes nothing again.
+    """
+
+    def __init__(self, job: Job, beside: bool = False, keep: bool = False) -> None:
+        self.job, self.mesh, self.is_drawn = job, device_mesh(), isinstance(job.starts, Pieces)
+        is_cheap = job.chunk <= _SMALL or job.experiment.substeps >= _SEVERAL
+        self.watches_all = is_cheap and job.chunk * job.experiment.samples <= _MOST_SAMPLES
+        self.keeps = keep and self.watches_all
+        self.kept: dict[bytes, Outputs] = {}
+        whole = job.experiment, jax.random.key_data(job.key), job.starts if self.is_drawn else None
+        self.whole = place(self.mesh, PartitionSpec(), whole)
+        example = self._arguments(np.arange(job.chunk * self.mesh.size), [0])
+        key_kind = str(jax.random.key_impl(job.key))
+        self.program = start_compiling(
+            _sharded(self.mesh), self.mesh, example, key_kind, beside=beside
+        )
+
+    def compute(self, first: int = 0) -> Iterator[tuple[np.ndarray, Figures]]:
+        """The indices and figures of the runs from `first` on, in order."""
+        job, stride = self.job, self.job.chunk * self.mesh.size
+
+        def task(offset: int) -> Callable[[], tuple[np.ndarray, Figures]]:
+            indices = np.arange(offset, offset + stride)
+            launch, wanted = self._launch(indices, [0]), (indices >= first) & (indices < job.runs)
+            return lambda: (
+                indices[wanted],
+                jax.tree.map(lambda column: np.asarray(column)[wanted], launch()[0]),
+            )
+
+        return in_order(map(task, range(first - first % job.chunk, job.runs, stride)))
+
+    def _arguments(self, indices: np.ndarray, watched: list[int]) -> tuple[tuple, tuple]:
+        starts = self.job.starts
+        given = None if self.is_drawn else starts[np.minimum(indices, len(starts) - 1)]
+        lanes = np.arange(self.job.chunk) if self.watches_all else np.resize(watched, _WATCHED)
+        shared = *self.whole, place(self.mesh, PartitionSpec(), lanes.astype(np.int32))
+        return shared, place(self.mesh, PartitionSpec("runs"), (indices.astype(np.int32), given))
+
+    def _launch(self, indices: np.ndarray, watched: list[int]) -> Callable[[], Outputs]:
+        """A function that any thread may call to compute these runs."""
+        program, arguments = self.program(), self._arguments(indices, watched)
+
+        def launch() -> Outputs:
+            if (kept := self.kept.get(indices.tobytes())) is not None:
+                return kept
+            figures, runs, found = program(*arguments)
+            if self.is_drawn and not np.all(np.asarray(found)):
+                raise ValueError(EMPTY_MESSAGE)
+            if self.keeps and _bytes_in(runs) / len(indices) * self.job.runs <= _MOST_KEPT:
+                self.kept[indices.tobytes()] = figures, runs
+            return figures, runs
+
+        return launch
+
+
+def _bytes_in(runs: AnyRun) -> int:
+    return sum(rows.nbytes for rows in jax.tree.leaves(runs))
+
+
+def replay(job: Job, index: int) -> AnyRun:
+    if whole_number("index", index, least=0) >= job.runs:
+        raise ValueError(f"index must be below the number of runs, {job.runs}, got {index}.")
+    return runs_around(index, Launcher(job))[0][0]
+
+
+def runs_around(index: int, *launchers: Launcher) -> list[list[AnyRun]]:
+    """For each of jobs alike, run `index` and a few others of its chunk, which cost nothing more.
+
+    It is in the same lane of the same compiled program, and so agrees to the last bit.
+    """
+    job = launchers[0].job
+    first = index - index % job.chunk
+    others = range(min(job.chunk, job.runs - first, _WATCHED))
+    lanes = list(dict.fromkeys([index - first, *others]))[:_WATCHED]
+    indices = np.tile(np.arange(first, first + job.chunk), jax.device_count())
+
+    def picked(launcher: Launcher, outputs: Outputs) -> list[AnyRun]:
+        runs = jax.tree.map(lambda rows: np.asarray(rows.addressable_data(0)), outputs[1])
+        rows = lanes if launcher.watches_all else range(len(lanes))
+        return [
+            with_world(
+                jax.device_put(jax.tree.map(operator.itemgetter(row), runs)),
+                launcher.job.experiment,
+                _keys_of(job.key, first + lane)[1],
+            )
+            for row, lane in zip(rows, lanes, strict=True)
+        ]
+
+    return list(map(picked, launchers, in_order(one._launch(indices, lanes) for one in launchers)))
+
+
+def _keys_of(key: PRNGKeyArray, index: int | Array) -> PRNGKeyArray:
+    """The keys of a run's start, and of the run."""
+    return jax.random.split(jax.random.fold_in(key, index))
+
+
+@functools.cache
+def _sharded(mesh: Mesh) -> jax.stages.Wrapped:
+    whole, split = PartitionSpec(), PartitionSpec("runs")
+
+    def launch(shared: tuple, lanes: tuple, key_kind: str) -> tuple:
+        def on_device(shared: tuple, lanes: tuple) -> tuple:
+            experiment, key_data, pieces, watched = shared
+            key = jax.random.wrap_key_data(key_data, impl=key_kind)
+            return run_chunk(experiment, key, pieces, lanes[0], lanes[1], watched)
+
+        return jax.shard_map(
+            on_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+        )(shared, lanes)
+
+    outputs = tuple(NamedSharding(mesh, spec) for spec in (whole, split, whole))
+    return jax.jit(launch, static_argnums=2, out_shardings=outputs)
+
+
+def run_chunk(
+    experiment: Experiment,
+    key: PRNGKeyArray,
+    pieces: Pieces | None,
+    indices: Array,
+    x0: Array | None,
+    watched: Array,
+) -> tuple[Figures, AnyRun, Array]:
+    """Every lane's figures, the watched lanes' whole runs, and whether each start is finite."""
+    keys = jax.vmap(functools.partial(_keys_of, key))(indices)
+    if x0 is None:
+        assert pieces is not None
+        x0 = jax.vmap(
+            lambda own: draw_state(experiment.safe_starts(own[1])._states(), pieces, own[0])
+        )(keys)
+    experiment = cast(experiment, x0.dtype)
+    settings, progress = jax.vmap(functools.partial(start, experiment))(x0, keys[:, 1])
+
+    def step(carry: tuple, index: Array) -> tuple:
+        progress, samples = jax.vmap(advance, (None, 0, 0, None))(
+            experiment, settings, carry[0], index
+        )
+        figures = jax.vmap(functools.partial(gather, experiment))(carry[1], samples)
+        return (progress, figures), jax.tree.map(lambda lanes: lanes[watched], samples)
+
+    first = progress, jax.vmap(functools.partial(before_start, experiment))(settings, x0)
+    samples: Sample
+    (_, figures), samples = lax.scan(step, first, jnp.arange(experiment.samples, dtype=jnp.int32))
+    run = jax.vmap(as_run, (1, 0))(samples, jax.tree.map(lambda lanes: lanes[watched], figures))
+    return figures, run, jnp.all(jnp.isfinite(x0), axis=1)
