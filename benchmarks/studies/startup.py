@@ -1,5 +1,6 @@
 """The seconds until `cbfjax run` prints its result, with an empty cache and with a full one."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -22,6 +23,7 @@ def seconds(name, folder):
 
 
 def main():
+    compileall.compile_dir(Path(cj.__file__).parent, quiet=1)  # as pip does when it installs
     slowest = slowest_cached = recompiled = 0
     for name in bundled():
         with tempfile.TemporaryDirectory() as folder:

@@ -23,7 +23,7 @@ from .masking import iterates, masked
 from .operations import equations
 from .rules import Rule, product_as_sum
 
-_FEWEST_ROWS = 64  # for generated C
+_FEWEST_ROWS = 16  # for generated C
 _LARGE = 4000  # operations, from which C compiles sooner than XLA, and so serves any batch
 
 _kernel = core.Primitive(KERNEL)
