@@ -94,6 +94,18 @@ def test_the_worst_runs_replay_to_the_bit_in_an_uncertain_world(monkeypatch):
         result.replay(300)
 
 
+def test_kept_runs_are_those_that_a_replay_computes(monkeypatch):
+    result = cj.evaluate(HELPLESS, idle, runs=20, t1=1.0, chunk=8)
+    keeping = launcher.Launcher(result._job, keep=True)
+    list(keeping.compute())
+    keeping.program = lambda: None
+    np.testing.assert_array_equal(launcher.runs_around(13, keeping)[0][0].xs, result.replay(13).xs)
+
+    monkeypatch.setattr(launcher, "_MOST_KEPT", 100)
+    list((too_large := launcher.Launcher(result._job, keep=True)).compute())
+    assert not too_large.kept
+
+
 def test_a_plant_is_drawn_for_each_run():
     def plant(key):
         return cj.systems.DoubleIntegrator(1, jax.random.uniform(key, minval=1.0, maxval=2.0))

@@ -26,7 +26,7 @@ Outputs = tuple[Figures, AnyRun]
 
 _WATCHED = 4  # the lanes of a chunk whose every sample is kept
 # Those of all lanes cost little more in a small chunk, or beside several steps for each sample.
-_SMALL, _SEVERAL, _MOST_SAMPLES = 32, 5, 2**18
+_SMALL_CHUNK, _SEVERAL_STEPS, _MOST_SAMPLES = 32, 5, 2**18
 _MOST_KEPT = 2**27  # bytes
 
 
@@ -39,7 +39,7 @@ class Launcher:
 
     def __init__(self, job: Job, beside: bool = False, keep: bool = False) -> None:
         self.job, self.mesh, self.is_drawn = job, device_mesh(), isinstance(job.starts, Pieces)
-        is_cheap = job.chunk <= _SMALL or job.experiment.substeps >= _SEVERAL
+        is_cheap = job.chunk <= _SMALL_CHUNK or job.experiment.substeps >= _SEVERAL_STEPS
         self.watches_all = is_cheap and job.chunk * job.experiment.samples <= _MOST_SAMPLES
         self.keeps = keep and self.watches_all
         self.kept: dict[bytes, Outputs] = {}
