@@ -1,3 +1,4 @@
+import gc
 from pathlib import Path
 
 import jax
@@ -8,6 +9,7 @@ import cbfjax as cj
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+gc.set_threshold(2000, 10, 1000)  # A full collection searches every traced program, for seconds.
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

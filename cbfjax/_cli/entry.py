@@ -1,6 +1,8 @@
 """Dispatch a command, and turn its errors into a message and an exit status."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 import tomllib
@@ -18,6 +20,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         # On some processors XLA logs a false alarm of 3 kB for each program that it loads from the
         # cache (openxla/xla 44565). Real failures are raised. It reads this as it is imported.
         os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    if args.command != "ros":  # A node lives long, and gains nothing.
+        _spare_full_collections()
     try:
         return _dispatch(args)
     except KeyboardInterrupt:
@@ -30,6 +34,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, ImportError) as error:
         print(f"cbfjax: error: {error}", file=sys.stderr)
         return 2
+
+
+def _spare_full_collections() -> None:
+    """Traced programs are millions of live objects, and to search them all takes seconds."""
+    gc.set_threshold(2000, 10, 1000)
+    atexit.register(gc.freeze)
 
 
 def _dispatch(args: argparse.Namespace) -> int:
