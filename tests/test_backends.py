@@ -95,7 +95,10 @@ def test_new_numbers_and_sizes_need_no_new_c():
 
 
 @needs_native
-def test_kernels_and_products_inside_a_loop_under_vmaps_of_any_axes():
+@pytest.mark.parametrize("in_c", [False, True])
+def test_kernels_and_products_inside_a_loop_under_vmaps_of_any_axes(in_c, monkeypatch):
+    monkeypatch.setenv("CBFJAX_C", str(int(in_c)))
+
     def function(a, b, inner):
         def turn(v):
             return jnp.tanh(jax.vmap(lambda row: inner(jnp.dot, row, v))(a)) / 2
@@ -108,7 +111,11 @@ def test_kernels_and_products_inside_a_loop_under_vmaps_of_any_axes():
     rng = np.random.default_rng(0)
     a, b = rng.uniform(-0.6, 0.6, (3, 3, 4)), rng.normal(size=(3, 5))
     looped = batch(lambda a, b: in_kernel_differentiable(lambda: function(a, b, in_kernel)))
-    assert looped.lower(a, b).as_text().count("xla_cpu_small_call") == 2
+    text = looped.lower(a, b).as_text()
+    if in_c and shutil.which("cc"):
+        assert text.count("custom_call @cbfjax_") == 1
+    else:
+        assert text.count("xla_cpu_small_call") == 2
     expected = batch(lambda a, b: function(a, b, lambda f, *args: f(*args)))(a, b)
     np.testing.assert_allclose(looped(a, b)[0], expected[0], atol=1e-14)
 
