@@ -102,6 +102,7 @@ def test_a_safe_scenario_with_its_report(cli, tmp_path):
     assert certificate.returncode == 0 and json.loads(certificate.stdout)["verdict"] == "proved"
 
 
+@pytest.mark.slow
 def test_a_second_command_loads_its_programs_and_takes_new_numbers(cli, tmp_path, tmp_path_factory):
     folder = tmp_path_factory.getbasetemp() / "cache/cbfjax/results"
     first, kept = cli(*JOB, 200).stdout, set(folder.iterdir())
@@ -163,7 +164,8 @@ def test_a_killed_job_resumes_and_another_is_refused(cli, tmp_path):
     assert (tmp_path / "whole/result.json").read_bytes() == before
 
 
-@pytest.mark.parametrize("dies", [1, pytest.param(0, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("dies", [0, 1])
 def test_if_one_host_dies_the_other_ends_with_an_error(cli, tmp_path, dies):
     processes = two_hosts(cli, *JOB, 10**8, "--out", "out")
     wait_for(tmp_path / "out/progress.json", processes[0])

@@ -18,6 +18,7 @@ def test_hostile_runs_and_a_follower_on_a_map(shared_data, name):
     assert (broken, failed) == (0, 0) and miss < 0.01
 
 
+@pytest.mark.slow
 def test_the_panda_in_mujoco():
     filt = cj.load_scenario("panda").filter
     rooms, failed = panda.trial(filt, 0, filtered=True)

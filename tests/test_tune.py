@@ -22,6 +22,7 @@ def test_reaches_the_best_of_a_grid():
     assert result.skipped == 0 and len(result.history.loss) == tuning.STEPS
 
 
+@pytest.mark.slow
 def test_every_iterate_keeps_its_bounds_and_bad_gradients_are_skipped():
     """The loss wants γ and ε without end, and a fifth of its gradients are NaN."""
     filt = point_filter(LINE, 0.5, 0.1, inputs=cj.Box(-2, 2), dt=0.1, gains=cj.Gains(2.0))
