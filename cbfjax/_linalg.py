@@ -7,7 +7,7 @@ import functools
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 # In a batch, XLA hands even a sum this short to a library, which is slow at it.
 _MOST_UNROLLED = 3
@@ -37,6 +37,11 @@ def matmul(a: Float[Array, "r k"], b: Float[Array, "k c"]) -> Float[Array, "r c"
 
 def outer(a: Float[Array, " r"], b: Float[Array, " c"]) -> Float[Array, "r c"]:
     return a[:, None] * b[None, :]
+
+
+def take(values: Array, places: Int[Array, " c"]) -> Array:
+    """The rows at `places`, which are known to be in range."""
+    return values.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def norm(x: Float[Array, "... k"]) -> Float[Array, "..."]:

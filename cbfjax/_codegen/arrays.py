@@ -92,6 +92,10 @@ class Arrays(Graph):
             return self.uniform(known)
         if steps := strides_of(refs):
             return Read(node, int(refs[0] & _PLACE), steps[0])
+        distinct, places = np.unique(refs, return_inverse=True)
+        if len(self.nodes_of(distinct)) > 1 and 2 * len(distinct) <= len(refs) >= 2 * LONG:
+            # A few numbers, many times over: a look-up is shorter than a statement for each.
+            return self._looked_up(refs_to(self.contiguous(distinct), len(distinct))[places], None)
         return self.contiguous(refs)
 
     def contiguous(self, refs: Refs) -> Read:

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._linalg import take
 from .._solvers.basis import argmax, is_slot, pick
 from .._stopping.stopping import FAR
 from .nearest import Vector, inner, unit
@@ -52,7 +53,3 @@ def smoothed(normals: Vector, heights: Array, errors: Array, places: Array) -> V
         return unit([jnp.sum(weights * part) for part in normals], own)
 
     return lax.map(one, places)
-
-
-def take(values: Array, places: Int[Array, " c"]) -> Array:
-    return values.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -14,11 +14,11 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import all_finite
+from .._linalg import take
 from .._status import Status
 from .._stopping.stopping import FAR
 from .._systems.body import Body
 from .._systems.fields import DistanceField
-from .culling import take
 from .fit import MotionBounds
 from .local import Flags
 from .nearest import Plane, Vector, along, coordinates, inner, ratio, unit

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._geometry import Region, cell_faces
+from .._linalg import take
 from .._systems.body import Body
-from .culling import take
 from .fit import MotionBounds
 from .nearest import Plane, Vector, coordinates, inner
 from .spheres import OnSpheres, checked_body

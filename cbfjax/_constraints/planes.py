@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._kernel import if_any
-from .._linalg import matmul, matvec, norm
+from .._linalg import matmul, matvec, norm, take
 from .._status import Status
 from .._stopping.brake import Segment
 from .._stopping.stopping import FAR, Stopping
 from .._systems.obstacles import Obstacles
-from .culling import lowest, smoothed, take
+from .culling import lowest, smoothed
 from .linearised import BarrierValues, are_kept, rows_along, rows_of
 from .local import LocalConstraint, QpConstraint, Rows, StateCheck, Verdict
 from .nearest import (

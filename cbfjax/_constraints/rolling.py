@@ -10,12 +10,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._arrays import all_finite
-from .._linalg import matvec, norm, outer
+from .._linalg import matvec, norm, outer, take
 from .._stopping.arcs import Arcs
 from .._stopping.stopping import FAR, Sensitivity, Stopping, Values
 from .._systems.footprint import placed
 from .._systems.wheels import Wheeled
-from .culling import lowest, take
+from .culling import lowest
 from .linearised import BarrierValues, are_kept, rows_of
 from .local import LocalConstraint, QpConstraint, Rows, StateCheck, Verdict
 from .nearest import coordinates, ratio, unit

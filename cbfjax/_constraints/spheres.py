@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import is_traced
+from .._arrays import UserFunction, is_traced
 from .._geometry import Region
 from .._linalg import matvec, norm
 from .._systems.body import Body, Numbers
@@ -84,9 +84,9 @@ class OnSpheres(Swept):
     def _points(self, q: Array) -> Array:
         return jnp.asarray(self.body.centres(q), q.dtype)
 
-    def _jacobian(self, q: Array) -> Array:
+    def _jacobian(self, q: Array, points: Array) -> Array:
         analytic = getattr(self.body.centres.unwrap(), "with_jacobian", None)
-        return super()._jacobian(q) if analytic is None else analytic(q)[1]
+        return super()._jacobian(q, points) if analytic is None else analytic(q, points)[1]
 
     def _bends(self, n: int) -> Array:
         if self.body.curvature is None:
@@ -144,15 +144,21 @@ def _passes(region: Region, limits: Numbers) -> bool:
     return bool(np.any(region.bounds[0] < lower) or np.any(region.bounds[1] > upper))
 
 
+def _kinematics(constraint: OnSpheres) -> tuple[UserFunction, Array | None]:
+    return constraint.body.centres, constraint.body.curvature
+
+
 def first_alike(constraints: Sequence[Constraint]) -> tuple[int, ...]:
     """For each constraint, the first one whose spheres move as its own do: itself, if no other."""
 
     def alike(one: Constraint, other: Constraint) -> bool:
         if not (isinstance(one, OnSpheres) and isinstance(other, OnSpheres)):
             return False
-        both = one.body.centres, other.body.centres
         with jax.ensure_compile_time_eval():
-            return both[0] is both[1] or (not is_traced(both) and bool(eqx.tree_equal(*both)))
+            return all(
+                a is b or (not is_traced(a, b) and bool(eqx.tree_equal(a, b)))
+                for a, b in zip(_kinematics(one), _kinematics(other), strict=True)
+            )
 
     return tuple(
         next((j for j in range(i) if alike(one, constraints[j])), i)
@@ -165,6 +171,6 @@ def sharing_kinematics(constraints: Sequence[Any], firsts: Sequence[int]) -> tup
     shared = list(constraints)
     for i, first in enumerate(firsts[: len(shared)]):  # An edited tree may have any number.
         if first != i:
-            centres = constraints[first].body.centres
-            shared[i] = eqx.tree_at(lambda one: one.body.centres, shared[i], centres)
+            arrays = _kinematics(constraints[first])
+            shared[i] = eqx.tree_at(_kinematics, shared[i], arrays, is_leaf=lambda v: v is None)
     return tuple(shared)

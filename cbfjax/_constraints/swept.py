@@ -10,15 +10,15 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._arrays import all_finite
-from .._linalg import norm, outer
+from .._linalg import matvec, norm, outer, take
 from .._status import Status
 from .._stopping.brake import Segment
 from .._stopping.stopping import Sensitivity, Stopping
 from .base import Constraint
-from .culling import lowest, take
+from .culling import lowest
 from .linearised import BarrierValues, are_kept, rows_along
 from .local import Flags, LocalConstraint, QpConstraint, StateCheck, Verdict
 from .nearest import Plane, Vector, coordinates, ratio
@@ -86,8 +86,8 @@ class Swept(Constraint):
     def sensitivity(self, box: Float[Array, " n"]) -> Array:
         """The most that a margin changes if q moves within ±box: for all pairs, or for each."""
 
-    def _jacobian(self, q: Array) -> Float[Array, "k d n"]:
-        return jax.jacfwd(self._points)(q)
+    def _jacobian(self, q: Array, points: Int[Array, " c"]) -> Float[Array, "c d n"]:
+        return take(jax.jacfwd(self._points)(q), points)
 
     def _speeds(self) -> Array | None:
         """How fast the other side of each pair may move."""
@@ -105,8 +105,12 @@ class Swept(Constraint):
         shares = np.linspace(0, 1, self._pieces + 1, dtype=segment.start.dtype)
         return segment.start[None] + outer(jnp.asarray(shares), segment.reach)
 
+    def bend_along(self, step: Array) -> Float[Array, "k n"]:
+        """H·step, for each point."""
+        return jnp.sum(self._bends(len(step)) * step[None, None], axis=2)
+
     def bend(self, first: Array, second: Array) -> Float[Array, " k"]:
-        return jnp.sum(self._bends(len(first)) * outer(first, second)[None], axis=(1, 2))
+        return matvec(self.bend_along(second), first)
 
     def chords(self, points: Float[Array, "knots k d"], sag: Float[Array, "pieces k"]) -> Chords:
         plane = self._planes(coordinates(points[:-1]), coordinates(points[1:] - points[:-1]))
@@ -185,23 +189,18 @@ class LocalSwept(LocalConstraint):
         chords = jax.tree.map(lambda field: take(field.T, places).T, chords)
         _, lever, place, *normal = chords.lowest_piece(chords.place, *chords.plane.normal)
 
-        jacobians = jnp.moveaxis(jax.vmap(swept._jacobian)(swept.knots(now.ahead)[1:]), 0, 1)
-        own = take(jnp.asarray(pairs.first), places)
-        motion, bends = take(jacobians, own), take(swept._bends(len(now.q)), own)
+        sides = [take(jnp.asarray(side), places) for side in pairs if side is not None]
+        points, reach = jnp.concatenate(sides), now.ahead.reach
+        motion = jax.vmap(swept._jacobian, (0, None), 1)(swept.knots(now.ahead)[1:], points)
+        sagging = take(swept.bend_along(jnp.abs(reach)), points)
         if pairs.second is not None:
-            other = take(jnp.asarray(pairs.second), places)
-            motion -= take(jacobians, other)
-            bends += take(swept._bends(len(now.q)), other)
+            motion, sagging = jnp.subtract(*jnp.split(motion, 2)), jnp.add(*jnp.split(sagging, 2))
 
         def rise(normal: Vector, knot: int) -> Float[Array, "rows n"]:
             parts = [part[:, None] * motion[:, knot - 1, axis] for axis, part in enumerate(normal)]
             return knot / count * sum(parts[1:], parts[0])
 
-        reach = now.ahead.reach
-        sagging = (
-            jnp.sum(bends * jnp.abs(reach)[None, None], axis=2)
-            * jnp.where(reach < 0, -1, 1).astype(reach.dtype)[None]
-        )
+        sagging *= jnp.where(reach < 0, -1, 1).astype(reach.dtype)[None]
         by_low = -(place * (1 - place))[:, None] * sagging / count**2
         for knot in range(1, count + 1):
             by_low += jnp.maximum(1 - jnp.abs(count * lever - knot), 0)[:, None] * rise(

@@ -150,6 +150,9 @@ def test_curvature_jacobian_and_pairs_on_a_random_tree(tmp_path, seed):
 
     places, jacobians, expected, hessians = map(np.asarray, jax.jit(jax.vmap(derivatives))(qs))
     np.testing.assert_allclose(jacobians, expected, atol=1e-12)
+    some = np.array([len(body.radii) - 1, 0, 2, 2])
+    for part, whole in zip(centres.with_jacobian(qs[0], some), (places, expected), strict=True):
+        np.testing.assert_allclose(part, whole[0, some], atol=1e-12)
     seen, bound = np.linalg.norm(hessians, axis=2).max(axis=0), np.asarray(body.curvature)
     assert (seen <= bound + 1e-9).all() and seen.sum() > 0.4 * bound.sum()
     never = [links for links, why in robot.left_out.items() if why == "they can never touch"]

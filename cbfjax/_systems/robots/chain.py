@@ -7,15 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from ..._linalg import matvec, outer
+from ..._linalg import matmul, matvec, outer, take
 from .tree import Tree, ancestry
-
-
-def _products(a: Any, b: Any) -> Array:
-    """a @ b for two stacks of small matrices, in operations that the native loop can hold."""
-    return jnp.sum(a[:, :, :, None] * b[:, None, :, :], axis=2)
 
 
 def rows(array: Any, numbers: Any) -> Array:
@@ -68,18 +63,18 @@ class Linkage(eqx.Module):
             along = jnp.where(np.array(self.slides), amounts, along)
         return still + even * jnp.cos(amounts)[:, None, None] + odd * along[:, None, None]
 
-    def poses(self, q: Float[Array, " n"]) -> Float[Array, "parts+1 4 4"]:
-        """Each part's pose, and then the base's."""
-        poses = jnp.concatenate([self.motions(q), np.eye(4, dtype=q.dtype)[None]])
-        # Each round doubles the number of joints that a pose spans.
-        base = len(self.parents)
-        spans = np.array([*self.parents, -1]) % (base + 1)
-        while (spans != base).any():
-            poses, spans = _products(rows(poses, spans), poses), spans[spans]
-        return poses
+    def poses(self, q: Float[Array, " n"]) -> Float[Array, "parts+1 3 4"]:
+        """Each part's pose, and then the base's, without the row that never changes."""
+        poses, is_shift = {-1: jnp.eye(3, 4, dtype=q.dtype)}, np.arange(4)[None] == 3
+        for part, motion in enumerate(self.motions(q)[:, :3]):
+            if (parent := self.parents[part]) >= 0:
+                above = poses[parent]
+                motion = matmul(above[:, :3], motion) + jnp.where(is_shift, above, 0)
+            poses[part] = motion
+        return jnp.stack([poses[part] for part in (*range(len(self.parents)), -1)])
 
 
-def twist_of(pose: Float[Array, "4 4"], slides: Any) -> Float[Array, "3 4"]:
+def twist_of(pose: Float[Array, "_ 4"], slides: Any) -> Float[Array, "3 4"]:
     """S, with which a joint at unit speed gives the point p the velocity S·(p, 1)."""
     x, y, z, origin = (pose[:3, column] for column in range(4))
     turn = outer(y, x) - outer(x, y)
@@ -99,16 +94,20 @@ class Centres(eqx.Module):
     def __call__(self, q: Float[Array, " n"]) -> Float[Array, "k 3"]:
         return self._place(self.chain.poses(self._checked(q)))
 
-    def with_jacobian(self, q: Float[Array, " n"]) -> tuple[Array, Float[Array, "k 3 n"]]:
-        """The centres, and their derivatives by q."""
+    def with_jacobian(
+        self, q: Float[Array, " n"], spheres: Int[Array, " k"] | None = None
+    ) -> tuple[Array, Float[Array, "k 3 n"]]:
+        """The centres of these `spheres`, or of all, and their derivatives by q."""
         poses = self.chain.poses(self._checked(q))
         centres = self._place(poses)
+        moves = jnp.asarray(ancestry(self.chain.parents)[list(self.carriers)])
+        if spheres is not None:
+            centres, moves = take(centres, spheres), take(moves, spheres)
         twists = jnp.transpose(jax.vmap(twist_of)(poses[:-1], self.chain.slide_flags), (2, 1, 0))[
             :, None
         ]
         rates = sum((twists[i] * centres[:, i, None, None] for i in range(3)), twists[3])
-        moves = ancestry(self.chain.parents)[list(self.carriers)][:, None, :]
-        return centres, self.chain.gathered(jnp.where(moves, rates, 0))
+        return centres, self.chain.gathered(jnp.where(moves[:, None], rates, 0))
 
     def _checked(self, q: Any) -> Array:
         q, n = jnp.asarray(q), max(self.chain.drivers) + 1
@@ -117,6 +116,6 @@ class Centres(eqx.Module):
         return q if jnp.issubdtype(q.dtype, jnp.floating) else q.astype(float)
 
     def _place(self, poses: Array) -> Array:
-        frames = rows(poses[:, :3], np.array(self.carriers) % len(poses))
+        frames = rows(poses, np.array(self.carriers) % len(poses))
         points = self.points.astype(poses.dtype)
         return jnp.sum(frames[:, :, :3] * points[:, None, :], axis=2) + frames[:, :, 3]
