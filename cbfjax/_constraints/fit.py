@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -39,15 +40,18 @@ def positions_in(region: Region, what: str) -> Samples:
     """Points spread over the boxes of the cells, a fifth of their coordinates on a face."""
     if is_traced(region):
         raise ValueError(f"{what} is estimated over the region, so build the SafeSet outside jit.")
-    lower, upper = (jnp.asarray(side, region.offsets.dtype) for side in cell_boxes(region))
-    if not jnp.isfinite(upper - lower).all():
+    lower, upper = (np.asarray(side, region.offsets.dtype) for side in cell_boxes(region))
+    if not np.isfinite([lower, upper]).all():
         raise ValueError(f"{what} is estimated over the region, which must be bounded.")
-    cells = jnp.arange(_SAMPLES) % len(lower)
-    shares = jax.random.uniform(
-        jax.random.key(0), (_SAMPLES, region.dim), lower.dtype, -0.125, 1.125
-    )
-    low, high = lower[cells], upper[cells]
-    return Samples(low + jnp.clip(shares, 0, 1) * (high - low), low, high)
+    with jax.ensure_compile_time_eval():
+        shares = jax.random.uniform(
+            jax.random.key(0), (_SAMPLES, region.dim), lower.dtype, -0.125, 1.125
+        )
+    # In NumPy, since JAX would compile each of these operations apart.
+    low, high = (np.resize(side, shares.shape) for side in (lower, upper))
+    positions = low + np.clip(np.asarray(shares), 0, 1) * (high - low)
+    with jax.ensure_compile_time_eval():
+        return Samples(*jax.device_put((positions, low, high)))
 
 
 def as_bends(curvature: Array, k: int, n: int) -> Float[Array, "k n n"]:
