@@ -1,5 +1,9 @@
 import csv
 import json
+import os
+import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +14,11 @@ from scipy.stats import binom
 import cbfjax as cj
 from benchmarks.cases import arm_filter, paper_policy, point_filter
 from benchmarks.studies import falsifier
-from cbfjax._evaluate import launcher
+from cbfjax._codegen import Unsupported
+from cbfjax._evaluate import devices, launcher
+from cbfjax._evaluate.evaluation import evaluate_job
+from cbfjax._kernel import generated
+from cbfjax._kernel.device import inline_cpu
 
 LINE = cj.Region.box([-1], [1])
 # With next to no input, a steady force d moves the mass by d/2 in a second.
@@ -104,6 +112,52 @@ def test_kept_runs_are_those_that_a_replay_computes(monkeypatch):
     monkeypatch.setattr(launcher, "_MOST_KEPT", 100)
     list((too_large := launcher.Launcher(result._job, keep=True)).compute())
     assert not too_large.kept
+
+
+def test_a_brief_job_is_compiled_unoptimised_and_agrees_to_rounding():
+    avoid = cj.constraints.Avoid(cj.Body.ball(0.1), cj.Obstacles([[0.9]], 0.1))
+    safe_set = cj.SafeSet(LINE, 2.0, 0.05, constraints=[avoid])
+    filt = cj.SafetyFilter(cj.systems.DoubleIntegrator(1), safe_set, dt=0.05)
+
+    def margins(**options):
+        result = cj.evaluate(filt, lambda t, x: [3.0], t1=1.0, per_run=True, **options)
+        return launcher._options(result._job), result.per_run["margin"][:16]
+
+    options, brief = margins(runs=16, chunk=16)
+    assert bool(options) == (shutil.which("cc") is not None and "CBFJAX_C" not in os.environ)
+    options, optimised = margins(runs=4096, chunk=16)
+    assert options is None
+    np.testing.assert_allclose(brief, optimised, atol=1e-9)
+
+
+def test_threads_do_not_wait_for_one_anothers_first_call():
+    meeting = threading.Barrier(2, timeout=20)
+
+    def meet(x):
+        meeting.wait()
+        return x
+
+    x = jax.device_put(1.0, inline_cpu())
+    waits = jax.jit(lambda x: jax.pure_callback(meet, jax.typeof(x), x))
+    program = devices.for_threads(waits.lower(x).compile())
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(program, [x, x])) == [1, 1]
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="it needs a C compiler")
+def test_a_job_falls_to_xla_if_its_c_cannot_be_built_beside_it(monkeypatch):
+    expected = cj.evaluate(point_filter(LINE, dt=0.05), lambda t, x: [3.0], runs=128, t1=1.0)
+    tried = []
+
+    def refuse(source, *flags):
+        tried.append(threading.current_thread())
+        raise Unsupported("the disk is full")
+
+    monkeypatch.setattr(generated, "_libraries", {})
+    monkeypatch.setattr(generated, "load", refuse)
+    found = evaluate_job(launcher.Launcher(expected._job, beside=True), 0.95)
+    assert tried and threading.current_thread() not in tried
+    assert found.unsafe == 0 and found.min_margin == pytest.approx(expected.min_margin, abs=1e-12)
 
 
 def test_a_plant_is_drawn_for_each_run():

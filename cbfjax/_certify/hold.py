@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._filter import SafetyFilter
+from .._kernel.optimisation import options_for
 from .._limits import room
 from .._sides import Sides
 from .._simulate.experiment import plan
@@ -85,7 +86,9 @@ def hostile_runs(
         safe_set.sample(state_key, _RUNS),
         plan(filt, policy, span, uncertainty=world),
     )
-    runs = _record_all(experiment, starts, jax.random.split(run_key, _RUNS))
+    arguments = experiment, starts, jax.random.split(run_key, _RUNS)
+    options = options_for(_RUNS * experiment.steps)
+    runs = _record_all.lower(*arguments).compile(options)(*arguments)
     unsafe = np.flatnonzero(~np.asarray(runs.safe))
     strayed = int(np.sum(np.any(np.asarray(runs.statuses) == Status.OUTSIDE, axis=1)))
     velocities = filt.system.layout.split(np.asarray(runs.xs))[1]

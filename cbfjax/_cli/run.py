@@ -1,21 +1,14 @@
-"""`cbfjax run`: a resumable evaluation, its picture and its report."""
+"""`cbfjax run`: a resumable evaluation, with and without the filter."""
 
 import argparse
 import dataclasses
 import math
-import platform
-import shlex
 import time
-from importlib import metadata
 
-import jax
-
-from .. import __version__
-from .._certify import certify
 from .._evaluate import Evaluation
 from .._evaluate.evaluation import conclude, evaluate_job
 from .._evaluate.job import Job, make_job
-from .._evaluate.launcher import Launcher, runs_around
+from .._evaluate.launcher import Launcher
 from .._evaluate.tally import Tally
 from .._progress import progress_bar
 from .._report import summary
@@ -27,7 +20,6 @@ from .invocation import Invocation
 _MOST_UNFILTERED = 4096
 _SAVE_SECONDS = 1.0
 _CONFIDENCE = 0.95
-_FRAMES = 150
 
 
 def run(args: argparse.Namespace) -> int:
@@ -40,12 +32,15 @@ def run(args: argparse.Namespace) -> int:
         job = make_job(experiment, call.key, runs, scenario.x0, args.chunk)
         illustrated = call.wants_pictures or args.animate
         hosts.require_same(f"{call.fingerprint} {runs} {job.chunk} {illustrated}")
-        # The smaller program compiles on another core while the filter is traced.
+        # The filter's C builds on another core while the smaller program is traced.
+        filtered = Launcher(job, beside=True, keep=illustrated)
         bare = Launcher(_without_filter(job), beside=True, keep=illustrated)
-        filtered = Launcher(job, keep=illustrated)
+        if illustrated:  # Matplotlib is slow to import, so it does so while they compile.
+            from .illustration import illustrate
+        filtered.program()
         result, unfiltered = _evaluate(call, filtered), evaluate_job(bare, _CONFIDENCE)
         if illustrated:
-            _illustrate(call, (filtered, bare), result, unfiltered)
+            illustrate(call, (filtered, bare), result, unfiltered)
     if hosts.is_leader():
         if args.per_run:
             save_runs(result, call.path(f"runs.{args.per_run}"))
@@ -86,62 +81,3 @@ def _without_filter(job: Job) -> Job:
     """The first runs again, from the same states and with the same randomness."""
     experiment = dataclasses.replace(job.experiment, filtered=False)
     return job._replace(experiment=experiment, runs=min(job.runs, _MOST_UNFILTERED))
-
-
-def _illustrate(
-    call: Invocation,
-    launchers: tuple[Launcher, Launcher],
-    result: Evaluation,
-    unfiltered: Evaluation,
-) -> None:
-    from .._report import animation, page, pictures
-
-    scenario, worst = call.scenario, result.worst[0].index
-    with_filter, without = runs_around(worst, *launchers)
-    if not hosts.is_leader():
-        return
-    filt, labels = scenario.filter, scenario._labels
-    paths = pictures.paths_picture(filt, with_filter, without, scenario._axes, labels)
-    call.write("paths.png", paths)
-    if (arm := pictures.body_picture(filt, with_filter[0])) is not None:
-        call.write("body.png", arm)
-    if call.args.animate:
-        axes = scenario._axes if arm is None else None  # an arm is shown in its workspace
-        call.write("animation.gif", animation.as_gif(with_filter[0], filt, axes, _FRAMES, labels))
-    if call.args.out is not None:
-        html = page.report(
-            name=scenario.name,
-            filt=scenario.filter,
-            result=result,
-            unfiltered=unfiltered,
-            certificate=certify(scenario.setpoints or scenario.filter),
-            paths=paths,
-            worst=with_filter[0],
-            provenance=_provenance(call, result._job, worst),
-            source=scenario._text,
-            labels=labels,
-            arm=arm,
-        )
-        call.write("report.html", html)
-
-
-def _provenance(call: Invocation, job: Job, worst: int) -> list[tuple[str, str]]:
-    name = shlex.quote(call.args.scenario)
-    flags = (
-        f"--runs {job.runs} --seed {call.seed} --chunk {job.chunk}"
-        + " --float32" * call.args.float32
-    )
-    packages = [
-        f"{p} {metadata.version(p)}" for p in ("jax", "jaxlib", "diffrax", "equinox", "qpax")
-    ]
-    return [
-        ("all runs", f"cbfjax run {name} {flags}"),
-        ("the worst run", f"cbfjax replay {name} {worst} {flags}"),
-        ("seed", str(call.seed)),
-        (
-            "versions",
-            ", ".join([f"cbfjax {__version__}", *packages, f"Python {platform.python_version()}"]),
-        ),
-        ("devices", f"{jax.device_count()} × {jax.default_backend()}, {call.precision}"),
-        ("scenario digest", call.scenario._fingerprint),
-    ]

@@ -9,6 +9,8 @@ from typing import Any
 
 import jax
 
+from .._evaluate.compiling import WAITING
+
 _PATIENCE = 2.0  # seconds
 # By the package that asked for it, the innermost first.
 _SUBJECTS = {
@@ -21,7 +23,7 @@ _SUBJECTS = {
     "_scenario": "the scenario's filter",
     "_tune": "the runs and their gradient",
 }
-_COMPILING = "/jax/core/compile/"  # starts the events of tracing, lowering and compiling
+_COMPILING = "/jax/core/compile/", WAITING  # start the events of tracing, lowering and compiling
 
 
 @contextlib.contextmanager

@@ -1,7 +1,7 @@
 """C from a jaxpr: interpreter → graph of arrays → schedule → printer → library."""
 
 from .interpreter import KERNEL, place_of
-from .library import check_fit, compiler, has_avx2, load, most_stack
+from .library import check_fit, compiler, flags_for_batch, has_avx2, load, most_stack
 from .operations import Unsupported, c_type, literal, stored_type
 from .printer import Body
 from .source import c_batch, c_body
@@ -15,6 +15,7 @@ __all__ = [
     "c_type",
     "check_fit",
     "compiler",
+    "flags_for_batch",
     "has_avx2",
     "literal",
     "load",

@@ -7,6 +7,7 @@ import os
 import platform
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -27,6 +28,12 @@ _GCC = (
     *("--param=sccvn-max-alias-queries-per-access=50", "--param=max-cselib-memory-locations=20"),
     "--param=dse-max-alias-queries-per-store=8",
 )
+# Without these passes a long batch compiles in two thirds of the time, and runs 2% slower.
+_GCC_IF_LONG = (
+    *("-fno-tree-loop-im", "-fno-move-loop-invariants", "-fno-forward-propagate", "-fno-tree-pta"),
+    *("-fno-dse", "-fno-tree-dse", "-fno-expensive-optimizations"),
+)
+_LONG = 9000  # statements
 _IF_KNOWN = (*_GCC, "-march=native"), ("-O2", "-march=native"), ("-O2",)
 _MOST_SECONDS = 600
 _MOST_STATEMENTS = 80_000
@@ -76,6 +83,10 @@ def has_avx2() -> bool:
     return b"__AVX2__" in _macros(compiler())
 
 
+def flags_for_batch(source: str) -> tuple[str, ...]:
+    return _GCC_IF_LONG if _GCC[-1] in compiler() and source.count(";") > _LONG else ()
+
+
 def check_fit(body: Body) -> Body:
     """Whether it may run in this process. An exported file is its user's to judge."""
     if body.stack > (most := most_stack()):
@@ -105,6 +116,8 @@ def load(source: str, *flags: str) -> ctypes.PyDLL:
             write_sealed(built, built.read_bytes())
             return ctypes.PyDLL(str(built.replace(folder / name) if folder else built))
     except (OSError, subprocess.SubprocessError) as error:
+        if getattr(error, "returncode", 0) == -signal.SIGINT:  # Only the main thread is told of it.
+            raise KeyboardInterrupt from None
         said = (getattr(error, "stderr", None) or str(error).encode()).decode(errors="replace")
         problem = f"generated C could not be built: {said.strip()[:300]}"
         warnings.warn(f"Using XLA, since {problem} CBFJAX_C=0 silences this.", stacklevel=2)

@@ -1,9 +1,11 @@
 """Compile a program while other work goes on, or load the one that an earlier command compiled."""
 
 import contextlib
+import functools
 import secrets
+import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -11,48 +13,72 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from jax.sharding import Mesh
 
 from .._codegen import Unsupported, compiler, most_stack
-from .._kernel.generated import register, sources_in
+from .._kernel.generated import leaving_unbuilt, register
+from .._kernel.optimisation import Options
 from .._memo import Entry, entry_for
-from .devices import is_one_cpu
+from .devices import for_threads, is_one_cpu
 
-Program = Callable[[], jax.stages.Compiled]  # it waits for the compiler
+Program = Callable[[], Callable[..., Any]]  # it waits for the compilers
+WAITING = "/cbfjax/compile/waiting"  # the event for that wait, as JAX has for its own
 
 
 def start_compiling(
-    function: jax.stages.Wrapped, mesh: Mesh, arrays: tuple, *static: Any, beside: bool = False
+    function: jax.stages.Wrapped,
+    mesh: Mesh,
+    arrays: tuple,
+    *static: Any,
+    options: Options | None = None,
+    beside: bool = False,
 ) -> Program:
-    """`function(*arrays, *static)`. It is traced here. If `beside`, a thread does the rest."""
-    entry = _entry(function, arrays, static) if is_one_cpu() else None
-    if entry is None:
-        traced = function.trace(*arrays, *static)
-    elif (loaded := _load(entry, mesh, arrays)) is not None:
-        return lambda: loaded
-    else:
-        traced = _under_new_name(lambda *given: function(*given, *static)).trace(*arrays)
+    """`function(*arrays, *static)`. If `beside`, a thread runs the C compiler and then XLA's."""
+    entry = _entry(function, arrays, (static, options)) if is_one_cpu() else None
+    if entry is None and not beside:
+        return _at_once(function.lower(*arrays, *static).compile(options))
+    if entry is not None and (loaded := _load(entry, mesh, arrays)) is not None:
+        return _at_once(loaded)
+
+    def lower() -> jax.stages.Lowered:
+        def runs(*given: Any) -> Any:  # A new function each time, so that JAX lowers it again.
+            return function(*given, *static)
+
+        # To be kept it must miss JAX's cache, whose programs are serialised without their code.
+        runs.__name__ += "" if entry is None else f"_{secrets.token_hex(8)}"
+        return jax.jit(runs).lower(*arrays)
+
+    with leaving_unbuilt() as sources:
+        lowered = lower()
 
     def finish() -> jax.stages.Compiled:
-        lowered = traced.lower()  # which builds any generated C
-        compiled = lowered.compile()
+        try:
+            for source in sources:
+                register(source)
+        except Unsupported:  # Lowered as usual, a kernel that cannot be built falls to XLA.
+            return lower().compile(options)
+        compiled = lowered.compile(options)
         # A call back to Python, as in diffrax's checks, cannot outlive its process.
-        if entry is not None and "callback" not in (text := lowered.as_text()):
+        if entry is not None and "callback" not in lowered.as_text():
             with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
                 code, _, returned = serialize(compiled)
-                entry.write((sources_in(text), code, returned))
+                entry.write((sources, code, returned))
         return compiled
 
-    if not beside:
-        compiled = finish()
-        return lambda: compiled
     pool = ThreadPoolExecutor(1)
     future = pool.submit(finish)
     pool.shutdown(wait=False)
-    return future.result
+    return functools.cache(lambda: for_threads(_awaited(future)))
 
 
-def _under_new_name(function: Callable[..., Any]) -> jax.stages.Wrapped:
-    """So that it misses JAX's cache: a program loaded from there is serialised without its code."""
-    function.__name__ = f"runs_{secrets.token_hex(8)}"
-    return jax.jit(function)
+def _at_once(compiled: jax.stages.Compiled) -> Program:
+    program = for_threads(compiled)
+    return lambda: program
+
+
+def _awaited(future: Future[jax.stages.Compiled]) -> jax.stages.Compiled:
+    jax.monitoring.record_scalar(WAITING, start := time.time())
+    try:
+        return future.result()
+    finally:
+        jax.monitoring.record_event_duration_secs(WAITING, time.time() - start)
 
 
 def _entry(function: Any, arrays: tuple, static: tuple) -> Entry | None:

@@ -1,10 +1,12 @@
 """Where chunks run: one on each device or, on a single CPU device, one on each core."""
 
 import collections
+import copy
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -61,6 +63,18 @@ def in_order(tasks: Iterable[Callable[[], Result]]) -> Iterator[Result]:
             yield started.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def for_threads(program: jax.stages.Compiled) -> Callable[..., Any]:
+    """`program`, with a copy for each thread. Threads that share one wait out its first call."""
+    own = threading.local()
+
+    def call(*args: Any) -> Any:
+        if not hasattr(own, "program"):
+            own.program = copy.copy(program)
+        return own.program(*args)
+
+    return call
 
 
 def joined_rows(tasks: Iterable[Callable[[], Tree]], count: int) -> Tree:

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import cast, whole_number
+from .._kernel.optimisation import Options, options_for
 from .._safe_set.proposals import Pieces
 from .._safe_set.sampling import EMPTY_MESSAGE, draw_state
 from .._simulate.experiment import Experiment
@@ -48,7 +49,7 @@ class Launcher:
         example = self._arguments(np.arange(job.chunk * self.mesh.size), [0])
         key_kind = str(jax.random.key_impl(job.key))
         self.program = start_compiling(
-            _sharded(self.mesh), self.mesh, example, key_kind, beside=beside
+            _sharded(self.mesh), self.mesh, example, key_kind, options=_options(job), beside=beside
         )
 
     def compute(self, first: int = 0) -> Iterator[tuple[np.ndarray, Figures]]:
@@ -87,6 +88,14 @@ class Launcher:
             return figures, runs
 
         return launch
+
+
+def _options(job: Job) -> Options | None:
+    """They change the last bits, so they are only for a few runs that are dear to compile."""
+    robots = 1 if job.experiment.radius is None else job.starts.shape[1]  # type: ignore[union-attr]
+    if job.chunk * robots > _SMALL_CHUNK or not job.experiment.filt.safe_set.constraints:
+        return None
+    return options_for(max(job.runs, job.chunk) * robots * job.experiment.steps)
 
 
 def _bytes_in(runs: AnyRun) -> int:

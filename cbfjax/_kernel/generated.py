@@ -1,16 +1,18 @@
 """A kernel's batch as generated C, which XLA calls through its foreign function interface."""
 
+import contextlib
 import ctypes
 import hashlib
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core
 
-from .._codegen import c_batch, check_fit, compiler, has_avx2, load
+from .._codegen import c_batch, check_fit, compiler, flags_for_batch, has_avx2, load
 from .._linalg import MOST_ELEMENTS
 
 Batches = tuple[tuple[bool, ...], ...]  # for each vmap, innermost first: which operands it maps
@@ -38,12 +40,10 @@ XLA_FFI_Error *cbfjax_handler(XLA_FFI_CallFrame *frame) {{
 {body}  return 0;
 }}
 """
-# Operations, for a few rows and for many. In lanes a whole arm's filter runs a fifth sooner, but
-# takes twice as long to compile.
-_MOST_IN_LANES, _MANY_ROWS = (25_000, 45_000), 256
+_MOST_IN_LANES = 45_000  # operations
 _libraries: dict[str, ctypes.CDLL] = {}
-_sources: dict[str, str] = {}
-_targets: weakref.WeakKeyDictionary[core.Jaxpr, dict[tuple, str]] = weakref.WeakKeyDictionary()
+_unbuilt: ContextVar[list[str] | None] = ContextVar("unbuilt", default=None)
+_sources: weakref.WeakKeyDictionary[core.Jaxpr, dict[tuple, str]] = weakref.WeakKeyDictionary()
 
 
 def known_among(constants: Sequence[Any]) -> Known:
@@ -57,24 +57,26 @@ def known_among(constants: Sequence[Any]) -> Known:
     )
 
 
-def target_for(jaxpr: core.Jaxpr, batches: Batches, known: Known, size: int) -> str:
+def target_for(jaxpr: core.Jaxpr, batches: Batches, known: Known) -> str:
     """The name that `ffi_call` knows it by. It serves any filter's numbers, and other sizes too.
 
     Raises `Unsupported` with the reason if C is not the way.
     """
     compiler()
-    made = _targets.setdefault(jaxpr, {})
-    in_lanes = _MOST_IN_LANES[size >= _MANY_ROWS] if has_avx2() else 0
+    made = _sources.setdefault(jaxpr, {})
+    in_lanes = _MOST_IN_LANES if has_avx2() else 0
     if (key := (batches, known, in_lanes)) not in made:
         rows = [_row(mapped[::-1]) for mapped in zip(*batches, strict=True)]
-        source = _HANDLER.format(
+        made[key] = _HANDLER.format(
             inputs=len(rows),
             outputs=len(jaxpr.outvars),
             count=" * ".join(f"sizes[{k}]" for k in range(len(batches))),
             body=check_fit(c_batch(jaxpr, rows, dict(known), in_lanes)).text,
         )
-        made[key] = register(source)
-    return made[key]
+    if (unbuilt := _unbuilt.get()) is None:
+        return register(made[key])
+    unbuilt += [made[key]] * (made[key] not in unbuilt)
+    return _name_of(made[key])
 
 
 def _row(mapped: tuple[bool, ...]) -> str | None:
@@ -88,17 +90,25 @@ def _row(mapped: tuple[bool, ...]) -> str | None:
     return own
 
 
-def sources_in(program: str) -> list[str]:
-    """What another process must `register` before it can load this lowered program."""
-    return [source for name, source in list(_sources.items()) if name in program]
+@contextlib.contextmanager
+def leaving_unbuilt() -> Iterator[list[str]]:
+    """Within it, lowering only lists its sources. `register` each before the program compiles."""
+    token = _unbuilt.set(sources := list[str]())
+    try:
+        yield sources
+    finally:
+        _unbuilt.reset(token)
 
 
 def register(source: str) -> str:
-    name = "cbfjax_" + hashlib.sha256(source.encode()).hexdigest()[:32]
-    if name not in _libraries:
-        library = load(f"/* jaxlib {jax.lib.__version__} */\n{source}", "-I", jax.ffi.include_dir())
+    if (name := _name_of(source)) not in _libraries:
+        flags = "-I", jax.ffi.include_dir(), *flags_for_batch(source)
+        library = load(f"/* jaxlib {jax.lib.__version__} */\n{source}", *flags)
         # A name can be given to one function only, and threads may race to here.
         handler = _libraries.setdefault(name, library).cbfjax_handler
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
-        _sources[name] = source
     return name
+
+
+def _name_of(source: str) -> str:
+    return "cbfjax_" + hashlib.sha256(source.encode()).hexdigest()[:32]

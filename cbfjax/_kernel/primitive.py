@@ -142,7 +142,7 @@ def _lower_for_cpu(context: Any, *operands: Any, **params: Any) -> Any:
     exported = context.module_context.lowering_parameters.for_export
     if form is _native and not exported and _suits_c(rows, params["jaxpr"], params["batches"]):
         with contextlib.suppress(Unsupported):
-            target = target_for(params["jaxpr"], params["batches"], params["known"], rows)
+            target = target_for(params["jaxpr"], params["batches"], params["known"])
             return jax.ffi.ffi_lowering(target)(context, *operands)
     return mlir.lower_fun(form, multiple_results=True)(context, *operands, **params)
 

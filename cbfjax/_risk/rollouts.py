@@ -14,6 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 from .._arrays import cast
 from .._evaluate.devices import device_mesh, joined_rows, place
 from .._evaluate.job import Job
+from .._kernel.optimisation import UNOPTIMISED
 from .._safe_set.proposals import Pieces
 from .._safe_set.sampling import EMPTY_MESSAGE, draw_state
 from .._simulate.experiment import Experiment
@@ -89,7 +90,7 @@ def _run(experiment: Experiment, starts: Starts, key: PRNGKeyArray) -> Results:
 
 _runs = jax.vmap(_run, (None, None, 0))
 # It runs once, so it is not worth optimising.
-_pilot = jax.jit(_runs, compiler_options={"xla_backend_optimization_level": 0})
+_pilot = jax.jit(_runs, compiler_options=UNOPTIMISED)
 
 
 @functools.lru_cache(maxsize=16)

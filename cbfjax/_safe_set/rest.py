@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import is_traced
 from .._constraints.fit import positions_in
+from .._kernel.optimisation import UNOPTIMISED
 from .._stopping.brake import Segment
 from .safe_set import SafeSet
 from .states import States
@@ -48,7 +49,7 @@ def _rooms(states: States, q: Float[Array, " n"]) -> tuple[list[Array], list[Arr
     return spares, [jnp.argmin(one.margins(segment)) for one in kinds]
 
 
-@jax.jit
+@jax.jit(compiler_options=UNOPTIMISED)
 def _levels(states: States, positions: Float[Array, "count n"]) -> Float[Array, " count"]:
     layout = states.stopping.layout
     return jax.vmap(lambda q: states.barrier(layout.join(q, jnp.zeros_like(q))))(positions)

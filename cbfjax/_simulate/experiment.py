@@ -89,6 +89,11 @@ class Experiment(eqx.Module):
         return x0
 
     @property
+    def steps(self) -> float:
+        """Those of the integrator in one run. An adaptive one may take any number."""
+        return self.samples * self.substeps or math.inf
+
+    @property
     def samples(self) -> int:
         """From t = 0 to t1, both included."""
         return pieces(self.t1, self.period) + 1

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import UserFunction
-from .._evaluate.devices import CPU_CHUNK, is_one_cpu, joined_rows
+from .._evaluate.devices import CPU_CHUNK, for_threads, is_one_cpu, joined_rows
 from .._kernel.device import inline_cpu
 from .._risk.outcome import Outcome
 from .._simulate.experiment import Experiment
@@ -71,7 +71,7 @@ def _on_all_cores(
     shared, keys = jax.device_put((experiment, loss), device), jax.random.split(key, count)
     rows = (np.arange(first, first + size) % count for first in range(0, count, size))
     chunks = [jax.device_put((starts.take(own), keys[own]), device) for own in rows]
-    program = _losses.lower(*shared, *chunks[0]).compile()
+    program = for_threads(_losses.lower(*shared, *chunks[0]).compile())
 
     def run(chunk: tuple) -> tuple[np.ndarray, Outcome]:
         return jax.device_get(program(*shared, *chunk))
