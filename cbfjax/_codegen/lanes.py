@@ -20,7 +20,8 @@ _BYTES = 32
 _PRELUDE = """\
 #define SPLAT(T, x) ((T){{{splat}}})
 #define MASK(x) __builtin_convertvector(x, mask)
-#define SELECT(m, a, b) ((__typeof__(+(a)))(((m) & (mask)(a)) | (~(m) & (mask)(b))))
+#define BLEND(m, a, b) __builtin_ia32_blendvp{p}256((real)(b), (real)(a), (real)(m))
+#define SELECT(m, a, b) ((__typeof__(+(a)))BLEND(m, a, b))
 #define ANY(m) __builtin_ia32_movmskp{p}256((real)(m))
 #define SQRT(x) __builtin_ia32_sqrtp{p}256(x)
 #define ABS(x) ((real)((mask)(x) & ~(mask)SPLAT(real, -0.0f)))

@@ -33,6 +33,7 @@ _GCC_IF_LONG = (
     *("-fno-tree-loop-im", "-fno-move-loop-invariants", "-fno-forward-propagate", "-fno-tree-pta"),
     *("-fno-dse", "-fno-tree-dse", "-fno-expensive-optimizations"),
 )
+_GCC_IF_SHORT = "-funroll-loops", "--param=max-unroll-times=2"
 _LONG = 9000  # statements
 _IF_KNOWN = (*_GCC, "-march=native"), ("-O2", "-march=native"), ("-O2",)
 _MOST_SECONDS = 600
@@ -84,7 +85,9 @@ def has_avx2() -> bool:
 
 
 def flags_for_batch(source: str) -> tuple[str, ...]:
-    return _GCC_IF_LONG if _GCC[-1] in compiler() and source.count(";") > _LONG else ()
+    if _GCC[-1] not in compiler():
+        return ()
+    return _GCC_IF_LONG if source.count(";") > _LONG else _GCC_IF_SHORT
 
 
 def check_fit(body: Body) -> Body:
