@@ -131,6 +131,16 @@ def useful(robot, model, control):
     ]
 
 
+def centres_by_doubling(body, q):
+    """`body.centres(q)` in a few stacked products, which cbfpy differentiates sooner."""
+    centres = body.centres.unwrap()
+    poses = jnp.concatenate([centres.chain.motions(q), jnp.eye(4)[None]])
+    spans = np.array([*centres.chain.parents, -1]) % len(poses)
+    while (spans != len(poses) - 1).any():
+        poses, spans = jnp.sum(poses[spans][..., None] * poses[:, None], axis=2), spans[spans]
+    return centres._place(poses[:, :3])
+
+
 def against_cbfpy(robot, filt, model, starts):
     from benchmarks.obstacle_peer import cbfpy_among
 
@@ -141,7 +151,7 @@ def against_cbfpy(robot, filt, model, starts):
     )
 
     def distances(q):
-        centres, radii = body.centres(q), body.radii
+        centres, radii = centres_by_doubling(body, q), body.radii
         balls = (
             jnp.linalg.norm(centres[free, None] - CENTRES[None], axis=2)
             - RADII[None]
@@ -152,6 +162,8 @@ def against_cbfpy(robot, filt, model, starts):
         )
         return jnp.concatenate([centres[free, 2] - radii[free], balls.ravel(), pairs])
 
+    home = jnp.asarray(HOME)
+    np.testing.assert_allclose(centres_by_doubling(body, home), body.centres(home), 0, 1e-12)
     ours, peer = (
         half_changed(filt, starts),
         jax.jit(jax.vmap(cbfpy_among(filt, distances, robot.velocity))),
