@@ -160,6 +160,29 @@ def test_a_job_falls_to_xla_if_its_c_cannot_be_built_beside_it(monkeypatch):
     assert found.unsafe == 0 and found.min_margin == pytest.approx(expected.min_margin, abs=1e-12)
 
 
+@pytest.mark.skipif(not shutil.which("cc"), reason="it needs a C compiler")
+@pytest.mark.parametrize("error", [Unsupported("the disk is full"), KeyboardInterrupt()])
+def test_a_program_still_runs_after_its_c_failed_or_was_interrupted(monkeypatch, error):
+    filt = point_filter(LINE, dt=0.05)
+    batch = jax.jit(jax.vmap(lambda x: filt(x, jnp.array([3.0])).u))
+    xs = filt.safe_set.sample(jax.random.key(0), 32)
+    expected = [filt(x, jnp.array([3.0])).u for x in xs]
+
+    def refuse(source, *flags):
+        raise error
+
+    with monkeypatch.context() as patched:
+        patched.setattr(generated, "_name_of", lambda source: "never_built")
+        patched.setattr(generated, "load", refuse)
+        if isinstance(error, Unsupported):
+            assert "never_built" not in generated.lower_building_together(batch, xs).as_text()
+        else:
+            with pytest.raises(KeyboardInterrupt):
+                generated.lower_building_together(batch, xs)
+    found = generated.lower_building_together(batch, xs).compile()(xs)
+    np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
 def test_a_plant_is_drawn_for_each_run():
     def plant(key):
         return cj.systems.DoubleIntegrator(1, jax.random.uniform(key, minval=1.0, maxval=2.0))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._filter import SafetyFilter
+from .._kernel.generated import lower_building_together
 from .._kernel.optimisation import options_for
 from .._limits import room
 from .._sides import Sides
@@ -88,7 +89,7 @@ def hostile_runs(
     )
     arguments = experiment, starts, jax.random.split(run_key, _RUNS)
     options = options_for(_RUNS * experiment.steps)
-    runs = _record_all.lower(*arguments).compile(options)(*arguments)
+    runs = lower_building_together(_record_all, *arguments).compile(options)(*arguments)
     unsafe = np.flatnonzero(~np.asarray(runs.safe))
     strayed = int(np.sum(np.any(np.asarray(runs.statuses) == Status.OUTSIDE, axis=1)))
     velocities = filt.system.layout.split(np.asarray(runs.xs))[1]

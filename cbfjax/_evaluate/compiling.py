@@ -37,23 +37,24 @@ def start_compiling(
     if entry is not None and (loaded := _load(entry, mesh, arrays)) is not None:
         return _at_once(loaded)
 
-    def lower() -> jax.stages.Lowered:
+    def trace() -> jax.stages.Traced:
         def runs(*given: Any) -> Any:  # A new function each time, so that JAX lowers it again.
             return function(*given, *static)
 
         # To be kept it must miss JAX's cache, whose programs are serialised without their code.
         runs.__name__ += "" if entry is None else f"_{secrets.token_hex(8)}"
-        return jax.jit(runs).lower(*arrays)
+        return jax.jit(runs).trace(*arrays)
 
+    traced = trace()
     with leaving_unbuilt() as sources:
-        lowered = lower()
+        lowered = traced.lower()
 
     def finish() -> jax.stages.Compiled:
         try:
             for source in sources:
                 register(source)
         except Unsupported:  # Lowered as usual, a kernel that cannot be built falls to XLA.
-            return lower().compile(options)
+            return trace().lower().compile(options)
         compiled = lowered.compile(options)
         # A call back to Python, as in diffrax's checks, cannot outlive its process.
         if entry is not None and "callback" not in lowered.as_text():

@@ -3,8 +3,10 @@
 import contextlib
 import ctypes
 import hashlib
+import os
 import weakref
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from typing import Any
 
@@ -12,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from .._codegen import c_batch, check_fit, compiler, flags_for_batch, has_avx2, load
+from .._codegen import Unsupported, c_batch, check_fit, compiler, flags_for_batch, has_avx2, load
 from .._linalg import MOST_ELEMENTS
 
 Batches = tuple[tuple[bool, ...], ...]  # for each vmap, innermost first: which operands it maps
@@ -98,6 +100,22 @@ def leaving_unbuilt() -> Iterator[list[str]]:
         yield sources
     finally:
         _unbuilt.reset(token)
+
+
+def lower_building_together(function: jax.stages.Wrapped, *arguments: Any) -> jax.stages.Lowered:
+    """`function.lower(*arguments)`, with a C compiler for each of its kernels at once."""
+    traced = function.trace(*arguments)
+    try:
+        with leaving_unbuilt() as sources:
+            lowered = traced.lower()
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            list(pool.map(register, sources))
+    except BaseException as error:
+        function.clear_cache()  # type: ignore[attr-defined]  # It names code that was not built.
+        if not isinstance(error, Unsupported):
+            raise
+        return function.lower(*arguments)  # which falls to XLA
+    return lowered
 
 
 def register(source: str) -> str:
