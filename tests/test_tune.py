@@ -133,10 +133,11 @@ def test_a_risk_buys_speed_and_new_runs_confirm_it():
     limits = {"inputs": cj.Ball(3.0), "dt": 0.1, "uncertainty": world}
     filt, options = cj.design(POINT, cj.Region.box([0], [10]), **limits), {"t1": 5.0, "step": 0.1}
     tuned = cj.tune(filt, pushing, risk=3e-3, uncertainty=world, **options)
-    check = cj.evaluate(tuned.filter, pushing, runs=6667, uncertainty=world, **options)
+    # The risk may be near its limit, so only many more runs than tune's own can confirm it.
+    check = cj.evaluate(tuned.filter, pushing, runs=200_000, uncertainty=world, **options)
     assert tuned.after.time_to_cross < tuned.before.time_to_cross
     assert tuned.after.top_speed > 1.2 * tuned.before.top_speed
-    assert max(tuned.risk, check.upper_bound) <= 3e-3 and "worst case" in str(tuned)
+    assert check.upper_bound <= tuned.risk <= 3e-3 and "worst case" in str(tuned)
     storm = cj.Uncertainty(disturbance=30.0, disturbance_period=0.1)
     with pytest.raises(ValueError, match="No setting was found"):
         cj.tune(tuned.filter, pushing, risk=0.05, steps=5, uncertainty=storm, **options)
