@@ -124,6 +124,7 @@ def test_adaptive_steps_run_a_second_time(cli, tmp_path):
     assert first.stdout == second.stdout and json.loads(first.stdout)["runs"] == 4
 
 
+@pytest.mark.slow
 def test_a_solver_that_is_cut_off_fails_the_run(cli, tmp_path):
     text = TEXT.replace("dt = 0.05", "dt = 0.05\nmax_iterations = 0").replace(
         "disturbance = 2.5", ""
@@ -146,6 +147,7 @@ def test_devices_and_hosts_give_the_same_counts(cli):
         assert json.loads(text, parse_float=lambda x: pytest.approx(float(x), abs=1e-12)) == alone
 
 
+@pytest.mark.slow
 def test_a_killed_job_resumes_and_another_is_refused(cli, tmp_path):
     job = *JOB, 30_000, "--per-run", "npz", "--out"
     process = cli(*job, "killed", wait=False)
