@@ -7,7 +7,7 @@ import sys
 import jax
 
 from .._cache import cache_root
-from .._evaluate.devices import cores
+from .._kernel.device import cores
 
 _HEARTBEAT_SECONDS = 30
 

@@ -85,7 +85,9 @@ class LanePrinter(BatchPrinter):
         return body._replace(text=prelude + sine_macro(self.real, self.lanes) + body.text)
 
     def vector_type(self, dtype: np.dtype) -> str:
-        return self.types.get(dtype) or self.types.setdefault(dtype, f"{dtype}s")
+        if dtype not in self.types:  # NumPy is slow to format a dtype.
+            self.types[dtype] = f"{dtype}s"
+        return self.types[dtype]
 
     def type_of(self, node: Node) -> tuple[str, int]:
         if node not in self.varying:

@@ -47,10 +47,9 @@ def positions_in(region: Region, what: str) -> Samples:
         shares = jax.random.uniform(
             jax.random.key(0), (_SAMPLES, region.dim), lower.dtype, -0.125, 1.125
         )
-    # In NumPy, since JAX would compile each of these operations apart.
-    low, high = (np.resize(side, shares.shape) for side in (lower, upper))
-    positions = low + np.clip(np.asarray(shares), 0, 1) * (high - low)
-    with jax.ensure_compile_time_eval():
+        # In NumPy, since JAX would compile each of these operations apart.
+        low, high = (np.resize(side, shares.shape) for side in (lower, upper))
+        positions = low + np.clip(np.asarray(shares), 0, 1) * (high - low)
         return Samples(*jax.device_put((positions, low, high)))
 
 

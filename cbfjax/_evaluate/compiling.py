@@ -30,7 +30,7 @@ def start_compiling(
     options: Options | None = None,
     beside: bool = False,
 ) -> Program:
-    """`function(*arrays, *static)`. If `beside`, a thread runs the C compiler and then XLA's."""
+    """`function(*arrays, *static)`. A thread compiles it, if `beside` or if it is to be kept."""
     entry = _entry(function, arrays, (static, options)) if is_one_cpu() else None
     if entry is None and not beside:
         return _at_once(function.lower(*arrays, *static).compile(options))

@@ -2,7 +2,6 @@
 
 import collections
 import copy
-import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,12 +13,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike
 
 from .._arrays import Tree
-from .._kernel.device import inline_cpu
+from .._kernel.device import cores, inline_cpu
 
 Result = TypeVar("Result")
 
 CPU_CHUNK = 128  # runs that one core computes together
-_MOST_THREADS = 32
 
 
 def is_one_cpu() -> bool:
@@ -28,12 +26,6 @@ def is_one_cpu() -> bool:
 
 def device_mesh() -> Mesh:
     return Mesh(np.array([inline_cpu()] if is_one_cpu() else jax.devices()), ("runs",))
-
-
-def cores() -> int:
-    """Those that this process may use."""
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(count or 1, _MOST_THREADS)
 
 
 def place(mesh: Mesh, spec: PartitionSpec, tree: Tree) -> Tree:

@@ -25,6 +25,11 @@ class Job(NamedTuple):
     starts: Pieces | np.ndarray  # what to draw initial states from, or the states themselves
 
 
+def robots_in(experiment: Experiment, starts: Pieces | np.ndarray) -> int:
+    """Those of one run."""
+    return 1 if experiment.radius is None else starts.shape[1]  # type: ignore[union-attr]
+
+
 def make_job(
     experiment: Experiment, key: PRNGKeyArray | None, runs: int | None, x0: Any, chunk: int | None
 ) -> Job:
@@ -38,8 +43,7 @@ def make_job(
         raise ValueError(f"runs may be {MOST_RUNS:,} at most, got {runs:,}. Use several seeds.")
     if chunk is None:
         chunk = CPU_CHUNK if jax.default_backend() == "cpu" else 8192
-        if experiment.radius is not None:  # as many robots, not as many fleets
-            chunk = max(1, chunk // starts.shape[1])  # type: ignore[union-attr]
+        chunk = max(1, chunk // robots_in(experiment, starts))  # as many robots, not as many fleets
     key = jax.random.key(0) if key is None else key
     if not isinstance(key, Array):
         raise ValueError(f"key must be a JAX key, such as jax.random.key(0), got {key!r}.")

@@ -21,7 +21,7 @@ from .._simulate.loop import Sample, advance, start
 from .._simulate.run import AnyRun, as_run, with_world
 from .compiling import start_compiling
 from .devices import device_mesh, in_order, place
-from .job import Job
+from .job import Job, robots_in
 
 Outputs = tuple[Figures, AnyRun]
 
@@ -92,7 +92,7 @@ class Launcher:
 
 def _options(job: Job) -> Options | None:
     """They change the last bits, so they are only for a few runs that are dear to compile."""
-    robots = 1 if job.experiment.radius is None else job.starts.shape[1]  # type: ignore[union-attr]
+    robots = robots_in(job.experiment, job.starts)
     if job.chunk * robots > _SMALL_CHUNK or not job.experiment.filt.safe_set.constraints:
         return None
     return options_for(max(job.runs, job.chunk) * robots * job.experiment.steps)

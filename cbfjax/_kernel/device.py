@@ -1,9 +1,18 @@
-"""A CPU device of our own, which changes no setting of JAX."""
+"""The CPU's cores, and a device of our own for it, which changes no setting of JAX."""
 
 import functools
+import os
 from typing import Any
 
 import jax
+
+_MOST_THREADS = 32
+
+
+def cores() -> int:
+    """Those that this process may use."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(count or 1, _MOST_THREADS)
 
 
 @functools.cache

@@ -3,7 +3,6 @@
 import contextlib
 import ctypes
 import hashlib
-import os
 import weakref
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -16,6 +15,7 @@ from jax.extend import core
 
 from .._codegen import Unsupported, c_batch, check_fit, compiler, flags_for_batch, has_avx2, load
 from .._linalg import MOST_ELEMENTS
+from .device import cores
 
 Batches = tuple[tuple[bool, ...], ...]  # for each vmap, innermost first: which operands it maps
 Known = tuple[tuple[int, bytes], ...]  # the places and values of the operands that are built in
@@ -77,7 +77,8 @@ def target_for(jaxpr: core.Jaxpr, batches: Batches, known: Known) -> str:
         )
     if (unbuilt := _unbuilt.get()) is None:
         return register(made[key])
-    unbuilt += [made[key]] * (made[key] not in unbuilt)
+    if made[key] not in unbuilt:
+        unbuilt.append(made[key])
     return _name_of(made[key])
 
 
@@ -108,7 +109,7 @@ def lower_building_together(function: jax.stages.Wrapped, *arguments: Any) -> ja
     try:
         with leaving_unbuilt() as sources:
             lowered = traced.lower()
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
+        with ThreadPoolExecutor(cores()) as pool:
             list(pool.map(register, sources))
     except BaseException as error:
         function.clear_cache()  # type: ignore[attr-defined]  # It names code that was not built.
