@@ -94,6 +94,7 @@ def indexing(x):
         *(x[at], x.at[at].get(mode="fill"), table[at, 1], table.T[:, at], jnp.arange(40.0)[at]),
         *(x[(9 * x).astype(jnp.int32)], x[::-3], jnp.roll(x, at[0]), jnp.tile(table, (2, 2))),
         *(x.at[at].add(x[:3]), x.at[at[0]].set(7), x.at[np.array([1, 1, 4])].max(x[:3])),
+        *(x.at[at[0]].apply(lambda _: 3.0), x.at[np.array([1, 4])].apply(lambda old: old)),
         lax.dynamic_slice(table, (at[0], at[1]), (3, 1)),
         lax.dynamic_update_slice(table, table[:2, :1], (at[0], at[1])),
         lax.pad(table, 9.0, [(-1, 2, 1), (1, 0, 0)]),
@@ -141,7 +142,18 @@ def control(x):
     ]
 
 
-SLOW = [pytest.param(one, marks=pytest.mark.slow) for one in (reductions, linear_algebra)]
+def draws(x):
+    first, *rest = jax.random.split(jax.random.key((1e3 * x[0]).astype(jnp.int32)), 3)
+    key = lax.fori_loop(0, 9, lambda k, key: jax.random.fold_in(key, k), first)
+    return [
+        *(jax.random.uniform(key, (9,)), jax.random.normal(rest[0], (2,))),
+        jax.vmap(lambda own: jax.random.bits(own, (2,), "uint32"))(jax.random.split(rest[1])),
+        jax.random.key_data(jax.random.fold_in(jax.random.key(7), jnp.sum(x > 0))),
+        lax.erf_inv(jnp.r_[x[:2], 1e-9 * x[2]]),
+    ]
+
+
+SLOW = [pytest.param(one, marks=pytest.mark.slow) for one in (reductions, linear_algebra, draws)]
 
 
 @pytest.mark.parametrize("function", [elementwise, integers, indexing, control, *SLOW])
@@ -206,6 +218,14 @@ def test_the_cache_is_used_only_if_it_is_private_and_whole(tmp_path, monkeypatch
         shared.chmod(0o777)
         assert answer() == 42 and not list(folder.iterdir())
         shared.chmod(0o700)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_constants_keep_their_digits_under_any_print_options(dtype, tmp_path):
+    table = (np.pi ** np.arange(-40.0, 40.0, 7.0)).astype(dtype)
+    with np.printoptions(legacy="1.13", precision=2):
+        [got] = through_c(lambda x: [x * table], np.ones((1, 1), dtype), tmp_path)
+    np.testing.assert_array_equal(got[0], table)
 
 
 def test_a_search_in_a_table(tmp_path):

@@ -76,13 +76,13 @@ def scan(
     unroll: bool | None = None,
 ) -> tuple[list[Refs], list[Refs]]:
     """As `lax.scan`, for a length of 1 or more. By default it is written out if that is short."""
-    if unroll is not False or length == 1:
+    if unroll or length == 1 or (unroll is None and loop_axis((length,)) is None):
         state, rows, before = carry, [], len(g.nodes)
         for k in range(length):
             state, row = step(state, [x[k, ...] for x in xs])
             rows.append(row)
             large = (len(g.nodes) - before) * length > _MOST_UNROLLED * (k + 1)
-            if not unroll and k + 1 < length and (large or loop_axis((length,)) is not None):
+            if not unroll and k + 1 < length and large:
                 break  # Nothing uses what was written, so it is dropped.
         else:
             return state, [np.stack(column) for column in zip(*rows, strict=True)]

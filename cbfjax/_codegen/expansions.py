@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import ndtri
 from jaxtyping import Array
 
 
@@ -133,6 +134,32 @@ def _triangular_solve(
     return solve(a, b) if left_side else solve(a, b.mT).mT
 
 
+def _erf_inv(x: Array) -> Array:
+    size = jnp.abs(x)
+    root = -ndtri((1 - size) / 2) / 2**0.5
+    # Near 0 that is right only beside 1, and a step of Newton's method restores its own digits.
+    step = (lax.erf(root) - size) * jnp.exp(root * root) * (np.pi**0.5 / 2)
+    return jnp.sign(x) * jnp.where(size < 0.5, root - step, root)
+
+
+def _threefry(first: Array, second: Array, a: Array, b: Array) -> list[Array]:
+    """Threefry-2x32 with 20 rounds (Salmon et al., 2011), on two words of key and two of count."""
+    first, second, a, b = jnp.broadcast_arrays(first, second, a, b)
+    schedule = first, second, first ^ second ^ np.uint32(0x1BD11BDA)
+    a, b = a + first, b + second
+    for k in range(1, 6):
+        for turn in (13, 15, 26, 6) if k % 2 else (17, 29, 16, 24):
+            a += b
+            b = ((b << np.uint32(turn)) | (b >> np.uint32(32 - turn))) ^ a
+        a, b = a + schedule[k % 3], b + schedule[(k + 1) % 3] + np.uint32(k)
+    return [a, b]
+
+
+def _counts_in_two_words(*, shape: tuple[int, ...]) -> list[Array]:
+    counts = np.arange(np.prod(shape, dtype=int), dtype=np.uint32).reshape(shape)
+    return [jnp.zeros(shape, np.uint32), jnp.asarray(counts)]
+
+
 EXPANSIONS: dict[str, Callable[..., Any]] = {
     "argmax": functools.partial(_extreme, lax.gt),
     "argmin": functools.partial(_extreme, lax.lt),
@@ -144,7 +171,9 @@ EXPANSIONS: dict[str, Callable[..., Any]] = {
     "cumprod": functools.partial(_cumulative, lax.mul),
     "cumsum": functools.partial(_cumulative, lax.add),
     "eq_to": lambda a, b: (a == b) | ((a != a) & (b != b)),
+    "erf_inv": _erf_inv,
     "integer_pow": _integer_pow,
+    "iota_2x32_shape": _counts_in_two_words,
     "le_to": lambda a, b: ~_precedes(b, a),
     "logistic": lambda x, **_: 1 / (1 + jnp.exp(-x)),
     "lt_to": _precedes,
@@ -154,6 +183,7 @@ EXPANSIONS: dict[str, Callable[..., Any]] = {
     "rsqrt": lambda x, **_: 1 / jnp.sqrt(x),
     "sort": _sort,
     "square": lambda x: x * x,
+    "threefry2x32": _threefry,
     "top_k": _top_k,
     "triangular_solve": _triangular_solve,
     "unvmap_all": jnp.all,

@@ -58,6 +58,7 @@ class Graph:
         self.nodes: list[Node] = []
         self.open = [Block()]
         self.known: dict[Hashable, Read] = {}
+        self.key_tails: dict[Hashable, np.ndarray] = {}  # for each generator with long keys
 
     def add(
         self,

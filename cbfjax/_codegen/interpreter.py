@@ -11,7 +11,7 @@ from jax import lax
 from jax.extend import core
 from jax.extend.source_info_util import summarize
 
-from . import arithmetic, control, indexing
+from . import arithmetic, control, indexing, keys
 from .arrays import Arrays, Refs
 from .expansions import EXPANSIONS
 from .operations import BOOL, OPERATIONS, Unsupported, c_type
@@ -24,7 +24,8 @@ _CALLS = {
 # These return their first operands.
 _MARKERS = {
     *("cbfjax_lasting_rule", "copy", "device_put", "name", "nonbatchable", "optimization_barrier"),
-    *("nondifferentiable_backward", "pvary", "reshard", "sharding_constraint", "stop_gradient"),
+    *("nondifferentiable_backward", "pvary", "random_clone", "reshard", "sharding_constraint"),
+    "stop_gradient",
 }
 
 
@@ -64,7 +65,10 @@ def place_of(equation: core.JaxprEqn) -> str:
 def _constant(g: Arrays, value: Any) -> Refs:
     if isinstance(value, jax.core.Tracer):
         raise Unsupported("it holds traced values, as inside jit, vmap or grad")
-    c_type(dtype := jax.typeof(value).dtype)
+    if keys.is_key(dtype := jax.typeof(value).dtype):
+        with jax.core.eval_context():
+            return keys.wrap(g, g.array(jax.random.key_data(value)), dtype)
+    c_type(dtype)
     return g.array(value, dtype)
 
 
@@ -76,12 +80,14 @@ def _results(g: Arrays, equation: Any, xs: list[Refs]) -> Refs | list[Refs]:
     if name in _MARKERS:
         return xs[: len(avals)]
     if name in _CALLS:
-        keys = "jaxpr", "call_jaxpr", "call"
-        return run(g, next(params[key] for key in keys if key in params), *xs)
+        names = "jaxpr", "call_jaxpr", "call"
+        return run(g, next(params[one] for one in names if one in params), *xs)
     if name in _CONTROL:
         return _CONTROL[name](g, xs, equation)
     if avals and not any(getattr(aval, "size", 1) for aval in avals):
         return [np.empty(aval.shape, np.int64) for aval in avals]
+    if name in keys.KEY_OPERATIONS:
+        return keys.results(g, run, equation, xs)
     if name in EXPANSIONS:
         given = tuple((var.aval.shape, var.aval.dtype) for var in equation.invars)
         return run(g, _expanded(name, given, tuple(params.items()), jax.enable_x64.value), *xs)
@@ -137,9 +143,11 @@ def _computed(g: Arrays, name: str, xs: list[Refs], params: dict, aval: Any) -> 
         op, update = name[len("scatter-") :], params["update_jaxpr"]
 
         def combined(old: Refs, new: Refs) -> Refs:
-            return g.each(op, old, new) if op else new
+            if op or update is None:
+                return g.each(op, old, new) if op else new
+            return np.broadcast_to(run(g, update, old, new)[0], old.shape)  # either, or a number
 
-        if op or update is None or not update.eqns:
+        if op or update is None or not (update.eqns or update.constvars):
             return indexing.scatter(g, combined, *xs, **params)
     if name in arithmetic.REDUCTIONS:
         return arithmetic.reduce_by(g, arithmetic.REDUCTIONS[name], xs[0], params["axes"], dtype)

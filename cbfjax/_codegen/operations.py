@@ -117,7 +117,8 @@ def literal(value: np.generic) -> str:
         name = "NAN" if np.isnan(value) else "INFINITY" if value.item() > 0 else "-INFINITY"
         return f"(({c_type(value.dtype)}){name})"
     if kind == "f":
-        text = str(value) + "f" * (size == 4)
+        # `str` would follow NumPy's print options.
+        text = repr(float(np.format_float_scientific(value))) + "f" * (size == 4)  # type: ignore[arg-type]
     else:
         number, suffix = int(value.item()), "u" * (kind == "u") + "ll" * (size == 8)
         least = kind == "i" and number == np.iinfo(str(value.dtype)).min
