@@ -4,7 +4,10 @@ At this size a BLAS or LAPACK call costs more than its arithmetic, and stops XLA
 """
 
 import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -13,6 +16,19 @@ from jaxtyping import Array, Float, Int
 _MOST_UNROLLED = 3
 # From 4,096 elements XLA hands arithmetic to a library that a native call cannot reach.
 MOST_ELEMENTS = 4000
+
+Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+
+
+def in_full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """By default a GPU rounds the factors of a user's `A @ x` to three digits (TF32)."""
+
+    @functools.wraps(function)
+    def precise(*args: Arguments.args, **options: Arguments.kwargs) -> Result:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **options)
+
+    return precise
 
 
 def dot(a: Float[Array, " k"], b: Float[Array, " k"]) -> Float[Array, ""]:

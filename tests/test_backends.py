@@ -12,12 +12,13 @@ import cbfjax as cj
 from benchmarks.cases import arm_filter, paper_policy, point_filter, ring
 from cbfjax._evaluate.launcher import run_chunk
 from cbfjax._kernel import changing_as, in_kernel, in_kernel_differentiable
-from cbfjax._kernel.loop import _is_enabled
 from cbfjax._kernel.masking import masked
+from cbfjax._kernel.operations import equations
+from cbfjax._kernel.settings import why_no_native_call
 from cbfjax._safe_set.proposals import pieces_of
 from cbfjax._simulate.experiment import plan
 
-needs_native = pytest.mark.skipif(not _is_enabled(), reason="the native loop is off here")
+needs_native = pytest.mark.skipif(bool(why_no_native_call()), reason="the native loop is off here")
 
 
 @pytest.fixture
@@ -118,6 +119,45 @@ def test_kernels_and_products_inside_a_loop_under_vmaps_of_any_axes(in_c, monkey
         assert text.count("xla_cpu_small_call") == 2
     expected = batch(lambda a, b: function(a, b, lambda f, *args: f(*args)))(a, b)
     np.testing.assert_allclose(looped(a, b)[0], expected[0], atol=1e-14)
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="it needs a C compiler")
+def test_an_untested_jax_keeps_generated_c_and_loses_only_the_attribute(monkeypatch):
+    monkeypatch.delenv("CBFJAX_NATIVE_LOOP", raising=False)
+    monkeypatch.setattr("cbfjax._kernel.settings._TESTED_JAX", ((0, 1), (0, 2)))
+    filt = point_filter(cj.Region.box([0], [1]), dt=0.0375)
+    path = cj.which_path(filt)
+    assert (path.kind, path.single, path.batch) == ("native", "C", "C")
+    for count in 2, 64:
+        text = jax.jit(jax.vmap(filt)).lower(jnp.zeros((count, 2)), jnp.zeros((count, 1))).as_text()
+        assert "xla_cpu" not in text and ("@cbfjax_" in text) == (count == 64)
+    monkeypatch.setenv("CBFJAX_C", "0")
+    assert re.match("vmap: .*untested", str(cj.which_path(filt)))
+
+
+def test_a_users_products_are_not_rounded_on_a_gpu():
+    spring = jnp.array([[-1.0, -0.5]])
+    system = cj.systems.from_functions(lambda x: spring @ x, lambda x: jnp.eye(1), 1, 1)
+    band = cj.constraints.Function(lambda q: 1 - q @ q, 2.0)
+    safe_set = cj.SafeSet(cj.Region.box([-2], [2]), braking=cj.Ball(1.0), constraints=[band])
+    filt = cj.SafetyFilter(system, safe_set, dt=0.01)
+    for function in filt, system.acceleration:
+        jaxpr = jax.make_jaxpr(function)(jnp.zeros(2), jnp.zeros(1)).jaxpr
+        found = {e.params["precision"] for e in equations(jaxpr) if "dot" in e.primitive.name}
+        assert found == {(jax.lax.Precision.HIGHEST,) * 2}
+
+
+def test_a_traced_region_is_measured_where_jax_has_no_cpu_device(monkeypatch):
+    def upper(width):
+        return pieces_of(cj.Region.box(jnp.zeros(1), width[None])).upper[0, 0]
+
+    def no_cpu(*_, backend=None, **__):
+        assert backend != "cpu", "as under JAX_PLATFORMS=cuda"
+        return jax.devices()
+
+    monkeypatch.setattr("jax._src.xla_bridge.local_devices", no_cpu)
+    np.testing.assert_allclose(jax.jit(jax.vmap(upper))(jnp.array([2.0, 3.0])), [2, 3])
+    assert jax.grad(lambda width: width * upper(width))(2.0) == pytest.approx(2)
 
 
 def test_under_plain_vmap_no_loop_waits_for_work_that_is_thrown_away():

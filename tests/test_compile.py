@@ -14,7 +14,7 @@ from benchmarks.cases import arm_filter, hexagon
 from cbfjax._cli.waiting import announcing
 from cbfjax._compile import compile, which_path
 from cbfjax._compile.program import Program
-from cbfjax._kernel.loop import why_disabled
+from cbfjax._kernel.settings import why_no_loop
 
 ROOM = cj.Region.box([-3, -3], [3, 3])
 
@@ -38,7 +38,7 @@ def arm_step(request):
         patch.setenv("CC", request.param)
         expected = "C" if shutil.which(request.param) else "XLA: no C compiler was found"
         path, step = which_path(arm_filter()), compile(arm_filter())
-    assert path.single == path.batch == expected or why_disabled()
+    assert path.single == path.batch == expected or why_no_loop()
     assert isinstance(step._programs["u_nom"], Program) == (path.single != "C")
     return step
 
@@ -120,7 +120,7 @@ def test_a_fleet_and_a_setpoint_filter():
         assert_same(step([0.5, 0.28], **command), guard([0.5, 0.28], **command))
 
 
-@pytest.mark.skipif(bool(why_disabled()), reason="the native loop is off here")
+@pytest.mark.skipif(bool(why_no_loop()), reason="the native loop is off here")
 def test_the_path_and_its_reason(monkeypatch):
     def path(f2):
         system = cj.systems.from_functions(f2, lambda x: jnp.eye(2), 2, 2)

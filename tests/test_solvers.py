@@ -11,7 +11,7 @@ from jax.test_util import check_grads
 import cbfjax as cj
 from benchmarks.reference import solve_qp
 from cbfjax._kernel import fits_in_kernel, in_kernel
-from cbfjax._kernel.loop import why_disabled
+from cbfjax._kernel.settings import why_no_loop
 from cbfjax._solvers.problem import NormBound, Problem
 
 solve_all = jax.jit(lambda solver, *problems: jax.vmap(solver.solve)(*problems))
@@ -82,7 +82,7 @@ def test_a_large_problem_stays_in_the_native_loop():
     p[0] *= np.eye(12)
     ball = NormBound(jnp.eye(12), jnp.zeros(12), jnp.asarray(9.0))
     problem = Problem(p[0], q[0], g[0], h[0], (ball,))
-    assert fits_in_kernel(cj.solvers.ActiveSet()._minimise, problem) == (why_disabled() is None)
+    assert fits_in_kernel(cj.solvers.ActiveSet()._minimise, problem) == (why_no_loop() is None)
     expected = [solve_qp(*problem) for problem in zip(p, q, g, h, strict=True)]
     solution = solve_all(cj.solvers.ActiveSet(), p, q, g, h)
     np.testing.assert_allclose(solution.z, expected, atol=1e-8)

@@ -13,8 +13,10 @@ _HEARTBEAT_SECONDS = 30
 
 
 def configure_jax(args: argparse.Namespace) -> None:
-    """Anything that the user has set through JAX's own environment variables is left alone."""
+    """The cache and the count of devices are left alone if JAX's own variables set them."""
     jax.config.update("jax_enable_x64", args.command == "export" or not args.float32)
+    if args.command == "ros":  # One call at a time is quicker there, and takes no GPU's memory.
+        jax.config.update("jax_platforms", "cpu")
     if args.command == "run":
         _join_hosts(args)
     # Only process 0 fills the cache, so it saves a cluster no time. With JAX 0.12 on a CPU, a

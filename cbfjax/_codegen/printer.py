@@ -96,7 +96,10 @@ class Printer:
             self.memory[node] = f"t{len(self.tables)}"
         terms = [str(start)] * bool(start) + ["i" if step == 1 else f"{step} * i"] * bool(step)
         place = " + ".join(terms + [shift] * bool(shift)) or "0"
-        return f"{self.memory[node]}[{place}]" if node.length else self.memory[node]
+        return self.element(node, place) if node.length else self.memory[node]
+
+    def element(self, node: Node, place: str) -> str:
+        return f"{self.memory[node]}[{place}]"
 
     def statement(self, node: Node) -> Iterator[str]:
         self.statements += 1

@@ -1,23 +1,26 @@
-"""A jaxpr as the body of one C function: for one call, or for a batch."""
+"""A jaxpr as the body of one C function: for one call, for a batch, or for a thread."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.extend import core
 
-from .arrays import Arrays, Refs, refs_to
+from .arrays import Arrays, Refs, refs_to, strides_of
 from .batch import BatchPrinter
 from .graph import Node, Read
 from .interpreter import run
+from .keys import is_key, wrap
 from .lanes import LanePrinter
 from .library import most_stack
 from .operations import Unsupported, c_type
 from .printer import Body, Printer
 from .schedule import plans_for
+from .thread import ThreadPrinter
 
-_MOST_NODES, _MOST_IN_A_BATCH = 2_000_000, 200_000
+_MOST_NODES, _MOST_IN_A_BATCH, _MOST_IN_A_THREAD = 2_000_000, 200_000, 600_000
 
 
 def c_body(
@@ -54,9 +57,7 @@ def c_batch(
         wanted = (k for k, row in enumerate(rows) if (row is None) == shared)
         return {k: _pointer(g, names, "argument", f"in{k}", avals[k]) for k in wanted}
 
-    given = arguments(shared=True)
-    for k, value in known.items():
-        given[k] = g.array(np.frombuffer(value, avals[k].dtype).reshape(avals[k].shape))
+    given = arguments(shared=True) | _built_in(g, known, avals)
     with g.block(repeats=True) as block:
         given |= arguments(shared=False)
         outputs = [f"out{k}" for k in range(len(jaxpr.outvars))]
@@ -73,7 +74,73 @@ def c_batch(
     return BatchPrinter(plans, names, places).body(g.open[0])
 
 
+class Thread(NamedTuple):
+    body: Body
+    used: set[str]  # the pointers that it reads or writes
+    axes: dict[str, list[int]]  # for each output, the order in which its axes are kept
+
+
+def c_thread(
+    jaxpr: core.Jaxpr,
+    known: Mapping[int, bytes],
+    strides: Mapping[str, str],
+    watched: Collection[str] = (),
+) -> Thread:
+    """C++ that computes one row of the pointers `out0`, `out1`, … from that of `in0`, `in1`, ….
+
+    A pointer's elements are `strides[name]` apart, or else next to each other. The outputs that
+    are `watched` are written only if `is_watched`, which the caller declares. Those that a `scan`
+    stacks are written as it goes, so the thread's memory does not grow with their length.
+    """
+    g, names = Arrays(_MOST_IN_A_THREAD), dict[Node, str]()
+    avals: list[Any] = [var.aval for var in (*jaxpr.constvars, *jaxpr.invars)]
+    given = [_pointer(g, names, "argument", f"in{k}", aval) for k, aval in enumerate(avals)]
+    for k, value in _built_in(g, known, avals).items():
+        given[k] = value
+    axes = {}
+    for k, (var, value) in enumerate(zip(jaxpr.outvars, _values(g, jaxpr, given), strict=True)):
+        order = _order_in_memory(g, value) if (name := f"out{k}") in watched else None
+        if order is None or g.node_of(value.flat[0]) in names:
+            order = list(range(value.ndim))
+            g.assign(_pointer(g, names, "variable", name, var.aval), value)
+        else:
+            names[g.node_of(value.flat[0])] = name
+        axes[name] = order
+    plans = plans_for(g.open[0], [node for node in names if node.op == "variable"])
+    printer = ThreadPrinter(plans, names, strides, watched)
+    body = printer.body(g.open[0])
+    return Thread(body, {names[node] for node in printer.used & names.keys()}, axes)
+
+
+def _order_in_memory(g: Arrays, value: Refs) -> list[int] | None:
+    """None, unless the array is the whole of one variable."""
+    if value.size < 2 or not (steps := strides_of(value)):
+        return None
+    node, order = g.node_of(value.flat[0]), np.argsort(np.negative(steps)).tolist()
+    whole = refs_to(Read(node, 0, 1), node.length)
+    is_whole = node.op == "variable" and np.array_equal(value.transpose(order).ravel(), whole)
+    return order if is_whole else None
+
+
+def _built_in(g: Arrays, known: Mapping[int, bytes], avals: list[Any]) -> dict[int, Refs]:
+    return {
+        k: g.array(np.frombuffer(value, avals[k].dtype).reshape(avals[k].shape))
+        for k, value in known.items()
+    }
+
+
+def _values(g: Arrays, jaxpr: Any, given: list[Refs]) -> list[Refs]:
+    with np.errstate(all="ignore"):
+        values = run(g, jaxpr, *given)
+    if jaxpr.effects:
+        raise Unsupported(f"it has side effects: {', '.join(map(str, jaxpr.effects))}")
+    return values
+
+
 def _pointer(g: Arrays, names: dict[Node, str], op: str, name: str, aval: Any) -> Refs:
+    if op == "argument" and is_key(aval.dtype):
+        words = jax.eval_shape(jax.random.key_data, jax.ShapeDtypeStruct(aval.shape, aval.dtype))
+        return wrap(g, _pointer(g, names, op, name, words), aval.dtype)
     c_type(aval.dtype)
     node = g.add(op, aval.dtype, size := math.prod(aval.shape), (), [])
     names[node] = name
@@ -83,10 +150,7 @@ def _pointer(g: Arrays, names: dict[Node, str], op: str, name: str, aval: Any) -
 def _computed(
     g: Arrays, names: dict[Node, str], jaxpr: Any, given: list[Refs], outputs: Sequence[str | None]
 ) -> list[Node]:
-    with np.errstate(all="ignore"):
-        values = run(g, jaxpr, *given)
-    if jaxpr.effects:
-        raise Unsupported(f"it has side effects: {', '.join(map(str, jaxpr.effects))}")
+    values = _values(g, jaxpr, given)
     # An output may be the memory of an input, so none is copied straight from one.
     values = [
         g.each("copy", value) if g.nodes_of(value) & names.keys() else value for value in values

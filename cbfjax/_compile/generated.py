@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from .._codegen import Body, Unsupported, c_body, check_fit, compiler, load, stored_type
-from .._kernel.loop import why_disabled
+from .._kernel.settings import why_no_loop
 from .signature import Signature
 
 
 def body_for(signature: Signature, command: str) -> tuple[Body, Any]:
     """And the result, as shapes. Raises `Unsupported` with the reason if C is not the way."""
-    if reason := why_disabled():
+    if reason := why_no_loop():
         raise Unsupported(reason)
     compiler()
     jaxpr, shapes = signature.traced(command)

@@ -6,8 +6,9 @@ import jax
 from jax.extend import core
 
 from .._codegen import KERNEL, Unsupported, c_batch, check_fit, compiler, place_of
-from .._kernel.loop import why_disabled
 from .._kernel.operations import equations, objection
+from .._kernel.settings import default_platform, why_no_loop, why_no_threads
+from .._kernel.thread_source import source_for
 from .generated import body_for
 from .signature import Signature
 
@@ -20,6 +21,7 @@ class _Verdict(NamedTuple):
 class Path(_Verdict):
     single: str
     batch: str
+    gpu: str
 
     def __str__(self) -> str:
         return f"{self.kind}: {self.reason}"
@@ -28,12 +30,15 @@ class Path(_Verdict):
 def which_path(
     filt: Any, *, obstacles: Any = None, pending: Any = None, robots: int | None = None
 ) -> Path:
-    """How a batch of calls runs on one device. Nothing is compiled; the arguments are `compile`'s.
+    """How a batch of calls runs on one device. The arguments are `compile`'s.
+
+    Nothing is compiled, except on a GPU: there it tests the kernel, as a first batch would.
 
     Returns:
         `.kind` and `.reason`. The kind is "native" if all the work is in the native loop, "mixed"
         if the solve is but some other part is not, and "vmap" if the solve is not. `.single` and
         `.batch` say what runs `compile`'s step and that loop: "C", or "XLA" with the reason.
+        `.gpu` says what a GPU runs: "kernel", or "vmap" with the reason.
 
     ```python
     import cbfjax as cj
@@ -52,13 +57,26 @@ def which_path(
     except Unsupported as error:
         path.single = f"XLA: {error}"
     path.batch = f"XLA: {path.reason}" if path.kind == "vmap" else _loop_of(jaxpr)
+    path.gpu = f"vmap: {reason}" if (reason := _why_no_kernel(jaxpr)) else "kernel"
     return path
+
+
+def _why_no_kernel(jaxpr: core.Jaxpr) -> str | None:
+    if reason := why_no_threads():
+        return reason
+    try:
+        shared = (False,) * len(jaxpr.constvars)
+        source_for(jaxpr, ((*shared, *[True] * len(jaxpr.invars)),), (), len(jaxpr.outvars))
+    except Unsupported as error:
+        return str(error)
+    trials = [trial for kernel in _kernels(jaxpr) if (trial := kernel.params["trial"])]
+    return trials[0](default_platform()) if trials else None
 
 
 def _loop_of(jaxpr: core.Jaxpr) -> str:
     try:
         compiler()
-        for kernel in _kernels(jaxpr):
+        for kernel in _loops(jaxpr):
             known = dict(kernel.params["known"])
             rows = [None if k in known else "row" for k in range(len(kernel.invars))]
             check_fit(c_batch(kernel.params["jaxpr"], rows, known, most_in_lanes=0))
@@ -71,12 +89,16 @@ def _kernels(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
     return [one for one in equations(jaxpr) if one.primitive.name == KERNEL]
 
 
+def _loops(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
+    return [kernel for kernel in _kernels(jaxpr) if kernel.params["native"]]
+
+
 def _path_of(jaxpr: core.Jaxpr) -> Path:
     if jax.default_backend() != "cpu":
         return Path("vmap", f"the native loop is for a CPU, and this is a {jax.default_backend()}")
-    if reason := why_disabled():
+    if reason := why_no_loop():
         return Path("vmap", reason)
-    held = {id(one) for kernel in _kernels(jaxpr) for one in equations(kernel.params["jaxpr"])}
+    held = {id(one) for kernel in _loops(jaxpr) for one in equations(kernel.params["jaxpr"])}
     loops = [one for one in equations(jaxpr) if one.primitive.name == "while"]
     solves = any(id(loop) in held for loop in loops)
     for equation in equations(jaxpr):

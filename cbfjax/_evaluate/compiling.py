@@ -15,6 +15,7 @@ from jax.sharding import Mesh
 from .._codegen import Unsupported, compiler, most_stack
 from .._kernel.generated import leaving_unbuilt, register
 from .._kernel.optimisation import Options
+from .._kernel.settings import wants_threads
 from .._memo import Entry, entry_for
 from .devices import for_threads, is_one_cpu
 
@@ -31,7 +32,9 @@ def start_compiling(
     beside: bool = False,
 ) -> Program:
     """`function(*arrays, *static)`. A thread compiles it, if `beside` or if it is to be kept."""
-    entry = _entry(function, arrays, (static, options)) if is_one_cpu() else None
+    # A launch of Warp's is a call back to Python, which cannot outlive its process.
+    is_kept = is_one_cpu() and not wants_threads()
+    entry = _entry(function, arrays, (static, options)) if is_kept else None
     if entry is None and not beside:
         return _at_once(function.lower(*arrays, *static).compile(options))
     if entry is not None and (loaded := _load(entry, mesh, arrays)) is not None:

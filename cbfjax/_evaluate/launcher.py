@@ -13,6 +13,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import cast, whole_number
 from .._kernel.optimisation import Options, options_for
+from .._kernel.settings import default_platform
+from .._kernel.threads import map_in_threads
 from .._safe_set.proposals import Pieces
 from .._safe_set.sampling import EMPTY_MESSAGE, draw_state
 from .._simulate.experiment import Experiment
@@ -22,6 +24,7 @@ from .._simulate.run import AnyRun, as_run, with_world
 from .compiling import start_compiling
 from .devices import device_mesh, in_order, place
 from .job import Job, robots_in
+from .threads import scan_samples, suits_threads
 
 Outputs = tuple[Figures, AnyRun]
 
@@ -48,8 +51,10 @@ class Launcher:
         self.whole = place(self.mesh, PartitionSpec(), whole)
         example = self._arguments(np.arange(job.chunk * self.mesh.size), [0])
         key_kind = str(jax.random.key_impl(job.key))
+        run = functools.partial(one_run, key_kind)
+        static = key_kind, suits_threads(job.experiment, run, whole[1:], self._first_rows)
         self.program = start_compiling(
-            _sharded(self.mesh), self.mesh, example, key_kind, options=_options(job), beside=beside
+            _sharded(self.mesh), self.mesh, example, *static, options=_options(job), beside=beside
         )
 
     def compute(self, first: int = 0) -> Iterator[tuple[np.ndarray, Figures]]:
@@ -67,11 +72,17 @@ class Launcher:
         return in_order(map(task, range(first - first % job.chunk, job.runs, stride)))
 
     def _arguments(self, indices: np.ndarray, watched: list[int]) -> tuple[tuple, tuple]:
-        starts = self.job.starts
-        given = None if self.is_drawn else starts[np.minimum(indices, len(starts) - 1)]
         lanes = np.arange(self.job.chunk) if self.watches_all else np.resize(watched, _WATCHED)
         shared = *self.whole, place(self.mesh, PartitionSpec(), lanes.astype(np.int32))
-        return shared, place(self.mesh, PartitionSpec("runs"), (indices.astype(np.int32), given))
+        return shared, place(self.mesh, PartitionSpec("runs"), self._rows(indices))
+
+    def _rows(self, indices: np.ndarray) -> tuple:
+        starts = self.job.starts
+        given = None if self.is_drawn else starts[np.minimum(indices, len(starts) - 1)]
+        return indices.astype(np.int32), given
+
+    def _first_rows(self, count: int) -> tuple:
+        return self._rows(np.arange(min(count, self.job.chunk)))
 
     def _launch(self, indices: np.ndarray, watched: list[int]) -> Callable[[], Outputs]:
         """A function that any thread may call to compute these runs."""
@@ -143,9 +154,11 @@ def _keys_of(key: PRNGKeyArray, index: int | Array) -> PRNGKeyArray:
 def _sharded(mesh: Mesh) -> jax.stages.Wrapped:
     whole, split = PartitionSpec(), PartitionSpec("runs")
 
-    def launch(shared: tuple, lanes: tuple, key_kind: str) -> tuple:
+    def launch(shared: tuple, lanes: tuple, key_kind: str, in_threads: bool) -> tuple:
         def on_device(shared: tuple, lanes: tuple) -> tuple:
             experiment, key_data, pieces, watched = shared
+            if in_threads:
+                return run_in_threads(experiment, key_kind, key_data, pieces, lanes, watched)
             key = jax.random.wrap_key_data(key_data, impl=key_kind)
             return run_chunk(experiment, key, pieces, lanes[0], lanes[1], watched)
 
@@ -154,7 +167,7 @@ def _sharded(mesh: Mesh) -> jax.stages.Wrapped:
         )(shared, lanes)
 
     outputs = tuple(NamedSharding(mesh, spec) for spec in (whole, split, whole))
-    return jax.jit(launch, static_argnums=2, out_shardings=outputs)
+    return jax.jit(launch, static_argnums=(2, 3), out_shardings=outputs)
 
 
 def run_chunk(
@@ -166,14 +179,9 @@ def run_chunk(
     watched: Array,
 ) -> tuple[Figures, AnyRun, Array]:
     """Every lane's figures, the watched lanes' whole runs, and whether each start is finite."""
-    keys = jax.vmap(functools.partial(_keys_of, key))(indices)
-    if x0 is None:
-        assert pieces is not None
-        x0 = jax.vmap(
-            lambda own: draw_state(experiment.safe_starts(own[1])._states(), pieces, own[0])
-        )(keys)
-    experiment = cast(experiment, x0.dtype)
-    settings, progress = jax.vmap(functools.partial(start, experiment))(x0, keys[:, 1])
+    starts, keys = jax.vmap(functools.partial(_start_of, experiment, key, pieces))(indices, x0)
+    experiment = cast(experiment, starts.dtype)
+    settings, progress = jax.vmap(functools.partial(start, experiment))(starts, keys)
 
     def step(carry: tuple, index: Array) -> tuple:
         progress, samples = jax.vmap(advance, (None, 0, 0, None))(
@@ -182,8 +190,51 @@ def run_chunk(
         figures = jax.vmap(functools.partial(gather, experiment))(carry[1], samples)
         return (progress, figures), jax.tree.map(lambda lanes: lanes[watched], samples)
 
-    first = progress, jax.vmap(functools.partial(before_start, experiment))(settings, x0)
+    first = progress, jax.vmap(functools.partial(before_start, experiment))(settings, starts)
     samples: Sample
     (_, figures), samples = lax.scan(step, first, jnp.arange(experiment.samples, dtype=jnp.int32))
     run = jax.vmap(as_run, (1, 0))(samples, jax.tree.map(lambda lanes: lanes[watched], figures))
-    return figures, run, jnp.all(jnp.isfinite(x0), axis=1)
+    return figures, run, jnp.all(jnp.isfinite(starts), axis=1)
+
+
+def run_in_threads(
+    experiment: Experiment,
+    key_kind: str,
+    key_data: Array,
+    pieces: Pieces | None,
+    rows: tuple[Array, Array | None],
+    watched: Array,
+) -> tuple[Figures, AnyRun, Array]:
+    """`run_chunk` as one launch."""
+    shared = experiment, key_data, pieces, jnp.int32(experiment.samples)
+    run = functools.partial(one_run, key_kind)
+    (figures, found), samples = map_in_threads(run, shared, rows, watched, default_platform())
+    runs = jax.vmap(as_run)(samples, jax.tree.map(lambda lanes: lanes[watched], figures))
+    return figures, runs, found
+
+
+def one_run(key_kind: str, shared: tuple, row: tuple) -> tuple[tuple[Figures, Array], Sample]:
+    experiment, key_data, pieces, stop = shared
+    key = jax.random.wrap_key_data(key_data, impl=key_kind)
+    x0, key = _start_of(experiment, key, pieces, *row)
+    experiment = cast(experiment, x0.dtype)
+    setting, progress = start(experiment, x0, key)
+
+    def step(carry: tuple, index: Array) -> tuple:
+        progress, sample = advance(experiment, setting, carry[0], index)
+        return (progress, gather(experiment, carry[1], sample)), sample
+
+    first = progress, before_start(experiment, setting, x0)
+    (_, figures), samples = scan_samples(step, first, experiment.samples, stop)
+    return (figures, jnp.all(jnp.isfinite(x0))), samples
+
+
+def _start_of(
+    experiment: Experiment, key: PRNGKeyArray, pieces: Pieces | None, index: Array, x0: Array | None
+) -> tuple[Array, PRNGKeyArray]:
+    """A run's first state, which is drawn unless it is given, and its key."""
+    start_key, run_key = _keys_of(key, index)
+    if x0 is None:
+        assert pieces is not None
+        x0 = draw_state(experiment.safe_starts(run_key)._states(), pieces, start_key)
+    return x0, run_key

@@ -13,6 +13,7 @@ from .._arrays import cast, shaped
 from .._constraints.local import LocalConstraint
 from .._kernel import in_kernel
 from .._limits import trim
+from .._linalg import in_full_precision
 from .._stopping.lag import lead, respond
 from .._systems.obstacles import Obstacles
 from .base import BaseFilter
@@ -24,6 +25,7 @@ from .pending import check_path, path_across
 
 
 @jax.jit
+@in_full_precision
 def call_filter(
     filt: BaseFilter,
     x: Array,

@@ -23,6 +23,7 @@ from .call import acting_after, call_filter, checked_acting
 from .cost import as_cost
 from .data import midway
 from .gains import Gains
+from .kernel import as_kernel
 
 
 class SafetyFilter(BaseFilter):
@@ -136,7 +137,7 @@ class SafetyFilter(BaseFilter):
             checked_pending(self, pending, x.dtype),
             checked_acting(self, acting, x.dtype),
         )
-        return call_filter(self, x, u_nom, obstacles, pending, acting=acting)
+        return as_kernel(call_filter, self, x, u_nom, obstacles, pending, (), acting)
 
     def acting_after(self, acting: Any, held: Any) -> Array:
         """In place of the `.acting` of a call whose command was lost, so that `held` stayed on."""

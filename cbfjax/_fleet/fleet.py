@@ -25,6 +25,7 @@ from .._constraints.walls import Walls
 from .._filter import SafetyFilter
 from .._filter.call import call_filter, look_ahead
 from .._filter.filter import check_guardable, check_obstacles, checked_pending
+from .._filter.kernel import as_kernel
 from .._filter.outputs import Output
 from .._filter.pending import PathCheck, chords_of
 from .._limits import gauge
@@ -100,7 +101,7 @@ class Fleet(Jittable):
         if acting is not None and as_float("acting", acting).shape[:1] != xs.shape[:1]:
             raise ValueError(f"acting must have a row for each of the {len(xs)} robots.")
         acting = None if acting is None else as_float("acting", acting)
-        return call_fleet(self, xs, u_noms, obstacles, pending, acting)
+        return as_kernel(call_fleet, self, xs, u_noms, obstacles, pending, acting)
 
     def __repr__(self) -> str:
         return f"Fleet({self.filter!r}, radius={self.radius})"
@@ -123,7 +124,7 @@ def call_fleet(
         x: Array, u_nom: Array, own: Array | None, near: Neighbours, acting: Array | None, at: Array
     ) -> Output:
         added = (near,) if filt.safe_set._arcs is None else _on_wheels(filt, near, at)
-        return call_filter(filt, x, u_nom, obstacles, own, added, acting)
+        return as_kernel(call_filter, filt, x, u_nom, obstacles, own, added, acting)
 
     return jax.vmap(one)(xs, u_noms, pending, _neighbours(fleet, paths, ahead), acting, ahead)
 

@@ -13,7 +13,16 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from .._codegen import Unsupported, c_batch, check_fit, compiler, flags_for_batch, has_avx2, load
+from .._codegen import (
+    Unsupported,
+    c_batch,
+    check_fit,
+    compiler,
+    flags_for_batch,
+    has_avx2,
+    is_key,
+    load,
+)
 from .._linalg import MOST_ELEMENTS
 from .device import cores
 
@@ -54,6 +63,7 @@ def known_among(constants: Sequence[Any]) -> Known:
         (place, np.asarray(value, jax.typeof(value).dtype).tobytes())
         for place, value in enumerate(constants)
         if not isinstance(value, jax.core.Tracer)
+        and not is_key(value.dtype)
         and np.size(value) <= MOST_ELEMENTS
         and (value.dtype.kind in "biu" or not isinstance(value, jax.Array))
     )
@@ -68,7 +78,7 @@ def target_for(jaxpr: core.Jaxpr, batches: Batches, known: Known) -> str:
     made = _sources.setdefault(jaxpr, {})
     in_lanes = _MOST_IN_LANES if has_avx2() else 0
     if (key := (batches, known, in_lanes)) not in made:
-        rows = [_row(mapped[::-1]) for mapped in zip(*batches, strict=True)]
+        rows = [row_of(mapped[::-1]) for mapped in zip(*batches, strict=True)]
         made[key] = _HANDLER.format(
             inputs=len(rows),
             outputs=len(jaxpr.outvars),
@@ -82,7 +92,7 @@ def target_for(jaxpr: core.Jaxpr, batches: Batches, known: Known) -> str:
     return _name_of(made[key])
 
 
-def _row(mapped: tuple[bool, ...]) -> str | None:
+def row_of(mapped: tuple[bool, ...]) -> str | None:
     """An operand's own row, for a row of the whole batch. The outermost vmap comes first."""
     if all(mapped) or not any(mapped):
         return "row" if mapped[0] else None

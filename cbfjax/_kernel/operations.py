@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 from jax.extend import core
 
-from .._codegen import KERNEL
+from .._codegen import KERNEL, Unsupported
 from .._linalg import MOST_ELEMENTS
 
 _WIDEST_LAYER = 100  # weights; BLAS applies more to a whole batch sooner than a loop does
@@ -46,13 +47,32 @@ def objection(equation: core.JaxprEqn, choosy: bool) -> str | None:
     shapes = [getattr(var.aval, "shape", ()) for var in (*equation.invars, *equation.outvars)]
     size = max(map(math.prod, shapes))
     if name == "dot_general":
-        summed = equation.params["dimension_numbers"][0][0]
-        size = math.prod(shapes[2]) * math.prod(shapes[0][axis] for axis in summed)
+        size = _multiplications(equation)
         if choosy and len(shapes[2]) == 1 and size > _WIDEST_LAYER:
-            return f"a product of shapes {shapes[0]} and {shapes[1]} is quicker for a whole batch"
+            return _too_wide(equation)
     if size > MOST_ELEMENTS:
         return f"{name} works on {size:,} elements, and the native loop holds {MOST_ELEMENTS:,}"
     return None
+
+
+class TooWide(Unsupported):
+    """A large network's layer, for which a GPU's libraries are quicker than a thread."""
+
+
+def check_products(jaxpr: core.Jaxpr) -> None:
+    for one in equations(jaxpr):
+        if one.primitive.name == "dot_general" and _multiplications(one) > MOST_ELEMENTS:
+            raise TooWide(_too_wide(one))
+
+
+def _multiplications(product: Any) -> int:
+    summed = product.params["dimension_numbers"][0][0]
+    return product.outvars[0].aval.size * math.prod(product.invars[0].aval.shape[k] for k in summed)
+
+
+def _too_wide(product: Any) -> str:
+    first, second = (var.aval.shape for var in product.invars)
+    return f"a product of shapes {first} and {second} is quicker for a whole batch"
 
 
 def is_vetted(jaxpr: core.Jaxpr, choosy: bool, nested: bool = False) -> bool:

@@ -21,6 +21,9 @@ from jax import lax
 from jax.extend.random import define_prng_impl
 from jaxtyping import Array, PRNGKeyArray
 
+from .._callback import on_host
+from .._codegen import LONG_KEYS
+
 _HEAD = 4  # words: two of the path and two of the seed
 _MOST_NORMALS = 2**15
 _PILOT_RUNS = 8
@@ -83,7 +86,7 @@ def _watched() -> Hashable:
 
     def bits(words: Array, width: int, shape: tuple[int, ...]) -> Array:
         noting = functools.partial(note, math.prod(shape), width)
-        noted = jax.pure_callback(noting, words, words, vmap_method="expand_dims")
+        noted = on_host(noting, words, words, batched=True)
         return _from_seed(noted, width, shape)
 
     return _generator(_HEAD, bits)
@@ -142,6 +145,6 @@ def _generator(length: int, bits: Bits) -> Hashable:
         split=split,
         fold_in=fold_in,
         random_bits=bits,
-        name="normals",
+        name=LONG_KEYS,
         tag="normals",
     )

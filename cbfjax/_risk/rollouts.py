@@ -7,14 +7,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import cast
 from .._evaluate.devices import device_mesh, joined_rows, place
 from .._evaluate.job import Job
+from .._evaluate.threads import scan_samples, suits_threads
 from .._kernel.optimisation import UNOPTIMISED
+from .._kernel.settings import default_platform
+from .._kernel.threads import map_in_threads
 from .._safe_set.proposals import Pieces
 from .._safe_set.sampling import EMPTY_MESSAGE, draw_state
 from .._simulate.experiment import Experiment
@@ -43,7 +45,10 @@ class Rollouts:
         self.shared = place(self.mesh, PartitionSpec(), (job.experiment, job.starts))
         self.stride = job.chunk * self.mesh.size
         lanes = self._lanes(np.zeros((1, self.table.normals)), np.zeros((1, 2), np.uint32))
-        self.program = _sharded(self.mesh, self.table).lower(self.shared, lanes).compile()
+        run = functools.partial(_in_thread, self.table)
+        in_threads = suits_threads(job.experiment, run, (job.starts,), self._any_words)
+        sharded = _sharded(self.mesh, self.table, in_threads)
+        self.program = sharded.lower(self.shared, lanes).compile()
 
     def __call__(self, normals: np.ndarray, seeds: np.ndarray) -> Results:
         def task(first: int) -> Callable[[], Results]:
@@ -62,13 +67,20 @@ class Rollouts:
         padded = np.resize(words, (self.stride, words.shape[1]))
         return place(self.mesh, PartitionSpec("runs"), padded)
 
+    def _any_words(self, count: int) -> np.ndarray:
+        rng, count = np.random.default_rng(0), min(count, self.job.chunk)
+        seeds = rng.integers(2**32, size=(count, 2), dtype=np.uint32)
+        return self.table.words(rng.normal(size=(count, self.table.normals)), seeds)
+
     def run_key(self, normals: np.ndarray, seed: np.ndarray) -> PRNGKeyArray:
         """The key with which `simulate` repeats one run."""
         key = self.table.key(self.table.words(normals[None], seed[None])[0])
         return jax.random.split(key)[1]
 
 
-def _run(experiment: Experiment, starts: Starts, key: PRNGKeyArray) -> Results:
+def _run(
+    experiment: Experiment, starts: Starts, key: PRNGKeyArray, stop: Array | None = None
+) -> Results:
     start_key, run_key = jax.random.split(key)
     if isinstance(starts, Pieces):
         x0 = draw_state(experiment.safe_starts(run_key)._states(), starts, start_key)
@@ -84,7 +96,7 @@ def _run(experiment: Experiment, starts: Starts, key: PRNGKeyArray) -> Results:
         return (progress, carry[1].after(experiment, sample)), None
 
     first = progress, Outcome.at_start(experiment, setting, x0)
-    outcome = lax.scan(step, first, jnp.arange(experiment.samples, dtype=jnp.int32))[0][1]
+    outcome = scan_samples(step, first, experiment.samples, stop)[0][1]
     return Results(x0, outcome.margin, outcome.approach, outcome.failed)  # type: ignore[arg-type]
 
 
@@ -93,14 +105,21 @@ _runs = jax.vmap(_run, (None, None, 0))
 _pilot = jax.jit(_runs, compiler_options=UNOPTIMISED)
 
 
+def _in_thread(table: DrawTable, shared: tuple, words: Array) -> tuple[Results, None]:
+    experiment, starts, stop = shared
+    return _run(experiment, starts, table.key(words), stop), None
+
+
 @functools.lru_cache(maxsize=16)
-def _sharded(mesh: Mesh, table: DrawTable) -> jax.stages.Wrapped:
+def _sharded(mesh: Mesh, table: DrawTable, in_threads: bool) -> jax.stages.Wrapped:
+    def on_device(shared: tuple, words: Array) -> Results:
+        if not in_threads:
+            return _runs(shared[0], shared[1], table.key(words))
+        run, stop = functools.partial(_in_thread, table), jnp.int32(shared[0].samples)
+        return map_in_threads(run, (*shared, stop), words, None, default_platform())[0]
+
     whole, split = PartitionSpec(), PartitionSpec("runs")
     on_devices = jax.shard_map(
-        lambda shared, words: _runs(shared[0], shared[1], table.key(words)),
-        mesh=mesh,
-        in_specs=(whole, split),
-        out_specs=split,
-        check_vma=False,
+        on_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
     )
     return jax.jit(on_devices, out_shardings=NamedSharding(mesh, whole))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import is_traced
+from .._callback import on_host
 from .._geometry import Region, cell_boxes, cell_simplices
 
 # Above this, a triangulation has too many simplices, and boxes serve instead.
@@ -32,11 +33,10 @@ def pieces_of(region: Region) -> Pieces:
         return _pieces(region, region.dim <= _MOST_TRIANGULATED)
     cells, n, dtype = len(region.cells), region.dim, region.offsets.dtype
     shapes = (cells, n), (cells, n, n), (cells,), (cells,), (), (cells, n), (cells, n)
-    return jax.pure_callback(
+    return on_host(
         lambda concrete: _pieces(concrete, triangulate=False),
         Pieces._make(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes),
-        jax.lax.stop_gradient(region),
-        vmap_method="sequential",
+        region,
     )
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from .._arrays import as_float, is_traced, non_negative, shaped
 from .._filter import SafetyFilter
 from .._filter.filter import check_obstacles
+from .._filter.kernel import as_kernel
 from .._limits import surrounds_zero
 from .._systems.obstacles import Obstacles
 from .._systems.robots.robot import Robot
@@ -130,7 +131,7 @@ class SetpointFilter(BaseGuard):
         window = self._as_window(x)
         command, n = self._command(window, velocity, position, speed), self.filter.system.n
         if self.filter._lag is None and acting is None:
-            return step(self, window, command, obstacles)
+            return as_kernel(step, self, window, command, obstacles)
         if self.filter._lag is None or acting is None or velocity is None:
             raise ValueError(
                 "A filter designed for a lag, and no other, is called as guard(measured, "
@@ -138,7 +139,7 @@ class SetpointFilter(BaseGuard):
             )
         acting = jnp.stack([shaped("acting", acting, (n,))] * 2) if np.ndim(acting) == 1 else acting
         acting = shaped("acting", acting, (2, n)).astype(window.dtype)
-        return lagged_step(self, window[0], acting, command, obstacles)
+        return as_kernel(lagged_step, self, window[0], command, acting, obstacles)
 
     def nominal(
         self, x: Any, *, velocity: Any = None, position: Any = None, speed: Any = None

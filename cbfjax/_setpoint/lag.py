@@ -27,7 +27,7 @@ class VelocityOutput(NamedTuple):
 
 @jax.jit
 def lagged_step(
-    guard: BaseGuard, x: Array, acting: Array, command: Command, obstacles: Obstacles | None
+    guard: BaseGuard, x: Array, command: Command, acting: Array, obstacles: Obstacles | None
 ) -> VelocityOutput:
     guard, (ramp, modelled) = cast(guard, x.dtype), acting
     assert guard.filter._lag is not None

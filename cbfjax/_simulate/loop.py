@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._arrays import cast, shaped
 from .._filter.call import call_filter
+from .._filter.kernel import as_kernel
 from .._filter.pending import predict
 from .._fleet.fleet import Fleet, call_fleet
 from .._limits import trim
@@ -201,12 +202,13 @@ def _control(
             seen = sense(experiment.world, setting.scene(t), jax.random.fold_in(key, _SENSOR))
         out: Any
         if guard is not None:
-            out, window = driven(guard, window, x, u_nom, seen)
+            out, window = as_kernel(driven, guard, window, x, u_nom, seen)
             memory = memory, window
         elif experiment.radius is None:
-            out = call_filter(filt, x, u_nom, seen, pending, acting=acting)
+            out = as_kernel(call_filter, filt, x, u_nom, seen, pending, (), acting)
         else:
-            out = call_fleet(Fleet(filt, experiment.radius), x, u_nom, seen, pending, acting=acting)
+            fleet = Fleet(filt, experiment.radius)
+            out = as_kernel(call_fleet, fleet, x, u_nom, seen, pending, acting)
         guarded = (out.guard, out.nearest) if experiment.is_guarded else (None, None)
         command = _Command(u_nom, out.u, out.status, *guarded)
         return command._replace(acting=getattr(out, "acting", None)), cast(memory, x.dtype)

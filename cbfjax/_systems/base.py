@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import Jittable, UserFunction, as_float, cast, recomputed, shaped, whole_number
 from .._kernel import in_kernel_differentiable
-from .._linalg import inverse_lengths, matmul, matvec, spd_inverse, vecmat
+from .._linalg import in_full_precision, inverse_lengths, matmul, matvec, spd_inverse, vecmat
 from .layout import Layout
 
 
@@ -52,6 +52,7 @@ class System(Jittable):
     def _affine(self, x: Float[Array, " 2n"]) -> tuple[Array, Array]:
         """(f₂(x), G₂(x))."""
 
+    @in_full_precision
     def affine(self, x: Any) -> tuple[Float[Array, " n"], Float[Array, "n m"]]:
         """(f₂(x), G₂(x)), in the precision of `x`."""
         x = self.layout.checked(x)

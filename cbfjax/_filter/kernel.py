@@ -1,0 +1,115 @@
+"""A whole call as one thread of a GPU's kernel, and the hostile calls on which that is tested."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._arrays import cast
+from .._codegen import Unsupported
+from .._constraints.avoid import Avoid
+from .._geometry import Region
+from .._kernel.threads import in_thread
+from .._kernel.trial import objection_to
+from .._limits import Ball
+from .._safe_set import SafeSet
+from .._solvers.active_set import ActiveSet
+from .._systems.body import Body
+from .._systems.builtin import DoubleIntegrator
+from .._systems.obstacles import Obstacles
+from .base import BaseFilter
+from .call import call_filter
+from .gains import Gains
+
+Out = TypeVar("Out")
+
+_DISTINCT = 512  # safe states that are drawn; the rest are those again, moved
+
+
+def as_kernel(function: Callable[..., Out], subject: Any, x: Any, command: Any, *rest: Any) -> Out:
+    """`function(subject, x, command, *rest)`, for a filter or a wrapper that has a `.filter`."""
+    trial = Trial(function, subject, x, command, rest)
+    return in_thread(trial, function, subject, x, command, *rest)
+
+
+class Trial:
+    """Called with a platform, it says why this call is not to run in threads there."""
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        def shape_of(leaf: Any) -> Any:
+            is_tracer = isinstance(leaf, jax.core.Tracer)
+            return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if is_tracer else leaf
+
+        self.function, self.arguments = function, jax.tree.map(shape_of, arguments)
+
+    def __call__(self, platform: str) -> str | None:
+        subject, x, command, rest = self.arguments
+        try:
+            return _objection(self.function, subject, (x, command), rest, platform)
+        except (Unsupported, jax.errors.UnexpectedTracerError):
+            # Its numbers are traced, or only its solves can be threads. So the device is tested.
+            row = jax.ShapeDtypeStruct((4,), x.dtype), jax.ShapeDtypeStruct((2,), x.dtype)
+            return _objection(call_filter, _example_filter(x.dtype), row, (), platform)
+
+    def __repr__(self) -> str:
+        return "Trial"
+
+
+def _objection(
+    function: Callable[..., Any], subject: Any, row: tuple, rest: tuple, platform: str
+) -> str | None:
+    rng = np.random.default_rng(0)
+
+    def filled(leaf: Any) -> Any:
+        """Obstacles and inputs on their way get small numbers, where their own are traced."""
+        if not isinstance(leaf, jax.ShapeDtypeStruct):
+            return leaf
+        return rng.uniform(0.05, 0.3, leaf.shape).astype(leaf.dtype)
+
+    def call(shared: tuple, row: tuple) -> tuple[Any, None]:
+        return function(shared[0], *row, *shared[1]), None
+
+    example = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), row)
+    is_traced = any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(subject))
+    rows = None if is_traced else functools.partial(hostile_calls, subject, example)
+    return objection_to(call, jax.tree.map(filled, (subject, rest)), example, rows, platform)
+
+
+@functools.cache
+def _example_filter(dtype: np.dtype) -> BaseFilter:
+    with jax.core.eval_context():
+        avoid = Avoid(Body.ball(0.2), Obstacles([[1.0, 1.0], [2.5, 2.0]], 0.3))
+        room = Region.box([0, 0], [4, 3])
+        safe_set = SafeSet(room, 4.0, 0.05, Ball(2.0), braking=Ball(2.5), constraints=[avoid])
+        parts = Ball(3.0), 0.05, "switch", Gains(), ActiveSet(), None, jnp.zeros(())
+        return cast(BaseFilter(DoubleIntegrator(2), safe_set, *parts), dtype)
+
+
+def hostile_calls(subject: Any, example: tuple, count: int) -> tuple[np.ndarray, Any]:
+    """States and commands like `example`. A third are moved off, and a few are not finite."""
+    rng, (x, command) = np.random.default_rng(0), example
+    safe_set = getattr(subject, "filter", subject).safe_set
+    safe = np.asarray(safe_set.sample(jax.random.key(0), _DISTINCT), float)
+    # A fleet's robots differ, but the set-points of a window are alike.
+    own = x.shape[:-1] if hasattr(subject, "radius") else (1,) * (x.ndim - 1)
+    xs = safe[rng.integers(len(safe), size=(count, *own))]
+    sizes = 10 ** rng.uniform(-3, 0.5, (count, *[1] * x.ndim))
+    moved = rng.random(sizes.shape) < 1 / 3
+    xs = xs + moved * sizes * safe.std(axis=0) * rng.normal(size=xs.shape)
+
+    def spoilt(values: np.ndarray, like: np.ndarray) -> np.ndarray:
+        values = np.broadcast_to(values, (count, *like.shape)).astype(like.dtype)
+        broken = rng.random(values.shape) < 0.02 / like.size
+        values[broken] = rng.choice([np.nan, np.inf, -np.inf], broken.sum())
+        return values
+
+    def wanted(like: np.ndarray) -> np.ndarray:
+        if not like.ndim:  # a share of the speed limits
+            return spoilt(rng.random(count), like)
+        scales = 10 ** rng.uniform(-2, 3, (count, *[1] * like.ndim))
+        return spoilt(scales * rng.normal(size=(count, *like.shape)), like)
+
+    return spoilt(xs, x), jax.tree.map(wanted, command)

@@ -1,0 +1,51 @@
+"""A whole function as one thread for each row of a batch, which is how a GPU runs it."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._arrays import is_traced
+from .loop import flat_trace
+from .primitive import Trial, bind
+from .settings import wants_threads
+from .thread_source import Source, source_for
+from .warp_kernel import launch
+
+Out = TypeVar("Out")
+Function = Callable[[Any, Any], tuple[Any, Any]]  # of what all rows share, and of one row
+
+
+def in_thread(trial: Trial, function: Callable[..., Out], *args: Any) -> Out:
+    """`function(*args)`, with its ordinary derivative. Under `vmap` it may be one launch."""
+    if not (is_traced(args) and wants_threads()):
+        return function(*args)
+    jaxpr, operands, structure, known = flat_trace(function, args)
+    if jaxpr.effects:
+        return function(*args)
+    outputs = bind(jaxpr, *operands, known=known, native=False, trial=trial)
+    return jax.tree.unflatten(structure, outputs)
+
+
+def map_in_threads(
+    function: Function, shared: Any, rows: Any, watched: Array | None, platform: str
+) -> tuple[Any, Any]:
+    """`function(shared, row)` for each row, in one launch and with no derivative.
+
+    Its first result is kept for every row, and its second only for the rows that are `watched`.
+    Raises `Unsupported` with the reason if that cannot be built.
+    """
+    source, operands, structure = source_of_map(function, shared, rows)
+    return jax.tree.unflatten(structure, launch(source, operands, platform, watched))
+
+
+def source_of_map(function: Function, shared: Any, rows: Any) -> tuple[Source, list[Array], Any]:
+    """And its operands, and the structure of its results."""
+    first, own = jax.tree.map(lambda column: column[0], rows), jax.tree.leaves(rows)
+    jaxpr, operands, structure, known = flat_trace(function, (shared, first))
+    common = operands[: len(operands) - len(own)]
+    batches = ((False,) * len(common) + (True,) * len(own),)
+    source = source_for(jaxpr, batches, known, structure.children()[0].num_leaves)
+    return source, [*common, *map(jnp.asarray, own)], structure
