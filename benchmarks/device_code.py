@@ -59,10 +59,11 @@ def doubles_in(ptx):
 
 def resources_of(ptx, architecture):
     """Registers, bytes of spill stores and of spill loads, and bytes of stack, as ptxas reports."""
-    package = importlib.util.find_spec("nvidia.cuda_nvcc").submodule_search_locations[0]
+    folders = importlib.util.find_spec("nvidia").submodule_search_locations
+    ptxas = max(path for folder in folders for path in Path(folder).glob("cu[0-9]*/bin/ptxas"))
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel.ptx").write_bytes(ptx)
-        command = [Path(package, "bin", "ptxas"), "-v", f"-arch=sm_{architecture}", "kernel.ptx"]
+        command = [ptxas, "-v", f"-arch=sm_{architecture}", "kernel.ptx"]
         said = subprocess.run(
             command, cwd=folder, capture_output=True, text=True, check=True
         ).stderr

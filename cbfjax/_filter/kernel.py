@@ -4,14 +4,16 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import cast
+from .._arrays import cast, is_traced
 from .._codegen import Unsupported
 from .._constraints.avoid import Avoid
 from .._geometry import Region
+from .._kernel.settings import wants_threads
 from .._kernel.threads import in_thread
 from .._kernel.trial import objection_to
 from .._limits import Ball
@@ -31,8 +33,11 @@ _DISTINCT = 512  # safe states that are drawn; the rest are those again, moved
 
 def as_kernel(function: Callable[..., Out], subject: Any, x: Any, command: Any, *rest: Any) -> Out:
     """`function(subject, x, command, *rest)`, for a filter or a wrapper that has a `.filter`."""
+    if not (wants_threads() and is_traced(subject, x, command, rest)):
+        return function(subject, x, command, *rest)
     trial = Trial(function, subject, x, command, rest)
-    return in_thread(trial, function, subject, x, command, *rest)
+    # Cast out here, since even one double slows a float32 kernel on most cards.
+    return in_thread(trial, function, *cast((subject, x, command, *rest), x.dtype))
 
 
 class Trial:
@@ -52,7 +57,7 @@ class Trial:
         except (Unsupported, jax.errors.UnexpectedTracerError):
             # Its numbers are traced, or only its solves can be threads. So the device is tested.
             row = jax.ShapeDtypeStruct((4,), x.dtype), jax.ShapeDtypeStruct((2,), x.dtype)
-            return _objection(call_filter, _example_filter(x.dtype), row, (), platform)
+            return _objection(call_filter, _example_filter(), row, (), platform)
 
     def __repr__(self) -> str:
         return "Trial"
@@ -65,27 +70,27 @@ def _objection(
 
     def filled(leaf: Any) -> Any:
         """Obstacles and inputs on their way get small numbers, where their own are traced."""
-        if not isinstance(leaf, jax.ShapeDtypeStruct):
-            return leaf
-        return rng.uniform(0.05, 0.3, leaf.shape).astype(leaf.dtype)
+        if isinstance(leaf, jax.ShapeDtypeStruct):
+            leaf = rng.uniform(0.05, 0.3, leaf.shape).astype(leaf.dtype)
+        is_float = isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+        return np.asarray(leaf, row[0].dtype) if is_float else leaf
 
     def call(shared: tuple, row: tuple) -> tuple[Any, None]:
         return function(shared[0], *row, *shared[1]), None
 
     example = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), row)
-    is_traced = any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(subject))
-    rows = None if is_traced else functools.partial(hostile_calls, subject, example)
+    is_unknown = any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(subject))
+    rows = None if is_unknown else functools.partial(hostile_calls, subject, example)
     return objection_to(call, jax.tree.map(filled, (subject, rest)), example, rows, platform)
 
 
-@functools.cache
-def _example_filter(dtype: np.dtype) -> BaseFilter:
+def _example_filter() -> BaseFilter:
     with jax.core.eval_context():
         avoid = Avoid(Body.ball(0.2), Obstacles([[1.0, 1.0], [2.5, 2.0]], 0.3))
         room = Region.box([0, 0], [4, 3])
         safe_set = SafeSet(room, 4.0, 0.05, Ball(2.0), braking=Ball(2.5), constraints=[avoid])
         parts = Ball(3.0), 0.05, "switch", Gains(), ActiveSet(), None, jnp.zeros(())
-        return cast(BaseFilter(DoubleIntegrator(2), safe_set, *parts), dtype)
+        return BaseFilter(DoubleIntegrator(2), safe_set, *parts)
 
 
 def hostile_calls(subject: Any, example: tuple, count: int) -> tuple[np.ndarray, Any]:

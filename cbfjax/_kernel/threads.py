@@ -7,10 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arrays import is_traced
 from .loop import flat_trace
 from .primitive import Trial, bind
-from .settings import wants_threads
 from .thread_source import Source, source_for
 from .warp_kernel import launch
 
@@ -20,8 +18,6 @@ Function = Callable[[Any, Any], tuple[Any, Any]]  # of what all rows share, and 
 
 def in_thread(trial: Trial, function: Callable[..., Out], *args: Any) -> Out:
     """`function(*args)`, with its ordinary derivative. Under `vmap` it may be one launch."""
-    if not (is_traced(args) and wants_threads()):
-        return function(*args)
     jaxpr, operands, structure, known = flat_trace(function, args)
     if jaxpr.effects:
         return function(*args)
