@@ -199,20 +199,24 @@ class Avoid(OnSpheres):
             parts.append(Unseen(directions, way(now.braked.reach), travel))
         return parts[0] if len(parts) == 1 else Together(tuple(parts))
 
-    def _passing(self, chord: Segment, span: Array, rests: Array) -> Array:
-        """The least clearance over `span` seconds along `chord`. At rest, it may be touched."""
+    def _passing(self, chord: Segment, span: Array, rests: Array, box: Array) -> Array:
+        """The least clearance over `span` seconds along `chord`, and what ±box leaves of it.
 
-        def least(lows: Array, speeds: Array | None) -> Array:
-            speeds = jnp.asarray(speeds)
-            return jnp.min(jnp.where(rests & (speeds > 0), FAR, lows - span * speeds))
+        At rest, the robot may be touched.
+        """
+
+        def least(lows: Array, speeds: Array | None, taken: Array) -> Array:
+            if speeds is not None:
+                lows = jnp.where(rests & (speeds > 0), FAR, lows - span * speeds)
+            return jnp.stack([jnp.min(lows), jnp.min(lows - taken)])
 
         def along(one: OnSpheres) -> Array:
             if one is not self or not self.body._is_ball:
-                return least(one.lows(chord), one._speeds())
+                return least(one.lows(chord), one._speeds(), one.sensitivity(box))
             seen = self._grown()
             reach = chord.reach[None] - (0 if seen.velocities is None else span * seen.velocities)
             plane = Shapes.of(seen).plane(coordinates(chord.start[None]), coordinates(reach))
-            return least(jnp.minimum(plane.start, plane.end), seen.speed)
+            return least(jnp.minimum(plane.start, plane.end), seen.speed, norm(box))
 
         return _least([along(one) for one in self._swept()])
 

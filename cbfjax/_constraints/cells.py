@@ -47,16 +47,17 @@ class Cells(eqx.Module):
     def _all(self) -> Walls:
         return Walls(self.normals.reshape(-1, self.normals.shape[-1]), self.offsets.reshape(-1))
 
-    def depth(self, points: Float[Array, "count n"]) -> Float[Array, ""]:
-        """At least 0 if one cell holds all the points."""
+    def depth(self, points: Float[Array, "count n"], box: Array) -> Float[Array, " 2"]:
+        """At least 0 if one cell holds all the points; and if it holds them with ±box to spare."""
 
         def depth_in(cell: Array) -> Array:
             walls = self.choice(cell)
-            return jnp.min(matmul(walls.normals, points.T) + walls.offsets[:, None])
+            heights = jnp.min(matmul(walls.normals, points.T), axis=1) + walls.offsets
+            return jnp.stack([jnp.min(heights), jnp.min(heights - walls.sensitivity(box))])
 
         nearby = nearby_cells(self.region, points[0])
         listed = jnp.arange(len(self), dtype=jnp.int32) if nearby is None else nearby
-        return jnp.max(lax.map(depth_in, listed))
+        return jnp.max(lax.map(depth_in, listed), axis=0)
 
     def levels(self, segment: Segment, stopping: Stopping) -> Float[Array, " cells"]:
         """Bˡ of every cell, without the constraints that all cells share."""

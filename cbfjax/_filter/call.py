@@ -40,10 +40,11 @@ def call_filter(
     states, acting, path = filt.safe_set._states(), checked_acting(filt, acting, x.dtype), None
     way, ahead = look_ahead(filt, x, pending, acting)
     if len(way) > 1 or filt._lag is not None:
-        path = in_kernel(check_path, filt, x, way, obstacles)
-    if path is not None and obstacles is not None:
-        obstacles = states.lagged(obstacles._later((len(way) - 1) * (filt.dt or 0.0)))
-        added = *added, path
+        path = in_kernel(check_path, filt, x, way, ahead, obstacles)
+        if obstacles is not None:
+            obstacles = states.lagged(obstacles._later((len(way) - 1) * (filt.dt or 0.0)))
+        if filt.safe_set._is_guarded:
+            added = *added, path
     look = functools.partial(problem_data, filt, states.seeing(obstacles), ahead, u_nom, added)
     out: Output
     out = guarded_call(filt, look) if filt.safe_set._is_guarded or added else exact_call(filt, look)

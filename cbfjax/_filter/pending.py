@@ -1,4 +1,7 @@
-"""The path across the inputs that are on their way. No new input can change it."""
+"""The path across a lag and the inputs that are on their way. No new input can change it."""
+
+import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +15,16 @@ from .._constraints.operating_point import Iterate, OperatingPoint
 from .._constraints.walls import TOLERATED_DIP
 from .._limits import room
 from .._linalg import norm
-from .._safe_set.rolling import RollingStates
 from .._status import Status
 from .._stopping.brake import Segment
+from .._stopping.committed import Stretch, stretches
+from .._stopping.stopping import FAR
 from .._systems.base import acceleration
 from .._systems.obstacles import Obstacles
 from .base import BaseFilter
 from .outputs import Output
+
+_FINEST = 1 / 256  # of a stretch: the shortest piece that is tested
 
 
 def path_across(filt: BaseFilter, x: Array, pending: Float[Array, "holds m"]) -> Array:
@@ -60,7 +66,7 @@ def chords_of(filt: BaseFilter, path: Array) -> tuple[Segment, Float[Array, " ch
 
 
 class PathCheck(LocalConstraint):
-    """What the path meets. It asks nothing of the input, but to brake before an obstacle."""
+    """What the path meets. It asks nothing of the input, but to brake if it runs in."""
 
     outside: Bool[Array, ""]
     obstructed: Bool[Array, ""]
@@ -82,58 +88,64 @@ class PathCheck(LocalConstraint):
         return out._replace(ok=out.ok & ~outside, status=status)
 
 
-def check_path(filt: BaseFilter, x: Array, path: Array, obstacles: Obstacles | None) -> PathCheck:
-    """Under a lag, the `path` is that of the point which leads the robot at `x`."""
+def check_path(
+    filt: BaseFilter, x: Array, path: Array, ahead: Array, obstacles: Obstacles | None
+) -> PathCheck:
+    """The whole way from the robot at `x` to the state `ahead`, at which the input is chosen."""
+    filt, x, path, ahead, obstacles = lax.stop_gradient((filt, x, path, ahead, obstacles))
     states, dt = filt.safe_set._states(), filt.dt or 0.0
-    (qs, vs), eps = filt.system.layout.split(path), 8 * float(jnp.finfo(path.dtype).eps)
+    stopping, (qs, vs) = states.stopping, filt.system.layout.split(jnp.concatenate([x[None], path]))
+    eps = 8 * float(jnp.finfo(path.dtype).eps)
     rounding = eps * jnp.sum(jnp.abs(qs[0]) + jnp.abs(qs[-1]))
 
-    def is_within(hold: tuple[Array, Array, Array], dt: float) -> Array:
-        # The arc lies in the triangle of its two ends and the point where their tangents meet.
-        q, v, end = hold
-        depth = states.cells.depth(jnp.stack([q, q + v * dt / 2, end]))
-        spare = room(filt.safe_set.velocity, v) + eps * jnp.sum(jnp.abs(v))
-        return (depth >= -rounding) & (spare >= -TOLERATED_DIP * states.stopping.epsilon)
+    def measure(stretch: Stretch, low: Array, high: Array) -> Float[Array, "2 2"]:
+        """Heights, then the room left of them; each for what is fixed, then for what is seen."""
+        since = stretch.since + low * stretch.span
+        then = states.seeing(None if obstacles is None else obstacles._later(since))
+        rests = stopping.is_at_rest(stretch.time_from(low), dt)
+        found = jnp.stack(then.meets(stretch, low, high, rests), axis=1)
+        sees = np.array([False, *(isinstance(c, Avoid) and c._sees for c in then.constraints)])
+        kinds = [jnp.where(kind[None], found, FAR) for kind in (~sees, sees)]
+        return jnp.min(jnp.stack(kinds, axis=1), axis=2)
 
-    def touches(piece: tuple[Segment, Array, Array]) -> tuple[Array, Array]:
-        (chord, sag, number), fixed, seen = piece, jnp.asarray(False), jnp.asarray(False)
-        time, span = jnp.maximum(number - 1, 0) * dt / 2, jnp.minimum(number, 1) * dt / 2
-        then = None if obstacles is None else obstacles._later(time)
-        if then is not None and filt._lag is not None:
-            then = then._moved(jnp.minimum(number, 1) * filt._lag.longest)
-        for one in states.seeing(then).constraints:
-            if isinstance(one, Avoid) and one._sees:
-                rests = states.stopping.is_at_rest(chord.time, dt)
-                seen |= one._passing(chord, span, rests) < sag - rounding
-            else:
-                fixed |= jnp.min(one.margins(chord)) < sag - rounding
-        return fixed, seen
+    def walk(stretch: Stretch) -> tuple[Array, Array]:
+        finest = jnp.where(stretch.span > 0, _FINEST, jnp.ones_like(rounding))
+        return _walk(functools.partial(measure, stretch), finest, rounding)
 
-    def rolls(hold: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        then = states.seeing(None if obstacles is None else obstacles._later(hold[2] * dt))
-        assert isinstance(then, RollingStates)
-        touched = jnp.stack(then.meets(*hold[:2], dt)) < -rounding
-        sees = np.array(
-            [False, *(isinstance(one, Avoid) and one._sees for one in then.constraints)]
-        )
-        return jnp.any(touched & ~sees), jnp.any(touched & sees)
-
+    heights, breached = lax.map(walk, stretches(stopping, x, path, ahead, dt))
+    # Braking brings the robot to the end of the way. If that is blocked too, or the robot touches
+    # something already, it may move out.
+    excused = jnp.minimum(stopping.stand_off, jnp.abs(heights[0]))  # for the sag of a bound
+    deeper = jnp.min(heights[:-1], axis=0) < heights[0] - excused
+    met = jnp.any(breached[:-1], axis=0)
+    runs_in = jnp.any(met & (deeper | ~(breached[0] | breached[-1])))
     if states.arcs is not None:
-        holds = path[:-1], path[1:], jnp.arange(len(path) - 1, dtype=path.dtype)
-        if filt._lag is not None:  # The robot itself is tested too.
-            first = x[None], x[None], jnp.zeros(1, x.dtype)
-            holds = jax.tree.map(lambda *parts: jnp.concatenate(parts), first, holds)
-        fixed, seen = lax.map(rolls, holds)
-        slow = jnp.min(jax.vmap(room, (None, 0))(filt.safe_set.velocity, vs))
-        outside = jnp.any(fixed) | (slow < -TOLERATED_DIP * states.stopping.epsilon)
-        return PathCheck(outside, jnp.any(seen), jnp.any(seen) & ~seen[0])
-    chords, sags = chords_of(filt, path)
-    q, v = filt.system.layout.split(x)
-    within = is_within((q, v, q), 0.0) & (filt.safe_set.region.margin(q) >= -rounding)
-    if len(path) > 1:
-        within &= jnp.all(lax.map(lambda hold: is_within(hold, dt), (qs[:-1], vs[:-1], qs[1:])))
-    chords = chords._replace(
-        start=chords.start.at[0].set(q), time=chords.time.at[0].set(states.stopping.brake.time(v))
-    )
-    fixed, seen = lax.map(touches, (chords, sags, jnp.arange(len(sags), dtype=path.dtype)))
-    return PathCheck(~within | jnp.any(fixed), jnp.any(seen), jnp.any(seen) & ~seen[0])
+        vs = vs[1:]  # Wheels may rest on a limit of 0, which a measured speed can pass.
+    spare = jax.vmap(room, (None, 0))(filt.safe_set.velocity, vs) + eps * jnp.sum(jnp.abs(vs), 1)
+    outside = met[0] | (jnp.min(spare) < -TOLERATED_DIP * stopping.epsilon)
+    if states.arcs is None and filt._lag is not None:  # The walls of one cell spare the margin.
+        outside |= filt.safe_set.region.margin(qs[0]) < -rounding
+    return PathCheck(outside, met[1], runs_in)
+
+
+def _walk(
+    measure: Callable[[Array, Array], Array], finest: Array, rounding: Array
+) -> tuple[Array, Array]:
+    """The heights of a whole stretch, and whether it lacks room.
+
+    A piece that fails is halved, since a shorter one needs less room for its bend and its width.
+    """
+
+    def step(carry: tuple) -> tuple:
+        low, length, heights, breached = carry
+        found, spare = measure(low, low + length)
+        heights = jnp.where(length == 1, found, heights)
+        fails = (spare < -rounding) & ~breached
+        halves = jnp.any(fails) & (length > finest)
+        low = jnp.where(halves, low, low + length)
+        length = jnp.where(halves, length / 2, jnp.minimum(2 * length, 1 - low))
+        return low, length, heights, breached | (fails & ~halves)
+
+    zero = jnp.zeros_like(rounding)
+    start = zero, zero + 1, jnp.zeros(2, zero.dtype), jnp.zeros(2, bool)
+    return lax.while_loop(lambda carry: carry[0] < 1, step, start)[2:]

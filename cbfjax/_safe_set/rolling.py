@@ -29,6 +29,7 @@ from .._limits import Limits
 from .._linalg import norm
 from .._stopping.arcs import Arcs, extremes, rolled
 from .._stopping.brake import Segment
+from .._stopping.committed import Stretch
 from .._stopping.stopping import FAR, Stopping
 from .._systems.body import Body
 from .._systems.footprint import placed
@@ -36,6 +37,7 @@ from .._systems.wheels import Wheeled
 from .states import States, _least
 
 _PIECES = 3, 12  # the fewest and the most
+_INSTANT = 1e-12  # seconds, for a stretch that is one state
 _SIGHT = 1.1  # on top of all that a call can reach
 
 
@@ -88,18 +90,19 @@ class RollingStates(States):
             found.append(Together(tuple(parts)) if len(parts) > 1 else parts[0])
         return tuple(found)
 
-    def meets(self, x: Array, later: Array, dt: float) -> list[Array]:
-        """The least height over a hold, for the region and for each constraint."""
-        (pose, v), (end, last) = map(self.stopping.layout.split, (x, later))
-        rests = self.stopping.is_at_rest(jnp.maximum(*map(self.stopping.brake.time, (v, last))), dt)
+    def meets(self, stretch: Stretch, low: Array, high: Array, rests: Array) -> list[Array]:
+        split, span = self.stopping.layout.split, jnp.maximum(stretch.span, _INSTANT)
+        a, dt = (split(stretch.end)[1] - split(stretch.start)[1]) / span, (high - low) * span
+        x, later = (self.wheels.system._after(stretch.start, a, at * span) for at in (low, high))
+        (pose, v), (end, last), box = split(x), split(later), stretch.width(high)
 
         def least(one: OnSpheres) -> Array:
             offsets, speeds = one.body._offsets, one._speeds()
             sag = self.wheels.hold(pose, v, last, dt, offsets).sag
-            low = one.chords(placed(jnp.stack([pose, end]), offsets), sag[None]).low[0]
+            lows = one.chords(placed(jnp.stack([pose, end]), offsets), sag[None]).low[0]
             if speeds is not None:
-                low = jnp.where(rests & (speeds > 0), FAR, low - dt * speeds)
-            return jnp.min(low)
+                lows = jnp.where(rests & (speeds > 0), FAR, lows - dt * speeds)
+            return jnp.min(lows) - jnp.append(0, self.wheels.sensitivity(offsets, box))
 
         return [_least(list(map(least, parts)), x) for parts in self.swept(pose)]
 

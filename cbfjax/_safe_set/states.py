@@ -16,7 +16,8 @@ from .._constraints.swept import Swept
 from .._linalg import norm
 from .._stopping.arcs import Arcs
 from .._stopping.brake import Segment
-from .._stopping.stopping import Stopping
+from .._stopping.committed import Stretch
+from .._stopping.stopping import Sensitivity, Stopping
 from .._systems.obstacles import Obstacles
 
 
@@ -84,6 +85,28 @@ class States(NamedTuple):
         """The least margin of a state itself among the constraints."""
         return _least([one._clearance(q, v) for one in self.constraints], q)
 
+    def meets(self, stretch: Stretch, low: Array, high: Array, rests: Array) -> list[Array]:
+        """Between two shares of a stretch, the least height and what its width leaves of that.
+
+        The first pair is the region's, and each constraint's follows.
+        """
+        (q, v), (end, last) = map(self.stopping.layout.split, (stretch.start, stretch.end))
+        bend, box, share = (last - v) * stretch.span, stretch.width(high), high - low
+        q, end = (q + at * (end - q - (1 - at) * bend / 2) for at in (low, high))
+        chord = Segment(q, end - q, v + low * (last - v), stretch.time_from(low))
+
+        def along(one: Constraint) -> Array:
+            if isinstance(one, Avoid) and one._sees:
+                return one._passing(chord, share * stretch.span, rests, box)
+            margins, sensitivity = _margins_along(one, chord)
+            taken = 0.0 if self.stopping.bounds is None else sensitivity(box)
+            return jnp.stack([jnp.min(margins), jnp.min(margins - taken)])
+
+        # The arc lies in the triangle of its two ends and the point where their tangents meet.
+        corners = jnp.stack([q, (q + end) / 2 - share**2 * bend / 4, end])
+        sag = share**2 * norm(bend) / 8
+        return [self.cells.depth(corners, box), *(along(one) - sag for one in self.constraints)]
+
     def lagged(self, obstacles: Obstacles | None) -> Obstacles | None:
         dodges = all(one.body._is_ball for one in self.constraints if isinstance(one, Avoid))
         dodges &= self.arcs is None
@@ -96,11 +119,16 @@ class States(NamedTuple):
         return self._replace(constraints=with_obstacles(self.constraints, obstacles))
 
 
+def _margins_along(constraint: Constraint, chord: Segment) -> tuple[Array, Sensitivity]:
+    # A swept constraint's sensitivity is for each pair, and not for each name.
+    if isinstance(constraint, Swept):
+        return constraint.lows(chord), constraint.sensitivity
+    return constraint.margins(chord), norm
+
+
 def _spare_along(constraint: Constraint, chord: Segment, stopping: Stopping) -> Array:
     """For a way that is not the brake's."""
-    # A swept constraint's sensitivity is for each pair, and not for each name.
-    margins = constraint.lows(chord) if isinstance(constraint, Swept) else constraint.margins(chord)
-    sensitivity = constraint.sensitivity if isinstance(constraint, Swept) else norm
+    margins, sensitivity = _margins_along(constraint, chord)
     return jnp.min(margins - stopping.tightening(sensitivity, chord.time, 0.0))
 
 

@@ -48,7 +48,7 @@ class Wheeled(System):
         (_, _, heading), v = self.layout.split(x)
         return jnp.stack([v[0] * jnp.cos(heading), v[0] * jnp.sin(heading), self._turn_rate(v)])
 
-    def _after(self, x: Array, a: Array, span: float) -> Array:
+    def _after(self, x: Array, a: Array, span: Array | float) -> Array:
         """One step of Runge and Kutta's rule."""
         slopes = [self.layout.join(self._rates(x), a)]
         for share in 1 / 2, 1 / 2, 1:
