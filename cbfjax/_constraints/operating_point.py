@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from .._linalg import matvec
 from .._stopping.brake import Segment
+from .._stopping.precision import rounding_at
 from .._stopping.stopping import Stopping
 
 
@@ -45,7 +46,7 @@ class OperatingPoint(eqx.Module):
     def rounding(self) -> tuple[Array, Array]:
         """The rounding error in a clearance, and in a speed or a look-ahead barrier."""
         eps, stopping = 8 * float(jnp.finfo(self.q.dtype).eps), self.stopping
-        in_length = eps * jnp.sum(jnp.abs(self.q))
+        in_length = rounding_at(self.q)
         in_speed = eps * (jnp.sum(jnp.abs(self.v)) + stopping.epsilon)
         return in_length, stopping.brake.gamma * in_length + in_speed
 

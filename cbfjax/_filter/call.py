@@ -36,6 +36,12 @@ def call_filter(
     acting: Array | None = None,
 ) -> Output:
     """`added` are constraints for this call alone, as of the time at which its input acts."""
+    if filt.safe_set._needs_float64 and x.dtype != np.float64:
+        raise ValueError(
+            f"The region is so far from the origin that {x.dtype} rounds a position by about the "
+            "stand-off or more. Subtract a nearby origin from the region and the states, or pass "
+            'float64 states after jax.config.update("jax_enable_x64", True).'
+        )
     filt, obstacles, added = cast((filt, obstacles, added), x.dtype)
     states, acting, path = filt.safe_set._states(), checked_acting(filt, acting, x.dtype), None
     way, ahead = look_ahead(filt, x, pending, acting)

@@ -13,6 +13,7 @@ from .._limits import Limits, room
 from .._linalg import matvec
 from .._safe_set.states import States
 from .._stopping.brake import is_too_coarse
+from .._stopping.precision import resolved_at
 from .._systems.base import System
 from .._systems.wheels import Wheeled
 from .base import BaseFilter
@@ -67,7 +68,7 @@ def problem_data(
         segment=segment,
         drift=jnp.where(known, drift, 0),
         gain=jnp.where(known, gain, 0),
-        stopping=states.stopping,
+        stopping=resolved_at(states.stopping, segment.start),
         alpha=jnp.minimum(filt.gains.alpha_min, 1 / dt) if dt else filt.gains.alpha_min,
         speed_reserve=filt.speed_reserve,
         dt=dt,

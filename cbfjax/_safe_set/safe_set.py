@@ -19,6 +19,7 @@ from .._limits import Limits, check_limits, surrounds_zero
 from .._stopping.arcs import Arcs
 from .._stopping.bounds import UncertaintyBounds
 from .._stopping.brake import Brake
+from .._stopping.precision import needs_float64
 from .._stopping.stopping import Stopping
 from .._systems.layout import Layout
 from .proposals import pieces_of
@@ -62,6 +63,7 @@ class SafeSet(Jittable):
     _spread: Float[Array, " n"] | None  # each axis's stand-off over ε/γ, which is the least
     _arcs: Arcs | None
     _first_alike: tuple[int, ...] = eqx.field(static=True, init=False)
+    _needs_float64: bool = eqx.field(static=True, init=False)
 
     def __init__(
         self,
@@ -105,6 +107,9 @@ class SafeSet(Jittable):
             raise ValueError(f"constraints must come from cbfjax.constraints, got {wrong[0]!r}.")
         self.constraints = tuple(one._fitted(region, _bounds is not None) for one in listed)
         self._first_alike, self._arcs = first_alike(listed), _arcs
+        self._needs_float64 = not is_traced(region, gamma, epsilon) and needs_float64(
+            region, float(epsilon) / float(gamma)
+        )
         if _arcs is not None and velocity is not None:
             self._arcs = sized(_arcs, region, velocity, self.constraints, self._states().stopping)
 

@@ -41,3 +41,29 @@ def test_a_fleet_keeps_the_precision_of_its_states(name):
     with jax.numpy_dtype_promotion("strict"):
         out = jax.eval_shape(cj.Fleet(filt, 0.1), xs, us, seen, world and us[:, None])
     assert out.u.dtype == out.guard.dtype == out.clearance.dtype == np.float32
+
+
+def pushed_at_a_wall(filt, x, steps=200):
+    """The filter sees float32, and the plant is exact."""
+    step, found = jax.jit(lambda x: filt(x, np.float32([4, 0]))), []
+    for _ in range(steps):
+        out = jax.device_get(step(x.astype(np.float32)))
+        x = np.r_[x[:2] + 0.05 * x[2:] + 0.05**2 / 2 * out.u, x[2:] + 0.05 * out.u]
+        found.append((x[0], out.ok))
+    return np.transpose(found)
+
+
+@pytest.mark.parametrize("rule", ["bounded", "brake"])
+def test_float32_far_from_the_origin_keeps_inside_or_is_refused(rule):
+    def designed(lower, upper):
+        limits = dict(inputs=cj.Ball(4.0), velocity=cj.Ball(1.0), dt=0.05, stand_off=0.002)
+        point, region = cj.systems.DoubleIntegrator(2), cj.Region.box(lower, upper)
+        return cj.design(point, region, **limits, rule=rule)
+
+    wall = 150_000.007  # which float32 rounds outward
+    xs, oks = pushed_at_a_wall(designed([0, 0], [wall, 50]), np.array([wall - 3, 20, 0, 0]))
+    assert oks.all() and wall - 0.5 < xs.max() < wall
+    surveyed, x = designed([3e5, 4e6], [3e5 + 40, 4e6 + 30]), np.array([3e5 + 9, 4e6 + 9, 0, 0])
+    with pytest.raises(ValueError, match="Subtract a nearby origin"):
+        pushed_at_a_wall(surveyed, x)
+    assert jax.eval_shape(surveyed, x, np.zeros(2)).u.dtype == np.float64
