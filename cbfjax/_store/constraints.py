@@ -15,6 +15,8 @@ from .._geometry.outline import as_vertices
 from .._safe_set import SafeSet
 from .._stopping.brake import Segment
 from .._systems.body import Body
+from .._systems.distances import without_marks
+from .._systems.fields import DistanceField
 from .._systems.footprint import checked_discs
 from .._systems.obstacles import Obstacles
 from .kinds import arguments
@@ -116,8 +118,11 @@ def _obstacles_to_data(obstacles: Obstacles | None) -> Data | None:
 
 def _obstacles_from_data(data: Data) -> Obstacles:
     def field(grid: Data) -> Obstacles:
-        made = Obstacles.field(**fields_from_data(grid, *_GRID))
-        return made._each_field(lambda one: one.grown(float(numbers(grid["margin"]))))
+        # What was saved opens, even if `Obstacles.field` would refuse it.
+        distances, origin, size, blind = fields_from_data(grid, *_GRID).values()
+        distances = without_marks(np.asarray(distances, float), float(size))
+        made = DistanceField.of(distances, origin, size, 0.0, blind)
+        return Obstacles._of_field(made.grown(float(numbers(grid["margin"]))))
 
     parts = [field(grid) for grid in data.get("distance_fields", ())]
     if data.keys() != {"distance_fields"}:

@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float
 
 from .._arrays import as_float, cast, is_traced, non_negative, shaped, whole_number
 from .._linalg import norm
-from .fields import DistanceField, cells_with, distances_to
+from .distances import cells_with, checked_distances, distances_to
+from .fields import DistanceField
 from .scans import check_angles, outline
 
 
@@ -135,6 +136,7 @@ class Obstacles(eqx.Module):
 
         Ranges read as in ROS: +inf is free up to `max_range`, and −inf is too near to measure. A
         NaN, a 0 or a range beyond the limits is a lost beam, which the robot does not go toward.
+        The robot keeps clear of a right angle that points in between two beams.
 
         Args:
             angles: of the beams in the sensor's frame, in order.
@@ -178,6 +180,8 @@ class Obstacles(eqx.Module):
         """A 2-D or 3-D grid of the distance to the nearest obstacle, or of less than that.
 
         The distances may be too long by half a cell's diagonal, as a distance transform's are.
+        They are 0 or negative inside an obstacle. A cell of ±1000 is unknown, as in nvblox, and
+        counts as occupied; +inf is free. A grid that rises faster than a distance can is refused.
 
         Args:
             distances: `distances[i, j]` holds at `origin + resolution * (i, j)`, so x comes first.
@@ -192,7 +196,11 @@ class Obstacles(eqx.Module):
         pillar = cj.Obstacles.field(np.hypot(x - 2, y - 1) - 0.3, [0, 0], 0.05)
         ```
         """
-        field = DistanceField.of(distances, origin, resolution, speed, blind)
+        distances = checked_distances(distances, resolution)
+        return Obstacles._of_field(DistanceField.of(distances, origin, resolution, speed, blind))
+
+    @staticmethod
+    def _of_field(field: DistanceField) -> "Obstacles":
         return Obstacles(np.zeros((0, len(field.origin))), 0.0)._with("fields", (field,))
 
     @staticmethod

@@ -71,6 +71,43 @@ def test_a_field_may_change_age_and_be_left():
     assert step([1, 1, 0, 0], push, obstacles=holed).status == cj.Status.NOT_FINITE
 
 
+ACROSS, ALONG = np.meshgrid(0.05 * np.arange(121), 0.05 * np.arange(81), indexing="ij")
+PILLAR = np.hypot(ACROSS - 3, ALONG - 2) - 0.6
+
+
+@pytest.mark.parametrize("mark", [1000, -1000, np.inf])
+def test_a_thin_wall_holds_whatever_marks_the_cells_behind_it(mark):
+    marked = np.where(ACROSS > 4.01, mark, np.abs(ACROSS - 4.01))
+    seen, step = cj.Obstacles.field(marked, [0, 0], 0.05), stepper("field")
+    xs, _, statuses = driven(step, [2, 2, 0, 0], lambda x, k: [2, 0], lambda x, k: seen, 90)
+    assert 0 < 4.01 - RADIUS - xs[:, 0].max() < 0.08 and not statuses.any()
+    assert np.all(seen.fields[0].distances <= np.abs(ACROSS - 4.01) + 0.035)
+    assert step([5, 2, 0, 0], [0, 0], obstacles=seen).ok == (mark == np.inf)
+
+
+@pytest.mark.parametrize(
+    ("grid", "cause"),
+    [
+        (PILLAR / 0.05, "not Euclidean"),
+        (1.3 * PILLAR, "not Euclidean"),
+        (np.abs(ACROSS - 3) + np.abs(ALONG - 2), "not Euclidean"),
+        (1.0 * OCCUPIED, "not Euclidean"),
+        (-PILLAR, "positive inside"),
+    ],
+)
+def test_what_is_no_distance_is_refused_and_under_jit_is_not_ok(grid, cause):
+    with pytest.raises(ValueError, match=cause):
+        cj.Obstacles.field(grid, [0, 0], 0.05)
+    for distances, status in (grid, cj.Status.NOT_FINITE), (np.minimum(PILLAR, 1), 0):
+        seen = jax.jit(cj.Obstacles.field)(distances, np.zeros(2), 0.05)
+        assert stepper("field")([1, 1, 0, 0], [0, 0], obstacles=seen).status == status
+
+
+def test_a_distance_of_a_thousand_is_no_mark():
+    millimetres = np.round(1000 * np.abs(ACROSS - 4))
+    assert np.all(cj.Obstacles.field(millimetres, [0, 0], 50).fields[0].distances == millimetres)
+
+
 def test_a_fixed_field_is_saved_and_drawn(tmp_path):
     both = cj.Obstacles.occupancy(OCCUPIED[::5, ::5], [0, 0], 0.25) | cj.Obstacles([[1, 1]], 0.1)
     avoid = cj.constraints.Avoid(cj.Body.ball(RADIUS), both)

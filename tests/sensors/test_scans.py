@@ -12,6 +12,7 @@ from benchmarks.studies.sensors import (
     AROUND,
     RADIUS,
     at_random,
+    disc,
     driven,
     ranges_to,
     stepper,
@@ -35,14 +36,63 @@ def run(pilot, ranges, angles=AROUND, max_range=8.0, steps=60, **options):
     return xs
 
 
+def edges_of(scan):
+    seen = jax.device_get(scan)
+    half = seen.rotations[:, :, 0] * seen.half_sizes[:, :1]
+    return shapely.linestrings(np.stack([seen.centres - half, seen.centres + half], axis=1))
+
+
+def free_in(scan):
+    return shapely.Polygon(shapely.union_all(shapely.buffer(edges_of(scan), 1e-9)).interiors[0])
+
+
+def wedge(distance, bearing, turn):
+    """A large box with a corner at that distance, which points at the origin if it has no turn."""
+    sides = 30 * np.exp(1j * (turn + np.array([1, -1]) * np.pi / 4))
+    corners = np.exp(1j * bearing) * (distance + np.array([0, sides[0], sides.sum(), sides[1], 0]))
+    ring = np.c_[corners.real, corners.imag]
+    return shapely.Polygon(ring), np.stack([ring[:-1], ring[1:]], axis=1)
+
+
+@pytest.mark.parametrize(("beams", "lost"), [(24, 0), (360, 0), (360, 3)])
+def test_the_outline_clears_a_right_angle_between_beams_and_no_more(beams, lost):
+    rng, spacing, gaps = np.random.default_rng(beams), 2 * np.pi / beams, []
+    angles = spacing * np.arange(beams)
+    for k in range(24):
+        first = rng.integers(beams - 5) if k % 4 or lost else beams - 1  # across the seam too
+        share, turn = (rng.uniform(), rng.uniform(-0.7, 0.7)) if k > 3 else (0.5, 0)
+        box, sides = wedge(2.0, spacing * (first + share * (lost + 1)), turn)
+        ranges = np.minimum(ranges_to(sides, np.zeros(2), angles), 8)
+        ranges[first + 1 : first + 1 + lost] = np.nan
+        free = free_in(cj.Obstacles.scan(ranges, angles, 8.0, bridge=lost))
+        assert not free.intersects(box.buffer(-1e-6, join_style="mitre"))
+        gaps.append(free.distance(box))
+    assert max(gaps) < 2.0 * spacing * (lost + 1)
+
+
+@pytest.mark.slow
+def test_it_stops_just_short_of_a_corner_between_coarse_beams():
+    angles = np.linspace(-np.pi, np.pi, 40, endpoint=False)
+    (box, sides), aim = (
+        wedge(1.2, np.pi / 40, 0),
+        np.array([np.cos(np.pi / 40), np.sin(np.pi / 40)]),
+    )
+
+    def lidar(x, k):
+        ranges = np.minimum(ranges_to(sides, x[:2], angles), 8)
+        return cj.Obstacles.scan(ranges, angles, 8.0, (*x[:2], 0))
+
+    step = jax.jit(lambda x, u, obstacles: disc(noisy=False)(x, u, obstacles))
+    xs, _, statuses = driven(step, np.zeros(4), lambda x, k: 2 * aim, lidar, 60)
+    gaps = shapely.distance(box, shapely.points(xs[:, :2])) - RADIUS
+    assert 0 < gaps.min() < 0.02 and not statuses.any()
+
+
 @given(st.integers(0, 99), st.sampled_from([360, 725]), st.sampled_from([1, -1]))
 def test_the_outline_is_closed_and_holds_no_hit(seed, beams, order):
     rng, angles = np.random.default_rng(seed), order * np.linspace(-3, 2 * np.pi - 3.01, beams)
     ranges, pose = rng.uniform(0.2, 5, beams), rng.uniform(-3, 3, 3)
-    seen = jax.device_get(cj.Obstacles.scan(ranges, angles, 5.0, pose))
-    half = seen.rotations[:, :, 0] * seen.half_sizes[:, :1]
-    edges = shapely.linestrings(np.stack([seen.centres - half, seen.centres + half], axis=1))
-    free = shapely.Polygon(shapely.union_all(shapely.buffer(edges, 1e-9)).interiors[0])
+    free = free_in(cj.Obstacles.scan(ranges, angles, 5.0, pose))
     hits = (
         pose[None, :2] + ranges[:, None] * np.c_[np.cos(angles + pose[2]), np.sin(angles + pose[2])]
     )
