@@ -13,14 +13,16 @@ from .._constraints.base import Constraint
 from .._geometry import Region, widest_margin
 from .._limits import Limits, check_limits
 from .._safe_set import SafeSet
-from .._safe_set.rolling import offsets_in
+from .._safe_set.rolling import MOST_PIECES, offsets_in
 from .._stopping.arcs import Arcs, extremes
 from .._stopping.brake import Brake
 from .._systems.uncertainty import Uncertainty, check_uncertainty
 from .._systems.wheels import Wheeled
 from .bounded import STAND_OFF, plan_for
 
-_HOLD_SPARE = 1.5  # the least stand-off, over the most that a hold's path can sag
+_HOLD_SPARE = 1.5  # the stand-off, over the most that a hold's path can sag
+# Of the narrowest cell or passage. With less than that sag, the guard only slows the hardest turns.
+_MOST_SHARE = 0.02
 
 
 def safe_set_on_wheels(
@@ -60,8 +62,9 @@ def safe_set_on_wheels(
         sizes = extremes(
             system, brake, velocity, offsets_in(constraints), most * dt, jnp.asarray(dt)
         )
-        small = STAND_OFF * min(float(sizes[2]), widest_margin(region))
-        stand_off = max(small, _HOLD_SPARE * float(sizes[4]))
+        width, longest, sag, hold_sag = widest_margin(region), *map(float, sizes[2:])
+        wanted = min(_HOLD_SPARE * hold_sag, max(_MOST_SHARE * width, sag / MOST_PIECES**2))
+        stand_off = max(STAND_OFF * min(longest, width), wanted)
         if bounds is not None and bounds.lag is not None:
             # After the brake begins, the input that acted dies away within about a lag.
             sideslip = Arcs(system).sideslip(jnp.asarray(extents(velocity, 2)), bounds.lag)

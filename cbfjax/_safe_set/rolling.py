@@ -36,7 +36,7 @@ from .._systems.footprint import placed
 from .._systems.wheels import Wheeled
 from .states import States, _least
 
-_PIECES = 3, 12  # the fewest and the most
+_FEWEST_PIECES, MOST_PIECES = 3, 12
 _INSTANT = 1e-12  # seconds, for a stretch that is one state
 _SIGHT = 1.1  # on top of all that a call can reach
 
@@ -208,5 +208,5 @@ def sized(
         None if floor is None else edges_of(floor, sight)
         for floor, sight in zip(floors, sights, strict=True)
     )
-    pieces = int(np.clip(np.ceil(np.sqrt(sag / stopping.stand_off)), *_PIECES))
+    pieces = int(np.clip(np.ceil(np.sqrt(sag / stopping.stand_off)), _FEWEST_PIECES, MOST_PIECES))
     return dataclasses.replace(arcs, pieces=pieces, edges=edges)

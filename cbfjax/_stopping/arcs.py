@@ -116,16 +116,16 @@ def extremes(
     system: Wheeled, brake: Brake, velocity: Limits, offsets: Offsets, step: Array, dt: Array
 ) -> Float[Array, " 5"]:
     """Over a grid of velocities, the most speed, time and length of a stop, sag of a stop, and sag
-    of a hold that changes v by `step`."""
-    arcs = Arcs(system)
+    of a hold that changes v by `step`, or up to its limits."""
+    arcs, (lower, upper) = Arcs(system), bounding_box(velocity, 2)
 
     def at(v: Array) -> Array:
         length, angle = arcs.reach(brake, v, time := brake.time(v))
-        hold = arcs.hold(jnp.zeros(3, v.dtype), v, v + step, dt, offsets)
+        hold = arcs.hold(jnp.zeros(3, v.dtype), v, jnp.minimum(v + step, upper), dt, offsets)
         sags = jnp.stack([jnp.max(sag_of(length, angle, offsets)), jnp.max(hold.sag)])
         for rooms, _ in system._rooms(v, v, 1.0):
             sags = jnp.where(jnp.min(rooms) >= 0, sags, 0)
         return jnp.append(jnp.abs(jnp.stack([v[0], time, length])), sags)
 
-    axes = jnp.linspace(*bounding_box(velocity, 2), _GRID).T
+    axes = jnp.linspace(lower, upper, _GRID).T
     return jnp.max(jax.vmap(at)(jnp.stack(jnp.meshgrid(*axes), axis=-1).reshape(-1, 2)), axis=0)

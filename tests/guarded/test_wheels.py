@@ -356,3 +356,15 @@ def test_without_sliding_it_keeps_the_curvature_and_with_no_reverse_it_never_bac
     xs = np.array(xs)
     assert np.allclose(xs[:, 4], 0.3 * xs[:, 3], atol=1e-6) and xs[:, 3].max() > 0.999
     assert xs[:, 3].min() > -1e-12 and 3.97 < xs[-1, 0] < 3.98 and not xs[-1, 3:].any()
+
+
+@pytest.mark.slow
+def test_a_nimble_car_in_a_small_room_gets_a_small_stand_off():
+    room, cart = cj.Region.box([0, 0], [8, 5]), 0.4 * SALOON
+    limits = {"inputs": cj.Box([-3, -9], [2, 9]), "velocity": cj.Box(-1, 2.5), "dt": DT}
+    inside = Inside(cj.Body.footprint(cart), room)
+    filt = cj.design(cj.systems.Car(0.5, 1.15), room, **limits, constraints=[inside])
+    wishes = np.random.default_rng(0).uniform([-1.5, -1.5], [3, 1.5], (40, 2))
+    xs, outs = driven(filt, [3, 2.5, 0, 0, 0], lambda k, x: wishes[k // 20], steps=800)
+    gaps = shapely.distance(shapely.box(0, 0, 8, 5).exterior, outlines(cart, xs))
+    assert outs.ok.all() and 0 < gaps.min() < 0.15 and xs[:, 3].max() > 2
