@@ -86,6 +86,7 @@ def rows_of(
     outrun = before + STEP_SPARE * one_step
     modelled = stopping.bounds is None or stopping.bounds.acceleration is None
     aim = stand_off if modelled else stand_off + _MODEL_BUFFER * one_step
+    aim += stopping.misjudged(slopes)
     deficit = jnp.maximum(aim - before, 0)
     approached = aim + (1 - now.alpha * now.dt) * (before - aim)
     pushed = jnp.minimum(aim, outrun + _push_back(now, values.lever * deficit, slopes))

@@ -15,6 +15,7 @@ from .._kernel import in_kernel
 from .._limits import trim
 from .._linalg import in_full_precision
 from .._stopping.lag import lead, respond
+from .._systems.base import acceleration
 from .._systems.obstacles import Obstacles
 from .base import BaseFilter
 from .data import problem_data
@@ -51,6 +52,9 @@ def call_filter(
             obstacles = states.lagged(obstacles._later((len(way) - 1) * (filt.dt or 0.0)))
         if filt.safe_set._is_guarded:
             added = *added, path
+    if acting is not None and states.stopping.may_misjudge_lag:
+        now = acceleration(filt.system, x, acting.reshape(-1, filt.system.m)[0])
+        states = states._replace(stopping=states.stopping._replace(acting=_finite(now)))
     look = functools.partial(problem_data, filt, states.seeing(obstacles), ahead, u_nom, added)
     out: Output
     out = guarded_call(filt, look) if filt.safe_set._is_guarded or added else exact_call(filt, look)

@@ -59,6 +59,14 @@ class UncertaintyBounds(eqx.Module):
         return 0.0 if self.lag is None else self.lag.total
 
     @property
+    def lag_errors(self) -> tuple[Array, Array]:
+        """How much longer the true lag can be; and how much of a shorter one shows in a hold."""
+        assert self.lag is not None and self.source is not None and self.source.lag is not None
+        (shortest, longest), times = self.source.lag, self.lag.times
+        share = self.longest_hold / jnp.maximum(shortest, self.longest_hold)
+        return longest - times, share * (times - shortest)
+
+    @property
     def at_start(self) -> Array:
         """The margin for the predicted position."""
         margin = self.offset + self.push * self._unseen**2 / 2 + 2 * self.noise_at_start

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg import norm
+from .._linalg import matvec, norm
 from .._systems.layout import Layout
 from .._systems.obstacles import Obstacles
 from .bounds import UncertaintyBounds, longest_time
@@ -28,6 +28,7 @@ class Stopping(NamedTuple):
     brake: Brake
     epsilon: Float[Array, ""]
     bounds: UncertaintyBounds | None
+    acting: Float[Array, " n"] | None = None  # the acceleration now, if the lag may be misjudged
 
     def segment(self, x: Float[Array, " 2n"]) -> Segment:
         q, v = self.layout.split(x)
@@ -45,6 +46,11 @@ class Stopping(NamedTuple):
     @property
     def lag(self) -> Lag | None:
         return None if self.bounds is None else self.bounds.lag
+
+    @property
+    def may_misjudge_lag(self) -> bool:
+        world = None if self.bounds is None else self.bounds.source
+        return self.is_uncertain and world is not None and world.lag is not None
 
     @property
     def missed(self) -> int:
@@ -66,6 +72,20 @@ class Stopping(NamedTuple):
         noise = sensitivity(self.bounds.noise_at_start)
         dip = sensitivity(self.bounds.deepest_dip(self.brake, segment))
         return self.tightening(sensitivity, segment.time, lever) - noise - lever * (dip - noise)
+
+    def misjudged(self, slopes: Float[Array, "rows n"]) -> Values:
+        """What a wrong lag may still take from heights that have these slopes by the velocity.
+
+        A lag that is longer by ΔT adds ΔT times the present acceleration to the velocity. A shorter
+        one ends that acceleration early, which counts for one hold.
+        """
+        if self.acting is None or self.bounds is None:
+            return 0.0
+        longer, faster = self.bounds.lag_errors
+        return jnp.maximum(
+            jnp.maximum(-matvec(slopes, longer * self.acting), 0),
+            matvec(slopes, faster * self.acting),
+        )
 
     def approach(self, speed: Array, time: Array, lead: Values) -> Array:
         """How far a thing of this `speed` comes before the robot rests, if its brake ever does."""

@@ -1,4 +1,4 @@
-"""Things that are first seen on the part of the way that no input can change."""
+"""The part of the way that no input can change, and things that are first seen on it."""
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +20,12 @@ def lagging(body, region=HALL, fixed=None, **world):
     return cj.design(POINT, region, **LIMITS, constraints=[Avoid(body, fixed)], uncertainty=world)
 
 
-def held(x, acting, u):
+def held(x, acting, u, lag=LAG):
     """Positions along a hold, the state after it and the input that then acts: in closed form."""
     t = np.linspace(0, DT, 6)[:, None, None]
-    gone, gap = -np.expm1(-t / LAG), acting - u
-    qs = x[:, :2] + x[:, 2:] * t + u * t**2 / 2 + gap * LAG * (t - LAG * gone)
-    return qs, np.c_[qs[-1], x[:, 2:] + u * DT + gap * LAG * gone[-1]], acting - gap * gone[-1]
+    gone, gap = -np.expm1(-t / lag), acting - u
+    qs = x[:, :2] + x[:, 2:] * t + u * t**2 / 2 + gap * lag * (t - lag * gone)
+    return qs, np.c_[qs[-1], x[:, 2:] + u * DT + gap * lag * gone[-1]], acting - gap * gone[-1]
 
 
 @pytest.mark.parametrize("holds", [2, pytest.param(0, marks=pytest.mark.slow)])
@@ -51,6 +51,20 @@ def test_a_late_pole_is_either_reported_and_braked_for_or_never_touched(holds):
     gaps, oks = np.array(gaps), np.array(oks)
     assert gaps[oks].min() > 0 and np.mean(gaps.min(axis=0) < 0) > 0.1
     assert oks[:, oks[0]].all() and oks[0].mean() > 0.2 and gaps[:, oks[0]].min() < 0.05
+
+
+@pytest.mark.slow
+def test_a_measured_input_leaves_every_call_ok_under_a_range_of_lags():
+    world = cj.Uncertainty(lag=(0.24, 0.32))
+    diamond = cj.Region.from_polygon([(9, 0), (0, 9), (-9, 0), (0, -9)])
+    filt = cj.design(POINT, diamond, **LIMITS, stand_off=0.004, uncertainty=world)
+    call = quickly_compiled(jax.vmap(lambda x, acting: filt(x, np.full(2, 9.0), acting=acting)))
+    x, acting = np.linspace(2, 4.2, 64)[:, None] * [[1, 1, 0, 0]], np.zeros((64, 2))
+    for _ in range(120):  # It must brake for the wall while it is still gaining speed.
+        out = jax.device_get(call(x, acting))
+        qs, x, acting = held(x, acting, out.u, np.tile(world.lag, 32)[:, None])
+        assert out.ok.all() and qs.sum(axis=2).max() < 9
+    assert x[:, :2].sum(axis=1).min() > 8.7
 
 
 @pytest.mark.slow

@@ -82,7 +82,7 @@ def test_it_stops_just_short_of_a_corner_between_coarse_beams():
         ranges = np.minimum(ranges_to(sides, x[:2], angles), 8)
         return cj.Obstacles.scan(ranges, angles, 8.0, (*x[:2], 0))
 
-    step = jax.jit(lambda x, u, obstacles: disc(noisy=False)(x, u, obstacles))
+    step = jax.jit(disc(noisy=False))
     xs, _, statuses = driven(step, np.zeros(4), lambda x, k: 2 * aim, lidar, 60)
     gaps = shapely.distance(box, shapely.points(xs[:, :2])) - RADIUS
     assert 0 < gaps.min() < 0.02 and not statuses.any()
