@@ -116,10 +116,13 @@ class UserFunction(eqx.Module):
 
     arrays: Any
     rest: Any = eqx.field(static=True)
+    name: str = eqx.field(static=True, repr=False)
+    version: bytes = eqx.field(static=True, repr=False)  # of what it captures, if that was read
 
-    def __init__(self, name: str, function: Callable[..., Any]) -> None:
+    def __init__(self, name: str, function: Callable[..., Any], version: bytes = b"") -> None:
         if not callable(function):
             raise ValueError(f"{name} must be a function, got {function!r}.")
+        self.name, self.version = name, version
         self.arrays, rest = eqx.partition(function, eqx.is_array)
         leaves, structure = jax.tree.flatten(rest)
         if leaves and leaves[0] is function and not isinstance(function, Hashable):

@@ -18,6 +18,7 @@ from .._simulate import AnyRun, Uncertainty
 from .._simulate.contacts import least
 from .._simulate.experiment import Experiment, pieces, plan
 from .._simulate.figures import is_safe
+from .._simulate.present import at_present
 from .._simulate.run import record, unroll
 
 
@@ -82,15 +83,18 @@ def falsify(
     state_key, force_key, run_key = jax.random.split(jax.random.key(0) if key is None else key, 3)
     keys, tried = jax.random.split(run_key, starts), []
     if x0 is None:
-        states = _draw(experiment, pieces_of(experiment.filt.safe_set.region), state_key, keys)
+        cover = pieces_of(experiment.filt.safe_set.region)
+        present = at_present(experiment, (experiment.layout.size,), cover.lower.dtype)
+        states = _draw(present, cover, state_key, keys)
         if np.isnan(states).any():
             raise ValueError(EMPTY_MESSAGE)
     else:
         states = jnp.tile(experiment.layout.checked(x0, "x0"), (starts, 1))
+        present = at_present(experiment, states.shape[1:], states.dtype)
     shape = starts, pieces(t1, world.disturbance_period or t1), experiment.filt.system.m
     shares = jax.random.uniform(force_key, shape, states.dtype, -1, 1)
     for size in np.geomspace(1, 0.02, whole_number("steps", steps)).astype(states.dtype):
-        margins, safe, *moved = _descend(experiment, states, shares, keys, size, x0 is None)
+        margins, safe, *moved = _descend(present, states, shares, keys, size, x0 is None)
         lane = int(np.lexsort((margins, safe))[0])
         rank = bool(safe[lane]), float(np.nan_to_num(margins[lane], nan=np.inf))
         tried.append((rank, states[lane], shares[lane], keys[lane]))
@@ -98,7 +102,7 @@ def falsify(
 
     (_, margin), state, share, run_key = min(tried, key=lambda attempt: attempt[0])
     worst = _under(experiment, share)
-    run = record(worst, state, run_key)
+    run = record(_under(present, share), state, run_key)
     forces = _forces(experiment, share).values
     if not experiment.watches_contacts or np.isnan(run.min_margin):
         margin = float(run.min_margin)

@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from .._arrays import as_float, whole_number
 from .._safe_set.proposals import Pieces, pieces_of
 from .._simulate.experiment import Experiment
+from .._simulate.present import at_present
 from .devices import CPU_CHUNK
 
 MOST_RUNS = 2**31 - 2**24  # an index is an int32, and the last chunk is padded
@@ -49,6 +50,10 @@ def make_job(
         raise ValueError(f"key must be a JAX key, such as jax.random.key(0), got {key!r}.")
     if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.wrap_key_data(key)
+    if isinstance(starts, Pieces):
+        experiment = at_present(experiment, (experiment.layout.size,), starts.lower.dtype)
+    else:
+        experiment = at_present(experiment, starts.shape[1:], starts.dtype)
     return Job(experiment, key, int(runs), whole_number("chunk", chunk), starts)
 
 

@@ -56,7 +56,7 @@ class _Feedback(Policy):
         return self.function(t, x), state
 
 
-class _Random(_Feedback):
+class RandomFeedback(_Feedback):
     _needs_steps: ClassVar[bool] = True
 
     def _act(self, t: Array, x: Array, state: Any, key: PRNGKeyArray) -> tuple[Any, Any]:
@@ -95,4 +95,4 @@ def as_policy(policy: Any) -> Policy:
         raise ValueError(
             f"A policy must take (t, x) or (t, x, key), but this one takes {signature}."
         ) from None
-    return _Random(function) if is_random else _Feedback(function)
+    return RandomFeedback(function) if is_random else _Feedback(function)

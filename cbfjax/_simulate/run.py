@@ -20,6 +20,7 @@ from .experiment import Experiment, plan
 from .figures import Figures, before_start, gather, is_safe
 from .loop import Sample, advance, start
 from .plant import StatefulPlant
+from .present import at_present
 from .scene import Scene
 
 
@@ -155,6 +156,7 @@ def simulate(
         plant=plant,
     )
     x0 = experiment.checked_start(x0)
+    experiment = at_present(experiment, x0.shape, x0.dtype)
     return record(experiment, x0, jax.random.key(0) if key is None else key)
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from .._arrays import Jittable, UserFunction, as_float, cast, recomputed, shaped, whole_number
 from .._kernel import in_kernel_differentiable
 from .._linalg import in_full_precision, inverse_lengths, matmul, matvec, spd_inverse, vecmat
+from .._recording import dated
 from .layout import Layout
 
 
@@ -149,7 +150,8 @@ def from_functions(f2: Callable[..., Any], g2: Callable[..., Any], n: int, m: in
     ```
     """
     n, m = whole_number("n", n), whole_number("m", m)
-    system = _FromFunctions(UserFunction("f2", f2), UserFunction("g2", g2), n, m)
+    x = np.zeros(2 * n)
+    system = _FromFunctions(dated("f2", f2, x), dated("g2", g2, x), n, m)
     _check_returns("f2(x)", f2, (n,), 2 * n)
     _check_returns("g2(x)", g2, (n, m), 2 * n)
     return system
@@ -169,9 +171,8 @@ def from_mass_matrix(
         if actuation.ndim != 2 or actuation.shape[0] != n:
             raise ValueError(f"actuation must have shape ({n}, m), got {actuation.shape}.")
         m = actuation.shape[1]
-    system = _FromMassMatrix(
-        UserFunction("mass", mass), UserFunction("bias", bias), actuation, n, m
-    )
+    q = np.zeros(n)
+    system = _FromMassMatrix(dated("mass", mass, q), dated("bias", bias, q, q), actuation, n, m)
     _check_returns("mass(q)", mass, (n, n), n)
     _check_returns("bias(q, v)", bias, (n,), n, n)
     return system

@@ -16,6 +16,7 @@ from .._limits import Limits, room
 from .._simulate import Uncertainty
 from .._simulate.experiment import Experiment, plan
 from .._simulate.loop import Progress, Setting, advance, start
+from .._simulate.present import at_present
 from .._systems.base import System, input_for
 
 _RUN_UP = 0.1  # of the line, behind the start
@@ -84,6 +85,7 @@ def cross(filt: SafetyFilter) -> Flight:
     walls, t1 = with_safe_set(filt, constraints=()), _MOST_LEGS * _SAMPLES * step
     experiment = plan(walls, policy, t1, step=step, uncertainty=world)
     xs = np.asarray(layout.join(first, 0 * first))[None]
+    experiment = at_present(experiment, xs[0].shape, jax.typeof(xs).dtype)
     setting, progress = jax.jit(start)(experiment, xs[0], jax.random.key(0))
     for number in range(_MOST_LEGS):
         progress, leg = jax.device_get(_fly(experiment, setting, progress, number))

@@ -4,16 +4,20 @@ import dataclasses
 import functools
 import math
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import UserFunction
+from .._arrays import UserFunction, cast
 from .._evaluate.devices import CPU_CHUNK, for_threads, is_one_cpu, joined_rows
 from .._kernel.device import inline_cpu
+from .._recording import recorded
 from .._risk.outcome import Outcome
 from .._simulate.experiment import Experiment
+from .._simulate.present import at_present
+from .._simulate.run import record
 from .crossing import cross
 from .loss import Loss, run_loss
 from .result import Performance
@@ -58,8 +62,21 @@ def batch_loss(
     experiment: Experiment, loss: Loss | UserFunction, starts: Starts, key: PRNGKeyArray
 ) -> tuple[Array, Outcome]:
     """The mean loss of runs from `starts`, and the outcome of each."""
+    experiment, loss = _at_present(experiment, loss, starts.states[0], key)
     losses, outcomes = _losses(experiment, loss, starts, jax.random.split(key, len(starts.states)))
     return jnp.mean(losses), outcomes
+
+
+def _at_present(
+    experiment: Experiment, loss: Loss | UserFunction, x0: Array, key: PRNGKeyArray
+) -> tuple[Experiment, Loss | UserFunction]:
+    experiment = at_present(experiment, x0.shape, x0.dtype)
+    if isinstance(loss, UserFunction):
+        return experiment, recorded(loss, record.eval_shape(experiment, x0, key))
+    if isinstance(loss.reference, UserFunction):
+        reference = recorded(cast(loss.reference, x0.dtype), x0[0])
+        loss = eqx.tree_at(lambda one: one.reference, loss, reference)
+    return experiment, loss
 
 
 def _on_all_cores(
@@ -68,7 +85,8 @@ def _on_all_cores(
     """In two chunks or more, whatever the number of cores, so that it does not change a result."""
     count = len(starts.states)
     size, device = (min(CPU_CHUNK, -(-count // 2)), inline_cpu()) if is_one_cpu() else (count, None)
-    shared, keys = jax.device_put((experiment, loss), device), jax.random.split(key, count)
+    shared = jax.device_put(_at_present(experiment, loss, starts.states[0], key), device)
+    keys = jax.random.split(key, count)
     rows = (np.arange(first, first + size) % count for first in range(0, count, size))
     chunks = [jax.device_put((starts.take(own), keys[own]), device) for own in rows]
     program = for_threads(_losses.lower(*shared, *chunks[0]).compile())

@@ -1,0 +1,72 @@
+"""An experiment whose functions compute what the user's do at this moment."""
+
+import functools
+from typing import Any
+
+import jax
+
+from .._arrays import UserFunction, cast
+from .._recording import is_foreign, recorded
+from .experiment import Experiment
+from .plant import StatefulPlant
+from .policy import RandomFeedback, StatefulPolicy
+from .scene import Scene
+
+
+def at_present(experiment: Experiment, shape: tuple[int, ...], dtype: Any) -> Experiment:
+    """For runs from starts of this shape and precision. Call it outside any `jit` that is kept."""
+    if not any(map(is_foreign, _functions_in(experiment))):
+        return experiment
+    system = experiment.filt.system
+    like = functools.partial(jax.ShapeDtypeStruct, dtype=dtype)
+    t, q, x, u = like(()), like((system.n,)), like(shape[-1:]), like((system.m,))
+    key = jax.eval_shape(jax.random.key, 0)
+    # The arguments of each function, by its name. Only a policy sees the whole of a fleet.
+    arguments = dict(f2=(x,), g2=(x,), mass=(q,), bias=(q, q), cost=(x, u), h=(q,), centres=(q,))
+    arguments |= dict(policy=(t, like(shape)), disturbance=(t, x, key))
+
+    def function(one: UserFunction, *args: Any, **options: Any) -> UserFunction:
+        return recorded(cast(one, dtype), *args, **options) if is_foreign(one) else one
+
+    def drawn(plant: Any) -> Any:
+        """A drawn system's functions are new objects at each draw."""
+
+        def inner(one: Any) -> Any:
+            return function(one, *arguments[one.name], anonymous=True) if _is_function(one) else one
+
+        return jax.tree.map(inner, plant, is_leaf=_is_function)
+
+    def state_from(init: UserFunction, x0: Any) -> Any:
+        return jax.eval_shape(lambda *args: init(*args), key, x0)
+
+    def part(one: Any) -> Any:
+        if isinstance(one, StatefulPolicy):
+            init = function(one.init, key, like(shape))
+            state = jax.eval_shape(lambda own: cast(own, dtype), state_from(init, like(shape)))
+            step = function(one.step, t, like(shape), state, key)
+            return StatefulPolicy(step.unwrap(), init.unwrap())
+        if isinstance(one, StatefulPlant) and any(map(is_foreign, _functions_in(one))):
+            state = state_from(init := function(one.init, key, x), x)
+            step = function(one.step, state, u, experiment.period / experiment.substeps)
+            sense = None if one.sense is None else function(one.sense, state).unwrap()
+            return StatefulPlant(step.unwrap(), init.unwrap(), sense)
+        if isinstance(one, RandomFeedback):
+            return RandomFeedback(function(one.function, *arguments["policy"], key=key))
+        if isinstance(one, Scene) and isinstance(one.source, UserFunction):
+            return Scene(function(one.source, t, *[key] * one.is_random), one.is_random)
+        if isinstance(one, UserFunction) and one.name == "plant":
+            return function(one, key, then=drawn)
+        if isinstance(one, UserFunction) and one.name in arguments:
+            return function(one, *arguments[one.name])
+        return one
+
+    kinds = UserFunction, StatefulPolicy, StatefulPlant, RandomFeedback, Scene
+    return jax.tree.map(part, experiment, is_leaf=lambda one: isinstance(one, kinds))
+
+
+def _is_function(value: Any) -> bool:
+    return isinstance(value, UserFunction)
+
+
+def _functions_in(tree: Any) -> list[UserFunction]:
+    return list(filter(_is_function, jax.tree.leaves(tree, is_leaf=_is_function)))
