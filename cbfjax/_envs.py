@@ -1,33 +1,43 @@
 """A wrapper for environments in the form of MuJoCo Playground and Brax. It imports neither."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from ._batch import check_filter
 from ._filter import SafetyFilter
+from ._limits import Polytope, parts_of
 from ._linalg import norm
+from ._solvers.extent import bounding_box
 from ._systems.obstacles import Obstacles
 
 # The two libraries share a form, but no type.
 Env: TypeAlias = Any
 State: TypeAlias = Any
 _METRICS = "safety/intervention", "safety/intervened", "safety/not_ok", "safety/violation"
+# Their wrappers that pass an action on unchanged, by a part of the name.
+_TRAINING = "EpisodeWrapper", "AutoReset", "VmapWrapper", "EvalWrapper"
+_FAR = 1e3  # the action that stands for one without a limit
+_LAST_SHARE = 0.05  # of the largest action. If it moves the robot no more, it was clipped.
 
 
 class SafeEnv:
     """An environment that filters each action, with pure `reset(key)` and `step(state, action)`.
 
-    Wrap the single environment, before any wrapper that adds a batch. `state.metrics` gains
-    `safety/intervention`, the length of the change to the action, and three flags as 0 or 1:
-    `safety/intervened`, `safety/not_ok` for the filter's status, and `safety/violation` if the
-    step ended outside the region or in contact.
+    The filter goes beneath Brax's and Playground's wrappers for episodes, resets and batches, so it
+    filters each repeat of an action. `state.metrics` gains `safety/intervention`, the length of the
+    change to the action, and three flags as 0 or 1: `safety/intervened`, `safety/not_ok` for the
+    filter's status, and `safety/violation` if the step ended outside the region or in contact.
 
     Args:
         filt: a filter whose input is the environment's action, and whose `dt` is its time step.
+            It is refused if its `inputs` allow an action that the environment clips.
         state: `state(env_state) -> (q, v)` as one flat array. The default reads the first
             positions and velocities of `data` or `pipeline_state`.
         obstacles: `cbfjax.Obstacles`, or `obstacles(env_state)` that returns them.
@@ -49,39 +59,28 @@ class SafeEnv:
         check_filter(filt)
         if env.action_size != filt.system.m:
             raise ValueError(f"The filter has {filt.system.m} inputs, not {env.action_size}.")
-        if filt.dt is None or not np.isclose(filt.dt, getattr(env, "dt", filt.dt)):
-            dt = getattr(env, "dt", "its time step")
-            raise ValueError(f"The filter's dt must be the environment's, {dt}; got {filt.dt}.")
-        readers: dict[str, Callable[[State], object]] = {
-            "_state": state or self._joints,
-            "_obstacles": obstacles if callable(obstacles) else lambda _: obstacles,
-            "_pending": pending or (lambda _: None),
-        }
-        vars(self).update(readers, env=env, filter=filt)
+        layers = _layers(env)
+        depth = next(k for k, one in enumerate(layers) if not _passes_actions_on(one))
+        _check_beneath(filt, layers[depth:])
+        filtered = _Filtered(layers[depth], filt, state, obstacles, pending)
+        filtered.check_clipping()
+        vars(self).update(env=env, filter=filt, _above=layers[:depth], _filtered=filtered)
 
     def reset(self, rng: PRNGKeyArray) -> State:
         """The environment's first state, with the filter's metrics at 0."""
-        return _with_metrics(self.env.reset(rng), [0] * len(_METRICS))
+        return self._stacked().reset(rng)
 
     def step(self, state: State, action: Array) -> State:
         """The environment's next state, under the filtered action."""
-        out = self.filter(self._state(state), action, self._obstacles(state), self._pending(state))
-        own = {name: value for name, value in state.metrics.items() if name not in _METRICS}
-        state = self.env.step(state.replace(metrics=own), out.u.astype(jnp.result_type(action)))
-        safe_set, (q, v) = self.filter.safe_set, self.filter.system.layout.split(self._state(state))
-        clearance = safe_set._states().seeing(self._obstacles(state)).clearance(q, v)
-        least = jnp.minimum(safe_set.region.margin(safe_set._layout.position(q)), clearance)
-        change = norm(out.u - action)
-        intervened = ~(change <= 1e-5 * (1 + norm(action)))
-        return _with_metrics(state, [change, intervened, ~out.ok, ~(least >= 0)])
+        return self._stacked().step(_with_metrics(state, [0] * len(_METRICS)), action)
 
-    def _joints(self, state: State) -> Array:
-        data = getattr(state, "data", None) or getattr(state, "pipeline_state", None)
-        for names in ("qpos", "qvel"), ("q", "qd"):
-            if all(hasattr(data, name) for name in names):
-                parts = [getattr(data, name)[..., : self.filter.system.n] for name in names]
-                return self.filter.system.layout.join(*parts)
-        raise ValueError("This environment's state has no joints: pass state=lambda state: x.")
+    def _stacked(self) -> Env:
+        """Copies of the wrappers, around the filter."""
+        env = self._filtered
+        for wrapper in reversed(self._above):
+            inner, env = env, object.__new__(type(wrapper))
+            vars(env).update(vars(wrapper), env=inner)
+        return env
 
     @property
     def unwrapped(self) -> "SafeEnv":
@@ -97,7 +96,136 @@ class SafeEnv:
         setattr(getattr(self.env, "unwrapped", self.env), name, value)
 
 
+class _Filtered:
+    """One step through the filter. Each metric is the largest since it was last set to 0."""
+
+    def __init__(
+        self,
+        env: Env,
+        filt: SafetyFilter,
+        state: Callable[[State], Array] | None,
+        obstacles: Obstacles | Callable[[State], Obstacles] | None,
+        pending: Callable[[State], Array] | None,
+    ) -> None:
+        self.env, self._filter, self._reader = env, filt, state
+        self._obstacles = obstacles if callable(obstacles) else lambda _: obstacles
+        self._pending = pending or (lambda _: None)
+
+    def reset(self, rng: PRNGKeyArray) -> State:
+        return _with_metrics(self.env.reset(rng), [0] * len(_METRICS))
+
+    def step(self, state: State, action: Array) -> State:
+        filt, so_far = self._filter, [state.metrics[name] for name in _METRICS]
+        out = filt(self._x(state), action, self._obstacles(state), self._pending(state))
+        own = {name: value for name, value in state.metrics.items() if name not in _METRICS}
+        state = self.env.step(state.replace(metrics=own), out.u.astype(jnp.result_type(action)))
+        safe_set, (q, v) = filt.safe_set, filt.system.layout.split(self._x(state))
+        clearance = safe_set._states().seeing(self._obstacles(state)).clearance(q, v)
+        least = jnp.minimum(safe_set.region.margin(safe_set._layout.position(q)), clearance)
+        change = norm(out.u - action)
+        intervened = ~(change <= 1e-5 * (1 + norm(action)))
+        now = change, intervened, ~out.ok, ~(least >= 0)
+        return _with_metrics(state, list(map(jnp.maximum, so_far, now)))
+
+    def _x(self, state: State) -> Array:
+        if self._reader is not None:
+            return self._reader(state)
+        data = getattr(state, "data", None) or getattr(state, "pipeline_state", None)
+        for names in ("qpos", "qvel"), ("q", "qd"):
+            if all(hasattr(data, name) for name in names):
+                parts = [getattr(data, name)[..., : self._filter.system.n] for name in names]
+                return self._filter.system.layout.join(*parts)
+        raise ValueError("This environment's state has no joints: pass state=lambda state: x.")
+
+    def check_clipping(self) -> None:
+        """By trial, since an environment may clip in its own code, or after scaling the action."""
+        filt, (lower, upper) = self._filter, input_range(self._filter)
+        ends = np.nan_to_num(np.concatenate([lower, upper]), posinf=_FAR, neginf=-_FAR)
+        axes = np.tile(np.eye(filt.system.m), (2, 1))
+        actions = np.multiply.outer([0, 1 - _LAST_SHARE, 1], ends[:, None] * axes)
+
+        def after(action: Array) -> Array:
+            state = self.env.reset(jax.random.PRNGKey(0))
+            for _ in range(filt._delay + 1):
+                state = self.env.step(state, action)
+            # An episode that ends may be reset, to one state whatever the action.
+            return jnp.where(getattr(state, "done", 0), jnp.nan, jnp.asarray(self._x(state)))
+
+        rows = actions.reshape(-1, filt.system.m).astype(jnp.result_type(float))
+        trial = jax.jit(lambda rows: lax.map(after, rows)).lower(rows).compile()
+        idle, most, whole = np.asarray(trial(rows), float).reshape(3, len(ends), -1)
+        with np.errstate(invalid="ignore", over="ignore"):  # A far action may diverge.
+            last, moved = (np.abs(whole - one).max(axis=1) for one in (most, idle))
+        if (clipped := np.flatnonzero(last < 1e-3 * _LAST_SHARE * moved)).size:
+            raise ValueError(clipping_advice(filt, clipped[0] % filt.system.m))
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "env":  # while it is being copied
+            raise AttributeError(name)
+        return getattr(self.env, name)
+
+
+def input_range(filt: SafetyFilter) -> tuple[np.ndarray, np.ndarray]:
+    """How far the filter may take each input, down and up."""
+    if filt.inputs is None:
+        return np.full(filt.system.m, -np.inf), np.full(filt.system.m, np.inf)
+    with jax.ensure_compile_time_eval():
+        lower, upper = np.array(bounding_box(filt.inputs, filt.system.m), float)
+    is_loose = any(isinstance(part, Polytope) for part in parts_of(filt.inputs))
+    spare = 0.01 * np.nan_to_num(np.abs([lower, upper]), posinf=0).max() * is_loose
+    return lower + spare, upper - spare
+
+
+def clipping_advice(filt: SafetyFilter, index: int) -> str:
+    fault = "has no input limits" if filt.inputs is None else "allows more"
+    return (
+        f"The environment clips action {index}, but the filter {fault}, so it would count on a "
+        "brake that never acts. Design it with the action's limits, such as inputs=Box(-1, 1)."
+    )
+
+
+def _layers(env: Env) -> list[Env]:
+    """From the outermost wrapper to the environment itself."""
+    inner = getattr(env, "__dict__", {}).get("env")
+    return [env, *(_layers(inner) if hasattr(inner, "step") else ())]
+
+
+def _is_named(env: Env, *parts: str) -> bool:
+    return any(part in kind.__name__ for kind in type(env).__mro__ for part in parts)
+
+
+def _passes_actions_on(env: Env) -> bool:
+    # Domain randomisation steps `unwrapped`, and so would pass a filter beneath it.
+    is_wrapper = len(_layers(env)) > 1 and not _is_named(env, "DomainRandomization")
+    return is_wrapper and _is_named(env, *_TRAINING)
+
+
+def _check_beneath(filt: SafetyFilter, layers: list[Env]) -> None:
+    """A wrapper of the user's may change the action, so the filter has to stay above it."""
+    env, advice = layers[0], "Make the SafeEnv first, and put that wrapper around it."
+    if any(_is_named(one, "VmapWrapper") for one in layers[:-1]):
+        raise ValueError(f"A wrapper beneath the filter makes a batch of environments. {advice}")
+    dt = getattr(env, "dt", filt.dt)
+    if filt.dt is None or not np.isclose(filt.dt, dt):
+        dt = getattr(env, "dt", "its time step")
+        raise ValueError(f"The filter's dt must be the environment's, {dt}; got {filt.dt}.")
+    repeats = np.prod([vars(one).get("action_repeat", 1) for one in layers[:-1]])
+    if repeats > 1 and not np.isclose(filt.dt, repeats * getattr(layers[-1], "dt", np.nan)):
+        raise ValueError(
+            f"A wrapper beneath the filter has action_repeat = {repeats}, so each action would be "
+            f"held for longer than the filter's dt. {advice}"
+        )
+    if any(_is_named(one, "AutoReset") for one in layers[:-1]):
+        warnings.warn(
+            "A wrapper beneath the filter resets the environment, so safety/violation misses the "
+            f"last step of each episode. {advice}",
+            stacklevel=3,
+        )
+
+
 def _with_metrics(state: State, values: list) -> State:
-    dtype = jnp.result_type(state.reward, float)
-    added = {name: jnp.asarray(value, dtype) for name, value in zip(_METRICS, values, strict=True)}
+    zeros = jnp.zeros(jnp.shape(state.reward), jnp.result_type(state.reward, float))
+    added = {
+        name: jnp.full_like(zeros, value) for name, value in zip(_METRICS, values, strict=True)
+    }
     return state.replace(metrics={**state.metrics, **added})

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ._batch import call_batch, check_filter, obstacles_for
+from ._envs import clipping_advice, input_range
 from ._extras import import_extra
 from ._filter import SafetyFilter
 from ._filter.pending import predict
@@ -69,6 +70,7 @@ class SafetyWrapper(gymnasium.ActionWrapper, gymnasium.utils.RecordConstructorAr
         )
         gymnasium.ActionWrapper.__init__(self, env)
         _check(filt, env.action_space, _time_steps(env), pending)
+        _check_clipping(filt, _clipped_to(env))
         if state is None and not hasattr(env.unwrapped, "data"):
             raise ValueError(_NOT_MUJOCO)
         state = state or functools.partial(_mujoco_state, filt.system.n)
@@ -111,6 +113,7 @@ class VectorSafetyWrapper(gymnasium.vector.VectorWrapper):
     ) -> None:
         super().__init__(env)
         _check(filt, env.single_action_space, _time_steps(env), pending)
+        _check_clipping(filt, _clipped_to(env))
         if state is None:
             if not (starts := _attribute(env, "init_qpos")):
                 raise ValueError(_NOT_MUJOCO)
@@ -256,6 +259,32 @@ def _check(filt: SafetyFilter, space: Any, steps: Any, pending: Reader | None) -
             )
     if filt._delay and pending is None:
         raise ValueError("The filter was designed for a delay: pass pending=lambda env, obs: us.")
+
+
+def _clipped_to(env: Any) -> Any:
+    """The space to which actions are known to be clipped: by a wrapper, or by MuJoCo."""
+    wrappers, is_vector = gymnasium.wrappers, isinstance(env, gymnasium.vector.VectorEnv)
+    space = "single_action_space" if is_vector else "action_space"
+    if isinstance(env, wrappers.ClipAction | wrappers.vector.ClipAction):
+        return getattr(env.env, space)
+    if env is not env.unwrapped:
+        inner = _clipped_to(env.env)
+        # A wrapper that rescales actions has the same bounds in its own units.
+        is_changed = getattr(env, space) != getattr(env.env, space)
+        return getattr(env, space) if inner is not None and is_changed else inner
+    if hasattr(env, "envs"):
+        return _clipped_to(env.envs[0])
+    models = _attribute(env, "model") if is_vector else [getattr(env, "model", None)]
+    clips = any(np.any(getattr(model, "actuator_ctrllimited", False)) for model in models)
+    return getattr(env, space) if clips else None
+
+
+def _check_clipping(filt: SafetyFilter, space: Any) -> None:
+    if isinstance(space, gymnasium.spaces.Box):
+        (lower, upper), rounding = input_range(filt), 1e-6 * (space.high - space.low)
+        beyond = (lower < space.low - rounding) | (upper > space.high + rounding)
+        if beyond.any():
+            raise ValueError(clipping_advice(filt, int(beyond.argmax())))
 
 
 def _attribute(env: gymnasium.vector.VectorEnv, name: str) -> tuple:

@@ -173,6 +173,20 @@ def test_a_vector_of_mujoco_environments_needs_no_state_function():
     assert all(info["safety"]["ok"] and info["safety"]["intervened"] for info in infos)
 
 
+def test_limits_beyond_what_is_known_to_be_clipped_are_refused():
+    wrappers, reacher = gymnasium.wrappers, gymnasium.make("Reacher-v5")
+    for env, most, dt in [
+        (reacher, 1, 0.02),
+        (wrappers.RescaleAction(reacher, np.float32(-3), np.float32(3)), 3, 0.02),
+        (gymnasium.make_vec("Reacher-v5", 2, "sync"), 1, 0.02),
+        (wrappers.TimeLimit(wrappers.ClipAction(Puck()), 9), 50, DT),
+    ]:
+        for inputs in None, cj.Box(-most, [most, 1.1 * most]):
+            with pytest.raises(ValueError, match="clips action"):
+                cj.gym.SafetyWrapper(env, cj.SafetyFilter(POINT.system, ROOM, inputs, dt), max)
+        cj.gym.SafetyWrapper(env, cj.SafetyFilter(POINT.system, ROOM, cj.Ball(most), dt), max)
+
+
 class Twice(gymnasium.Wrapper):
     def step(self, action):
         self.env.step(action)
