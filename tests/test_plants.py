@@ -115,12 +115,40 @@ def test_servos_follow_the_set_point_that_the_filter_sees(tmp_path):
         cj.StatefulPlant.from_mjcf(tmp_path / "motor.xml", robot)
 
 
+@pytest.mark.slow
+def test_servos_with_a_state_start_settled_and_follow(tmp_path):
+    gains = 'kp="2000" kv="80"'
+    kinds = {"position": 'timeconst="0.05"', "intvelocity": 'gear="2" actrange="-9 9"'}
+    body = '<body><joint name="{}" type="slide" range="-2 2"/><geom size="0.1" contype="0"/></body>'
+    text = (
+        f'<mujoco><option gravity="0 0 0"/><worldbody>{"".join(map(body.format, kinds))}'
+        "</worldbody><actuator>"
+        + "".join(f'<{kind} joint="{kind}" {gains} {own}/>' for kind, own in kinds.items())
+        + "</actuator></mujoco>"
+    )
+    (path := tmp_path / "servos.xml").write_text(text)
+    robot = cj.systems.from_mjcf(path, dynamics=False)
+    filt = cj.SafetyFilter(robot, cj.SafeSet(robot.region), dt=0.05)
+
+    def waits_then_moves(t, x):
+        return jnp.full(2, jnp.where((t < 0.49) | (t > 1.49), 0.0, jnp.sign(0.99 - t)))
+
+    plant = cj.StatefulPlant.from_mjcf(path, robot)
+    run = cj.simulate(filt, waits_then_moves, [0.7, -1.2, 0, 0], 2.5, filtered=False, plant=plant)
+    np.testing.assert_allclose(run.xs[:11, :2], [[0.7, -1.2]] * 11, atol=1e-9)
+    np.testing.assert_allclose(run.xs[-1, :2], [0.95, -0.95], atol=1e-3)
+    path.write_text(text.replace('timeconst="0.05"', 'delay="0.01" nsample="8"'))
+    with pytest.raises(ValueError, match="has a delay"):
+        cj.StatefulPlant.from_mjcf(path, robot)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class State:
     x: jax.Array
     reward: jax.Array
     metrics: dict
+    done: bool = False
 
     replace = dataclasses.replace
 
@@ -159,3 +187,72 @@ def test_an_environment_is_filtered_under_jit_and_vmap():
         cj.SafeEnv(Cart(), point_filter(RAIL.safe_set.region, dt=0.1))
     with pytest.raises(ValueError, match="pass state="):
         cj.SafeEnv(Cart(), RAIL).step(env.reset(keys[0]), jnp.zeros(1))
+
+
+class Wrapper:
+    """These three do what Brax's of the same names do."""
+
+    def __init__(self, env, **settings):
+        vars(self).update(settings, env=env)
+
+    def __getattr__(self, name):
+        return getattr(self.env, name)
+
+
+class EpisodeWrapper(Wrapper):
+    def step(self, state, action):
+        def repeat(state, _):
+            return self.env.step(state, action), None
+
+        return jax.lax.scan(repeat, state, length=self.action_repeat)[0]
+
+
+class AutoResetWrapper(Wrapper):
+    def step(self, state, action):
+        state = self.env.step(state, action)
+        done = jnp.abs(state.x[0]) > 1
+        return state.replace(x=jnp.where(done, 0, state.x), done=done)
+
+
+def pushed(env, steps):
+    def step(state, _):
+        state = env.step(state, jnp.full(1, 3.0))
+        return state, (state.x, state.metrics)
+
+    return jax.lax.scan(step, env.reset(jax.random.key(0)), length=steps)[1]
+
+
+def test_each_repeat_of_an_action_is_filtered():
+    repeating = AutoResetWrapper(EpisodeWrapper(Cart(), action_repeat=10))
+    xs, metrics = pushed(cj.SafeEnv(repeating, RAIL, lambda state: state.x), 12)
+    assert xs[-1, 0] == pytest.approx(0.95, abs=1e-3) and metrics["steps"][-1] == 120
+    assert (np.diff(xs[:, 0]) > 0).all() and not metrics["safety/violation"].any()
+    with pytest.raises(ValueError, match="action_repeat = 10"):
+        cj.SafeEnv(Wrapper(repeating), RAIL, lambda state: state.x)
+
+
+def test_a_violation_counts_though_the_episode_is_reset():
+    (cart := Cart()).mass = -1.0
+    xs, metrics = pushed(cj.SafeEnv(AutoResetWrapper(cart), RAIL, lambda state: state.x), 60)
+    resets = np.asarray(xs[:, 0] == 0)
+    assert resets.sum() > 1 and (metrics["safety/violation"] == resets).all()
+    with pytest.warns(UserWarning, match="misses the last step"):
+        cj.SafeEnv(Wrapper(AutoResetWrapper(cart)), RAIL, lambda state: state.x)
+
+
+class WeakCart(Cart):
+    def step(self, state, action):
+        return super().step(state, jnp.clip(action / 2, -1.0, 4.0))
+
+
+@pytest.mark.slow
+def test_limits_beyond_what_the_environment_clips_are_refused():
+    def wrapped(inputs):
+        filt = cj.SafetyFilter(RAIL.system, RAIL.safe_set, inputs, dt=RAIL.dt)
+        return cj.SafeEnv(WeakCart(), filt, lambda state: state.x)
+
+    for inputs in None, cj.Ball(2.5), cj.Box(-2, 9), cj.Box(-2, np.inf):
+        with pytest.raises(ValueError, match="clips action 0"):
+            wrapped(inputs)
+    for inputs in cj.Box(-2, 8), cj.Polytope([[1.0], [-1.0]], [2.0, 8.0]):
+        wrapped(inputs)

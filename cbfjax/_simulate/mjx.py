@@ -17,7 +17,7 @@ from jaxtyping import Array
 from .._extras import import_extra
 from .._systems.base import System
 from .._systems.robots.description import Description
-from .._systems.robots.mjcf_actuators import driven_joints, joint_name
+from .._systems.robots.mjcf_actuators import actuator_name, driven_joints, joint_name, kind_of
 from .._systems.robots.robot import DynamicRobot, Robot
 
 MjModel = Any  # MuJoCo has no types
@@ -33,6 +33,22 @@ class _Coordinates(NamedTuple):
     rates: np.ndarray
     positions: np.ndarray
     velocities: np.ndarray
+
+
+class _Servos(NamedTuple):
+    """Each actuator has no force at q if it is aimed at offset + slope·q. Others' are 0."""
+
+    offset: np.ndarray
+    slope: np.ndarray
+    stored: np.ndarray  # act = stored·aim, for a servo that has settled
+    integrates: np.ndarray  # its control is the rate of its aim
+
+    def aim(self, q: Array) -> Array:
+        return self.offset + self.slope @ q
+
+    def control(self, q: Array, later: Array, act: Array, h: float) -> Array:
+        """For a step of `h` in which the set-point goes from `q` to `later`."""
+        return jnp.where(self.integrates, (self.aim(later) - act @ self.stored) / h, self.aim(q))
 
 
 def mjx_functions(source: str | os.PathLike[str] | MjModel, robot: System) -> tuple:
@@ -52,8 +68,8 @@ def mjx_functions(source: str | os.PathLike[str] | MjModel, robot: System) -> tu
     layout, where = robot.layout, _coordinates(model, joints, robot)
     by_force = isinstance(robot, DynamicRobot)
     gears = _take_over_actuators(model, joints, robot) if by_force else None
-    offset, slope = _servo_targets(model, where)
-    names = [name for i, name in enumerate(robot.joint_names) if not slope[:, i].any()]
+    servos = _servos(model, where)
+    names = [name for i, name in enumerate(robot.joint_names) if not servos.slope[:, i].any()]
     if names and not by_force:
         raise ValueError(f"No position servo drives {names}. Read the robot with dynamics=True.")
     try:
@@ -64,6 +80,7 @@ def mjx_functions(source: str | os.PathLike[str] | MjModel, robot: System) -> tu
     def init(key: Array, x0: Array) -> tuple[dict[str, Array], Array]:
         (q, v), dtype = layout.split(x0), blank.qpos.dtype
         moving = {"qpos": where.rest + where.spread @ q, "qvel": where.rates @ v}
+        moving["act"] = servos.stored @ servos.aim(q)
         return {name: moving.get(name, getattr(blank, name)).astype(dtype) for name in _KEPT}, x0
 
     def step(state: tuple, u: Array, dt: float) -> tuple[tuple, Array]:
@@ -74,10 +91,11 @@ def mjx_functions(source: str | os.PathLike[str] | MjModel, robot: System) -> tu
 
         def one(state: tuple, _: None) -> tuple:
             kept, setpoint = state
-            q, v = layout.split(setpoint)
-            ctrl = (offset + slope @ q).astype(dtype)
+            before, v = layout.split(setpoint)
+            q = before
             if gears is None:
                 q, v = q + h * v + h**2 / 2 * u, v + h * u
+            ctrl = servos.control(before, q, kept["act"], h).astype(dtype)
             with jax.numpy_rank_promotion("allow"):
                 data = mjx.step(finer, blank.replace(**kept, ctrl=ctrl, qfrc_applied=force))
             return ({name: getattr(data, name) for name in _KEPT}, layout.join(q, v)), None
@@ -127,20 +145,38 @@ def _take_over_actuators(model: MjModel, joints: dict[str, int], robot: Robot) -
     return gears
 
 
-def _servo_targets(model: MjModel, where: _Coordinates) -> tuple[np.ndarray, np.ndarray]:
-    """ctrl = offset + slope·q leaves each position servo with no force at q. Others get 0."""
+def _servos(model: MjModel, where: _Coordinates) -> _Servos:
     if model.nu != len(model.actuator_trnid):
         raise ValueError("An actuator has several controls, which the plant cannot drive.")
     offset, slope = np.zeros(model.nu), np.zeros((model.nu, where.spread.shape[1]))
+    stored, integrates = np.zeros((model.na, model.nu)), np.zeros(model.nu, bool)
     for a in range(model.nu):
         gain, (bias, stiffness) = model.actuator_gainprm[a, 0], model.actuator_biasprm[a, :2]
-        if gain and stiffness < 0:
+        if gain and stiffness < 0 and kind_of(model, "actuator_biastype", a) == "affine":
+            dynamics = _dynamics(model, a)
+            integrates[a] = dynamics == "integrator"
+            if dynamics != "none":
+                stored[model.actuator_actadr[a] + model.actuator_actnum[a] - 1, a] = 1
             lengths = np.zeros(model.nq)
             for j, gear in driven_joints(model, a).items():
                 lengths[model.jnt_qposadr[j]] = gear
             offset[a] = -(bias + stiffness * lengths @ where.rest) / gain
             slope[a] = -stiffness * lengths @ where.spread / gain
-    return offset, slope
+    return _Servos(offset, slope, stored, integrates)
+
+
+def _dynamics(model: MjModel, a: int) -> str:
+    """What lies between a servo's control and its aim."""
+    kind, gain = (kind_of(model, f"actuator_{part}type", a) for part in ("dyn", "gain"))
+    varies = gain != "fixed" and (gain != "affine" or model.actuator_gainprm[a, 1:3].any())
+    is_delayed = hasattr(model, "actuator_delay") and model.actuator_delay[a]
+    if is_delayed or varies or kind not in ("none", "integrator", "filter", "filterexact"):
+        what = "a delay" if is_delayed else f'dyntype="{kind}" and gaintype="{gain}"'
+        raise ValueError(
+            f"The servo {actuator_name(model, a)!r} has {what}, which the plant cannot drive in "
+            "MJX. Use <position> or <intvelocity>, and give a delay as Uncertainty(delay=...)."
+        )
+    return kind
 
 
 def _without_derivative(step: Callable[..., tuple]) -> Callable[..., tuple]:
