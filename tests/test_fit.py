@@ -27,6 +27,10 @@ def flight(size=3.0):
     return log
 
 
+def thinned(column, every):
+    return np.where(np.arange(len(column)) % every, np.nan, column)
+
+
 @pytest.fixture(scope="module")
 def log():
     return flight()
@@ -72,6 +76,11 @@ def test_the_command_prints_a_scenario_and_draws_the_fit(log, tmp_path, capsys):
             lambda log: {k: np.delete(v, slice(300, 400)) for k, v in log.items()},
             "has no value for",
         ),
+        (lambda log: {k: v[::5] for k, v in log.items()}, r"only every 0\.1 s.*give dt=0\.1"),
+        (lambda log: log | {"v1": thinned(log["v1"], 5)}, "'v1' has a value only every"),
+        (lambda log: log | {"u1": thinned(log["u1"], 3)}, "'u1' has a value only every"),
+        (lambda log: log | {"u1": log["u1"] + 9.81}, "'u1'.*gravity. Subtract"),
+        (lambda log: log | {"u0": log["u0"] - 9.8}, "'u0'.*gravity. Add"),
         (lambda log: log | {"t": log["t"][::-1]}, "before the last"),
         (lambda log: {k.upper(): v for k, v in log.items()}, "no column named 't'"),
     ],
@@ -79,3 +88,20 @@ def test_the_command_prints_a_scenario_and_draws_the_fit(log, tmp_path, capsys):
 def test_a_poor_log_is_refused(log, change, message):
     with pytest.raises(ValueError, match=message):
         cj.fit(change(log), **COLUMNS)
+
+
+def test_a_slow_log_serves_only_a_loop_as_slow(log):
+    slow = {name: column[::5] for name, column in log.items()}  # Its commands change on these rows.
+    with pytest.raises(ValueError, match=r"too slow to show the delay of a loop with dt = 0\.02"):
+        cj.fit(slow, **COLUMNS, dt=0.02)
+    found = cj.fit(slow, **COLUMNS, dt=0.1)
+    assert found.lag[0] + found.delay == pytest.approx(LAGS[0] + DELAY, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("head", "kind"), [(b"ULog\x01\x12\x35\x01", "PX4 ULog.*ulog2csv"), (b"\x89MCAP0\r\n", "MCAP")]
+)
+def test_a_binary_log_is_named(tmp_path, head, kind):
+    (tmp_path / "flight").write_bytes(head + bytes(range(256)))
+    with pytest.raises(ValueError, match=kind):
+        cj.fit(tmp_path / "flight", **COLUMNS)

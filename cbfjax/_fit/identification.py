@@ -16,6 +16,9 @@ _WINDOW = 0.1  # seconds over which accelerations are compared, since a measured
 _SETTLING = 1.0  # seconds at the start that are left out: what acted before the log is unknown
 _SHORTEST, _LONGEST_GAP, _MOST_DELAY, _LAGS = 5.0, 0.5, 0.3, (1e-3, 3.0)  # seconds
 _FINEST = 0.002  # seconds between the samples that are fitted
+_SLOWEST = 0.06  # seconds between rows, beyond which a log is likely slower than its loop
+_UNSEEN = 0.01  # seconds by which a command may be older than its row
+_GRAVITY = 9.81
 _SPARE = 1.2  # on top of the largest error in the log
 # A log is refused unless twice the lag fits this much worse, and the model explains most of it.
 _SHARPNESS, _UNEXPLAINED = 1.2, 0.6
@@ -86,7 +89,8 @@ def fit(
         velocities: those of the measured velocity, in the same frame and order.
         positions: or those of the position, which is noisier.
         time: the column of times, each `time_unit` seconds.
-        dt: the filter's hold. By default, the usual time between two commands.
+        dt: the filter's hold. By default, the usual time between two commands, up to 0.06 s. The
+            log must hold every command, so one that is much slower than `dt` is refused.
         smoothing: for `Uncertainty(smoothing=...)`. Log commands that are as smooth. If they are
             not, the errors are smoothed in their place, which gives a rougher bound.
         drag: if false, any drag counts as a disturbance, as a `DoubleIntegrator` needs.
@@ -117,10 +121,9 @@ def fit(
         _signal(*one, times - times[0]) for one in zip([*commands, *motion], columns, strict=True)
     ]
     usual = float(f"{np.median(np.diff(signals[0][0])):.2g}")
-    dt, smoothing = (
-        usual if dt is None else duration("dt", dt),
-        Uncertainty(smoothing=smoothing).smoothing,
-    )
+    dt, smoothing = _hold(usual, dt), Uncertainty(smoothing=smoothing).smoothing
+    for name, (sampled, _) in zip([*commands, *motion], signals, strict=True):
+        _check_rate(name, float(np.median(np.diff(sampled))), dt, name in commands)
     step = max(min(dt, np.median(np.diff(signals[-1][0]))), _FINEST)
     grid = np.arange(max(t[0] for t, _ in signals), min(t[-1] for t, _ in signals), step)
     if len(grid) * step < _SHORTEST:
@@ -153,6 +156,26 @@ def fit(
         measured,
         measured - errors,
     )
+
+
+def _hold(usual: float, dt: float | None) -> float:
+    if dt is None and usual > _SLOWEST:
+        raise ValueError(
+            f"The log has a command only every {usual:g} s. If the loop ran faster, the log hides "
+            "its delay: log every command (in PX4, list the topics in logger_topics.txt). If "
+            f"the loop was this slow, give dt={usual:g}."
+        )
+    return usual if dt is None else duration("dt", dt)
+
+
+def _check_rate(name: str, period: float, dt: float, is_command: bool) -> None:
+    """A command that is logged late hides as much of the delay, and so does a slow measurement."""
+    if period > 1.25 * dt and period > (dt + 1.25 * _UNSEEN if is_command else _SLOWEST):
+        own = f", or give dt={period:.2g} if that was the loop's own hold" * is_command
+        raise ValueError(
+            f"The column {name!r} has a value only every {period:.2g} s, which is too slow to show "
+            f"the delay of a loop with dt = {dt:g}. Log it at the loop's rate{own}."
+        )
 
 
 def _signal(name: str, values: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -223,6 +246,12 @@ class _Axis(NamedTuple):
     def judged(self, delay: float, name: str) -> tuple[float, float, np.ndarray, np.ndarray]:
         lag, spread = self.best_lag(delay)
         drag, measured, errors = self.errors(delay, lag)
+        if abs(abs(errors.mean()) - _GRAVITY) < _GRAVITY / 4:
+            raise ValueError(
+                f"The command {name!r} is off from the motion by {-errors.mean():.3g} on average, "
+                f"so it seems to hold gravity. {'Add' if errors.mean() > 0 else 'Subtract'} "
+                f"{_GRAVITY}, so that a hover is 0."
+            )
         if (
             self.spread(delay, 2 * lag + _WINDOW) < _SHARPNESS * spread
             or spread > _UNEXPLAINED * measured.std()

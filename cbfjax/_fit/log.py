@@ -13,6 +13,21 @@ from .._store.files import read_text
 
 Log = str | os.PathLike[str] | Mapping[str, ArrayLike]
 _MOST_ROWS = 2_000_000
+_EXPORT = "Export the commands and the motion to one CSV file, with PlotJuggler for example"
+# By their first bytes.
+_BINARY = {
+    b"ULog": (
+        "a PX4 ULog",
+        "Convert it with pyulog's ulog2csv, and put the rows of vehicle_local_position_setpoint "
+        "and vehicle_local_position in one file. Its times need time_unit=1e-6",
+    ),
+    b"\xa3\x95": ("an ArduPilot log", _EXPORT),
+    b"\x89MCAP": ("an MCAP recording", _EXPORT),
+    b"#ROSBAG": ("a ROS bag", _EXPORT),
+    b"SQLite format": ("an SQLite database, such as a ROS 2 bag", _EXPORT),
+    b"PK\x03\x04": ("a spreadsheet or a zip archive", "Save or unpack it as CSV"),
+    b"\x1f\x8b": ("compressed with gzip", "Unpack it"),
+}
 
 
 def read_columns(log: Log, names: Sequence[str]) -> np.ndarray:
@@ -34,6 +49,11 @@ def _check_names(names: Sequence[str], header: list[str]) -> None:
 
 
 def _read_csv(path: Path, names: Sequence[str]) -> np.ndarray:
+    with path.open("rb") as file:
+        head = file.read(16)
+    for start, (kind, advice) in _BINARY.items():
+        if head.startswith(start):
+            raise ValueError(f"{path} is {kind}, and fit reads CSV. {advice}.")
     text = read_text(path)
     if text.count("\n") > _MOST_ROWS:
         raise ValueError(f"{path} has more than {_MOST_ROWS:,} rows. A few minutes are enough.")
