@@ -20,7 +20,10 @@ class Sightings:
     def __init__(self, filt: SafetyFilter, example: Any, dtype: np.dtype) -> None:
         example = Obstacles(**example) if isinstance(example, Mapping) else example
         check_obstacles(filt, example)
-        self.filt, self.structure = filt, jax.tree.structure(example)
+        # A scan's edges have quicker code than boxes, but spare room may come to hold anything.
+        self.are_edges = example._are_edges and bool(np.all(example.mask))
+        self.filt = filt
+        self.structure = jax.tree.structure(example._with("_are_edges", self.are_edges))
         # In the order of the leaves, and with the values that mean nothing is there.
         self.blank = {
             name: np.zeros(field.shape, dtype)
@@ -42,7 +45,12 @@ class Sightings:
         }
 
     def rebuilt(self, arrays: Any) -> Obstacles:
-        return jax.tree.unflatten(self.structure, arrays)
+        seen = jax.tree.unflatten(self.structure, arrays)
+        if not self.are_edges:
+            return seen
+        # Exported C cannot refuse a box, so it takes the capsule around it.
+        widths, lengths = seen.half_sizes[:, 1], seen.half_sizes * np.array([[1, 0]], self.dtype)
+        return seen._with("radii", seen.radii + widths)._with("half_sizes", lengths)
 
     def arrays(self, seen: Any) -> list[np.ndarray]:
         if not getattr(seen, "fields", None):
@@ -74,6 +82,11 @@ class Sightings:
             if value.shape not in ((), rows.shape, rows.shape[1:], (1, *rows.shape[1:])):
                 raise ValueError(f"{name} must have shape {rows.shape}, got {value.shape}.")
             rows[...] = value
+        if self.are_edges and filled["half_sizes"][:, 1].any():
+            raise ValueError(
+                "This step was compiled for a scan alone, and cannot take boxes. Compile it with "
+                "obstacles=scan | boxes, or with obstacles=scan.padded(count)."
+            )
         if "rotations" in given and isinstance(seen, Mapping):
             turns = filled["rotations"]
             if np.any(np.abs(turns.mT @ turns - np.eye(self.d)) > 1e-4):
