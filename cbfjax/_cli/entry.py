@@ -12,6 +12,7 @@ from typing import Any
 
 from .._bundled import TEMPLATE, bundled
 from .arguments import build_parser
+from .notices import plain_warnings
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,7 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if args.command != "ros":  # A node lives long, and gains nothing.
         _spare_full_collections()
     try:
-        return _dispatch(args)
+        with plain_warnings():
+            return _dispatch(args)
     except KeyboardInterrupt:
         resume = " The same command resumes." if args.command == "run" and args.out else ""
         print(f"cbfjax: interrupted.{resume}", file=sys.stderr)

@@ -32,13 +32,21 @@ def findings(result: Evaluation, unfiltered: Evaluation | None) -> list[tuple[st
     if result.excursions:
         rows.insert(2, ("excursions", _excursions(result)))
     if unfiltered is not None:
-        text = f"{unfiltered.position_violations:,} of {unfiltered.runs:,} runs leave the region"
-        text += f", {unfiltered.contact_violations:,} make an unsafe contact" * touches
-        diverged = unfiltered.integrator_failures
-        rows.append(
-            ("without the filter", text + (f", and {diverged:,} diverge" if diverged else ""))
-        )
+        # The verdict counts every kind of unsafe run, so it is no match for the row without.
+        if result.unsafe:
+            rows.append(("with the filter", _breaches(result, result)))
+        rows.append(("without the filter", _breaches(unfiltered, result)))
     return rows
+
+
+def _breaches(one: Evaluation, filtered: Evaluation) -> str:
+    text = f"{one.position_violations:,} of {one.runs:,} runs leave the region"
+    if filtered.speed_violations:
+        text += f", {one.speed_violations:,} break a speed limit"
+    if filtered._job.experiment.watches_contacts:
+        text += f", {one.contact_violations:,} make an unsafe contact"
+    diverged = one.integrator_failures
+    return text + (f", and {diverged:,} diverge" if diverged else "")
 
 
 def _nearness(result: Evaluation) -> list[tuple[str, str]]:

@@ -20,12 +20,16 @@ from .._safe_set import SafeSet
 from .._safe_set.rest import check_rest
 from .._systems.mjcf import from_mjcf
 from .._systems.robots.joints import joints_of
+from .._systems.robots.loading import Locks, blamed, lock_positions, with_locks
+from .._systems.robots.mobile_base import mobile_base
 from .._systems.robots.robot import Robot
-from .._systems.robots.xml_files import read_xml
+from .._systems.robots.urdf_reader import describe_urdf
+from .._systems.robots.xml_files import read_expanded, read_xml
 from .._systems.urdf import from_urdf
 from .robots import OWN_KEYS
 from .scenario import read_scenario
 from .sources import installed_file
+from .wheeled_starter import wheeled_tables
 
 _GUESSED_TRAVEL = {"rad": 3.14, "m": 0.5}
 _GUESSED_SPEED = 1.0
@@ -40,11 +44,13 @@ _AS_FLAGS = {
     r"\bdynamics=False": "--setpoints",
 }
 
-_TEXT = """\
+_HEAD = """\
 # A cbfjax scenario. Try `cbfjax certify` and `cbfjax run` on this file, then make it yours.
 version = 1
 description = {description}
 
+"""
+_TEXT = """\
 # The joints are {joints}.
 [system]
 {system}
@@ -77,12 +83,18 @@ t1 = 3.0
 def scenario_for(robot_file: str, path: Path, setpoints: bool = False, **options: Any) -> str:
     """The text of a scenario at `path`: with torques if the file allows, else with set-points.
 
-    `options` are those of `from_urdf` or `from_mjcf`.
+    A wheeled base gets one for driving. `options` are those of `from_urdf` or `from_mjcf`.
     """
     source = _found(robot_file)
     kind = "mjcf" if read_xml(source).tag == "mujoco" else "urdf"
     if wrong := sorted(options.keys() - {"lock", *OWN_KEYS[kind]}):
         raise ValueError(f"--{wrong[0]} is not for a file in {kind.upper()}.")
+    if kind == "urdf" and "srdf" not in options:
+        try:
+            if text := _for_wheels(source, setpoints, **options):
+                return _checked(path, text)
+        except ValueError as error:
+            raise ValueError(_in_flags(str(error))) from None
     keys = {"kind": kind, "file": _relative(robot_file, path)} | options
     if "srdf" in options:
         keys["srdf"], options["srdf"] = _relative(options["srdf"], path), _found(options["srdf"])
@@ -108,6 +120,23 @@ def scenario_for(robot_file: str, path: Path, setpoints: bool = False, **options
     if why:
         print(f"cbfjax: using set-points, since torques cannot be: {why}", file=sys.stderr)
     return text
+
+
+def _for_wheels(source: Path, setpoints: bool, lock: Locks = (), **options: Any) -> str | None:
+    packages = options.get("packages", {})
+    root, _ = read_expanded(source, options.get("arguments", {}), packages)
+    with blamed(source):
+        description = with_locks(describe_urdf(root, source, packages, False), lock_positions(lock))
+    if (base := mobile_base(description)) is None:
+        return None
+    wheels = ", ".join(map(_value, base.wheels))
+    print(
+        f"cbfjax: {source.name} has wheels, so the scenario guards its driving. For an arm on "
+        f"it, add --lock {' '.join(base.wheels)}",
+        file=sys.stderr,
+    )
+    head = _HEAD.format(description=_value(f"{source.name} in a room, under a hostile driver"))
+    return f"{head}# The wheels are {wheels}.\n{wheeled_tables(base, setpoints)}"
 
 
 def _found(name: str) -> Path:
@@ -166,7 +195,7 @@ def _text(robot: Robot, keys: dict[str, Any], why_no_torques: str | None) -> str
             "dt = 0.01  # the time between set-points\n"
             "tracking_error = 0.0  # state how far your robot can be from its set-point"
         )
-    return _TEXT.format(
+    return (_HEAD + _TEXT).format(
         description=_value(f"{Path(keys['file']).name} within its limits, under hostile input"),
         joints=", ".join(map(_value, robot.joint_names)),
         system="\n".join(system),
