@@ -67,7 +67,7 @@ def busy_share(function, shared, rows):
         mock.patch.object(source, "BatchPrinter", CountingPrinter),
         mock.patch.object(source, "_MOST_IN_A_BATCH", source._MOST_IN_A_THREAD),
     ):
-        body = c_batch(jaxpr, [None] * len(common) + ["row"] * len(columns), dict(known), 0)
+        body = c_batch(jaxpr, [None] * len(common) + ["row"] * len(columns), dict(known), 0).body
     library = load(_PROGRAM.format(body=body.text), "-O0")
     totals = [ctypes.c_double.in_dll(library, name) for name in ("useful", "issued")]
     for total in totals:

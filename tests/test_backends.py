@@ -10,8 +10,11 @@ import pytest
 
 import cbfjax as cj
 from benchmarks.cases import arm_filter, paper_policy, point_filter, ring
+from cbfjax._codegen import Unsupported
 from cbfjax._evaluate.launcher import run_chunk
 from cbfjax._kernel import changing_as, in_kernel, in_kernel_differentiable
+from cbfjax._kernel.generated import target_of
+from cbfjax._kernel.lanes import has_lanes
 from cbfjax._kernel.masking import masked
 from cbfjax._kernel.operations import equations
 from cbfjax._kernel.settings import why_no_native_call
@@ -235,3 +238,31 @@ def test_everything_lowers_for_cuda_without_a_callback():
         text = jax.export.export(jax.jit(function), platforms=["cuda"])(*args).mlir_module()
         assert "stablehlo.while" in text and "xla_cpu" not in text
         assert set(re.findall(r"custom_call @(\w+)", text)) <= {"cu_threefry2x32_ffi", "Sharding"}
+
+
+@pytest.mark.skipif(not has_lanes(), reason="it needs a C compiler and AVX2")
+@pytest.mark.parametrize("builds", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_whole_runs_in_c_are_those_that_xla_steps(builds, monkeypatch):
+    filt = point_filter(cj.Region.box([-1], [1]), inputs=cj.Box(-4, 4), dt=0.05)
+    world, sources = cj.Uncertainty(disturbance=5.0, noise=1e-3, missed=1), []
+
+    def evaluate():
+        options = dict(runs=70, t1=1.5, chunk=37, per_run=True, uncertainty=world)
+        result = cj.evaluate(filt, lambda t, x, key: jax.random.normal(key, (1,)), **options)
+        return result, result.replay(57)
+
+    def noted(source):
+        sources.append(source)
+        if not builds:
+            raise Unsupported("as if the compiler had failed")
+        return target_of(source)
+
+    monkeypatch.setattr("cbfjax._kernel.lanes.target_of", noted)
+    got, run = evaluate()
+    assert len(sources) == 1 and run.min_margin == got.per_run["margin"][57]
+    monkeypatch.setattr("cbfjax._evaluate.launcher.suits_lanes", lambda _: False)
+    expected, stepped = evaluate()
+    assert len(sources) == 1 and 0 < got.unsafe == expected.unsafe < 70
+    pairs = jax.tree.leaves((got.per_run, run)), jax.tree.leaves((expected.per_run, stepped))
+    for ours, theirs in zip(*pairs, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-9)

@@ -1,6 +1,7 @@
 """The GPU's kernel, on Warp's CPU back end and as it is built for CUDA."""
 
 import dataclasses
+import functools
 import re
 import warnings
 
@@ -16,7 +17,7 @@ from benchmarks.device_code import compiled_for, doubles_in, source_of_runs, sou
 from benchmarks.exported import hostile_calls
 from cbfjax._codegen import operations
 from cbfjax._evaluate.job import make_job
-from cbfjax._evaluate.launcher import run_in_threads
+from cbfjax._evaluate.launcher import run_whole
 from cbfjax._kernel import settings, trial, warp_kernel
 from cbfjax._kernel.threads import map_in_threads
 from cbfjax._simulate.experiment import plan
@@ -175,15 +176,14 @@ def test_a_run_is_one_thread_with_the_same_draws(untried):
     assert_same(got.replay(57), without_kernel(lambda: expected.replay(57)))
 
 
-def test_a_chunk_is_one_launch_and_a_thread_is_no_larger_however_long_its_runs_are(monkeypatch):
-    monkeypatch.setattr("cbfjax._evaluate.launcher.default_platform", lambda: "cuda")
-    arrays = []
+def test_a_chunk_is_one_launch_and_a_thread_is_no_larger_however_long_its_runs_are():
+    for_cuda, arrays = functools.partial(map_in_threads, platform="cuda"), []
     for t1 in 1.0, 500.0:
         experiment, indices = plan(point_filter(LINE, dt=0.05), jittery, t1), jnp.arange(8)
         rows, key = (indices, jnp.zeros((8, 2))), jnp.zeros(2, jnp.uint32)
 
         def chunk(experiment):
-            return run_in_threads(experiment, "threefry2x32", key, None, rows, indices[:2])  # noqa: B023
+            return run_whole(for_cuda, experiment, "threefry2x32", key, None, rows, indices[:2])  # noqa: B023
 
         [source], text = sources_in(chunk, experiment)
         assert_one_launch(text)

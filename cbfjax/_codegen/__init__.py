@@ -5,13 +5,12 @@ from .keys import LONG_KEYS, is_key
 from .library import check_fit, compiler, flags_for_batch, has_avx2, load, most_stack
 from .operations import Unsupported, c_type, literal, stored_type
 from .printer import Body
-from .source import Thread, c_batch, c_body, c_thread
+from .source import c_batch, c_body, c_thread
 
 __all__ = [
     "KERNEL",
     "LONG_KEYS",
     "Body",
-    "Thread",
     "Unsupported",
     "c_batch",
     "c_body",

@@ -5,7 +5,7 @@ lanes go together into each branch and loop that any of them needs, and a mask k
 from writing. Every index was clamped, so an idle lane reads nothing that it should not.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
@@ -37,6 +37,8 @@ _ALL = {
 _ORDERED = _ALL | {"lt": "MASK({0} < {1})", "le": "MASK({0} <= {1})"}
 _BITS = {"and": "{0} & {1}", "or": "{0} | {1}", "xor": "{0} ^ {1}", "not": "~{0}"}
 _SUMS = {"add": "{0} + {1}", "sub": "{0} - {1}", "mul": "{0} * {1}", "neg": "-{0}"}
+# For unsigned numbers of any width, which are most of a random draw.
+_UNSIGNED = _BITS | _SUMS | {"shift_left": "{0} << {1}", "shift_right": "{0} >> {1}"}
 _GREATER, _LESS = (f"SELECT(MASK({{0}} {sign} {{1}}), {{0}}, {{1}})" for sign in "><")
 _FORMS = {
     "b": _ALL | _BITS,
@@ -60,9 +62,16 @@ _FORMS = {
 
 class LanePrinter(BatchPrinter):
     def __init__(
-        self, plans: dict[Block, Plan], pointers: dict[Node, str], places: Places, nodes: list[Node]
+        self,
+        plans: dict[Block, Plan],
+        pointers: dict[Node, str],
+        places: Places,
+        nodes: list[Node],
+        watched: Collection[Node] = (),
     ) -> None:
+        """What is `watched` goes straight to memory, for the rows whose own row is not negative."""
         super().__init__(plans, pointers, places)
+        self.watched = watched
         single = any(node.dtype == np.float32 for node in pointers)
         self.real, self.whole = map(np.dtype, ("f4", "i4") if single else ("f8", "i8"))
         self.lanes = range(_BYTES // self.real.itemsize)
@@ -119,6 +128,12 @@ class LanePrinter(BatchPrinter):
         if op == "load":
             lanes = [self.lane(args[0], k, f"{self.operand(args[1])}[{k}]") for k in self.lanes]
             return self.joined(node.dtype, lanes)
+        if dtype.kind == "u" and op in _UNSIGNED:
+            return _UNSIGNED[op].format(*map(self.vector, args))
+        if op == "bitcast":
+            both = f"union {{ {c_type(dtype)} old; {c_type(node.dtype)} new; }}"
+            lanes = [f"(({both}){{{self.lane(args[0], k)}}}).new" for k in self.lanes]
+            return self.joined(node.dtype, lanes)
         if self.vector_type(dtype) in ("real", "mask"):
             if form := _FORMS[dtype.kind].get(op):
                 value = form.format(*map(self.vector, args))
@@ -132,11 +147,24 @@ class LanePrinter(BatchPrinter):
         operands = [[self.lane(arg, k) for arg in args] for k in self.lanes]
         return self.joined(node.dtype, [expression(op, one, dtype, node.dtype) for one in operands])
 
+    def define(self, node: Node, name: str, value: str) -> Iterator[str]:
+        if node not in self.varying:
+            return super().define(node, name, value)
+        return iter([f"const {self.type_of(node)[0]} {name} = {value};"])
+
     def write(self, node: Node) -> str:
         variable = node.data.node
         if variable not in self.varying:
             return super().write(node)
         place = self.operand(node.data, *map(self.operand, node.args[1:]))
+        if variable in self.watched:
+            name, index = place.split("[", 1)
+            stores = (
+                f"if ({name}_{k} && {f'{self.mask}[{k}]' if self.mask else 1}) "
+                f"{name}_{k}[{index} = {self.lane(node.args[0], k)};"
+                for k in self.lanes
+            )
+            return f"if (is_watched) {{ {' '.join(stores)} }}"
         value = self.vector(node.args[0])
         if self.mask == self.masks[variable.block]:
             return f"{place} = {value};"
@@ -171,16 +199,20 @@ class LanePrinter(BatchPrinter):
 
     def batch(self, block: Block) -> list[str]:
         """Lanes past the end of the batch repeat its last row."""
-        work, before, after = list(self.block(block)), [], []
+        work, before, after = list(self.block(block)), ["int is_watched = 0;"], []
         for node in (one for one in self.places if one in self.varying and one in self.used):
             name, (kind, size) = self.memory[node], self.type_of(node)
-            self.stack += size * node.length
-            before.append(f"{kind} {name}[{node.length}];")
             rows = [
                 f"row = first + {k} < count ? first + {k} : count - 1; "
                 + self.pointer(node, f"_{k}")
                 for k in self.lanes
             ]
+            if node in self.watched:
+                unless = f"if ({self.places[node][1]} < 0) {name}_{{}} = 0; else is_watched = 1;"
+                before += [f"{row} {unless.format(k)}" for k, row in enumerate(rows)]
+                continue
+            self.stack += size * node.length
+            before.append(f"{kind} {name}[{node.length}];")
             loop = f"for (int i = 0; i < {node.length}; i++)"
             if node.op == "argument":
                 lanes = self.joined(node.dtype, [f"{name}_{k}[i]" for k in self.lanes])

@@ -1,7 +1,7 @@
 """A jaxpr as the body of one C function: for one call, for a batch, or for a thread."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,14 +10,14 @@ from jax.extend import core
 
 from .arrays import Arrays, Refs, refs_to, strides_of
 from .batch import BatchPrinter
-from .graph import Node, Read
+from .graph import Block, Node, Read
 from .interpreter import run
 from .keys import is_key, wrap
 from .lanes import LanePrinter
 from .library import most_stack
 from .operations import Unsupported, c_type
 from .printer import Body, Printer
-from .schedule import plans_for
+from .schedule import Plan, plans_for
 from .thread import ThreadPrinter
 
 _MOST_NODES, _MOST_IN_A_BATCH, _MOST_IN_A_THREAD = 2_000_000, 200_000, 600_000
@@ -37,19 +37,37 @@ def c_body(
     g, names = Arrays(_MOST_NODES), dict[Node, str]()
     pairs = zip(inputs, jaxpr.in_avals, strict=True)
     given = [_pointer(g, names, "argument", name, aval) for name, aval in pairs]
-    results = _computed(g, names, jaxpr, given, outputs)
+    values = _values(g, names, jaxpr, given)
+    for name, aval, value in zip(outputs, jaxpr.out_avals, values, strict=True):
+        if name:
+            g.assign(_pointer(g, names, "variable", name, aval), value)
+    results = [node for node in names if node.op == "variable"]
     return Printer(plans_for(g.open[0], results), names, bounded).body(g.open[0])
 
 
+class Code(NamedTuple):
+    body: Body
+    used: set[str]  # the pointers that it reads or writes
+    axes: list[list[int]]  # for each output, the order in which its axes are kept
+
+
 def c_batch(
-    jaxpr: core.Jaxpr, rows: Sequence[str | None], known: Mapping[int, bytes], most_in_lanes: int
-) -> Body:
+    jaxpr: core.Jaxpr,
+    rows: Sequence[str | None],
+    known: Mapping[int, bytes],
+    most_in_lanes: int,
+    whole: int | None = None,
+) -> Code:
     """C that computes `count` rows of each `out[k]` from the `in[k]`, the constants coming first.
 
     `rows[k]` is the row of `in[k]` to use, as C in `row`; or None if all share it. Several rows
     are computed at once by AVX2's instructions, for a function of at most `most_in_lanes`
     operations. The values of the inputs that are `known` are built in.
+
+    The outputs after the first `whole` are watched, which needs lanes: one more input holds each
+    row's slot in them, or −1 if they are not kept for it.
     """
+    whole = len(jaxpr.outvars) if whole is None else whole
     g, names = Arrays(_MOST_IN_A_BATCH, batched=True), dict[Node, str]()
     avals: list[Any] = [var.aval for var in (*jaxpr.constvars, *jaxpr.invars)]
 
@@ -60,56 +78,74 @@ def c_batch(
     given = arguments(shared=True) | _built_in(g, known, avals)
     with g.block(repeats=True) as block:
         given |= arguments(shared=False)
-        outputs = [f"out{k}" for k in range(len(jaxpr.outvars))]
-        results = _computed(g, names, jaxpr, [given[k] for k in range(len(rows))], outputs)
+        outputs = _outputs(g, names, jaxpr, [given[k] for k in range(len(rows))], whole)
     places = {f"in{k}": (f"in[{k}]", row) for k, row in enumerate(rows)}
-    places |= {name: (f"out[{k}]", "row") for k, name in enumerate(outputs)}
+    slot = f"(long long)((int *)in[{len(rows)}])[row]"
+    for k in range(len(jaxpr.outvars)):
+        places[f"out{k}"] = f"out[{k}]", "row" if k < whole else slot
     g.control("batch", g.constant(np.True_), [block])
-    plans = plans_for(g.open[0], results)
+    plans = _plans(g, outputs)
     nodes = [node for plan in plans.values() for group in plan.groups for node in group.nodes]
-    if len(nodes) <= most_in_lanes and all(node.op != "bitcast" for node in nodes):
-        body = LanePrinter(plans, names, places, nodes).body(g.open[0])
-        if body.stack <= most_stack():
-            return body
-    return BatchPrinter(plans, names, places).body(g.open[0])
-
-
-class Thread(NamedTuple):
-    body: Body
-    used: set[str]  # the pointers that it reads or writes
-    axes: dict[str, list[int]]  # for each output, the order in which its axes are kept
+    if len(nodes) <= most_in_lanes:
+        code = _printed(LanePrinter(plans, names, places, nodes, outputs.watched), g, outputs)
+        if code.body.stack <= most_stack():
+            return code
+    if outputs.watched:
+        raise Unsupported("it is too large for lanes")
+    return _printed(BatchPrinter(plans, names, places), g, outputs)
 
 
 def c_thread(
-    jaxpr: core.Jaxpr,
-    known: Mapping[int, bytes],
-    strides: Mapping[str, str],
-    watched: Collection[str] = (),
-) -> Thread:
+    jaxpr: core.Jaxpr, known: Mapping[int, bytes], strides: Mapping[str, str], whole: int
+) -> Code:
     """C++ that computes one row of the pointers `out0`, `out1`, … from that of `in0`, `in1`, ….
 
-    A pointer's elements are `strides[name]` apart, or else next to each other. The outputs that
-    are `watched` are written only if `is_watched`, which the caller declares. Those that a `scan`
-    stacks are written as it goes, so the thread's memory does not grow with their length.
+    A pointer's elements are `strides[name]` apart, or else next to each other. The outputs after
+    the first `whole` are written only if `is_watched`, which the caller declares.
     """
     g, names = Arrays(_MOST_IN_A_THREAD), dict[Node, str]()
     avals: list[Any] = [var.aval for var in (*jaxpr.constvars, *jaxpr.invars)]
-    given = [_pointer(g, names, "argument", f"in{k}", aval) for k, aval in enumerate(avals)]
-    for k, value in _built_in(g, known, avals).items():
-        given[k] = value
-    axes = {}
-    for k, (var, value) in enumerate(zip(jaxpr.outvars, _values(g, jaxpr, given), strict=True)):
-        order = _order_in_memory(g, value) if (name := f"out{k}") in watched else None
+    given = {k: _pointer(g, names, "argument", f"in{k}", aval) for k, aval in enumerate(avals)}
+    outputs = _outputs(g, names, jaxpr, list((given | _built_in(g, known, avals)).values()), whole)
+    return _printed(ThreadPrinter(_plans(g, outputs), names, strides, outputs.watched), g, outputs)
+
+
+class _Outputs(NamedTuple):
+    nodes: list[Node]
+    watched: set[Node]
+    axes: list[list[int]]
+
+
+def _outputs(
+    g: Arrays, names: dict[Node, str], jaxpr: core.Jaxpr, given: list[Refs], whole: int
+) -> _Outputs:
+    """What a `scan` stacks into a watched output goes straight there, and takes no stack."""
+    nodes, axes = [], []
+    values = _values(g, names, jaxpr, given)
+    for k, (var, value) in enumerate(zip(jaxpr.outvars, values, strict=True)):
+        order = _order_in_memory(g, value) if k >= whole else None
         if order is None or g.node_of(value.flat[0]) in names:
             order = list(range(value.ndim))
-            g.assign(_pointer(g, names, "variable", name, var.aval), value)
+            g.assign(_pointer(g, names, "variable", f"out{k}", var.aval), value)
         else:
-            names[g.node_of(value.flat[0])] = name
-        axes[name] = order
-    plans = plans_for(g.open[0], [node for node in names if node.op == "variable"])
-    printer = ThreadPrinter(plans, names, strides, watched)
+            names[g.node_of(value.flat[0])] = f"out{k}"
+        nodes.append(next(reversed(names)))
+        axes.append(order)
+    return _Outputs(nodes, set(nodes[whole:]), axes)
+
+
+def _plans(g: Arrays, outputs: _Outputs) -> dict[Block, Plan]:
+    plans = plans_for(g.open[0], outputs.nodes)
+    nodes = (node for plan in plans.values() for group in plan.groups for node in group.nodes)
+    if outputs.watched and any(arg.node in outputs.watched for one in nodes for arg in one.args):
+        raise Unsupported("it reads what is kept only for some rows")
+    return plans
+
+
+def _printed(printer: Printer, g: Arrays, outputs: _Outputs) -> Code:
     body = printer.body(g.open[0])
-    return Thread(body, {names[node] for node in printer.used & names.keys()}, axes)
+    used = {printer.memory[node] for node in printer.used & printer.pointers}
+    return Code(body, used, outputs.axes)
 
 
 def _order_in_memory(g: Arrays, value: Refs) -> list[int] | None:
@@ -129,14 +165,6 @@ def _built_in(g: Arrays, known: Mapping[int, bytes], avals: list[Any]) -> dict[i
     }
 
 
-def _values(g: Arrays, jaxpr: Any, given: list[Refs]) -> list[Refs]:
-    with np.errstate(all="ignore"):
-        values = run(g, jaxpr, *given)
-    if jaxpr.effects:
-        raise Unsupported(f"it has side effects: {', '.join(map(str, jaxpr.effects))}")
-    return values
-
-
 def _pointer(g: Arrays, names: dict[Node, str], op: str, name: str, aval: Any) -> Refs:
     if op == "argument" and is_key(aval.dtype):
         words = jax.eval_shape(jax.random.key_data, jax.ShapeDtypeStruct(aval.shape, aval.dtype))
@@ -147,17 +175,12 @@ def _pointer(g: Arrays, names: dict[Node, str], op: str, name: str, aval: Any) -
     return refs_to(Read(node, 0, 1), size).reshape(aval.shape)
 
 
-def _computed(
-    g: Arrays, names: dict[Node, str], jaxpr: Any, given: list[Refs], outputs: Sequence[str | None]
-) -> list[Node]:
-    values = _values(g, jaxpr, given)
+def _values(g: Arrays, names: dict[Node, str], jaxpr: Any, given: list[Refs]) -> list[Refs]:
+    with np.errstate(all="ignore"):
+        values = run(g, jaxpr, *given)
+    if jaxpr.effects:
+        raise Unsupported(f"it has side effects: {', '.join(map(str, jaxpr.effects))}")
     # An output may be the memory of an input, so none is copied straight from one.
-    values = [
+    return [
         g.each("copy", value) if g.nodes_of(value) & names.keys() else value for value in values
     ]
-    for name, var, value in zip(
-        outputs, getattr(jaxpr, "jaxpr", jaxpr).outvars, values, strict=True
-    ):
-        if name:
-            g.assign(_pointer(g, names, "variable", name, var.aval), value)
-    return [node for node in names if node.op == "variable"]

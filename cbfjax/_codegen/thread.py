@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator, Mapping
 import numpy as np
 
 from .graph import Block, Node
-from .operations import Unsupported, c_type, literal
+from .operations import c_type, literal
 from .printer import Body, Printer
 from .schedule import Plan
 from .sine import single_sine
@@ -36,16 +36,13 @@ class ThreadPrinter(Printer):
         plans: dict[Block, Plan],
         pointers: dict[Node, str],
         strides: Mapping[str, str],
-        watched: Collection[str],
+        watched: Collection[Node],
     ) -> None:
         super().__init__(plans, pointers, bounded=False)
         self.strides = {node: strides[name] for node, name in pointers.items() if name in strides}
-        self.watched = {node for node, name in pointers.items() if name in watched}
+        self.watched = watched
 
     def body(self, top: Block) -> Body:
-        groups = (group for plan in self.plans.values() for group in plan.groups)
-        if any(arg.node in self.watched for g in groups for node in g.nodes for arg in node.args):
-            raise Unsupported("it reads what only some threads write")
         body = super().body(top)
         missing = [n + f for n in _UNDECLARED for f in ("", "f") if f" {n}{f}(" in body.text]
         builtins = "".join(f"#define {name} __builtin_{name}\n" for name in missing)

@@ -79,7 +79,7 @@ def _loop_of(jaxpr: core.Jaxpr) -> str:
         for kernel in _loops(jaxpr):
             known = dict(kernel.params["known"])
             rows = [None if k in known else "row" for k in range(len(kernel.invars))]
-            check_fit(c_batch(kernel.params["jaxpr"], rows, known, most_in_lanes=0))
+            check_fit(c_batch(kernel.params["jaxpr"], rows, known, most_in_lanes=0).body)
     except Unsupported as error:
         return f"XLA: {error}"
     return "C"

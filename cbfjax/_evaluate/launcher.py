@@ -1,5 +1,6 @@
 """A job's runs, computed a chunk at a time on every device or core."""
 
+import contextlib
 import functools
 import operator
 from collections.abc import Callable, Iterator
@@ -12,6 +13,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import cast, whole_number
+from .._codegen import Unsupported
+from .._kernel.lanes import map_in_lanes
 from .._kernel.optimisation import Options, options_for
 from .._kernel.settings import default_platform
 from .._kernel.threads import map_in_threads
@@ -24,7 +27,7 @@ from .._simulate.run import AnyRun, as_run, with_world
 from .compiling import start_compiling
 from .devices import device_mesh, in_order, place
 from .job import Job, robots_in
-from .threads import scan_samples, suits_threads
+from .whole_runs import scan_samples, suits_lanes, suits_threads
 
 Outputs = tuple[Figures, AnyRun]
 
@@ -52,7 +55,10 @@ class Launcher:
         example = self._arguments(np.arange(job.chunk * self.mesh.size), [0])
         key_kind = str(jax.random.key_impl(job.key))
         run = functools.partial(one_run, key_kind)
-        static = key_kind, suits_threads(job.experiment, run, whole[1:], self._first_rows)
+        route = "lanes" if suits_lanes(job.experiment) else "steps"
+        if suits_threads(job.experiment, run, whole[1:], self._first_rows):
+            route = "threads"
+        static = key_kind, route
         self.program = start_compiling(
             _sharded(self.mesh), self.mesh, example, *static, options=_options(job), beside=beside
         )
@@ -154,11 +160,17 @@ def _keys_of(key: PRNGKeyArray, index: int | Array) -> PRNGKeyArray:
 def _sharded(mesh: Mesh) -> jax.stages.Wrapped:
     whole, split = PartitionSpec(), PartitionSpec("runs")
 
-    def launch(shared: tuple, lanes: tuple, key_kind: str, in_threads: bool) -> tuple:
+    def launch(shared: tuple, lanes: tuple, key_kind: str, route: str) -> tuple:
         def on_device(shared: tuple, lanes: tuple) -> tuple:
             experiment, key_data, pieces, watched = shared
-            if in_threads:
-                return run_in_threads(experiment, key_kind, key_data, pieces, lanes, watched)
+            given = experiment, key_kind, key_data, pieces, lanes, watched
+            if route == "threads":
+                return run_whole(
+                    functools.partial(map_in_threads, platform=default_platform()), *given
+                )
+            if route == "lanes":
+                with contextlib.suppress(Unsupported):
+                    return run_whole(map_in_lanes, *given)
             key = jax.random.wrap_key_data(key_data, impl=key_kind)
             return run_chunk(experiment, key, pieces, lanes[0], lanes[1], watched)
 
@@ -197,7 +209,8 @@ def run_chunk(
     return figures, run, jnp.all(jnp.isfinite(starts), axis=1)
 
 
-def run_in_threads(
+def run_whole(
+    mapper: Callable[..., tuple],
     experiment: Experiment,
     key_kind: str,
     key_data: Array,
@@ -205,10 +218,10 @@ def run_in_threads(
     rows: tuple[Array, Array | None],
     watched: Array,
 ) -> tuple[Figures, AnyRun, Array]:
-    """`run_chunk` as one launch."""
+    """`run_chunk` as one call of generated code, in which each run goes from start to end."""
     shared = experiment, key_data, pieces, jnp.int32(experiment.samples)
     run = functools.partial(one_run, key_kind)
-    (figures, found), samples = map_in_threads(run, shared, rows, watched, default_platform())
+    (figures, found), samples = mapper(run, shared, rows, watched)
     runs = jax.vmap(as_run)(samples, jax.tree.map(lambda lanes: lanes[watched], figures))
     return figures, runs, found
 

@@ -10,8 +10,10 @@ from contextvars import ContextVar
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jaxtyping import Array
 
 from .._codegen import (
     Unsupported,
@@ -54,7 +56,7 @@ XLA_FFI_Error *cbfjax_handler(XLA_FFI_CallFrame *frame) {{
 _MOST_IN_LANES = 45_000  # operations
 _libraries: dict[str, ctypes.CDLL] = {}
 _unbuilt: ContextVar[list[str] | None] = ContextVar("unbuilt", default=None)
-_sources: weakref.WeakKeyDictionary[core.Jaxpr, dict[tuple, str]] = weakref.WeakKeyDictionary()
+_sources: weakref.WeakKeyDictionary[core.Jaxpr, dict[tuple, tuple]] = weakref.WeakKeyDictionary()
 
 
 def known_among(constants: Sequence[Any]) -> Known:
@@ -74,22 +76,40 @@ def target_for(jaxpr: core.Jaxpr, batches: Batches, known: Known) -> str:
 
     Raises `Unsupported` with the reason if C is not the way.
     """
+    return target_of(source_for(jaxpr, batches, known)[0])
+
+
+def source_for(
+    jaxpr: core.Jaxpr, batches: Batches, known: Known, whole: int | None = None
+) -> tuple[str, list[list[int]]]:
+    """And the order of each result's axes. The results after the first `whole` are watched."""
     compiler()
     made = _sources.setdefault(jaxpr, {})
     in_lanes = _MOST_IN_LANES if has_avx2() else 0
-    if (key := (batches, known, in_lanes)) not in made:
+    if (key := (batches, known, in_lanes, whole)) not in made:
         rows = [row_of(mapped[::-1]) for mapped in zip(*batches, strict=True)]
-        made[key] = _HANDLER.format(
-            inputs=len(rows),
+        code = c_batch(jaxpr, rows, dict(known), in_lanes, whole)
+        source = _HANDLER.format(
+            inputs=len(rows) + (whole is not None),
             outputs=len(jaxpr.outvars),
             count=" * ".join(f"sizes[{k}]" for k in range(len(batches))),
-            body=check_fit(c_batch(jaxpr, rows, dict(known), in_lanes)).text,
+            body=check_fit(code.body).text,
         )
+        made[key] = source, code.axes
+    return made[key]
+
+
+def slots_of(watched: Array, count: int) -> Array:
+    """For each row, a place at which `watched` lists it, or −1."""
+    return jnp.full(count, -1, jnp.int32).at[watched].set(jnp.arange(len(watched), dtype=jnp.int32))
+
+
+def target_of(source: str) -> str:
     if (unbuilt := _unbuilt.get()) is None:
-        return register(made[key])
-    if made[key] not in unbuilt:
-        unbuilt.append(made[key])
-    return _name_of(made[key])
+        return register(source)
+    if source not in unbuilt:
+        unbuilt.append(source)
+    return _name_of(source)
 
 
 def row_of(mapped: tuple[bool, ...]) -> str | None:

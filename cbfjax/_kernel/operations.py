@@ -56,13 +56,20 @@ def objection(equation: core.JaxprEqn, choosy: bool) -> str | None:
 
 
 class TooWide(Unsupported):
-    """A large network's layer, for which a GPU's libraries are quicker than a thread."""
+    """A large network's layer, or a long array, for which XLA's libraries are quicker."""
 
 
 def check_products(jaxpr: core.Jaxpr) -> None:
     for one in equations(jaxpr):
         if one.primitive.name == "dot_general" and _multiplications(one) > MOST_ELEMENTS:
             raise TooWide(_too_wide(one))
+
+
+def check_small(jaxpr: core.Jaxpr) -> None:
+    """On a CPU, XLA's libraries are quicker than a loop at a layer or a long array."""
+    for one in equations(jaxpr):
+        if one.primitive.name in _ARITHMETIC and (reason := objection(one, choosy=True)):
+            raise TooWide(reason)
 
 
 def _multiplications(product: Any) -> int:

@@ -32,7 +32,7 @@ class Source(NamedTuple):
     apart: list[int]
     outputs: list[int]  # the results that are not empty
     results: list[jax.ShapeDtypeStruct]
-    axes: dict[str, list[int]]
+    axes: list[list[int]]  # for each result, the order in which its axes are kept
     whole: int
 
     @property
@@ -61,7 +61,7 @@ def _source(jaxpr: core.Jaxpr, batches: Batches, known: Known, whole: int) -> So
     watched = results[whole:]
     moving = [*(f"in{k}" for k, row in enumerate(rows) if row), *results]
     strides = {name: f"(long long)a_{name}.shape[1]" for name in moving}
-    thread = c_thread(jaxpr, dict(known), strides, watched)
+    thread = c_thread(jaxpr, dict(known), strides, whole)
     if thread.body.stack > (most := min(most_stack(), _MOST_STACK)):
         raise Unsupported(f"a thread needs {thread.body.stack:,} bytes of stack, past {most:,}")
     if thread.body.statements + thread.body.constants // 10 > _MOST_STATEMENTS:

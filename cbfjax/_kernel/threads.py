@@ -5,8 +5,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.extend import core
 from jaxtyping import Array
 
+from .generated import Batches, Known
 from .loop import flat_trace
 from .primitive import Trial, bind
 from .thread_source import Source, source_for
@@ -39,9 +41,17 @@ def map_in_threads(
 
 def source_of_map(function: Function, shared: Any, rows: Any) -> tuple[Source, list[Array], Any]:
     """And its operands, and the structure of its results."""
+    traced, operands, structure = trace_of_map(function, shared, rows)
+    return source_for(*traced), operands, structure
+
+
+def trace_of_map(
+    function: Function, shared: Any, rows: Any
+) -> tuple[tuple[core.Jaxpr, Batches, Known, int], list[Array], Any]:
+    """The last of the four is the number of results that are kept for every row."""
     first, own = jax.tree.map(lambda column: column[0], rows), jax.tree.leaves(rows)
     jaxpr, operands, structure, known = flat_trace(function, (shared, first))
     common = operands[: len(operands) - len(own)]
     batches = ((False,) * len(common) + (True,) * len(own),)
-    source = source_for(jaxpr, batches, known, structure.children()[0].num_leaves)
-    return source, [*common, *map(jnp.asarray, own)], structure
+    traced = jaxpr, batches, known, structure.children()[0].num_leaves
+    return traced, [*common, *map(jnp.asarray, own)], structure

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from .._codegen import Unsupported, is_key
 from .._extras import import_extra
+from .generated import slots_of
 from .settings import default_platform
 from .thread_source import Source
 
@@ -44,8 +45,7 @@ def launch(
     ]
     count, slots, rows = math.prod(sizes), jnp.zeros(1, jnp.int32), [sizes] * source.whole
     if watched is not None:
-        places = jnp.arange(len(watched), dtype=jnp.int32)
-        slots = jnp.full(count, -1, jnp.int32).at[watched].set(places)
+        slots = slots_of(watched, count)
         rows += [[len(watched)]] * (len(source.results) - source.whole)
 
     def with_rows_last(k: int) -> Array:
@@ -66,7 +66,7 @@ def launch(
     def with_rows_first(k: int, one: jax.ShapeDtypeStruct) -> Array:
         if k not in found:
             return jnp.zeros((*rows[k], *one.shape), one.dtype)
-        order = source.axes[f"out{k}"]
+        order = source.axes[k]
         array = found[k].reshape(*(one.shape[axis] for axis in order), -1)
         array = array.transpose(len(order), *np.argsort(order)).reshape(*rows[k], *one.shape)
         return array if k < source.whole else array[slots[watched]]  # A row may be listed twice.

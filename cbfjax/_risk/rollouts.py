@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from .._arrays import cast
 from .._evaluate.devices import device_mesh, joined_rows, place
 from .._evaluate.job import Job
-from .._evaluate.threads import scan_samples, suits_threads
+from .._evaluate.whole_runs import scan_samples, suits_threads
 from .._kernel.optimisation import UNOPTIMISED
 from .._kernel.settings import default_platform
 from .._kernel.threads import map_in_threads

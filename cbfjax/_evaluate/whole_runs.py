@@ -1,4 +1,4 @@
-"""Whether each run is one thread of a kernel. If not, the filter is one launch at each step."""
+"""Whether each run is generated code from start to end. If not, XLA steps all runs together."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._codegen import Unsupported
+from .._kernel.lanes import has_lanes
 from .._kernel.operations import TooWide, equations
 from .._kernel.settings import default_platform, wants_threads, warn_of
 from .._kernel.threads import Function
@@ -18,12 +19,13 @@ from .._simulate.experiment import Experiment
 
 # Rounding grows along a closed loop, so only the start of a run can be compared.
 _TESTED_SAMPLES = 32
+_MOST_SAMPLES = 2**20  # The generator holds a reference for each number of a watched run.
 _LARGEST_PLANT = 2000  # operations; a physics engine has far more, and is written for whole batches
 
 
 def suits_threads(experiment: Experiment, run: Function, rest: tuple, rows: Callable) -> bool:
     """For `run((experiment, *rest, stop), row)`, which is first tested on `rows(count)`."""
-    if not (wants_threads() and experiment.substeps) or _has_large_plant(experiment):
+    if not (wants_threads() and _has_fixed_steps(experiment)) or _has_large_plant(experiment):
         return False
     shared = experiment, *rest, np.int32(_TESTED_SAMPLES)
     example = jax.tree.map(lambda column: column[0], rows(1))
@@ -36,6 +38,21 @@ def suits_threads(experiment: Experiment, run: Function, rest: tuple, rows: Call
     if reason is not None:
         warn_of(reason, "Runs go a step at a time, and not as one kernel")
     return reason is None
+
+
+def suits_lanes(experiment: Experiment) -> bool:
+    """Whether to try the same code on a CPU.
+
+    With constraints, a fleet or a plant, the time is in parts that are C already, or better in XLA.
+    """
+    if jax.default_backend() != "cpu" or wants_threads() or not has_lanes():
+        return False
+    is_small = not experiment.watches_contacts and experiment.filt.safe_set._arcs is None
+    return is_small and experiment.plant is None and _has_fixed_steps(experiment)
+
+
+def _has_fixed_steps(experiment: Experiment) -> bool:
+    return experiment.substeps > 0 and experiment.samples <= _MOST_SAMPLES
 
 
 def scan_samples(step: Callable, first: Any, samples: int, stop: Array | None) -> tuple[Any, Any]:
