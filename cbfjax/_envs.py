@@ -109,7 +109,7 @@ class _Filtered:
     ) -> None:
         self.env, self._filter, self._reader = env, filt, state
         self._obstacles = obstacles if callable(obstacles) else lambda _: obstacles
-        self._pending = pending or (lambda _: None)
+        self._pending: Callable[[State], Array | None] = pending or (lambda _: None)
 
     def reset(self, rng: PRNGKeyArray) -> State:
         return _with_metrics(self.env.reset(rng), [0] * len(_METRICS))
@@ -205,8 +205,7 @@ def _check_beneath(filt: SafetyFilter, layers: list[Env]) -> None:
     env, advice = layers[0], "Make the SafeEnv first, and put that wrapper around it."
     if any(_is_named(one, "VmapWrapper") for one in layers[:-1]):
         raise ValueError(f"A wrapper beneath the filter makes a batch of environments. {advice}")
-    dt = getattr(env, "dt", filt.dt)
-    if filt.dt is None or not np.isclose(filt.dt, dt):
+    if filt.dt is None or not np.isclose(filt.dt, getattr(env, "dt", filt.dt)):
         dt = getattr(env, "dt", "its time step")
         raise ValueError(f"The filter's dt must be the environment's, {dt}; got {filt.dt}.")
     repeats = np.prod([vars(one).get("action_repeat", 1) for one in layers[:-1]])
