@@ -39,7 +39,9 @@ def mobile_base(description: Description) -> MobileBase | None:
     frames: list[np.ndarray] = []
     for link in description.links:
         frames.append((np.eye(4) if link.parent < 0 else frames[link.parent]) @ link.origin)
-    wheels = [one for k in range(len(frames)) if (one := _wheel(description, frames, k))]
+    jointed = {k for k, link in enumerate(description.links) if link.joint}
+    last = jointed.difference(*(_above(description, k) for k in jointed))
+    wheels = [one for k in sorted(last) if (one := _wheel(description, frames, k))]
     fixed = [one for one in wheels if one.pivot is None]
     steered = [one for one in wheels if one.pivot is not None and not one.pivot.free]
     if len(fixed) < 2 or any(abs(one.axis @ fixed[0].axis) < np.cos(_ALIGNED) for one in fixed):
@@ -67,14 +69,13 @@ def mobile_base(description: Description) -> MobileBase | None:
 
 
 def _wheel(description: Description, frames: list[np.ndarray], number: int) -> _Wheel | None:
-    """A link that turns about a level axis, carries no joint, and is named or shaped as a wheel."""
+    """A link that turns about a level axis, and is named or shaped as a wheel."""
     links = description.links
     link, joint = links[number], links[number].joint
     if joint is None or joint.kind != "hinge" or joint.locked is not None:
         return None
     axis = frames[number][:3, :3] @ joint.axis
-    carries = any(one.joint and number in _above(description, k) for k, one in enumerate(links))
-    if carries or abs(axis[2]) > _ALIGNED or _CASTER.search(joint.name + link.name):
+    if abs(axis[2]) > _ALIGNED or _CASTER.search(joint.name + link.name):
         return None
     is_named = bool(_WHEEL.search(joint.name + link.name))
     if not (joint.free or is_named):
