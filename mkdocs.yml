@@ -28,6 +28,7 @@ nav:
       - risk.md
       - learning.md
       - speed.md
+      - gpu.md
       - export.md
       - scenarios.md
   - Reference:

@@ -1,5 +1,6 @@
 """The native loop against plain `vmap`, and lowering for a GPU."""
 
+import argparse
 import re
 import shutil
 
@@ -10,6 +11,7 @@ import pytest
 
 import cbfjax as cj
 from benchmarks.cases import arm_filter, paper_policy, point_filter, ring
+from cbfjax._cli.setup import configure_jax
 from cbfjax._codegen import Unsupported
 from cbfjax._evaluate.launcher import run_chunk
 from cbfjax._kernel import changing_as, in_kernel, in_kernel_differentiable
@@ -161,6 +163,13 @@ def test_a_traced_region_is_measured_where_jax_has_no_cpu_device(monkeypatch):
     monkeypatch.setattr("jax._src.xla_bridge.local_devices", no_cpu)
     np.testing.assert_allclose(jax.jit(jax.vmap(upper))(jnp.array([2.0, 3.0])), [2, 3])
     assert jax.grad(lambda width: width * upper(width))(2.0) == pytest.approx(2)
+
+
+def test_only_the_ros_node_is_held_to_the_cpu(monkeypatch):
+    monkeypatch.setattr(jax.config, "update", (chosen := {}).__setitem__)
+    for command, platforms in ("certify", None), ("ros", "cpu"):
+        configure_jax(argparse.Namespace(command=command, float32=False))
+        assert chosen.get("jax_platforms") == platforms
 
 
 def test_under_plain_vmap_no_loop_waits_for_work_that_is_thrown_away():

@@ -146,6 +146,21 @@ def test_nested_batches_and_their_gradients_are_exact(trusted):
     assert "while" not in primitives_outside_kernels(outside)
 
 
+def test_the_gradient_of_a_filter_too_large_for_the_native_loop_iterates_only_in_its_kernel():
+    posts = cj.Obstacles(np.random.default_rng(0).uniform(-9, 9, (3000, 2)), 0.01)
+    avoid, room = cj.constraints.Avoid(cj.Body.ball(0.01), posts), cj.Region.box([-9] * 2, [9] * 2)
+    safe_set = cj.SafeSet(room, 4.0, braking=cj.Ball(2.0), constraints=[avoid])
+    filt = cj.SafetyFilter(cj.systems.DoubleIntegrator(2), safe_set, cj.Ball(3.0), dt=0.05)
+    slopes = jax.grad(lambda xs: jnp.sum(jax.vmap(filt)(xs, xs[:, :2]).u))
+    names = primitives_outside_kernels(jax.make_jaxpr(slopes)(jnp.zeros((9, 4))).jaxpr)
+    assert "while" not in names and "mul" in names
+
+
+def test_an_unbounded_region_is_tested_too(untried):
+    filt = point_filter(cj.Region.from_halfspaces([[1.0]], [1.0]), dt=0.05)
+    assert cj.which_path(filt).gpu == "kernel" and len(trial._found) == 1
+
+
 def primitives_outside_kernels(jaxpr):
     names = set()
     for equation in jaxpr.eqns:

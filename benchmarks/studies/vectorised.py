@@ -1,4 +1,4 @@
-"""The path that a GPU takes, on a CPU: a plain `vmap` over states from hostile runs.
+"""What a GPU takes without the kernel, on a CPU: a plain `vmap` over hostile states.
 
 On a GPU each trip of a loop, and each branch, is a wait on the host. Operations are counted before
 XLA fuses them, so they bound the launches from above. No GPU time is measured.

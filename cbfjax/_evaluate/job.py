@@ -8,12 +8,14 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import as_float, whole_number
+from .._kernel.settings import wants_threads
 from .._safe_set.proposals import Pieces, pieces_of
 from .._simulate.experiment import Experiment
 from .._simulate.present import at_present
 from .devices import CPU_CHUNK
 
 MOST_RUNS = 2**31 - 2**24  # an index is an int32, and the last chunk is padded
+_GPU_CHUNK = 8192
 
 
 class Job(NamedTuple):
@@ -43,7 +45,7 @@ def make_job(
     if whole_number("runs", runs) > MOST_RUNS:
         raise ValueError(f"runs may be {MOST_RUNS:,} at most, got {runs:,}. Use several seeds.")
     if chunk is None:
-        chunk = CPU_CHUNK if jax.default_backend() == "cpu" else 8192
+        chunk = _default_chunk(experiment, int(runs))
         chunk = max(1, chunk // robots_in(experiment, starts))  # as many robots, not as many fleets
     key = jax.random.key(0) if key is None else key
     if not isinstance(key, Array):
@@ -55,6 +57,14 @@ def make_job(
     else:
         experiment = at_present(experiment, starts.shape[1:], starts.dtype)
     return Job(experiment, key, int(runs), whole_number("chunk", chunk), starts)
+
+
+def _default_chunk(experiment: Experiment, runs: int) -> int:
+    if jax.default_backend() == "cpu":
+        return CPU_CHUNK
+    # With one thread for each run, it takes more runs to fill a card.
+    most = 4 * _GPU_CHUNK if wants_threads() and experiment.plant is None else _GPU_CHUNK
+    return min(max(_GPU_CHUNK, -(-runs // jax.device_count())), most)
 
 
 def _given_starts(experiment: Experiment, x0: Any, runs: int | None) -> np.ndarray:

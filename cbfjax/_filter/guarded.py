@@ -12,6 +12,7 @@ from .._arrays import recomputed
 from .._constraints.holds import for_every_hold
 from .._constraints.local import Flags, StateCheck
 from .._kernel import changing_as, fits_in_kernel, in_kernel
+from .._kernel.settings import wants_threads
 from .._limits import trim
 from .._solvers.basis import argmax, pick
 from .._status import Status, first_of
@@ -31,7 +32,7 @@ SHORT_HOLD = 0.002
 def guarded_call(filt: BaseFilter, look: Callable[[], ProblemData]) -> GuardedOutput:
     observed = None if fits_in_kernel(look) else look()
     whole = jax.jit(lambda: decide(filt, observed or look(), filt.solver._minimise))
-    if fits_in_kernel(whole):
+    if wants_threads() or fits_in_kernel(whole):
         out, state, cell = in_kernel(whole)
     else:  # The native loop can still hold each solve.
         apart = jax.lax.stop_gradient((filt, observed or look()))

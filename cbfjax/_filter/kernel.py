@@ -97,7 +97,10 @@ def hostile_calls(subject: Any, example: tuple, count: int) -> tuple[np.ndarray,
     """States and commands like `example`. A third are moved off, and a few are not finite."""
     rng, (x, command) = np.random.default_rng(0), example
     safe_set = getattr(subject, "filter", subject).safe_set
-    safe = np.asarray(safe_set.sample(jax.random.key(0), _DISTINCT), float)
+    try:
+        safe = np.asarray(safe_set.sample(jax.random.key(0), _DISTINCT), float)
+    except ValueError:  # It is unbounded, or all but empty.
+        safe = rng.normal(size=(_DISTINCT, x.shape[-1])) * 10 ** rng.uniform(-1, 2, (_DISTINCT, 1))
     # A fleet's robots differ, but the set-points of a window are alike.
     own = x.shape[:-1] if hasattr(subject, "radius") else (1,) * (x.ndim - 1)
     xs = safe[rng.integers(len(safe), size=(count, *own))]
