@@ -12,6 +12,7 @@ from .._geometry import Region
 from .._linalg import norm
 from .._stopping.brake import Segment
 from .._stopping.stopping import Stopping
+from .._systems.indexing import POSITION_ALONE, check_indices
 from .linearised import BarrierValues, are_kept, rows_along
 from .local import LocalConstraint, QpConstraint, StateCheck, Verdict
 from .operating_point import Iterate, OperatingPoint
@@ -68,6 +69,11 @@ class Constraint(eqx.Module):
 
     def _fitted(self, region: Region, uncertain: bool) -> Self:
         """Itself, checked against the positions and with what must be estimated over them."""
+
+        def margins(start: Array, reach: Array, velocity: Array) -> Array:
+            return self.margins(Segment(start, reach, velocity, jnp.zeros((), start.dtype)))
+
+        check_indices(f"{type(self).__name__}.margins", margins, POSITION_ALONE, *[region.dim] * 3)
         return self
 
     @property

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from .._arrays import UserFunction, is_traced, non_negative
 from .._geometry import Region
 from .._linalg import matvec, norm
+from .._systems.indexing import POSITION_ALONE, check_arity, check_indices
 from .fit import MotionBounds, around_zero, as_bends, positions_in, values_of
 from .nearest import Plane, Vector
 from .swept import PointPairs, Swept
@@ -20,12 +21,13 @@ from .swept import PointPairs, Swept
 class Function(Swept):
     """Keep h(q) ≥ 0, for a smooth `h` that gives one value or a flat array.
 
-    h may have any units: it is divided by its slope where it is 0, which makes it a length.
+    h may have any units: it is divided by its slope where it is 0, which makes it a length. It is
+    given the position alone, and one that indexes past its end is refused.
 
     Args:
         curvature: a bound on |h″| along every line of unit speed in the region: one number, or
-            one for each value. With it the claim is proved, unless there is an uncertainty or a
-            tracking error, whose margin takes the slope of h from samples.
+            one for each value. With it the claim is proved, unless there is an uncertainty, a
+            tracking error or a wheeled robot, whose margins take the slope of h from samples.
 
     ```python
     import jax.numpy as jnp
@@ -45,10 +47,12 @@ class Function(Swept):
 
     def __init__(self, h: Callable[..., Any], curvature: Any = None) -> None:
         self.h = h if isinstance(h, UserFunction) else UserFunction("h", h)
+        check_arity("h(q)", self.h.unwrap(), 1, POSITION_ALONE)
         self.curvature = None if curvature is None else non_negative("curvature", curvature)
         self._fit = None
 
     def _fitted(self, region: Region, uncertain: bool) -> "Function":
+        check_indices("h(q)", self.h, POSITION_ALONE, region.dim)
         shape = jax.eval_shape(lambda: values_of(self.h, jnp.zeros(region.dim))).shape
         if len(shape) != 1 or not shape[0]:
             raise ValueError(f"h(q) must return a number or a flat array, got shape {shape}.")

@@ -14,6 +14,7 @@ from .._arrays import Jittable, UserFunction, as_float, cast, recomputed, shaped
 from .._kernel import in_kernel_differentiable
 from .._linalg import in_full_precision, inverse_lengths, matmul, matvec, spd_inverse, vecmat
 from .._recording import dated
+from .indexing import check_indices
 from .layout import Layout
 
 
@@ -179,6 +180,7 @@ def from_mass_matrix(
 
 
 def _check_returns(name: str, function: Callable[..., Any], shape: tuple, *sizes: int) -> None:
+    check_indices(name, function, "q and v have n numbers each, and x = (q, v) has 2n.", *sizes)
     actual = jax.eval_shape(lambda: jnp.asarray(function(*map(jnp.zeros, sizes)))).shape
     if actual != shape:
         raise ValueError(f"{name} must return shape {shape}, got {actual}.")

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from .._arrays import Jittable, UserFunction, non_negative, positive
 from .._geometry.outline import as_vertices, enclosed
 from .footprint import Footprint, discs_over
+from .indexing import POSITION_ALONE, check_indices
 
 
 def _at_the_position(q: Array) -> Array:
@@ -153,6 +154,8 @@ class Body(Jittable):
         """(k, d), once the other fields are checked against it."""
         if self._is_footprint and n != 2:
             raise ValueError(f"A footprint moves on a floor, but the region has dimension {n}.")
+        if self._scope is None and not (self._is_ball or self._is_footprint):
+            check_indices("centres(q)", self.centres, POSITION_ALONE, n)
         shape = jax.eval_shape(lambda: jnp.asarray(self.centres(jnp.zeros(n)))).shape
         if len(shape) != 2 or 0 in shape:
             raise ValueError(f"centres(q) must return shape (spheres, dimension), got {shape}.")
