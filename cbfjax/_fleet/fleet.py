@@ -5,9 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Jittable, as_float, cast, non_negative, shaped
+from .._arrays import Jittable, as_float, cast, is_traced, non_negative, shaped
+from .._constraints.fit import places
 from .._constraints.floor import BetweenRobots
 from .._constraints.local import LocalConstraint
 from .._constraints.nearest import (
@@ -21,6 +23,7 @@ from .._constraints.nearest import (
 )
 from .._constraints.neighbours import Neighbours
 from .._constraints.rolling import Rolling
+from .._constraints.spheres import OnSpheres
 from .._constraints.walls import Walls
 from .._filter import SafetyFilter
 from .._filter.call import call_filter, look_ahead
@@ -32,8 +35,12 @@ from .._limits import gauge
 from .._linalg import norm
 from .._safe_set.rolling import reference_point
 from .._stopping.stopping import FAR
+from .._systems.builtin import TwoLinkArm
 from .._systems.obstacles import Obstacles
+from .._systems.robots.robot import Robot
 from .search import nearest, offsets
+
+_AFAR = 1e6
 
 
 class Fleet(Jittable):
@@ -43,7 +50,8 @@ class Fleet(Jittable):
     own side. So a robot needs only the others' states, and none needs to know their inputs.
 
     Args:
-        filt: the filter of one robot, with a `dt`. Its position is the centre of a ball.
+        filt: the filter of one robot, with a `dt`. Its position is the centre of a ball, so an arm
+            is refused.
         radius: that ball's radius: one for all, or one for each robot. The region is not shrunk.
 
     ```python
@@ -63,6 +71,12 @@ class Fleet(Jittable):
         if not isinstance(filt, SafetyFilter):
             raise ValueError(f"filt must be a SafetyFilter, got {type(filt).__name__}.")
         check_guardable(filt, "The planes between robots")
+        if reason := _why_no_ball(filt):
+            raise ValueError(
+                f"A fleet keeps balls around the positions q apart, but {reason}, so q is no place "
+                "in a shared space. Give each arm an Avoid with its body, and pass the spheres of "
+                "the others as obstacles with a speed bound."
+            )
         if filt._missed:
             raise ValueError(
                 "A robot that misses a command keeps to a plane that its neighbour has moved, "
@@ -105,6 +119,22 @@ class Fleet(Jittable):
 
     def __repr__(self) -> str:
         return f"Fleet({self.filter!r}, radius={self.radius})"
+
+
+def _why_no_ball(filt: SafetyFilter) -> str | None:
+    """The sign that q holds the angles of joints, if there is one."""
+    system = filt.system
+    if isinstance(system, TwoLinkArm) or (
+        isinstance(system, Robot) and "rad" in system.joint_units
+    ):
+        return "this system has joints that turn"
+    for one in filt.safe_set.constraints:
+        if isinstance(one, OnSpheres) and not (one.body._is_ball or one.body._is_footprint):
+            # A body that travels with q goes about as far as q does, and an arm's stays in reach.
+            ends = places(one.body.centres, np.outer([0, _AFAR], np.ones(system.n)))
+            if not is_traced(ends) and np.ptp(ends, axis=0).max() < _AFAR / 100:
+                return f"the body of its {type(one).__name__} does not travel with q"
+    return None
 
 
 @jax.jit
