@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import positive
+from .._arrays import is_traced, positive
 from .._certify.actuation import holding_problem
 from .._certify.errors import check_bounded, errors_of
 from .._certify.hold import hostile_runs
@@ -27,6 +27,7 @@ from .._systems.base import System
 from .._systems.uncertainty import Uncertainty, with_own_lag
 from .._systems.wheels import Wheeled
 from .bounded import Plan, Unmet, plan_for, stand_offs, with_fixed_gains
+from .leaning import leaning_of
 from .paper_rule import design_for_paper_brake
 from .wheels import safe_set_on_wheels
 
@@ -81,6 +82,16 @@ def design(
     assert filt.safe_set.barrier([975, 500, 15, 0]) >= 0  # at top speed, 25 m from the wall
     ```
     """
+    # Under jit, known arrays give traced results.
+    if is_traced(
+        system, region, inputs, velocity, dt, epsilon, stand_off, uncertainty, jnp.arange(2)
+    ):
+        raise ValueError(
+            "design searches in NumPy, so call it outside of jit, vmap and grad. To differentiate "
+            "by a limit or a gain, design once, and then take the gradient by the filter itself, "
+            "which is a pytree, or put traced values into it with equinox.tree_at. "
+            "tune(learn=...) does that for you."
+        )
     constraints = tuple(constraints) if isinstance(constraints, Iterable) else (constraints,)
     uncertainty = with_own_lag(uncertainty, system)
     extended = bool(constraints) or uncertainty is not None or isinstance(system, Wheeled)
@@ -109,13 +120,18 @@ def design(
     ):
         raise ValueError(f"No cell is deeper than stand_off = {stand_off:g}. Lower it.")
     if rule != "bounded" and not extended:
-        return design_for_paper_brake(base, rule, epsilon, stand_off)
+        if inputs is None or (leaning := leaning_of(base, None)) is None:
+            return design_for_paper_brake(base, rule, epsilon, stand_off)
+        diving = dataclasses.replace(base, inputs=leaning.left_of(inputs))
+        filt = design_for_paper_brake(diving, rule, epsilon, stand_off)
+        return dataclasses.replace(filt, inputs=inputs)
     check_guardable(base, "The bounded brake, constraints and uncertainty")
     if uncertainty is not None:
         check_bounded(uncertainty, base)
         if uncertainty.obstacle_error is not None:
             constraints = allowing_for(constraints, uncertainty.obstacle_error)
         uncertainty = None if uncertainty._is_only_in_obstacles else uncertainty
+    leaning = leaning_of(base, uncertainty)
 
     def build(share: float) -> SafetyFilter:
         spread = None
@@ -128,6 +144,9 @@ def design(
         else:
             plan, own = _plan_for_paper_brake(base, rule, epsilon, stand_off, uncertainty, share)
         bounds = None if plan.errors is None else plan.errors.as_bounds(uncertainty, dt)  # type: ignore[arg-type]
+        if leaning is not None and dt is not None:
+            weaker, bounds = leaning.weakened(plan), leaning.added_to(bounds, dt)
+            plan, own = weaker, epsilon or own * weaker.gamma / plan.gamma
         safe_set = SafeSet(
             region, plan.gamma, own, plan.velocity, plan.braking, _bounds=bounds, _spread=spread
         )

@@ -10,13 +10,17 @@ from .._arrays import is_traced, non_negative, positive
 from .._limits import Ball, Box, Limits
 from .base import System
 
-_GRAVITY = 9.81
+GRAVITY = 9.81
 
 
 class Multirotor(System):
     """v̇ = a − drag·v, where a follows the commanded acceleration u with a lag. z points up.
 
     u leaves gravity out, so 0 hovers. `cbfjax.fit` finds the lag and the drag from a flight log.
+
+    By default PX4 leans as if it hovered, so its level acceleration is u·(1 + u_z/g). `design`
+    keeps input and margin back for that, unless it is given a disturbance or a wrong model, which
+    must then cover it. No proof does: for one, set PX4's MPC_ACC_DECOUPLE to 0.
 
     Args:
         lag: the seconds that a takes to follow u: one number, or one for each axis. It serves
@@ -67,9 +71,9 @@ class Multirotor(System):
         """The largest upright cylinder of accelerations that keeps the tilt and the thrust."""
         sideways = self.min_thrust * jnp.tan(self.max_tilt)
         down, up = self.min_thrust - 1, jnp.sqrt(self.max_thrust**2 - sideways**2) - 1
-        level = Ball(_GRAVITY * jnp.array([sideways, sideways, jnp.inf]))
+        level = Ball(GRAVITY * jnp.array([sideways, sideways, jnp.inf]))
         return level & Box(
-            *(_GRAVITY * jnp.array([s * jnp.inf, s * jnp.inf, z]) for s, z in ((-1, down), (1, up)))
+            *(GRAVITY * jnp.array([s * jnp.inf, s * jnp.inf, z]) for s, z in ((-1, down), (1, up)))
         )
 
     @property
