@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,9 @@ import pytest
 import cbfjax as cj
 from benchmarks.cases import point_filter
 from benchmarks.studies import learning, memory, tuning
+from cbfjax._simulate.experiment import plan
+from cbfjax._tune import braking
+from cbfjax._tune.parameters import insert, selectors
 
 LINE, POINT = cj.Region.box([-1], [1]), cj.systems.DoubleIntegrator(1)
 
@@ -141,3 +146,34 @@ def test_a_risk_buys_speed_and_new_runs_confirm_it():
     storm = cj.Uncertainty(disturbance=30.0, disturbance_period=0.1)
     with pytest.raises(ValueError, match="No setting was found"):
         cj.tune(tuned.filter, pushing, risk=0.05, steps=5, uncertainty=storm, **options)
+
+
+@pytest.mark.parametrize("rule", ["bounded", "brake"])
+def test_the_brake_takes_the_same_share_of_a_learnt_limit(rule):
+    limits = dict(inputs=cj.Box(-3.0, 4.0), velocity=cj.Ball(2.0), dt=0.1, rule=rule)
+    given = plan(cj.design(POINT, cj.Region.box([0], [10]), **limits), pushing, 1.0)
+    chosen = selectors([lambda f: f.inputs.lower], given.policy)
+    tuned = insert(given, chosen, {"leaves 0": jnp.asarray(-1.2)}).filt
+    fast = [5.0, 2.0]
+    np.testing.assert_allclose(tuned.brake(fast), 0.4 * given.filt.brake(fast), rtol=1e-9)
+
+
+def test_a_brake_is_weakened_for_what_a_push_takes_of_a_lower_limit():
+    limits = dict(inputs=cj.Ball(3.0), dt=0.1, uncertainty=cj.Uncertainty(disturbance=0.5))
+    filt = cj.design(POINT, cj.Region.box([0], [10]), **limits)
+    halved = braking.following(dataclasses.replace(filt, inputs=cj.Ball(1.5)), 0.5)
+    mended = braking.within_inputs(halved)
+    assert cj.certify(halved).verdict == "refuted" and cj.certify(mended).verdict != "refuted"
+    assert 0.5 < mended.safe_set.braking.radius < 1.5 - 0.5
+
+
+@pytest.mark.slow
+def test_a_tuned_motor_can_still_stop():
+    options = dict(
+        learn=lambda f: f.inputs.radius, steps=8, batch=4, optimizer=optax.adam(0.2), t1=2.0
+    )
+    with pytest.warns(UserWarning, match="less freedom"):
+        tuned = cj.tune(braked(2.8), pushing, cj.Loss(effort=1.0), step=0.1, **options)
+    limit, brake = tuned.filter.inputs.radius, tuned.filter.safe_set.braking.radius
+    assert limit < 2 and brake == pytest.approx(2.8 / 3 * limit)
+    assert tuned.certificate.verdict == "proved" and tuned.after.unsafe == 0

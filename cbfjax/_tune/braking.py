@@ -1,4 +1,5 @@
-"""Learn a braking set, as the logarithm of a factor on each of its sizes."""
+"""Learn a braking set, as the logarithm of a factor on each of its sizes, and make the brake
+follow a limit on the input that is learnt."""
 
 import math
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._certify import certify
 from .._certify.actuation import input_claim
 from .._certify.certificate import REFUTED
 from .._certify.extents import most_taken
@@ -19,9 +21,10 @@ from .._sides import Sides
 
 _RANGE = 64.0  # no size changes by more than this factor
 _HALVINGS = 8  # of that range of logarithms, which finds the bound to within 4%
+_WEAKER = 1.0, 0.9, 0.75, 0.6, 0.45, 0.3, 0.15
 
 
-def _sizes(limits: Limits) -> list[Array]:
+def _sizes(limits: Limits | None) -> list[Array]:
     """Each is convex and holds 0, so a set that has smaller ones lies inside."""
     return jax.tree.leaves([p.offsets if isinstance(p, Polytope) else p for p in parts_of(limits)])
 
@@ -43,6 +46,45 @@ def rescaled(limits: Limits, logarithms: list[Array]) -> Limits:
     sizes = _sizes(limits)
     each = logarithms * (len(sizes) // len(logarithms))
     return eqx.tree_at(_sizes, limits, list(map(times, sizes, each)))
+
+
+def share_left(old: Limits | None, new: Limits | None) -> Array:
+    """The least ratio of a learnt limit on the input to what it was."""
+    ratios = [jnp.full(1, jnp.inf, jnp.float32)]
+    for before, after in zip(_sizes(old), _sizes(new), strict=True):
+        counts = jnp.isfinite(before) & (before != 0)
+        ratio = jnp.where(counts, after, 1) / jnp.where(counts, before, 1)
+        ratios.append(jnp.ravel(jnp.where(counts, ratio, jnp.inf)))
+    least = jnp.min(jnp.concatenate(ratios))
+    return jnp.where(jnp.isinf(least), 1, least)
+
+
+def following(filt: SafetyFilter, share: Array | float) -> SafetyFilter:
+    """The filter, with a brake that asks for this share of what it did, and the same stand-off.
+
+    The paper's brake only weakens, since dt bounds its γ too.
+    """
+    safe_set = filt.safe_set
+    share = jnp.asarray(share, safe_set.gamma.dtype)
+    if safe_set.braking is not None:
+        return eqx.tree_at(lambda one: one.safe_set.braking, filt, scaled(safe_set.braking, share))
+    share = jnp.where(share <= 1, share, 1)
+    factor = share / (1 + (1 - share) * safe_set.gamma * (filt.dt or 0.0) / 2)  # κ takes the share
+    slower = safe_set.gamma * factor, safe_set.epsilon * factor
+    return eqx.tree_at(lambda one: (one.safe_set.gamma, one.safe_set.epsilon), filt, slower)
+
+
+def within_inputs(filt: SafetyFilter) -> SafetyFilter:
+    """The filter, with its brake weakened until the inputs allow it; or as it is, if none will do.
+
+    A share of a learnt limit is not enough where gravity or a push takes a fixed part of it.
+    """
+    for share in _WEAKER:
+        trial = with_safe_set(following(filt, share))
+        claims = [claim for claim in certify(trial).claims if claim.name in ("input", "reserve")]
+        if all(claim.status != REFUTED for claim in claims):
+            return trial
+    return filt
 
 
 def certified_range(filt: SafetyFilter) -> tuple[float, float]:

@@ -8,6 +8,7 @@ from jaxtyping import PRNGKeyArray
 from .._arrays import select
 from .._progress import progress_bar
 from .._simulate.experiment import Experiment
+from .braking import share_left
 from .parameters import POSITIVE, Parameters, Selectors, extract, find_bounds, insert, project
 from .trials import Trials, batch_loss
 
@@ -38,6 +39,8 @@ def descend(
         changes, new_state = optimizer.update(slope, state, parameters)
         moved = project(optax.apply_updates(parameters, changes), filt, bounds)
         finite = jnp.array([jnp.isfinite(v).all() for v in jax.tree.leaves((value, slope, moved))])
+        inputs = insert(experiment, chosen, moved).filt.inputs
+        finite &= share_left(filt.inputs, inputs) > 0  # A limit must not pass through 0.
         used = insert(experiment, chosen, parameters).filt.safe_set
         entry = value, used.gamma, used.epsilon, outcomes.failed.sum(), ~finite.all()
         return *select(finite.all(), (moved, new_state), (parameters, state)), entry

@@ -73,12 +73,21 @@ def extract(experiment: Experiment, chosen: Selectors) -> Parameters:
 
 
 def insert(experiment: Experiment, chosen: Selectors, parameters: Parameters) -> Experiment:
+    given = experiment.filt.inputs
     for name, where in chosen.items():
         value = jax.tree.map(jnp.exp, parameters[name]) if name in POSITIVE else parameters[name]
         if name == "braking":
             value = braking.rescaled(where(experiment), value)
         experiment = eqx.tree_at(where, experiment, eqx.combine(value, where(experiment)))
-    return experiment
+    if not learns_leaves(chosen):
+        return experiment
+    share = braking.share_left(given, experiment.filt.inputs)
+    return eqx.tree_at(lambda one: one.filt, experiment, braking.following(experiment.filt, share))
+
+
+def learns_leaves(chosen: Collection[str]) -> bool:
+    """Whether a function picks what is learnt, which no bound on the iterates then covers."""
+    return any(name.startswith("leaves") for name in chosen)
 
 
 def find_bounds(filt: SafetyFilter, chosen: Collection[str]) -> Bounds:

@@ -12,7 +12,8 @@ _SLOWER, _FARTHER = 1.01, 1.5  # the ratios from which freedom counts as lost
 class History(NamedTuple):
     """One entry a step, taken before its update; or one for each candidate of a search.
 
-    `unsafe` counts the batch's unsafe runs. `skipped` marks a gradient that was not finite.
+    `unsafe` counts the batch's unsafe runs. `skipped` marks a gradient that was not finite, or a
+    step that would have taken a limit on the input through 0.
     """
 
     loss: np.ndarray
@@ -92,6 +93,8 @@ class Tuning(_Fields):
         if self.risk is not None:
             rows.append(("risk", f"at most {self.risk:.3g}, with 95% confidence"))
         if self.skipped:
-            rows.append(("skipped steps", f"{self.skipped} had no finite gradient"))
+            rows.append(
+                ("skipped steps", f"{self.skipped} had no finite gradient, or left no input")
+            )
         rows.append(("certificate", self.certificate.verdict))
         return "\n".join([*(f"  {name:<20}  {text}" for name, text in rows), *self.notes])

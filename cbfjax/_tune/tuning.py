@@ -1,5 +1,6 @@
 """Choose how to tune, and keep the result only if held-out runs bear it out."""
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Callable
@@ -20,10 +21,11 @@ from .._setpoint import SetpointFilter
 from .._simulate import Run
 from .._simulate.experiment import Experiment, plan
 from .._simulate.policy import as_given
+from .braking import within_inputs
 from .descent import descend
 from .limit import is_covered, meet_risk
 from .loss import Loss
-from .parameters import Learn, selectors
+from .parameters import Learn, learns_leaves, selectors
 from .result import History, Performance, Tuning
 from .search import RANGES, search
 from .starts import Starts, split_starts
@@ -61,7 +63,8 @@ def tune(
             safety. For the paper's brake, or a policy, the default is `Loss(intervention=1)`.
         learn: any of "gamma", "epsilon", "braking", "speed_reserve", "gains", "policy", and
             functions that pick leaves of the filter, such as `lambda f: f.system.masses`. By
-            default the first two, and in a search those of the first four that apply.
+            default the first two, and in a search those of the first four that apply. The brake
+            follows a limit on the input that is learnt, such as `lambda f: f.inputs.radius`.
         x0: initial states, of which a quarter is held out. By default runs start at rest, from
             safe positions spread over the region; with a `risk`, as in `evaluate`.
         steps: of the descent, or the most candidates of a search.
@@ -119,6 +122,8 @@ def tune(
         tuned, rows = search(given, chosen, trials, aim, is_relative=True)
     else:
         tuned, rows = descend(given, chosen, trials, batch, optimizer)
+        if learns_leaves(chosen) and certify(filt).verdict != REFUTED:
+            tuned = dataclasses.replace(tuned, filt=within_inputs(tuned.filt))
 
     crosses = is_actuated and set(chosen) != {"policy"}
     before, after = trials.compare(given, tuned, crosses=crosses)
@@ -129,11 +134,15 @@ def tune(
         notes = _notes_on_risk(given, tuned, bound)
     elif "policy" not in chosen:
         fault = _fault(before, after, None if loss is not None else lost)
-        if loss is None and certificate.verdict == REFUTED != certify(subject).verdict:
+        is_bound = loss is None or learns_leaves(chosen)
+        if is_bound and certificate.verdict == REFUTED != certify(subject).verdict:
             fault = "lost its certificate"
         if fault:
             notes = [f"The filter is unchanged: the tuned one {fault}."]
             made, after, certificate, lost = subject, before, certify(subject), None
+    if made is not subject and certificate.verdict == REFUTED != certify(subject).verdict:
+        notes.append("The tuned filter has lost its certificate. Print .certificate for the cause.")
+        warnings.warn(notes[-1], stacklevel=2)
     if lost:
         notes.append(f"The tuned filter gives less freedom: it {lost}.")
         warnings.warn(notes[-1], stacklevel=2)
