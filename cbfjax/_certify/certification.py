@@ -12,12 +12,14 @@ from .._filter.filter import with_safe_set
 from .._fleet import Fleet
 from .._setpoint.guard import SetpointFilter, check_undisturbed
 from .._setpoint.margins import corner_cut, keeps_jerk
+from .._systems.multirotor import Multirotor
 from .._systems.uncertainty import Uncertainty, with_own_lag
 from . import actuation, boundary, shape
-from .certificate import ESTIMATED, PROVED, REFUTED, Certificate, Claim, show
+from .certificate import PROVED, REFUTED, Certificate, Claim, show
 from .constraints import constraints_claim
 from .effort import SAMPLES
 from .errors import check_bounded
+from .fleets import fleet_claim
 from .hold import hold_claim
 from .robustness import uncertainty_claims
 from .wheels import rolling_claims
@@ -51,10 +53,10 @@ def certify(
         own = certify(filt.filter, uncertainty, samples=samples, key=key)
         return own if filt.jerk is None else _with_jerk(own, filt)
     if isinstance(filt, Fleet):
-        return _with_fleet(
-            certify(filt.filter, uncertainty, samples=samples, key=key),
-            uncertainty or filt.filter.uncertainty,
-        )
+        own = certify(filt.filter, uncertainty, samples=samples, key=key)
+        world = with_own_lag(uncertainty or filt.filter.uncertainty, filt.filter.system)
+        apart = fleet_claim(filt, own.verdict, world, jax.random.key(0) if key is None else key)
+        return dataclasses.replace(own, claims=(*own.claims, apart))
     if not isinstance(filt, SafetyFilter) or is_traced(filt):
         raise ValueError("certify needs a SafetyFilter, outside of jit, vmap and grad.")
     samples, key = whole_number("samples", samples), jax.random.key(0) if key is None else key
@@ -100,6 +102,8 @@ def certify(
 def _model_assumptions(filt: SafetyFilter, world: Uncertainty | None) -> dict[str, str]:
     bounds, within = filt.safe_set._bounds, "" if world is None else ", within the uncertainty"
     found = {f"the robot follows the model{within}": "stated"}
+    if isinstance(filt.system, Multirotor):
+        found["its level acceleration does not change as it climbs or dives"] = "stated"
     if bounds is not None and bounds.offset.any():
         found[f"it is within {show(bounds.offset)} of its filtered set-point"] = "stated"
     return found
@@ -116,10 +120,3 @@ def _with_jerk(own: Certificate, guard: SetpointFilter) -> Certificate:
     if not keeps_jerk(guard):
         claim = Claim("jerk", REFUTED, "The filter has changed. Make the SetpointFilter again.")
     return dataclasses.replace(own, claims=(*own.claims, claim))
-
-
-def _with_fleet(own: Certificate, world: Uncertainty | None) -> Certificate:
-    """The planes between robots are walls for one call, so they rest on what the walls do."""
-    status = ESTIMATED if own.verdict == PROVED and world is not None else own.verdict
-    text = "Robots whose stopping segments start apart never touch, if the other claims hold."
-    return dataclasses.replace(own, claims=(*own.claims, Claim("fleet", status, text)))

@@ -6,16 +6,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, PRNGKeyArray
 
 from .._constraints.base import Constraint
+from .._constraints.function import Function
 from .._constraints.spheres import OnSpheres
+from .._constraints.swept import Swept
 from .._filter import SafetyFilter
-from .._linalg import outer
-from .._stopping.stopping import Stopping
+from .._linalg import norm, outer
+from .._safe_set.rolling import lag_of
+from .._safe_set.states import States
+from .._stopping.arcs import rolled
+from .._stopping.brake import Brake, Segment
 from .certificate import PROVED, REFUTED, WAYS_OF_KNOWING, Claim, listed, show
 
 _PROBES, _PLACES = 1024, 17  # states, and places along the segment of each
+_STEEPEST = 1.01  # the slope of a length, with room for rounding
 
 
 def assumptions_of(constraint: Constraint) -> dict[str, str]:
@@ -37,38 +44,93 @@ def _is_ours(kind: type) -> bool:
 def constraints_claim(filt: SafetyFilter, key: PRNGKeyArray) -> Claim:
     safe_set = dataclasses.replace(filt.safe_set)  # fitted again, in case its region was replaced
     kinds = ", ".join(type(one).__name__ for one in safe_set.constraints)
-    # A user's own word on margins or on h is tried. A body's spheres would take long to compile.
+    rolls = safe_set._arcs is not None
+    assumed = {k: v for one in safe_set.constraints for k, v in assumptions_of(one).items()}
+    # A user's own word on margins or on h is tried. A body's spheres would take long to compile,
+    # and on wheels they have no use for `margins`.
     own = [
         one
         for one in safe_set.constraints
-        if not (isinstance(one, OnSpheres) and _is_ours(type(one))) and safe_set._arcs is None
+        if not (isinstance(one, OnSpheres) and (rolls or _is_ours(type(one))))
     ]
+    for one in own:
+        name = type(one).__name__
+        if rolls and isinstance(one, Function):  # `OnChords` takes h, over that slope, as a length.
+            assumed["the slope of h where it is 0"] = "sampled"
+        if _reads_the_speed(one, safe_set.region.dim):
+            if rolls:
+                text = (
+                    f"The margins of {name} read the velocity or the time, and on wheels they are "
+                    "given neither. Write them for the position alone."
+                )
+                return Claim("constraints", REFUTED, text)
+            assumed[f"the brake keeps the margins of {name}, which read the speed"] = "sampled"
     try:
         states = safe_set.sample(key, _PROBES if own else 1)
     except ValueError:
         text = f"No state was found that meets {kinds}. Check the body against its surroundings."
         return Claim("constraints", REFUTED, text)
     for one in own:
-        least = np.asarray(_least_on_the_way(one, safe_set._states().stopping, states))
-        if not least.min() >= 0:
+        name, (least, slopes) = type(one).__name__, _probed(one, safe_set._states(), states)
+        if not np.min(least := np.asarray(least)) >= 0:
             state = listed(states[np.argmin(least)])
             text = (
-                f"{type(one).__name__} allows x = {show(state)}, whose way to a stop breaks it by "
-                f"{-least.min():.3g}. Its margins must cover the whole segment, and any curvature "
-                "must be a true bound."
+                f"{name} allows x = {show(state)}, whose way to a stop breaks it by "
+                f"{-least.min():.3g}. Its margins must cover the whole segment at every speed of "
+                "the brake, and any curvature must be a true bound."
             )
             return Claim("constraints", REFUTED, text, state=state)
-    way = "segment" if safe_set._arcs is None else "arc"
+        if not isinstance(one, Swept) and (slope := float(np.max(slopes))) > _STEEPEST:
+            assumed[f"the margins of {name} are lengths, despite a slope of {slope:.3g}"] = (
+                "unknown"
+            )
+    way = "arc" if rolls else "segment"
     text = f"{kinds}: the guard tests the whole of each next stopping {way}."
-    assumed = {k: v for one in safe_set.constraints for k, v in assumptions_of(one).items()}
     return Claim("constraints", PROVED, text).assuming(assumed)
 
 
-@eqx.filter_jit
-def _least_on_the_way(constraint: Constraint, stopping: Stopping, states: Array) -> Array:
-    def least(x: Array) -> Array:
-        start, reach, _, _ = stopping.segment(x)
-        places = start[None] + outer(jnp.linspace(0, 1, _PLACES, dtype=x.dtype), reach)
-        return jnp.min(jax.vmap(lambda q: constraint._clearance(q, 0 * q))(places))
+def _reads_the_speed(constraint: Constraint, n: int) -> bool:
+    """The proof that the brake keeps a constraint is for conditions on the position."""
+    if isinstance(constraint, Swept) and _is_ours(type(constraint)):
+        return False
+    jaxpr = jax.make_jaxpr(lambda one: constraint.margins(one))(Segment.at(jnp.zeros(n))).jaxpr
+    used = Segment._make(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1])
+    return bool(used.velocity or used.time)
 
-    return jax.vmap(least)(states)
+
+@eqx.filter_jit
+def _probed(constraint: Constraint, safe_set: States, states: Array) -> tuple[Array, Array]:
+    """For each state, the least margin while it brakes, and the steepest change of it by q."""
+    stopping, arcs = safe_set.stopping, safe_set.arcs
+
+    def probe(x: Array) -> tuple[Array, Array]:
+        shares = jnp.linspace(0, 1, _PLACES, dtype=x.dtype)
+        if arcs is None:
+            start, reach, v, time = stopping.segment(safe_set.leading(x))
+            places = start[None] + outer(shares, reach)
+        else:
+            pose, v = stopping.layout.split(x)
+            length, angle = arcs.reach(stopping.brake, v, stopping.brake.time(v), lag_of(stopping))
+            places = rolled(pose, shares * length, shares * angle)[:, :2]
+        # A harder brake can come to rest anywhere on the way.
+        resting = jax.vmap(constraint._clearance)(places, 0 * places)
+        least = jnp.min(resting)
+        if arcs is None and not (isinstance(constraint, Swept) and _is_ours(type(constraint))):
+            velocities = outer(_speed_left(stopping.brake, time, 1 - shares), v)
+            later = jax.vmap(stopping.brake.segment)(places, velocities)
+            moving = jax.vmap(constraint._clearance)(places, velocities)
+            least = jnp.min(
+                jnp.stack([least, moving.min(), jax.vmap(constraint.margins)(later).min()])
+            )
+        rounding = 64 * float(jnp.finfo(x.dtype).eps) * (jnp.abs(x).max() + jnp.abs(resting).max())
+        slopes = (jnp.abs(jnp.diff(resting)) - rounding) / norm(jnp.diff(places, axis=0))
+        return least, jnp.max(jnp.where(slopes > 0, slopes, 0))
+
+    return jax.vmap(probe)(states)
+
+
+def _speed_left(brake: Brake, time: Array, way_left: Array) -> Array:
+    """The share μ of the speed at which the stop is this share of the way off: τ(μt)·μ/τ(t)."""
+    reach, gamma = way_left * brake.look_ahead(time), brake.gamma
+    firm = jnp.sqrt(jnp.maximum(2 * reach * time - 1 / gamma**2, 0)) / jnp.maximum(time, 1 / gamma)
+    return jnp.where(gamma**2 * reach * time <= 1, gamma * reach, firm)

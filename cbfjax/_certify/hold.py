@@ -1,18 +1,18 @@
 """Whether the guarantee survives holding each input for dt."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from .._filter import SafetyFilter
 from .._kernel.generated import lower_building_together
 from .._kernel.optimisation import options_for
 from .._limits import room
 from .._sides import Sides
-from .._simulate.experiment import plan
+from .._simulate.experiment import Experiment, plan
 from .._simulate.run import record
 from .._simulate.stock import Hostile
 from .._status import Status
@@ -21,7 +21,7 @@ from .._systems.uncertainty import Uncertainty
 from .certificate import ESTIMATED, PROVED, REFUTED, Claim, listed, show
 from .shape import fastest
 
-_RUNS, _HOLDS = 128, 400
+_RUNS, HOLDS = 128, 400
 _record_all = jax.jit(jax.vmap(record, (None, 0, 0)))
 
 
@@ -64,7 +64,7 @@ class HostileRuns(NamedTuple):
 
     @property
     def text(self) -> str:
-        runs = f"{_RUNS} runs of {_HOLDS} holds, pushed at random as hard as the hardest brake"
+        runs = f"{_RUNS} runs of {HOLDS} holds, pushed at random as hard as the hardest brake"
         if self.unsafe:
             start = show(self.state)
             return f"{self.unsafe} of {runs}, broke a limit or failed, one from x = {start}."
@@ -72,11 +72,18 @@ class HostileRuns(NamedTuple):
         return f"No limit was broken in {runs}." + strayed * bool(self.excursions)
 
 
+def record_all(experiment: Experiment, starts: Array, key: PRNGKeyArray) -> Any:
+    """One run from each start."""
+    arguments = experiment, starts, jax.random.split(key, len(starts))
+    options = options_for(len(starts) * experiment.steps)
+    return lower_building_together(_record_all, *arguments).compile(options)(*arguments)
+
+
 def hostile_runs(
     filt: SafetyFilter, key: PRNGKeyArray, world: Uncertainty | None = None
 ) -> HostileRuns:
     assert filt.dt is not None
-    safe_set, span, (state_key, run_key) = filt.safe_set, _HOLDS * filt.dt, jax.random.split(key)
+    safe_set, span, (state_key, run_key) = filt.safe_set, HOLDS * filt.dt, jax.random.split(key)
     push, time = safe_set.gamma * fastest(safe_set), 1 / safe_set.gamma
     if safe_set.braking is not None:
         time = jnp.maximum(
@@ -87,9 +94,7 @@ def hostile_runs(
         safe_set.sample(state_key, _RUNS),
         plan(filt, policy, span, uncertainty=world),
     )
-    arguments = experiment, starts, jax.random.split(run_key, _RUNS)
-    options = options_for(_RUNS * experiment.steps)
-    runs = lower_building_together(_record_all, *arguments).compile(options)(*arguments)
+    runs = record_all(experiment, starts, run_key)
     unsafe = np.flatnonzero(~np.asarray(runs.safe))
     strayed = int(np.sum(np.any(np.asarray(runs.statuses) == Status.OUTSIDE, axis=1)))
     velocities = filt.system.layout.split(np.asarray(runs.xs))[1]

@@ -29,7 +29,13 @@ _ADVICE = "Use design(..., uncertainty=...)."
 
 def uncertainty_claims(filt: SafetyFilter, world: Uncertainty, key: PRNGKeyArray) -> list[Claim]:
     seen = [] if world.obstacle_error is None else [sensing_claim(filt, world.obstacle_error)]
-    return seen if world._is_only_in_obstacles else _motion_claims(filt, world, key) + seen
+    is_known = world._is_only_in_obstacles and not has_margins(filt)
+    return seen if is_known else _motion_claims(filt, world, key) + seen
+
+
+def has_margins(filt: SafetyFilter) -> bool:
+    """Whether it was designed for an uncertainty in its motion, and not only in what it sees."""
+    return filt.safe_set._bounds is not None and filt.safe_set._bounds.source is not None
 
 
 def sensing_claim(filt: SafetyFilter, error: Array) -> Claim:
@@ -64,11 +70,11 @@ def _motion_claims(filt: SafetyFilter, world: Uncertainty, key: PRNGKeyArray) ->
     reserve = _reserve_claim(filt, errors, key)
     costs = {name: _cost(filt, world, errors, less, widths) for name, less in kinds.items()}
     shortfall = _shortfall(filt, world, errors, widths)
-    provable = filt.uncertainty is not None and reserve.status == PROVED
-    if filt.safe_set._states().stopping.is_uncertain:
-        provable &= not safe_set.constraints and set(kinds) <= {"disturbance", "delay"}
-    else:  # The model is exact, and the path across a delay is tested only to within its sag.
+    provable = has_margins(filt) and reserve.status == PROVED
+    if errors.is_exact:  # The path across a delay is tested only to within its sag.
         provable &= not (safe_set.constraints and errors.steps)
+    else:
+        provable &= not safe_set.constraints and set(kinds) <= {"disturbance", "delay"}
     tried = None
     if not provable and not shortfall and reserve.status != REFUTED and filt.dt:
         tried = hostile_runs(filt, key, _worst_case(filt, world))
@@ -146,7 +152,7 @@ def _shortfall(filt: SafetyFilter, world: Uncertainty, errors: Errors, widths: n
             errors.noise <= 1.000001 * noise
         )
         if (
-            bounds.push.any()
+            errors.push.any()
             and safe_set.braking is not None
             and not isinstance(safe_set.braking, Ball)
         ):
@@ -178,7 +184,7 @@ def _reserve_claim(filt: SafetyFilter, errors: Errors, key: PRNGKeyArray) -> Cla
     """Whether the inputs allow the brake together with what undoes the last push."""
     safe_set, n, dt = filt.safe_set, filt.system.n, filt.dt or 0.0
     gamma, inputs = float(safe_set.gamma), Sides.of(filt.inputs, filt.system.m)
-    designed, rate = filt.uncertainty is not None, brake_rate(gamma, dt)
+    designed, rate = has_margins(filt), brake_rate(gamma, dt)
     said = "The brake and the answer to a push need"
     if filt.system._point_mass is not None:
         mass, lead = float(filt.system._point_mass), errors.lead(gamma, dt) * designed

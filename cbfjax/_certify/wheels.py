@@ -16,7 +16,7 @@ from .certificate import ESTIMATED, PROVED, REFUTED, Claim
 from .errors import errors_of
 from .extents import extents
 from .hold import hostile_runs
-from .robustness import kinds_of, sensing_claim
+from .robustness import has_margins, kinds_of, sensing_claim
 
 _OPEN_SPACE = 1e4
 
@@ -65,12 +65,16 @@ def rolling_claims(filt: SafetyFilter, world: Uncertainty | None, key: PRNGKeyAr
     ]
     if world is not None and world.obstacle_error is not None:
         claims.append(sensing_claim(filt, world.obstacle_error))
-    if world is None or world._is_only_in_obstacles:
+    if world is None or (world._is_only_in_obstacles and not has_margins(filt)):
         return claims
     point, seen = stand_in(arcs.system, safe_set.velocity, filt.inputs, dt, world)
     assert seen is not None
     errors, bounds = errors_of(seen, point, np.ones(2), np.ones(2)), safe_set._bounds
-    if not (kinds := kinds_of(world, errors)):
+    # The filter counts on its delay and its lag, so a world without them is another world too.
+    counted = {"delay": filt._delay > 0, "lag": filt._lag is not None}
+    kinds = list(kinds_of(world, errors))
+    kinds += [name for name, there in counted.items() if there and name not in kinds]
+    if not kinds:
         return claims
     status, text, state = REFUTED, "It was not designed for this. Use design(uncertainty=).", None
     if bounds is not None and bounds.source is not None and errors.steps == bounds.steps:

@@ -95,7 +95,10 @@ class WithinEdges(OnSpheres):
 
 
 class OnChords(OnSpheres):
-    """A constraint on the position, which must hold on each chord with its sag to spare."""
+    """A constraint on the position, which must hold on each chord with its sag to spare.
+
+    The sag is a length, so this rests on the slope of the margins. `certify` declares that.
+    """
 
     body: Body
     _fit: MotionBounds | None
