@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from scipy.stats import binomtest, norm
@@ -16,6 +16,7 @@ from benchmarks.studies import risk as study
 from cbfjax._cli import main
 from cbfjax._risk.draws import find_draws
 from cbfjax._risk.subset import SubsetSimulation
+from cbfjax._risk.ways import _walls
 
 slow = pytest.mark.slow
 
@@ -106,3 +107,41 @@ def test_the_command_finds_a_speed_limit_that_breaks_far_from_any_wall(tmp_path,
     assert result["speeding"] == pytest.approx(0.01**2 / 4, rel=0.5)
     assert jnp.abs(result["failing_run"]["xs"][-1][1]) > 0.199
     assert (tmp_path / "out/risk.png").exists() and main([*command, "--risk", "1e-3"]) == 0
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "a wall just out of reach",
+        *(pytest.param(name, marks=slow) for name in ("a near obstacle", "a near speed limit")),
+    ],
+)
+def test_the_nearest_way_to_fail_hides_no_other(name):
+    risk = study.estimate_hidden(name, 1e-7, 0)
+    assert 0.6 < risk.probability / 1e-7 < 1.6 and risk.interval[0] < 1e-7 < risk.interval[1]
+    assert np.abs(risk.replay(0).xs[-1, 1]) > 2  # It went sideways.
+
+
+@given(st.integers(0, 1000), st.sampled_from([0.0, 1e-3, 0.02]), st.integers(1, 6))
+@settings(max_examples=8)
+def test_ways_are_weighed_by_their_own_spread(seed, calm, count):
+    """One wall is 7σ away and nearest in length, and `count` are 4.5σ away in other units."""
+    sizes = np.geomspace(0.5, 50, count)
+
+    def simulate(normals, seeds):
+        rooms = np.column_stack([0.14 - calm * normals[:, 0], sizes * (4.5 - normals[:, 1:])])
+        least = rooms.min(axis=1)
+        return np.column_stack([np.where(least < 0, -np.inf, least), rooms]), least, least
+
+    search = SubsetSimulation(simulate, count + 1, 2048, np.random.default_rng(seed))
+    while not search.is_done:
+        search.step()
+    assert 0.6 < search.estimates().mean() / (count * norm.sf(4.5)) < 1.6
+
+
+def test_each_wall_of_a_union_has_a_column_of_its_own():
+    ell = cj.Region.box([0, 0], [9, 2]) | cj.Region.box([7, 0], [9, 9])
+    along, up = (np.asarray(_walls(ell, jnp.array(q))) for q in ([1.0, 0.5], [8.2, 6.0]))
+    np.testing.assert_allclose(np.sort(along[np.isfinite(along)]), [0.5, 1, 1.5, 8])
+    np.testing.assert_allclose(np.sort(up[np.isfinite(up)]), [0.8, 1.2, 3, 6])
+    assert np.isinf(up[along == 1.5]).all()  # The corridor's far side is no wall up there.

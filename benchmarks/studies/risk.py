@@ -1,7 +1,9 @@
 """`estimate_risk` against closed forms, and with the filter on against plain runs."""
 
 import math
+from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -66,6 +68,69 @@ def estimate(name, risk, seed, **options):
     return cj.estimate_risk(wall_at(distance), policy, key=key, uncertainty=world, **options)
 
 
+def in_the_plane(t, x):
+    return jnp.zeros(2)
+
+
+def normal_both_ways(t, x, key):
+    return jax.random.normal(key, (2,))
+
+
+def bounded_and_normal(t, x, key):
+    first, second = jax.random.split(key)
+    return jnp.stack([jax.random.uniform(first, minval=-1), jax.random.normal(second)])
+
+
+class Scaled(eqx.Module):
+    """Its sizes are arrays, so cases that differ only in them share one compiled program."""
+
+    force: Callable
+    sizes: jax.Array
+
+    def __call__(self, t, x, key):
+        return self.sizes * self.force(t, x, key)
+
+
+def hiding_cases(risk):
+    """(filter, world) by name. A unit force moves the robot by 0.5, and the nearest wall or side
+    is the least likely to be reached."""
+
+    def calm_along_x(force, spread):
+        return cj.Uncertainty(disturbance=Scaled(force, jnp.array([spread, 1.0])))
+
+    def room(near, far, **options):
+        return point_filter(cj.Region.box([-9, -far], [near, far]), dt=0.5, **options)
+
+    rare, far = norm.isf(risk / 1000), norm.isf(0.999 * risk / 2)
+    wind, alone = calm_along_x(normal_both_ways, 0.05), norm.isf(risk / 2)
+    speeds = cj.Box([-9, -far], [0.05 * rare, far])
+    # Two slabs along the sides, and one ahead, which the ball's surface meets as it would a wall.
+    centres = [[0.025 * rare + 1.1, 0], [0, far / 2 + 1.1], [0, -far / 2 - 1.1]]
+    slabs = cj.Obstacles.boxes(centres, [[1, 9], [9, 1], [9, 1]])
+    hall = cj.SafeSet(
+        cj.Region.box([-30, -30], [30, 30]),
+        2.0,
+        0.01,
+        constraints=[cj.constraints.Avoid(cj.Body.ball(0.1), slabs)],
+    )
+    return {
+        "a near wall": (room(0.025 * rare, far / 2), wind),
+        "a wall just out of reach": (
+            room(0.0251, alone / 2),
+            calm_along_x(bounded_and_normal, 0.05),
+        ),
+        "a wall that nothing pushes at": (room(0.05, alone / 2), calm_along_x(normal_both_ways, 0)),
+        "a near obstacle": (cj.SafetyFilter(cj.systems.DoubleIntegrator(2), hall, dt=0.5), wind),
+        "a near speed limit": (room(9, 9, velocity=speeds), wind),
+    }
+
+
+def estimate_hidden(name, risk, seed, **options):
+    filt, world = hiding_cases(risk)[name]
+    options = OPTIONS | {"x0": np.zeros(4), "step": 0.5, "uncertainty": world} | options
+    return cj.estimate_risk(filt, in_the_plane, key=jax.random.key(seed), **options)
+
+
 def pushing(t, x):
     return jnp.full(1, 3.0)
 
@@ -83,7 +148,8 @@ def filtered_case(stand_off=0.18):
 
 
 def against_closed_form(name, risk, repeats=100, **options):
-    found = [estimate(name, risk, seed, **options) for seed in range(repeats)]
+    own = estimate if name in cases(risk) else estimate_hidden
+    found = [own(name, risk, seed, **options) for seed in range(repeats)]
     ratios = np.array([(one.probability or 0) / risk for one in found])
     covered = sum(one.interval[0] <= risk <= one.interval[1] for one in found)
     print(
@@ -112,7 +178,7 @@ def main():
     budgets = {("ties", 1e-9): {"runs": 10**6}}
     met = [
         against_closed_form(name, risk, **budgets.get((name, risk), {}))
-        for name in cases(1e-3)
+        for name in (*cases(1e-3), *hiding_cases(1e-3))
         for risk in (1e-3, 1e-6, 1e-9)
     ]
     return all([*met, against_plain_runs(10**7)])

@@ -139,7 +139,8 @@ def risk_of(job: Job, confidence: float, progress: bool = False) -> Risk:
 
     def simulate(limit: int, normals: np.ndarray, seeds: np.ndarray) -> tuple:
         x0, margins, approaches, failed = rollouts(normals, seeds)
-        return np.where(failed[:, limit], -np.inf, approaches[:, limit]), margins, x0
+        least = np.where(failed[:, limit], -np.inf, approaches[limit][:, 0])
+        return np.column_stack([least, approaches[limit][:, 1:]]), margins, x0
 
     searches = [
         SubsetSimulation(functools.partial(simulate, limit), rollouts.table.normals, chains, rng)
@@ -180,7 +181,8 @@ def _unfinished(searches: list[SubsetSimulation]) -> list[SubsetSimulation]:
 
 def _warn_of_float32(searches: list[SubsetSimulation]) -> None:
     nearest = [search.best.normals for search in searches if search.best is not None]
-    if any(np.median(np.abs(one).max(axis=1, initial=0)) > _LAST_NORMAL for one in nearest):
+    farthest = [np.abs(one).max(axis=1, initial=0) for one in nearest if len(one)]
+    if any(np.median(one) > _LAST_NORMAL for one in farthest):
         warnings.warn(
             "The search reached the end of float32's random numbers, whose normals stop at 5.4 "
             "standard deviations. The risk may be larger than it shows: enable jax_enable_x64.",
@@ -211,7 +213,7 @@ def _interval(
 def _failures(rollouts: Rollouts, searches: list[SubsetSimulation]) -> tuple[FailingRun, ...]:
     picked = []
     for runs in (search.best for search in searches if search.best is not None):
-        rows = np.flatnonzero(runs.scores == -np.inf)
+        rows = np.flatnonzero(runs.failed)
         rows = rows[np.argsort(runs.margins[rows], kind="stable")]
         firsts = np.sort(np.unique(runs.repeats[rows], return_index=True)[1])
         picked += [runs.take(row) for row in rows[firsts]]

@@ -23,16 +23,17 @@ from .._simulate.experiment import Experiment
 from .._simulate.loop import advance, start
 from .draws import DrawTable, find_draws
 from .outcome import Outcome
+from .ways import Ways
 
 Starts = Pieces | Array | np.ndarray
 
 
 class Results(NamedTuple):
-    """A row for each run. The last three are as in `Outcome`."""
+    """A row for each run. `approaches` has for each limit a column for each of its `Ways`."""
 
     x0: np.ndarray
     margin: np.ndarray
-    approach: np.ndarray
+    approaches: tuple[np.ndarray, ...]
     failed: np.ndarray
 
 
@@ -93,11 +94,12 @@ def _run(
 
     def step(carry: tuple, index: Array) -> tuple:
         progress, sample = advance(experiment, setting, carry[0], index)
-        return (progress, carry[1].after(experiment, sample)), None
+        ways = carry[2].after(experiment, setting, sample)
+        return (progress, carry[1].after(experiment, sample), ways), None
 
-    first = progress, Outcome.at_start(experiment, setting, x0)
-    outcome = scan_samples(step, first, experiment.samples, stop)[0][1]
-    return Results(x0, outcome.margin, outcome.approach, outcome.failed)  # type: ignore[arg-type]
+    first = progress, *(kind.at_start(experiment, setting, x0) for kind in (Outcome, Ways))
+    _, outcome, ways = scan_samples(step, first, experiment.samples, stop)[0]
+    return Results(x0, outcome.margin, ways.columns(outcome.approach), outcome.failed)  # type: ignore[arg-type]
 
 
 _runs = jax.vmap(_run, (None, None, 0))

@@ -1,6 +1,6 @@
 """Subset simulation (Au and Beck, 2001), on the host.
 
-P(failure) is a product of shares: that of the runs whose score is below a first level, that of
+P(failure) is a product of shares: that of the runs that are below a first level, that of
 these which are below a second, and so on. Markov chains supply the runs below each level. Several
 repeats share the levels and the step size but no run, so their spread gives an interval.
 """
@@ -11,6 +11,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .levels import passes, tightened, variances
+
 REPEATS = 16
 STEPS = 10  # of each chain at a level, so that about a tenth of the runs are below the next
 _ACCEPTANCE = 0.4  # the step size aims for this share of moves to stay below the level
@@ -20,7 +22,7 @@ _SCORE_BITS = 12  # coarse enough that runs which rest at the same stand-off tie
 
 
 class Runs(NamedTuple):
-    """A row for each run. A score is −∞ if the run failed."""
+    """A row for each run. It has a score for each way to fail, and the first is −∞ if it failed."""
 
     normals: np.ndarray
     seeds: np.ndarray
@@ -28,6 +30,11 @@ class Runs(NamedTuple):
     scores: np.ndarray
     margins: np.ndarray
     x0: np.ndarray
+    numbers: np.ndarray  # in the order in which its level was sampled
+
+    @property
+    def failed(self) -> np.ndarray:
+        return self.scores[:, 0] == -np.inf
 
     def take(self, rows: np.ndarray) -> "Runs":
         return Runs(*(column[rows] for column in self))
@@ -44,13 +51,14 @@ class SubsetSimulation:
         self, simulate: Simulator, normals: int, chains: int, rng: np.random.Generator
     ) -> None:
         self.simulate, self.chains, self.rng = simulate, chains, rng
-        self.level = np.inf
+        # The present level, and the next one as far as the runs at this one have lowered it.
+        self.level = self.cuts = np.full(1, np.inf)
         self.weights: np.ndarray = np.ones(REPEATS)  # each repeat's chance of a lower score
         self.deviations, self.scale = np.ones(normals), 1.0
         self.plain_runs = 0
         self.current: Runs | None = None  # the chains' states, once there is a level
-        self.best: Runs | None = None  # the lowest scores at this level: one more than `chains`
-        self.visited: list[tuple[np.ndarray, ...]] = []  # repeats, scores and margins, likewise
+        self.best: Runs | None = None  # the runs at this level that pass the cuts
+        self.visited: list[tuple[np.ndarray, ...]] = []  # repeats, failures and margins of all
         self.passed: list[tuple[np.ndarray, np.ndarray]] = []  # margins and their probabilities
         self.is_done = False
 
@@ -58,17 +66,22 @@ class SubsetSimulation:
         if len(self.visited) >= STEPS:
             self._lower_level()
         runs = self._draw() if self.current is None else self._move(self.current)
-        self.visited.append((runs.repeats, runs.scores, runs.margins))
+        runs = runs._replace(numbers=len(self.visited) * self.chains + np.arange(self.chains))
+        self.visited.append((runs.repeats, runs.failed, runs.margins))
+        self.cuts = np.broadcast_to(self.cuts, runs.scores.shape[1])
+        runs = runs.take(passes(runs.scores, self.cuts))
         if self.best is not None:
             runs = jax.tree.map(lambda *parts: np.concatenate(parts), self.best, runs)
-        self.best = runs.take(np.argsort(runs.scores, kind="stable")[: self.chains + 1])
-        self.is_done = len(self.visited) >= STEPS and self.best.scores[-1] == -np.inf
+        # Cuts only fall, so no run that is dropped here could pass the last ones.
+        self.cuts = tightened(runs.scores, self.cuts, self.chains)
+        self.best = runs.take(np.flatnonzero(passes(runs.scores, self.cuts))[: self.chains + 1])
+        self.is_done = len(self.visited) >= STEPS and self.best.failed.sum() > self.chains
 
     def _scored(self, normals: np.ndarray, seeds: np.ndarray, repeats: np.ndarray) -> Runs:
         scores, margins, x0 = self.simulate(normals, seeds)
-        digits, exponents = np.frexp(scores.astype(float))
+        digits, exponents = np.frexp(scores.astype(float).reshape(len(seeds), -1))
         scores = np.ldexp(np.round(digits * 2**_SCORE_BITS), exponents - _SCORE_BITS)
-        return Runs(normals, seeds, repeats, scores, margins, x0)
+        return Runs(normals, seeds, repeats, scores, margins, x0, np.arange(len(seeds)))
 
     def _fresh(self) -> tuple[np.ndarray, np.ndarray]:
         normals = self.rng.standard_normal((self.chains, len(self.deviations)))
@@ -85,7 +98,7 @@ class SubsetSimulation:
         new = self._scored(
             np.sqrt(1 - sigmas**2) * old.normals + sigmas * noise, seeds, old.repeats
         )
-        refused = ~(new.scores < self.level)
+        refused = ~passes(new.scores, self.level)
         for column, before in zip(new, old, strict=True):
             column[refused] = before[refused]
         widest = 1 / self.deviations.min(initial=1)
@@ -96,17 +109,16 @@ class SubsetSimulation:
     def _lower_level(self) -> None:
         """Only scores strictly below the level go on, and the share is counted, never assumed."""
         assert self.best is not None
-        level = self.best.scores[-1]
-        below = self.best.take(self.best.scores < level)
-        count = len(below.scores)
+        below, count = self.best, len(self.best.scores)
         if count < (1 if len(self.visited) >= _PATIENCE else self.chains / 4):
             return
-        repeats, scores, margins, shares = self._sample()
-        goes_on = scores < level
+        repeats, _, margins, shares = self._sample()
+        goes_on = np.isin(np.arange(len(repeats)), below.numbers)
         self.passed.append((margins[~goes_on], shares[~goes_on] / REPEATS))
         self.weights = np.bincount(repeats, shares * goes_on, REPEATS)
         # A normal that matters has narrowed, and takes small steps. The 1 guards against few runs.
-        self.deviations = np.sqrt((count * below.normals.var(axis=0) + 1) / (count + 1))
+        narrowed = variances(below.normals, below.scores, self.cuts)
+        self.deviations = np.sqrt((count * narrowed + 1) / (count + 1))
         alive = np.unique(below.repeats)
         rows = [
             np.resize(self.rng.permutation(np.flatnonzero(below.repeats == repeat)), len(lanes))
@@ -114,18 +126,18 @@ class SubsetSimulation:
                 alive, np.array_split(np.arange(self.chains), len(alive)), strict=True
             )
         ]
-        self.level, self.current = level, below.take(np.concatenate(rows))
+        self.level, self.current = self.cuts, below.take(np.concatenate(rows))
         self.best, self.visited = None, []
 
     def _sample(self) -> tuple[np.ndarray, ...]:
         """The runs at this level, and the probability for which each stands in its repeat."""
-        repeats, scores, margins = map(np.concatenate, zip(*self.visited, strict=True))
-        return repeats, scores, margins, self.weights[repeats] / np.bincount(repeats)[repeats]
+        repeats, failed, margins = map(np.concatenate, zip(*self.visited, strict=True))
+        return repeats, failed, margins, self.weights[repeats] / np.bincount(repeats)[repeats]
 
     def estimates(self) -> np.ndarray:
         """Each repeat's probability of failure."""
-        repeats, scores, _, shares = self._sample()
-        return np.bincount(repeats, shares * (scores == -np.inf), REPEATS)
+        repeats, failed, _, shares = self._sample()
+        return np.bincount(repeats, shares * failed, REPEATS)
 
     def distribution(self) -> tuple[np.ndarray, np.ndarray]:
         """Margins in rising order, and the probability of a run with at most each."""
