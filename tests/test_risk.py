@@ -102,7 +102,7 @@ def test_the_command_finds_a_speed_limit_that_breaks_far_from_any_wall(tmp_path,
         "disturbance = 1.0\ndisturbance_period = 0.1\n[run]\nt1 = 0.2\nstep = 0.1\nx0 = [0, 0]\n"
     )
     command = ["risk", str(tmp_path / "case.toml"), "--out", str(tmp_path / "out")]
-    assert main(command) == 1 and "by speed alone" in capsys.readouterr().out
+    assert main([*command, "--runs", "200000"]) == 1 and "by speed alone" in capsys.readouterr().out
     result = json.loads((tmp_path / "out/risk.json").read_text())
     assert result["speeding"] == pytest.approx(0.01**2 / 4, rel=0.5)
     assert jnp.abs(result["failing_run"]["xs"][-1][1]) > 0.199
