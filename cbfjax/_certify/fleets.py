@@ -39,7 +39,7 @@ def fleet_claim(fleet: Fleet, verdict: str, world: Uncertainty | None, key: PRNG
     state_key, run_key = jax.random.split(key)
     states = filt.safe_set.sample(state_key, _PLACES)
     own = np.sort(fleet.radius)[-_ROBOTS:] if fleet.radius.ndim else np.full(_ROBOTS, fleet.radius)
-    if (starts := _starts(filt, states, float(own.max()))) is None:
+    if (starts := _starts(filt, states, own)) is None:
         text = "No two robots were found to fit in the safe set together. Lower the radius."
         return Claim("fleet", REFUTED, text)
     count, speed = starts.shape[1], jnp.max(jnp.abs(filt.system.layout.split(states)[1]))
@@ -56,8 +56,9 @@ def fleet_claim(fleet: Fleet, verdict: str, world: Uncertainty | None, key: PRNG
     if len(unsafe):
         start = starts[unsafe[0]].ravel()
         text = (
-            f"{len(unsafe)} of {tried}, were unsafe, one from {show(start)}. Use "
-            "design(..., uncertainty=...), or raise stand_off."
+            f"{len(unsafe)} of {tried}, were unsafe, one from {show(start)}. A robot that others "
+            "hem in has no room to undo a push. Keep them from crowding, and measure your own "
+            "policy with evaluate."
         )
         return Claim("fleet", REFUTED, text, state=listed(start), figures=figures)
     text = f"{_PROMISE} None did in {tried}. The least clearance was {least:.3g}."
@@ -76,17 +77,17 @@ def _at_rest(safe_set: SafeSet, states: Array) -> tuple[Array, Array]:
     return jax.vmap(stopped)(states), margin + stopping.stand_off
 
 
-def _starts(filt: SafetyFilter, states: Array, radius: float) -> np.ndarray | None:
+def _starts(filt: SafetyFilter, states: Array, radii: np.ndarray) -> np.ndarray | None:
     """Groups at rest. From one to the next, their robots have a longer run at each other."""
     resting, margin = map(np.asarray, _at_rest(filt.safe_set, states))
-    n, least = filt.system.n, 2 * (radius + float(margin))
+    n, least = filt.system.n, 2 * float(radii.max() + margin)
     longest = float(np.linalg.norm(resting[:, :n] - np.asarray(states)[:, :n], axis=1).max())
     resting = resting[np.asarray(jax.vmap(filt.safe_set.barrier)(resting)) >= 0]
     places = resting[:, :n]
 
     def group(first: int, apart: float) -> list[int]:
         chosen, distances = [first], np.linalg.norm(places - places[first], axis=1)
-        while len(chosen) < _ROBOTS:
+        while len(chosen) < len(radii):
             distances[np.linalg.norm(places - places[chosen[-1]], axis=1) < apart] = np.inf
             if np.isinf(distances).all():
                 break

@@ -108,10 +108,10 @@ def test_a_world_without_the_designed_delay_is_refuted(robot):
 @pytest.mark.slow
 def test_an_uncertain_fleet_is_run():
     gusts = cj.Uncertainty(disturbance=0.2)
-    fleet = cj.Fleet(cj.design(LINE, RAIL, **LIMITS, uncertainty=gusts), 0.3)
+    fleet = cj.Fleet(cj.design(LINE, RAIL, **LIMITS, uncertainty=gusts), [0.2, 0.3])
     certificate = cj.certify(fleet)
     figures = certificate["fleet"].figures
-    assert certificate.verdict == "estimated" and (figures["robots"], figures["unsafe"]) == (4, 0)
+    assert certificate.verdict == "estimated" and (figures["robots"], figures["unsafe"]) == (2, 0)
     assert 0 < figures["clearance"] < 0.2  # They do meet.
     storm = cj.Uncertainty(disturbance=1.2)
     claim = cj._certify.fleets.fleet_claim(fleet, "proved", storm, jax.random.key(0))
