@@ -12,11 +12,14 @@ from matplotlib.figure import Figure
 from scipy.stats import binomtest, norm
 
 import cbfjax as cj
+from benchmarks.cases import point_filter
 from benchmarks.studies import risk as study
 from cbfjax._cli import main
 from cbfjax._risk.draws import find_draws
 from cbfjax._risk.subset import SubsetSimulation
-from cbfjax._risk.ways import _walls
+from cbfjax._risk.ways import _rooms, _walls
+from cbfjax._simulate.experiment import plan
+from cbfjax._simulate.loop import Setting
 
 slow = pytest.mark.slow
 
@@ -145,3 +148,10 @@ def test_each_wall_of_a_union_has_a_column_of_its_own():
     np.testing.assert_allclose(np.sort(along[np.isfinite(along)]), [0.5, 1, 1.5, 8])
     np.testing.assert_allclose(np.sort(up[np.isfinite(up)]), [0.8, 1.2, 3, 6])
     assert np.isinf(up[along == 1.5]).all()  # The corridor's far side is no wall up there.
+
+
+def test_each_robot_and_each_pair_of_a_fleet_has_its_own_room():
+    fleet = cj.Fleet(point_filter(cj.Region.box([0], [10]), dt=0.1), [0.1, 0.2, 0.3])
+    experiment, xs = plan(fleet, study.idle, 1.0), jnp.array([[1.0, 0], [3, 0], [7.5, 0]])
+    rooms = _rooms(experiment, Setting(None, None, None, None), 0.0, xs)[0]
+    np.testing.assert_allclose(rooms, [1, 9, 3, 7, 7.5, 2.5, 1.7, 6.1, 4.0])
