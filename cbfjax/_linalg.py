@@ -17,7 +17,8 @@ _MOST_UNROLLED = 3
 # From 4,096 elements XLA hands arithmetic to a library that a native call cannot reach.
 MOST_ELEMENTS = 4000
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 def in_full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

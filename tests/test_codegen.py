@@ -112,6 +112,15 @@ def reductions(x):
     ]
 
 
+def empty_reductions(x):
+    none, whole = x[:0], x[:0].astype(jnp.int32)
+    return [
+        *(none.min(initial=9.0), none.max(initial=-9.0), none.sum(), none.prod()),
+        *(whole.min(initial=9), whole.max(initial=-9), jnp.bitwise_and.reduce(whole)),
+        *((none > 0).all(), (none > 0).any(), x.reshape(13, 2)[:, :0].min(1, initial=np.inf)),
+    ]
+
+
 def linear_algebra(x):
     a = jnp.tanh(jnp.nan_to_num(x[:9])).reshape(3, 3) + 4 * jnp.eye(3)[::-1]
     factor = jnp.linalg.cholesky(a @ a.T)
@@ -156,7 +165,9 @@ def draws(x):
 SLOW = [pytest.param(one, marks=pytest.mark.slow) for one in (reductions, linear_algebra, draws)]
 
 
-@pytest.mark.parametrize("function", [elementwise, integers, indexing, control, *SLOW])
+@pytest.mark.parametrize(
+    "function", [elementwise, integers, indexing, empty_reductions, control, *SLOW]
+)
 def test_c_gives_xlas_results(function, tmp_path):
     expected = jax.jit(lambda xs: lax.map(function, xs))(xs := hostile())
     for got in through_c(function, xs, tmp_path), in_a_batch(jax.vmap(as_kernel(function)), xs):

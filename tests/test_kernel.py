@@ -157,7 +157,7 @@ def test_the_gradient_of_a_filter_too_large_for_the_native_loop_iterates_only_in
 
 
 def test_an_unbounded_region_is_tested_too(untried):
-    filt = point_filter(cj.Region.from_halfspaces([[1.0]], [1.0]), dt=0.05)
+    filt = point_filter(cj.Region.from_halfspaces([[1.0]], [1.0], allow_unbounded=True), dt=0.05)
     assert cj.which_path(filt).gpu == "kernel" and len(trial._found) == 1
 
 

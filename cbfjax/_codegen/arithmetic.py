@@ -98,11 +98,24 @@ def reduce(
 
 
 def reduce_by(g: Arrays, op: str, x: Refs, axes: Sequence[int], dtype: np.dtype) -> Refs:
-    start = None if x.size else [g.array(op in ("and", "mul"), dtype)]
+    start = None if x.size else [g.array(_identity(op, dtype), dtype)]
     if len(axes) > 1 and x.size and (long := loop_axis(x.shape)) is not None and long in axes:
         others = [axis for axis in axes if axis != long]  # These take no loop of their own.
         x, axes = reduce_by(g, op, x, others, dtype), [long - sum(one < long for one in others)]
     return reduce(g, lambda a, b: [g.each(op, a, b)], [x], axes, start)[0]
+
+
+def _identity(op: str, dtype: np.dtype) -> Any:
+    """The result for no elements."""
+    if op not in ("and", "min", "max"):
+        return op == "mul"
+    if dtype.kind == "b":
+        return op != "max"
+    if op == "and":
+        return ~np.zeros((), dtype)
+    if dtype.kind == "f":
+        return np.inf if op == "min" else -np.inf
+    return np.iinfo(dtype).max if op == "min" else np.iinfo(dtype).min
 
 
 def dot_general(g: Arrays, a: Refs, b: Refs, dimension_numbers: Any, dtype: np.dtype) -> Refs:
