@@ -24,12 +24,13 @@ def on_host(function: Callable[[Any], Any], shapes: Any, tree: Any, batched: boo
     (leaves, structure), (wanted, results) = jax.tree.flatten(tree), jax.tree.flatten(shapes)
 
     def flat(*arrays: Any) -> tuple[np.ndarray, ...]:
-        found = jax.tree.leaves(function(structure.unflatten(map(np.array, arrays))))
+        found = jax.tree.leaves(function(jax.tree.unflatten(structure, map(np.array, arrays))))
         return tuple(np.asarray(x, one.dtype) for x, one in zip(found, wanted, strict=True))
 
     types = tuple(jax.core.ShapedArray(one.shape, one.dtype) for one in wanted)
     operands = map(lax.stop_gradient, leaves)
-    return results.unflatten(_primitive.bind(*operands, flat=flat, types=types, batched=batched))
+    outputs = _primitive.bind(*operands, flat=flat, types=types, batched=batched)
+    return jax.tree.unflatten(results, outputs)
 
 
 def _lower(context: Any, *operands: Any, flat: Callable[..., Any], **_: Any) -> Any:

@@ -72,6 +72,7 @@ def scan_samples(step: Callable, first: Any, samples: int, stop: Array | None) -
         after, outputs = lax.cond(carry[1] < stop, once, idle, *carry)
         return (after, carry[1] + 1), outputs
 
+    outputs: Any
     (last, _), outputs = lax.scan(counted, (first, zero), length=samples)
     return last, outputs
 

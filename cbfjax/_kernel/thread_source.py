@@ -77,7 +77,7 @@ def _source(jaxpr: core.Jaxpr, batches: Batches, known: Known, whole: int) -> So
         lines.append(f"{kind} *{name} = ({kind} *){array}.data + ({start});")
 
     avals = [_stored(var.aval) for var in (*jaxpr.constvars, *jaxpr.invars)]
-    packs, apart = collections.defaultdict[np.dtype, list[int]](list), []
+    packs, apart = collections.defaultdict[np.dtype, list[int]](list), list[int]()
     for k, aval in enumerate(avals):
         if f"in{k}" in thread.used:
             (apart if rows[k] or aval.size > MOST_ELEMENTS else packs[aval.dtype]).append(k)

@@ -82,7 +82,7 @@ def _tried(name: str, function: Function, shared: Any, rows: Rows, platform: str
     try:
         arguments = jax.device_put((shared, rows(rows_for(platform))))
         first = jnp.zeros(1, jnp.int32)
-        threaded = jax.jit(lambda *args: map_in_threads(function, *args, first, platform)[0])
+        threaded = jax.jit(lambda one, own: map_in_threads(function, one, own, first, platform)[0])
         got, kernel_seconds = _timed(threaded.lower(*arguments).compile(), arguments)
         mapped = in_full_precision(jax.vmap(function, (None, 0)))
         with in_plain_jax():

@@ -88,7 +88,7 @@ def kernel_of(source: Source) -> tuple[Any, Callable[..., list[Array]]]:
         )
         # Warp reads a kernel's arguments from its Python source, and ours vary in number.
         linecache.cache[f"<{name}>"] = len(text), None, text.splitlines(True), f"<{name}>"
-        names = {"__name__": name, "wp": wp, "snippet": source.text}
+        names: dict[str, Any] = {"__name__": name, "wp": wp, "snippet": source.text}
         exec(compile(text, f"<{name}>", "exec"), names)
         wp.set_module_options({"enable_backward": False, "block_dim": BLOCK}, names[name].module)
         lazily = wp.JaxModulePreloadMode.NONE
