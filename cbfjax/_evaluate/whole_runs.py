@@ -20,6 +20,7 @@ from .._simulate.experiment import Experiment
 # Rounding grows along a closed loop, so only the start of a run can be compared.
 _TESTED_SAMPLES = 32
 _MOST_SAMPLES = 2**20  # The generator holds a reference for each number of a watched run.
+_MOST_AXES = 4  # in lanes. For a whole arm, the C compiler takes longer than it saves.
 _LARGEST_PLANT = 2000  # operations; a physics engine has far more, and is written for whole batches
 
 
@@ -47,8 +48,10 @@ def suits_lanes(experiment: Experiment) -> bool:
     """
     if jax.default_backend() != "cpu" or wants_threads() or not has_lanes():
         return False
-    is_small = not experiment.watches_contacts and experiment.filt.safe_set._arcs is None
-    return is_small and experiment.plant is None and _has_fixed_steps(experiment)
+    filt = experiment.filt
+    is_small = filt.system.n <= _MOST_AXES and filt.safe_set._arcs is None
+    is_plain = not experiment.watches_contacts and experiment.plant is None
+    return is_small and is_plain and _has_fixed_steps(experiment)
 
 
 def _has_fixed_steps(experiment: Experiment) -> bool:
