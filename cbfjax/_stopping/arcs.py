@@ -116,12 +116,15 @@ def extremes(
     system: Wheeled, brake: Brake, velocity: Limits, offsets: Offsets, step: Array, dt: Array
 ) -> Float[Array, " 5"]:
     """Over a grid of velocities, the most speed, time and length of a stop, sag of a stop, and sag
-    of a hold that changes v by `step`, or up to its limits."""
+    of a hold that changes v by `step`."""
     arcs, (lower, upper) = Arcs(system), bounding_box(velocity, 2)
 
     def at(v: Array) -> Array:
         length, angle = arcs.reach(brake, v, time := brake.time(v))
-        hold = arcs.hold(jnp.zeros(3, v.dtype), v, jnp.minimum(v + step, upper), dt, offsets)
+        later = v + step
+        if system.layout.steered:  # Past the lock, the tangent has no bound.
+            later = later.at[1].min(upper[1])
+        hold = arcs.hold(jnp.zeros(3, v.dtype), v, later, dt, offsets)
         sags = jnp.stack([jnp.max(sag_of(length, angle, offsets)), jnp.max(hold.sag)])
         for rooms, _ in system._rooms(v, v, 1.0):
             sags = jnp.where(jnp.min(rooms) >= 0, sags, 0)
