@@ -17,10 +17,10 @@ _STRIDE = 8  # cells, over which a slope that is a little too steep shows
 def checked_distances(distances: Any, resolution: Any) -> Any:
     """Refuse what is no distance. Under a trace it becomes NaN, which no call takes for safe."""
     if is_traced(distances, resolution):
-        grid = as_float("distances", distances)
-        check_shape("distances", grid.shape)
-        is_wrong = _is_steep(grid, positive("resolution", resolution)) | _is_inverted(grid)
-        return jnp.where(is_wrong | jnp.all(grid == _UNKNOWN), jnp.nan, grid)
+        given = as_float("distances", distances)
+        check_shape("distances", given.shape)
+        is_wrong = _is_steep(given, positive("resolution", resolution)) | _is_inverted(given)
+        return jnp.where(is_wrong | jnp.all(given == _UNKNOWN), jnp.nan, given)
     try:
         grid = np.asarray(distances, float)
     except (TypeError, ValueError) as error:
