@@ -71,8 +71,9 @@ def constraints_claim(filt: SafetyFilter, key: PRNGKeyArray) -> Claim:
         text = f"No state was found that meets {kinds}. Check the body against its surroundings."
         return Claim("constraints", REFUTED, text)
     for one in own:
-        name, (least, slopes) = type(one).__name__, _probed(one, safe_set._states(), states)
-        if not np.min(least := np.asarray(least)) >= 0:
+        name = type(one).__name__
+        least, slopes = map(np.asarray, _probed(one, safe_set._states(), states))
+        if not least.min() >= 0:
             state = listed(states[np.argmin(least)])
             text = (
                 f"{name} allows x = {show(state)}, whose way to a stop breaks it by "

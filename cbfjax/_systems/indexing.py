@@ -112,7 +112,9 @@ def _check_jaxpr(traced: ClosedJaxpr) -> None:
     }
     for equation in traced.jaxpr.eqns:
         name, inputs = equation.primitive.name, equation.invars
-        values = [one.val if isinstance(one, Literal) else known.get(one) for one in inputs]
+        values: list[Any] = [
+            one.val if isinstance(one, Literal) else known.get(one) for one in inputs
+        ]
         if name in _ON_INDICES and all(one is not None for one in values):
             known[equation.outvars[0]] = _ON_INDICES[name](*map(np.ravel, values))
         follows = [not isinstance(one, Literal) and one in derived for one in inputs]
