@@ -18,7 +18,13 @@ def main():
         action="store_true",
         help="exit with 1 if a target is missed, as a run with a NAME always does",
     )
+    hunt = parser.add_argument_group("for hunt", argument_default=argparse.SUPPRESS)
+    hunt.add_argument("--seed", type=int, help="0 by default")
+    hunt.add_argument("--minutes", type=float, help="10 by default")
+    hunt.add_argument("--scripts", help="the folder for failing cases, runs/hunt by default")
+    hunt.add_argument("--only", nargs="+", metavar="AXIS=CHOICE", help="such as robot=car")
     args = parser.parse_args()
+    options = {key: value for key, value in vars(args).items() if key not in ("names", "strict")}
     names = args.names or ["speed"]
     if unknown := set(names) - {"speed", "all", *STUDIES}:
         parser.error(f"unknown name {unknown.pop()!r}")
@@ -29,7 +35,7 @@ def main():
     for name in ["speed", *STUDIES] if "all" in names else names:
         print(f"## {name}", flush=True)
         module = "benchmarks.speed" if name == "speed" else f"benchmarks.studies.{name}"
-        met = importlib.import_module(module).main()
+        met = importlib.import_module(module).main(**options if name == "hunt" else {})
         print("Every target is met.\n" if met else "A target is missed.\n", flush=True)
         passed &= met
     return int(not passed and bool(args.strict or args.names))

@@ -1,0 +1,38 @@
+"""Draw whole situations, and hunt for a claim that is untrue. See docs/hunt.md."""
+
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from benchmarks.hunt.coverage import Coverage
+from benchmarks.hunt.search import trial
+from benchmarks.hunt.shrink import script, shrunk
+
+
+def main(seed=0, minutes=10.0, scripts="runs/hunt", only=()):
+    """`only` holds choices such as "robot=car", which every situation then has."""
+    rng, coverage, trials = np.random.default_rng(seed), Coverage(), []
+    end, fixed = time.monotonic() + 60 * minutes, dict(one.partition("=")[::2] for one in only)
+
+    def has_time():
+        return time.monotonic() < end
+
+    while has_time():
+        trials.append(result := trial(coverage.next(rng, fixed)))
+        coverage.add(result)
+        print(result, flush=True)
+        for failure in result.failures.values():
+            situation, failure = shrunk(result.situation, failure, has_time)
+            path = Path(scripts, f"{failure.kind.replace(' ', '_')}_{situation.seed}.py")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(script(situation, failure))
+            print(f"  shrunk to {situation!r}: {failure.text}\n  written to {path}", flush=True)
+        if len(trials) % 8 == 0:
+            jax.clear_caches()
+    refused = sum(one.refusal is not None for one in trials)
+    failed, calls = sum(bool(one.failures) for one in trials), sum(one.calls for one in trials)
+    print(coverage)
+    print(f"{len(trials)} situations: {refused} refused, {failed} failed; {calls:,} calls judged")
+    return calls > 0 and not failed
