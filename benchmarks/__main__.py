@@ -21,7 +21,7 @@ def main():
     hunt = parser.add_argument_group("for hunt", argument_default=argparse.SUPPRESS)
     hunt.add_argument("--seed", type=int, help="0 by default")
     hunt.add_argument("--minutes", type=float, help="10 by default")
-    hunt.add_argument("--scripts", help="the folder for failing cases, runs/hunt by default")
+    hunt.add_argument("--scripts", help="the folder for failing cases, cbfjax-hunt by default")
     hunt.add_argument("--only", nargs="+", metavar="AXIS=CHOICE", help="such as robot=car")
     args = parser.parse_args()
     options = {key: value for key, value in vars(args).items() if key not in ("names", "strict")}

@@ -11,7 +11,7 @@ from benchmarks.hunt.search import trial
 from benchmarks.hunt.shrink import script, shrunk
 
 
-def main(seed=0, minutes=10.0, scripts="runs/hunt", only=()):
+def main(seed=0, minutes=10.0, scripts="cbfjax-hunt", only=()):
     """`only` holds choices such as "robot=car", which every situation then has."""
     rng, coverage, trials = np.random.default_rng(seed), Coverage(), []
     end, fixed = time.monotonic() + 60 * minutes, dict(one.partition("=")[::2] for one in only)
