@@ -23,6 +23,7 @@ def main():
     hunt.add_argument("--minutes", type=float, help="10 by default")
     hunt.add_argument("--scripts", help="the folder for failing cases, cbfjax-hunt by default")
     hunt.add_argument("--only", nargs="+", metavar="AXIS=CHOICE", help="such as robot=car")
+    hunt.add_argument("--ci", action="store_true", help="run the slice that CI runs")
     args = parser.parse_args()
     options = {key: value for key, value in vars(args).items() if key not in ("names", "strict")}
     names = args.names or ["speed"]

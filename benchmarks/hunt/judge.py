@@ -115,9 +115,7 @@ class Judge:
         time = np.abs(v / world.push).max(-1)  # to stop
         way = v / world.push / np.maximum(length(v / world.push), 1e-12)[..., None]
         slowing = -np.sum(way * hold.u / world.push, -1)
-        idle = (
-            (hold.status != SOLVED) & (time > 3 * world.dt * (1 + world.missed)) & (slowing < 0.2)
-        )
+        idle = (hold.status != SOLVED) & (time > world.dt * (1 + world.missed)) & (slowing < 0.2)
         if self.situation.lag == "smoothing" or self.situation.wrapper == "jerk":
             idle &= np.sum(way * (hold.u - self.last), -1) >= 0  # It can only begin to brake.
         if (idle & self.alive[:, None]).any() and not self.situation.has("solver"):

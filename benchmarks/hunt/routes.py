@@ -88,7 +88,7 @@ class Subject:
             return self._anew(calls)
 
     def _anew(self, calls):
-        """The switches are read while tracing, so no earlier trace may serve, nor this one later."""
+        """The switches are read while tracing, so no other call may share a trace."""
         jax.clear_caches()
         try:
             return jax.device_get(self._batched()(calls))

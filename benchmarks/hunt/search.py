@@ -58,7 +58,7 @@ def trial(situation, generations=6, first=None, until=()):
 def _search(result, world, subject, generations, first, until):
     """Each generation varies the episodes that came nearest to breaking each promise."""
     rng, situation, calls = np.random.default_rng(world.situation.seed), world.situation, []
-    count = 32 if situation.sensor in SCANS and situation.has("body") or world.robots > 1 else 64
+    count = 32 if (situation.sensor in SCANS and situation.has("body")) or world.robots > 1 else 64
     parents = np.zeros((0, GENES)) if first is None else np.array([first])
     for _ in range(generations):
         episodes = Episodes(world, _bred(world, parents, count, rng))

@@ -9,9 +9,10 @@ import numpy as np
 from benchmarks.hunt.coverage import Coverage
 from benchmarks.hunt.search import trial
 from benchmarks.hunt.shrink import script, shrunk
+from benchmarks.hunt.slice import SLICE
 
 
-def main(seed=0, minutes=10.0, scripts="cbfjax-hunt", only=()):
+def main(seed=0, minutes=10.0, scripts="cbfjax-hunt", only=(), ci=False):
     """`only` holds choices such as "robot=car", which every situation then has."""
     rng, coverage, trials = np.random.default_rng(seed), Coverage(), []
     end, fixed = time.monotonic() + 60 * minutes, dict(one.partition("=")[::2] for one in only)
@@ -19,8 +20,12 @@ def main(seed=0, minutes=10.0, scripts="cbfjax-hunt", only=()):
     def has_time():
         return time.monotonic() < end
 
-    while has_time():
-        trials.append(result := trial(coverage.next(rng, fixed)))
+    def drawn():
+        while has_time():
+            yield coverage.next(rng, fixed)
+
+    for situation in SLICE if ci else drawn():
+        trials.append(result := trial(situation))
         coverage.add(result)
         print(result, flush=True)
         for failure in result.failures.values():

@@ -1,0 +1,25 @@
+"""The situations that CI runs. Together they have every feature, and none is refused."""
+
+from .situation import Situation
+
+PROVED = [
+    Situation(1, constraint="function", check="certify"),
+    Situation(6, region="blend", limits="coupled", disturbance="yes", check="certify"),
+]
+SLICE = [
+    *PROVED,
+    # A fast robot with a long lag, for which a late pole can lie short of its lead point.
+    Situation(9, sensor="balls", sighting="late", lag="known", units="mm"),
+    # A slow robot with few beams, whose stand-off is less than a corner hides between them.
+    Situation(12, sensor="scan", origin="far"),
+    Situation(1, region="ragged", limits="coupled", lag="measured", check="c"),
+    Situation(4, robot="drive", sensor="boxes", sighting="late", delay="one", misplaced="yes"),
+    Situation(8, robot="car", body="shaped", units="km", origin="utm", solver="careless"),
+    Situation(6, sensor="people", wrapper="jerk", precision="float32"),
+    Situation(5, wrapper="fleet", delay="two", constraint="posts"),
+    Situation(11, sensor="dark", wrapper="tracking", precision="mixed"),
+    Situation(7, sensor="movers", wrapper="setpoints", lag="range"),
+    Situation(10, sensor="field", constraint="own", disturbance="yes", lag="smoothing"),
+    Situation(2, brake="paper", spread="yes", noise="yes", check="jax"),
+    Situation(3, missed="yes", check="kernel"),
+]
