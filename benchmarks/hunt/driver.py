@@ -60,8 +60,11 @@ class Driver:
         return np.stack([np.where(backs, -speed, speed), turn], -1)
 
     def input(self, velocity, v):
-        """`v` is the velocity that the robot is already committed to."""
-        u = (velocity - v) / max(0.15, 2 * self.world.dt * (1 + self.world.missed))
+        """`v` is the velocity that the robot is already committed to. Some drivers ignore it."""
+        shoves = ((self.gene["pace"] > 0.7) & ~self.episodes.on_errand)[..., None]
+        u = np.where(shoves, 10 * velocity, velocity - v) / max(
+            0.15, 2 * self.world.dt * (1 + self.world.missed)
+        )
         return u / np.maximum(self.world.input_used(u) / 3, 1)[..., None]
 
     def gust(self, state, velocity, luck):

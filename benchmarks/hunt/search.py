@@ -42,7 +42,7 @@ class Trial:
         )
 
 
-def trial(situation, generations=6, first=None, until=()):
+def trial(situation, generations=8, first=None, until=()):
     """The search begins with the genes `first`, and ends early on a kind of failure in `until`."""
     result, began = Trial(situation), time.monotonic()
     try:

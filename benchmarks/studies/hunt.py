@@ -12,7 +12,7 @@ from benchmarks.hunt.shrink import script, shrunk
 from benchmarks.hunt.slice import SLICE
 
 
-def main(seed=0, minutes=10.0, scripts="cbfjax-hunt", only=(), ci=False):
+def main(seed=0, minutes=10.0, scripts="cbfjax-hunt", only=(), ci=False, shrink=True):
     """`only` holds choices such as "robot=car", which every situation then has."""
     rng, coverage, trials = np.random.default_rng(seed), Coverage(), []
     end, fixed = time.monotonic() + 60 * minutes, dict(one.partition("=")[::2] for one in only)
@@ -29,11 +29,11 @@ def main(seed=0, minutes=10.0, scripts="cbfjax-hunt", only=(), ci=False):
         coverage.add(result)
         print(result, flush=True)
         for failure in result.failures.values():
-            situation, failure = shrunk(result.situation, failure, has_time)
+            situation, failure = shrunk(result.situation, failure, lambda: shrink and has_time())
             path = Path(scripts, f"{failure.kind.replace(' ', '_')}_{situation.seed}.py")
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_text(script(situation, failure))
-            print(f"  shrunk to {situation!r}: {failure.text}\n  written to {path}", flush=True)
+            print(f"  {path} holds {situation!r}: {failure.text}", flush=True)
         if len(trials) % 8 == 0:
             jax.clear_caches()
     refused = sum(one.refusal is not None for one in trials)
