@@ -2,7 +2,7 @@
 
 import collections
 
-from .situation import AXES, drawn
+from .situation import AXES, drawn, is_left_out
 
 _CANDIDATES = 40
 
@@ -28,7 +28,9 @@ class Coverage:
 
     def mark(self, first, second):
         pair = first, second
-        return "#" if self.checked[pair] else "r" if self.refused[pair] else "."
+        if self.checked[pair] or self.refused[pair]:
+            return "#" if self.checked[pair] else "r"
+        return "x" if is_left_out(*pair) else "."
 
     def __str__(self):
         features = [(axis, f"{axis}={one}") for axis, ones in AXES.items() for one in ones[1:]]
@@ -42,6 +44,6 @@ class Coverage:
             marks += own[:-1]
         numbers = [f"{column + 1:2}" for column in range(len(features))]
         lines += [" " * 24 + "".join(number[place] for number in numbers) for place in (0, 1)]
-        checked, refused, missed = map(marks.count, "#r.")
+        checked, refused, missed, left_out = map(marks.count, "#r.x")
         counts = f"{checked} checked (#), {refused} only refused (r), {missed} not reached (.)"
-        return "\n".join([*lines, f"Pairings: {counts}"])
+        return "\n".join([*lines, f"Pairings: {counts}, {left_out} left out (x)"])

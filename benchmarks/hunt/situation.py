@@ -26,8 +26,30 @@ AXES = {
     "solver": ("sound", "careless"),
     "check": ("none", "certify", "jax", "c", "kernel"),
 }
-UNCERTAINTIES = "misplaced", "disturbance", "noise", "spread", "delay", "missed", "lag"
 SCANS = "scan", "dark"
+# No feature on the left goes with one on the right, and a bare axis stands for all its features.
+_SETPOINTS = "wrapper=setpoints wrapper=tracking wrapper=jerk"
+_REFUSED = [  # by cbfjax, as its manual says
+    ("robot", "brake spread lag=smoothing wrapper=jerk"),
+    ("brake", "sensor=people"),
+    ("missed", "lag=smoothing wrapper=fleet"),
+    ("delay missed lag=smoothing", _SETPOINTS),
+    ("disturbance noise spread lag", "wrapper=jerk"),
+]
+_POINTLESS = [
+    ("sensor=scan sensor=dark", "wrapper=fleet"),  # All the robots would share one scan.
+    ("lag=measured", _SETPOINTS),  # These take no measured input.
+]
+
+
+def is_left_out(*pair):
+    """Whether two features, such as "robot=car" and "brake=paper", are never drawn together."""
+    names = [{feature, feature.partition("=")[0]} for feature in pair]
+    return any(
+        first & set(left.split()) and second & set(right.split())
+        for left, right in _REFUSED + _POINTLESS
+        for first, second in itertools.permutations(names)
+    )
 
 
 class Situation:
@@ -53,12 +75,12 @@ class Situation:
 
     @property
     def is_meaningful(self):
-        """Whether each choice has something to act on. What cbfjax refuses is still drawn."""
+        """Whether each choice has something to act on, and no pairing is left out."""
         return not any(
             [
                 self.has("sighting", "misplaced") and not self.has("sensor"),
                 self.has("body") and not (self.avoids or self.has("robot")),
-                self.wrapper == "fleet" and self.sensor in SCANS,  # All would share one scan.
+                *itertools.starmap(is_left_out, self.pairings),
                 self.has("solver") and self.has("brake") and not self.has("constraint", "sensor"),
             ]
         )
