@@ -105,7 +105,7 @@ class Judge:
         surprises = situation.has("sighting") or situation.sensor in (*SCANS, "movers")
         surprises = surprises | (situation.has("misplaced") & (gene["jitter"] > 0.5))
         wrong = (hold.status != SOLVED) & ~(surprises & (hold.status == OBSTRUCTED))
-        if situation.has("solver"):  # Under an uncertainty, only the solver can find an input.
+        if situation.has("solver") and self.world.is_uncertain:  # Then the brake is not enough.
             self.alive &= ~wrong.any(1)
         self._fail("not ok", wrong, hold, lambda at: f"status {hold.status[at]}, within all bounds")
 

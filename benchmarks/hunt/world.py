@@ -71,7 +71,13 @@ class World:
         berth = 0.08 + 3 * self.misplaced + 2 * self.tracking + 0.1 * has("body")
         berth += 2 * CELL * (self.situation.sensor == "field") + 0.1 * has("brake")
         berth += 0.2 * (self.situation.wrapper == "jerk") + 1.5 * push * self.lags[1] ** 2
-        return berth + 0.6 * (has("disturbance", "noise", "spread") or np.ptp(self.lags) > 0)
+        return berth + 0.6 * self.is_uncertain
+
+    @property
+    def is_uncertain(self):
+        """Whether the robot can end a hold elsewhere than the filter's model says."""
+        has, exact = self.situation.has, self.situation.lag == "known" and not self.rolls
+        return has("disturbance", "noise", "spread") or (has("lag") and not exact)
 
     def speed_used(self, v):
         """The largest share of a limit that each velocity takes."""

@@ -8,6 +8,7 @@ import textwrap
 import jax
 import pytest
 
+from benchmarks.hunt.judge import KINDS
 from benchmarks.hunt.search import trial
 from benchmarks.hunt.situation import Situation
 from cbfjax._constraints import (
@@ -114,7 +115,7 @@ def fails_a_test(tests):
 
 def hunted(situation):
     """The kinds of failure that are found."""
-    result = trial(situation, until=["breach"])
+    result = trial(situation, 4, until=KINDS)
     if result.refusal is not None:
         raise ValueError(f"{situation!r} is refused: {result.refusal}")
     return set(result.failures)
