@@ -36,6 +36,7 @@ nav:
       - troubleshooting.md
       - formats.md
       - benchmarks.md
+      - hunt.md
       - architecture.md
       - upgrading.md
       - from-cbfpy.md

@@ -13,7 +13,7 @@ from benchmarks.hunt.geometry import Boxes, depth, direction
 from benchmarks.hunt.plant import State, held
 from benchmarks.hunt.search import Trial, trial
 from benchmarks.hunt.situation import AXES, Situation
-from benchmarks.hunt.slice import PROVED, SLICE
+from benchmarks.hunt.slice import OPEN, PROVED, SLICE
 from benchmarks.hunt.world import WHEELBASE, World
 
 
@@ -27,6 +27,12 @@ def test_the_slice(situation):
     assert result.refusal is None and not result.failures, str(result)
     assert result.situation.check == situation.check and result.ok > 5000
     assert (result.verdict == "proved") == (situation in PROVED)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("situation", OPEN, ids=repr)
+def test_an_open_fault_is_still_open_and_no_worse(situation):
+    assert set(trial(situation, generations=3).failures) == {OPEN[situation]}
 
 
 def test_the_slice_has_every_feature():

@@ -26,6 +26,10 @@ def length(vectors):
     return np.hypot(vectors[..., 0], vectors[..., 1])
 
 
+def unit(vectors):
+    return vectors / np.maximum(length(vectors), 1e-12)[..., None]
+
+
 class Boxes(NamedTuple):
     """Each is grown by its radius, so a ball is a box of no size."""
 

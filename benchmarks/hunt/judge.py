@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import world as w
-from .geometry import direction, gaps, least, length
+from .geometry import direction, gaps, least, length, unit
 from .plant import INSTANTS, at_end, held, moving_part, rates
 from .situation import SCANS
 
@@ -112,10 +112,16 @@ class Judge:
     def _brakes(self, hold):
         world, lag, state = self.world, self.episodes.lag, hold.state
         v = moving_part(world, state.v + lag * state.acting + world.dt * hold.pending.sum(2))
-        time = np.abs(v / world.push).max(-1)  # to stop
-        way = v / world.push / np.maximum(length(v / world.push), 1e-12)[..., None]
+        moves = np.abs(v / world.push).max(-1) > world.dt * (1 + world.missed)
+        way = unit(v / world.push)
         slowing = -np.sum(way * hold.u / world.push, -1)
-        idle = (hold.status != SOLVED) & (time > world.dt * (1 + world.missed)) & (slowing < 0.2)
+        if self.situation.sensor == "movers" and not self.situation.has("robot", "body"):
+            # A ball may brake in the frame of a thing that moves.
+            ways = unit(v[:, :, None] - self.episodes.velocities) * hold.visible[..., None]
+            slowing = np.maximum(
+                slowing, -np.sum(ways * (hold.u / world.push)[:, :, None], -1).min(-1)
+            )
+        idle = (hold.status != SOLVED) & moves & (slowing < 0.2)
         if self.situation.lag == "smoothing" or self.situation.wrapper == "jerk":
             idle &= np.sum(way * (hold.u - self.last), -1) >= 0  # It can only begin to brake.
         if (idle & self.alive[:, None]).any() and not self.situation.has("solver"):

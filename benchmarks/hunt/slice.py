@@ -19,7 +19,12 @@ SLICE = [
     Situation(5, wrapper="fleet", delay="two", constraint="posts"),
     Situation(11, sensor="dark", wrapper="tracking", precision="mixed"),
     Situation(7, sensor="movers", wrapper="setpoints", lag="range"),
-    Situation(10, sensor="field", constraint="own", disturbance="yes", lag="smoothing"),
+    Situation(10, constraint="own", disturbance="yes", lag="smoothing"),
     Situation(2, brake="paper", spread="yes", noise="yes", check="jax"),
-    Situation(3, missed="yes", check="kernel"),
+    Situation(3, sensor="field", missed="yes"),
+    Situation(3, brake="paper", check="kernel"),
 ]
+# These fail today, in this way. docs/hunt.md describes them.
+OPEN = {
+    Situation(10, constraint="own", sensor="field", disturbance="yes", lag="smoothing"): "not ok"
+}

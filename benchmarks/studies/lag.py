@@ -28,7 +28,7 @@ def main(regions=4, runs=640, holds=1000):
     for name, fixed in CASES.items():
         found, calls, not_ok = [], 0, 0
         for seed in range(regions):
-            world = drawn(["ragged"], seed, **fixed)
+            world = drawn(seed, **fixed)
             record = hostile(world, filter_for(world), seed, runs, holds)
             found.append(margins(world, record))
             calls, not_ok = calls + record.ok.size, not_ok + int((~record.ok).sum())

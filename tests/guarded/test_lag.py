@@ -32,7 +32,7 @@ def designed(**world):
     ],
 )
 def test_no_hostile_run_leaves_a_ragged_region(fixed):
-    world = drawn(["ragged"], 1, **fixed)
+    world = drawn(1, **fixed)
     record = hostile(world, filter_for(world), 1, 32, 400)
     found = margins(world, record)
     assert record.ok.all() and 0 <= found["walls"] < 0.6 and 0 <= found["speed"] < 0.2
