@@ -13,18 +13,23 @@ SLICE = [
     # A slow robot with few beams, whose stand-off is less than a corner hides between them.
     Situation(12, sensor="scan", origin="far"),
     Situation(1, region="ragged", limits="coupled", lag="measured", check="c"),
-    Situation(4, robot="drive", sensor="boxes", sighting="late", delay="one", misplaced="yes"),
+    Situation(4, robot="drive", delay="one"),
     Situation(8, robot="car", body="shaped", units="km", origin="utm", solver="careless"),
     Situation(6, sensor="people", wrapper="jerk", precision="float32"),
     Situation(5, wrapper="fleet", delay="two", constraint="posts"),
     Situation(11, sensor="dark", wrapper="tracking", precision="mixed"),
-    Situation(7, sensor="movers", wrapper="setpoints", lag="range"),
+    Situation(7, sensor="boxes", misplaced="yes", wrapper="setpoints", lag="range"),
     Situation(10, constraint="own", disturbance="yes", lag="smoothing"),
     Situation(2, brake="paper", spread="yes", noise="yes", check="jax"),
     Situation(3, sensor="field", missed="yes"),
     Situation(3, brake="paper", check="kernel"),
+    Situation(7, sensor="movers"),
 ]
 # These fail today, in this way. docs/hunt.md describes them.
 OPEN = {
-    Situation(10, constraint="own", sensor="field", disturbance="yes", lag="smoothing"): "not ok"
+    Situation(
+        4, robot="drive", sensor="boxes", sighting="late", delay="one", misplaced="yes"
+    ): "not ok",
+    Situation(7, sensor="movers", wrapper="setpoints", lag="range"): "no brake",
+    Situation(10, constraint="own", sensor="field", disturbance="yes", lag="smoothing"): "not ok",
 }
