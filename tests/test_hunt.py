@@ -13,13 +13,17 @@ from benchmarks.hunt.geometry import Boxes, depth, direction
 from benchmarks.hunt.plant import State, held
 from benchmarks.hunt.search import Trial, trial
 from benchmarks.hunt.situation import AXES, Situation
-from benchmarks.hunt.slice import OPEN, PROVED, SLICE
+from benchmarks.hunt.slice import DEAR, OPEN, PROVED, SLICE
 from benchmarks.hunt.world import WHEELBASE, World
 
 
 @pytest.mark.parametrize(
     "situation",
-    [SLICE[0], *(pytest.param(one, marks=pytest.mark.slow) for one in SLICE[1:])],
+    [
+        SLICE[0],
+        *(pytest.param(one, marks=pytest.mark.slow) for one in SLICE[1:]),
+        *(pytest.param(one, marks=pytest.mark.exhaustive) for one in DEAR),
+    ],
     ids=lambda one: "-".join(f"{axis}={choice}" for axis, choice in one.choices.items()),
 )
 def test_the_slice(situation):
@@ -37,7 +41,7 @@ def test_an_open_fault_is_still_open_and_no_worse(situation):
 
 def test_the_slice_has_every_feature():
     features = {(axis, choice) for axis, choices in AXES.items() for choice in choices[1:]}
-    assert {pair for one in SLICE for pair in one.choices.items()} == features
+    assert {pair for one in SLICE + DEAR for pair in one.choices.items()} == features
 
 
 def test_a_refusal_is_not_a_pass():

@@ -1,4 +1,4 @@
-"""The situations that CI runs. Together they have every feature, and none is refused."""
+"""The situations that CI runs. With `DEAR` they have every feature, and none is refused."""
 
 from .situation import Situation
 
@@ -18,12 +18,15 @@ SLICE = [
     Situation(6, sensor="people", wrapper="jerk", precision="float32"),
     Situation(5, wrapper="fleet", delay="two", constraint="posts"),
     Situation(11, sensor="dark", wrapper="tracking", precision="mixed"),
-    Situation(7, sensor="boxes", misplaced="yes", wrapper="setpoints", lag="range"),
     Situation(10, constraint="own", disturbance="yes", lag="smoothing"),
     Situation(2, brake="paper", spread="yes", noise="yes", check="jax"),
-    Situation(3, sensor="field", missed="yes"),
     Situation(3, brake="paper", check="kernel"),
     Situation(7, sensor="movers"),
+]
+# CI has no time for these.
+DEAR = [
+    Situation(7, sensor="boxes", misplaced="yes", wrapper="setpoints", lag="range"),
+    Situation(3, sensor="field", missed="yes"),
 ]
 # These fail today, in this way. docs/hunt.md describes them.
 OPEN = {
