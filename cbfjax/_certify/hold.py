@@ -13,6 +13,7 @@ from .._kernel.optimisation import options_for
 from .._limits import room
 from .._sides import Sides
 from .._simulate.experiment import Experiment, plan
+from .._simulate.present import at_present
 from .._simulate.run import record
 from .._simulate.stock import Hostile
 from .._status import Status
@@ -74,6 +75,7 @@ class HostileRuns(NamedTuple):
 
 def record_all(experiment: Experiment, starts: Array, key: PRNGKeyArray) -> Any:
     """One run from each start."""
+    experiment = at_present(experiment, starts.shape[1:], starts.dtype)
     arguments = experiment, starts, jax.random.split(key, len(starts))
     options = options_for(len(starts) * experiment.steps)
     return lower_building_together(_record_all, *arguments).compile(options)(*arguments)
