@@ -26,7 +26,7 @@ _STATES, _RUNS = 2**17, 2**15
 
 
 def check_answers(name, platform):
-    """Statuses must be the same. So must answers, but outside the safe set, where they jump."""
+    """Statuses must be the same. So must answers, unless JAX's own turns on the last bit."""
     job = job_of(name)
     (call, shared), calls = call_of(job), hostile_calls(job.experiment.filt, _HOSTILE)
     blocks = list(zip(*(rows.reshape(-1, _BLOCK, rows.shape[1]) for rows in calls), strict=True))
@@ -39,15 +39,22 @@ def check_answers(name, platform):
         for side in (threaded, plain)
     )
     statuses = np.sum(got.status != expected.status)
-    errors = np.abs(got.u - expected.u).max(axis=1) / (1 + np.abs(expected.u).max(axis=1))
-    differs = ~(errors <= 1e-9)
-    inside = np.sum(differs & (expected.status != cj.Status.OUTSIDE))
+    rows = np.flatnonzero(differ(got.u, expected.u))
+    # Each of those again, many times, with its state moved by a rounding error.
+    again = np.resize(rows if len(rows) else [0], _BLOCK)
+    nudges = np.random.default_rng(0).normal(1, np.finfo(float).eps, blocks[0][0].shape)
+    nudged = plain(shared, (calls[0][again] * nudges, calls[1][again])).u
+    unexplained = np.setdiff1d(rows, again[differ(nudged, expected.u[again])])
     print(
         f"  {name}: of {_HOSTILE:,} hostile calls, {expected.ok.mean():.0%} of them ok, {statuses} "
-        f"differ in status, and {differs.sum()} by over 1e-9, {inside} of those not OUTSIDE",
+        f"differ in status, and {len(rows)} by over 1e-9, {len(unexplained)} where JAX is steady",
         flush=True,
     )
-    return statuses == inside == 0
+    return statuses == len(unexplained) == 0
+
+
+def differ(got, expected):
+    return ~(np.abs(got - expected).max(axis=1) <= 1e-9 * (1 + np.abs(expected).max(axis=1)))
 
 
 def compiled(setting, function, *arguments):
