@@ -13,6 +13,7 @@ import cbfjax as cj
 from benchmarks.cases import arm_filter, paper_policy
 from benchmarks.device_code import call_of, job_of
 from benchmarks.exported import hostile_calls
+from benchmarks.studies.export import among_obstacles
 from benchmarks.timing import judge, medians
 from benchmarks.workloads import half_constrained, panda_filter
 from cbfjax._kernel.settings import default_platform, in_plain_jax
@@ -95,16 +96,11 @@ def time_all(states, runs):
     for x64 in False, True:
         with jax.enable_x64(x64):
             print(f"  in float{64 if x64 else 32}")
-            posts = cj.Obstacles(np.random.default_rng(0).uniform(1, 9, (8, 2)), 0.3)
-            among_posts = cj.design(
-                cj.systems.DoubleIntegrator(2),
-                cj.Region.box([0, 0], [10, 10]),
-                inputs=cj.Ball(3.0),
-                velocity=cj.Ball(2.0),
-                dt=0.05,
-                constraints=[cj.constraints.Avoid(cj.Body.ball(0.2), posts)],
-            )
-            filters = {"arm": arm_filter(), "Panda": panda_filter(), "eight posts": among_posts}
+            filters = {
+                "arm": arm_filter(),
+                "Panda": panda_filter(),
+                "eight posts": among_obstacles(),
+            }
             met += [time_batch(name, filt, states) for name, filt in filters.items()]
             met.append(time_runs(runs))
     return met

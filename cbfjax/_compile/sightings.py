@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._filter import SafetyFilter
@@ -50,6 +51,7 @@ class Sightings:
             return seen
         # Exported C cannot refuse a box, so it takes the capsule around it.
         widths, lengths = seen.half_sizes[:, 1], seen.half_sizes * np.array([[1, 0]], self.dtype)
+        widths = jnp.where(widths < 0, jnp.nan, widths)
         return seen._with("radii", seen.radii + widths)._with("half_sizes", lengths)
 
     def arrays(self, seen: Any) -> list[np.ndarray]:
@@ -82,7 +84,7 @@ class Sightings:
             if value.shape not in ((), rows.shape, rows.shape[1:], (1, *rows.shape[1:])):
                 raise ValueError(f"{name} must have shape {rows.shape}, got {value.shape}.")
             rows[...] = value
-        if self.are_edges and filled["half_sizes"][:, 1].any():
+        if self.are_edges and np.any(filled["half_sizes"][:, 1] > 0):
             raise ValueError(
                 "This step was compiled for a scan alone, and cannot take boxes. Compile it with "
                 "obstacles=scan | boxes, or with obstacles=scan.padded(count)."
