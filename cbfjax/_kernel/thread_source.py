@@ -14,7 +14,6 @@ from .._linalg import MOST_ELEMENTS
 from .generated import Batches, Known, row_of
 from .operations import check_products
 
-_MOST_STACK = 2**19  # CUDA's limit for a thread
 _MOST_STATEMENTS = 250_000
 
 
@@ -62,7 +61,8 @@ def _source(jaxpr: core.Jaxpr, batches: Batches, known: Known, whole: int) -> So
     moving = [*(f"in{k}" for k, row in enumerate(rows) if row), *results]
     strides = {name: f"(long long)a_{name}.shape[1]" for name in moving}
     thread = c_thread(jaxpr, dict(known), strides, whole)
-    if thread.body.stack > (most := min(most_stack(), _MOST_STACK)):
+    # For Warp's CPU back end. A GPU refuses too large a kernel itself, and then JAX runs.
+    if thread.body.stack > (most := most_stack()):
         raise Unsupported(f"a thread needs {thread.body.stack:,} bytes of stack, past {most:,}")
     if thread.body.statements + thread.body.constants // 10 > _MOST_STATEMENTS:
         raise Unsupported("its kernel would take longer to compile than it saves")
