@@ -1,6 +1,7 @@
 """A kernel's first use on a device: it must give plain JAX's answers, and give them sooner."""
 
 import contextlib
+import functools
 import hashlib
 import json
 import time
@@ -64,7 +65,7 @@ def objection_to(
         device = jax.local_devices(backend=platform)[0]
         with jax.enable_x64(x64), jax.default_device(device):
             one = jax.tree.map(lambda leaf: leaf[None], example)
-            name = _name_of(source_of_map(function, shared, one)[0].name, device)
+            name = _name_of(_kernel_name(function, shared, one), device)
             if (found := _found.get(name) or _read(name)) is None:
                 if rows is None:
                     raise Unsupported("it has not been tested")
@@ -75,6 +76,24 @@ def objection_to(
     with ThreadPoolExecutor(1) as pool:
         found = pool.submit(judged).result()
     return found if isinstance(found, str) else found.objection
+
+
+def _kernel_name(function: Function, shared: Any, rows: Any) -> str:
+    """Generating the code takes a second, which each `evaluate` of a sweep must not pay again."""
+    if not isinstance(function, functools.partial):
+        return source_of_map(function, shared, rows)[0].name
+    leaves, structure = jax.tree.flatten((shared, rows))
+    types = tuple(map(jax.typeof, leaves))
+    if not (
+        kept := _kept_for(function.func, function.args, structure, types, jax.enable_x64.value)
+    ):
+        kept.append(source_of_map(function, shared, rows)[0].name)
+    return kept[0]
+
+
+@functools.lru_cache(64)
+def _kept_for(*_key: Any) -> list[str]:
+    return []
 
 
 def _tried(name: str, function: Function, shared: Any, rows: Rows, platform: str) -> Findings | str:
