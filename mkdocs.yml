@@ -25,6 +25,7 @@ nav:
       - setpoints.md
       - sensors.md
       - evaluation.md
+      - safety-case.md
       - risk.md
       - learning.md
       - speed.md

@@ -4,18 +4,20 @@ import importlib as _importlib
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
-    from . import constraints, plot, policies, solvers, systems
+    from . import constraints, metrics, plot, policies, solvers, systems
     from ._certify import certify
     from ._compile import compile, which_path
     from ._design import design
     from ._envs import SafeEnv
-    from ._evaluate import evaluate, falsify, sweep
+    from ._evaluate import compare, evaluate, falsify, sweep
+    from ._explain import explain
     from ._export import export_c
     from ._filter import Gains, SafetyFilter
     from ._fit import fit
     from ._fleet import Fleet
     from ._geometry import Region
     from ._limits import Ball, Box, Polytope
+    from ._report.case import report
     from ._risk import estimate_risk
     from ._safe_set import SafeSet
     from ._scenario import load_scenario
@@ -49,18 +51,22 @@ __all__ = [
     "Status",
     "Uncertainty",
     "certify",
+    "compare",
     "compile",
     "constraints",
     "design",
     "estimate_risk",
     "evaluate",
+    "explain",
     "export_c",
     "falsify",
     "fit",
     "load_filter",
     "load_scenario",
+    "metrics",
     "plot",
     "policies",
+    "report",
     "save_filter",
     "save_runs",
     "simulate",
@@ -71,6 +77,7 @@ __all__ = [
     "which_path",
 ]
 
+_MODULES = "constraints", "gym", "metrics", "plot", "policies", "solvers", "systems", "torch"
 # Names load on first use, so that the command line can answer --help without importing JAX.
 _HOMES = {
     "_certify": ("certify",),
@@ -80,7 +87,9 @@ _HOMES = {
     "_systems.memory": ("Memory",),
     "_systems.body": ("Body",),
     "_envs": ("SafeEnv",),
-    "_evaluate": ("evaluate", "falsify", "sweep"),
+    "_evaluate": ("compare", "evaluate", "falsify", "sweep"),
+    "_explain": ("explain",),
+    "_report.case": ("report",),
     "_export": ("export_c",),
     "_filter": ("Gains", "SafetyFilter"),
     "_fit": ("fit",),
@@ -100,7 +109,7 @@ _HOMES = {
 if not _typing.TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name in ("constraints", "gym", "plot", "policies", "solvers", "systems", "torch"):
+        if name in _MODULES:
             return _importlib.import_module(f".{name}", __name__)
         for home, names in _HOMES.items():
             if name in names:

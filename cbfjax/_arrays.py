@@ -91,6 +91,11 @@ def all_finite(array: Array) -> Array:
     return jnp.all(jnp.isfinite(array))
 
 
+def least(values: Array, axes: tuple[int, ...]) -> Array:
+    """A minimum that keeps a NaN on every backend."""
+    return jnp.where(jnp.any(jnp.isnan(values), axes), jnp.nan, jnp.min(values, axes))
+
+
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 

@@ -17,23 +17,26 @@ import cbfjax as cj
 ROOT = Path(__file__).parents[1]
 # A module may import only from its own entry, or from those before it.
 LAYERS = """
-    _arrays _extras _linalg _status _progress _bundled _atomic _cache _memo _callback _codegen
-    _kernel _limits _sides _recording
+    _arrays _extras _linalg _status _progress _bundled _atomic _cache _memo _callback _html _codegen
+    _kernel _limits _sides _leaves _recording
     _geometry _systems systems _solvers solvers _stopping _constraints constraints _safe_set _filter
-    _fleet _setpoint _batch _compile _envs _gym gym _torch torch _simulate policies _certify _design
-    _evaluate _risk _tune _store _fit _export _scenario _report plot _ros _cli __main__
+    _fleet _setpoint _batch _compile _envs _gym gym _torch torch _simulate policies metrics _certify
+    _design _evaluate _explain _risk _tune _store _fit _export _scenario _report plot _ros
+    _cli __main__
 """
 PUBLIC = {
     "": """Ball Body Box Fleet Gains Loss Memory Obstacles Polytope Region SafeEnv SafeSet
-        SafetyFilter SetpointFilter StatefulPlant StatefulPolicy Status Uncertainty certify compile
-        constraints design estimate_risk evaluate export_c falsify fit load_filter load_scenario
-        plot policies save_filter save_runs simulate solvers sweep systems tune which_path""",
+        SafetyFilter SetpointFilter StatefulPlant StatefulPolicy Status Uncertainty certify compare
+        compile constraints design estimate_risk evaluate explain export_c falsify fit load_filter
+        load_scenario metrics plot policies report save_filter save_runs simulate solvers sweep
+        systems tune which_path""",
+    "metrics": "Requirement energy share_filtered time_to_goal",
     "constraints": "Avoid Constraint Function Inside SelfCollision",
     "systems": """Car CartPole DifferentialDrive DoubleIntegrator Multirotor SprungLoad TwoLinkArm
         from_functions from_mass_matrix from_mjcf from_urdf""",
     "solvers": "ActiveSet Qpax",
     "policies": "GoTo",
-    "plot": "animate body fit obstacles paths region risk safe_slice series tuning",
+    "plot": "animate body causes fit obstacles paths region risk safe_slice series tuning",
     "gym": "SafetyWrapper",
 }
 

@@ -12,7 +12,8 @@ _COMMANDS = {
     "certify": "check what the filter guarantees",
     "tune": "give the filter the most freedom that is still safe, and save it",
     "risk": "estimate the probability of an unsafe run, however rare",
-    "sweep": "evaluate at several values of gamma, epsilon or the disturbance",
+    "report": "write one page for a reviewer, with causes, rare failures and comparisons",
+    "sweep": "evaluate at several values of gamma, epsilon or any named parameter",
     "falsify": "search the initial states and disturbances for an unsafe run",
     "replay": "repeat one run exactly, and draw it",
     "export": "write the filter as C, with a program that checks it",
@@ -88,15 +89,20 @@ def _add_options(name: str, command: argparse.ArgumentParser) -> None:
     add("--out", type=Path, metavar="DIR", help="keep the results in this folder")
     add("--json", action="store_true", help="print the result as JSON, alone on stdout")
     add("--float32", action="store_true", help="compute in single precision")
-    if name in ("run", "sweep", "replay", "risk"):
+    if name in ("run", "sweep", "replay", "risk", "report"):
         add("--chunk", type=_whole(1), metavar="N", help="runs that a device computes together")
     if name == "tune":
         add("--risk", type=_probability, metavar="P", help="allow this chance of an unsafe run")
     if name == "risk":
         add("--risk", type=_probability, default=0.0, metavar="P", help="exit with 0 if within it")
     if name == "sweep":
-        add("parameter", choices=["gamma", "epsilon", "disturbance"])
+        add("parameter", help="gamma, epsilon, disturbance, or a name that [draws] would take")
         add("values", type=float, nargs="+")
+    if name == "report":
+        purpose = "also run these scenarios' filters and policies, in the first one's world"
+        add("--compare", nargs="+", default=[], metavar="SCENARIO", help=purpose)
+        purpose = "the most runs to spend on a search for rare failures (50,000), or 0 for none"
+        add("--risk-runs", type=_whole(0), default=50_000, metavar="N", help=purpose)
     if name == "replay":
         add("index", type=_whole(0), help="the run's number, as `run` reports it")
     if name == "run":

@@ -11,7 +11,7 @@ from .._certify.certificate import REFUTED, listed, show
 from .._certify.effort import SAMPLES
 from .._evaluate.job import make_job
 from .._evaluate.launcher import replay as replay_job
-from .._report import summary
+from .._html import Table, as_text
 from .._simulate import AnyRun
 from .._simulate.experiment import plan
 from .._store import save_filter
@@ -92,7 +92,7 @@ def risk(args: argparse.Namespace) -> int:
         data["failing_run"] = non_finite_to_none(_samples(run))
         if call.wants_pictures:
             call.write("failing_run.png", run_picture(scenario.filter, run, scenario._labels))
-    call.finish("risk", data, f"{scenario.name}: {summary.risk(found)}")
+    call.finish("risk", data, f"{scenario.name}: {as_text(found._blocks())}")
     return int(found.probability is not None and found.interval[1] > args.risk)
 
 
@@ -112,12 +112,14 @@ def sweep(args: argparse.Namespace) -> int:
         **scenario.options,
     )
     rows = [[args.parameter, "violations", "failures", "least margin", "chance <="]]
+    rows[0] += results[0].metrics
     for value, one in zip(args.values, results, strict=True):
-        figures = f"{one.min_margin:.4g}", f"{one.upper_bound:.3g}"
+        figures = [f"{one.min_margin:.4g}", f"{one.upper_bound:.3g}"]
+        figures += [f"{metric.mean:.4g}" for metric in one.metrics.values()]
         rows.append([f"{value:g}", f"{one.violations:,}", f"{one.failures:,}", *figures])
     data = {"parameter": args.parameter, "values": args.values}
     data["results"] = [result.to_dict() for result in results]
-    call.finish("sweep", data, "\n".join("".join(f"{cell:>14}" for cell in row) for row in rows))
+    call.finish("sweep", data, "\n".join("".join(f" {cell:>13}" for cell in row) for row in rows))
     return int(any(result.unsafe for result in results))
 
 
@@ -167,5 +169,5 @@ def _finish_run(call: Invocation, kind: str, run: AnyRun, data: dict, headline: 
         rows.append(("least clearance", f"{clearance:.4g}"))
     if call.scenario.fleet is None:
         rows.append(("initial state", show(run.xs[0])))
-    text = f"{call.scenario.name}: {headline}\n{summary.aligned(rows)}"
+    text = f"{call.scenario.name}: {headline}\n{as_text([Table((), rows)])}"
     call.finish(kind, non_finite_to_none(data), text)

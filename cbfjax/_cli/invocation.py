@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 from .._atomic import write_atomically
+from .._evaluate.job import Job
 from .._scenario import load_scenario
 from .._store import folder
 from .._store.files import stamped, write_json
@@ -38,6 +39,11 @@ class Invocation:
     @property
     def wants_pictures(self) -> bool:
         return self.args.out is not None or not self.args.json
+
+    def flags(self, job: Job) -> str:
+        """Those that repeat the job."""
+        flags = f"--runs {job.runs} --seed {self.seed} --chunk {job.chunk}"
+        return flags + " --float32" * self.args.float32
 
     def write(self, name: str, content: bytes | str) -> None:
         write_atomically(self.path(name), content)

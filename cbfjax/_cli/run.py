@@ -1,13 +1,12 @@
 """`cbfjax run`: a resumable evaluation, with and without the filter."""
 
 import argparse
-import dataclasses
 import math
 import time
 
 from .._evaluate import Evaluation
 from .._evaluate.evaluation import conclude, evaluate_job
-from .._evaluate.job import Job, make_job
+from .._evaluate.job import make_job, without_filter
 from .._evaluate.launcher import Launcher
 from .._evaluate.tally import Tally
 from .._progress import progress_bar
@@ -34,7 +33,8 @@ def run(args: argparse.Namespace) -> int:
         hosts.require_same(f"{call.fingerprint} {runs} {job.chunk} {illustrated}")
         # The filter's C builds on another core while the smaller program is traced.
         filtered = Launcher(job, beside=True, keep=illustrated)
-        bare = Launcher(_without_filter(job), beside=True, keep=illustrated)
+        first_runs = without_filter(job)._replace(runs=min(job.runs, _MOST_UNFILTERED))
+        bare = Launcher(first_runs, beside=True, keep=illustrated)
         if illustrated:  # Matplotlib is slow to import, so it does so while they compile.
             from .illustration import illustrate
         filtered.program()
@@ -47,8 +47,7 @@ def run(args: argparse.Namespace) -> int:
         baseline = {"runs": unfiltered.runs, "position_violations": unfiltered.position_violations}
         if experiment.watches_contacts:
             baseline["contact_violations"] = unfiltered.contact_violations
-        findings = summary.aligned(summary.findings(result, unfiltered))
-        text = f"{scenario.name}: {summary.verdict(result)}\n{findings}"
+        text = f"{scenario.name}: {summary.text(result, unfiltered)}"
         call.finish("result", result.to_dict() | {"unfiltered": baseline}, text)
     return int(result.unsafe > 0)
 
@@ -63,7 +62,7 @@ def _evaluate(call: Invocation, launcher: Launcher) -> Evaluation:
     saving, fresh, saved_at = out is not None and hosts.is_leader(), [], -math.inf
     with progress_bar(job.runs, "run", hosts.is_leader(), tally.runs) as bar:
         for indices, figures in launcher.compute(tally.runs):
-            tally = tally.add(indices, figures)
+            tally = tally.add(job.experiment, indices, figures)
             bar.update(len(indices))
             fresh += [figures] if saving and per_run else []
             if saving and (tally.runs == job.runs or time.monotonic() - saved_at > _SAVE_SECONDS):
@@ -71,13 +70,5 @@ def _evaluate(call: Invocation, launcher: Launcher) -> Evaluation:
                     parts.write_part(out, tally.runs, fresh)
                 folder.write_progress(out, tally, per_run)
                 fresh, saved_at = [], time.monotonic()
-    kept = (
-        parts.read_parts(out, job.runs, job.experiment.is_guarded) if saving and per_run else None
-    )
+    kept = parts.read_parts(out, job) if saving and per_run else None
     return conclude(job, tally, _CONFIDENCE, kept)
-
-
-def _without_filter(job: Job) -> Job:
-    """The first runs again, from the same states and with the same randomness."""
-    experiment = dataclasses.replace(job.experiment, filtered=False)
-    return job._replace(experiment=experiment, runs=min(job.runs, _MOST_UNFILTERED))

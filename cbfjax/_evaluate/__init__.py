@@ -1,6 +1,7 @@
-"""Monte-Carlo evaluation, sweeps and the search for a failing run."""
+"""Monte-Carlo evaluation, sweeps, comparisons and the search for a failing run."""
 
+from .comparison import Comparison, compare
 from .evaluation import Evaluation, evaluate, sweep
 from .falsifier import falsify
 
-__all__ = ["Evaluation", "evaluate", "falsify", "sweep"]
+__all__ = ["Comparison", "Evaluation", "compare", "evaluate", "falsify", "sweep"]

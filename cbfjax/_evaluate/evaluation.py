@@ -2,10 +2,10 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -13,17 +13,20 @@ from .._arrays import non_finite_to_none
 from .._filter import SafetyFilter
 from .._filter.filter import with_safe_set
 from .._fleet import Fleet
+from .._html import Block, Table, as_html, between
 from .._progress import progress_bar
 from .._setpoint import SetpointFilter
 from .._simulate import AnyRun, Uncertainty
+from .._simulate.draws import as_mapping
 from .._simulate.experiment import plan
 from .._simulate.figures import FAILURES, VIOLATIONS, Figures
 from . import sketch
 from .job import Job, make_job
 from .launcher import Launcher, replay
-from .tally import Tally, WorstRun, as_columns
-
-_LEVELS = (0.001, 0.01, 0.05, 0.5, 0.95, 0.99, 0.999)
+from .moments import share_interval, upper_bound
+from .statistics import Statistics, metrics_table
+from .table import Columns, outcomes, table_of
+from .tally import Tally, WorstRun, joined
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +34,8 @@ class Evaluation:
     """The outcome of `evaluate`. Every count is a number of runs.
 
     Attributes:
-        violations: runs that broke a position, speed or input limit, or made an unsafe contact.
+        violations: runs that broke a position, speed or input limit or a requirement, or made an
+            unsafe contact.
         failures: runs that prove nothing: the filter or the integrator failed, or the run started
             outside the safe set.
         unsafe: runs with a violation, a failure or both.
@@ -48,6 +52,7 @@ class Evaluation:
             ("intervention"), by level, to within 0.1%.
         worst: up to ten runs, the unsafe ones first and then by margin or clearance.
         per_run: an array for each figure of a run, if it was asked for.
+        metrics: the `Statistics` of each metric, by name.
     """
 
     runs: int
@@ -64,6 +69,7 @@ class Evaluation:
     contacts: int
     contacts_at_rest: int
     contact_violations: int
+    requirement_violations: int
     obstructions: int
     min_clearance: float
     min_margin: float
@@ -72,8 +78,24 @@ class Evaluation:
     quantiles: dict[str, dict[float, float]] = dataclasses.field(repr=False)
     worst: tuple[WorstRun, ...] = dataclasses.field(repr=False)
     per_run: dict[str, np.ndarray] | None = dataclasses.field(repr=False, compare=False)
+    metrics: dict[str, Statistics] = dataclasses.field(repr=False)
+    _figures: Figures | None = dataclasses.field(repr=False, compare=False)
     _job: Job = dataclasses.field(repr=False, compare=False)
     _tally: Tally = dataclasses.field(repr=False, compare=False)
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The two-sided Clopper–Pearson interval for the chance of an unsafe run."""
+        return share_interval(self.unsafe, self.runs, self.confidence)
+
+    def table(self) -> Columns:
+        """A column for each figure, metric, entry of the start and drawn parameter, by name.
+
+        It needs `per_run=True`. `pandas.DataFrame(result.table())` reads it.
+        """
+        if self._figures is None:
+            raise ValueError("This result has no per-run figures: call evaluate with per_run=True.")
+        return table_of(self._job, self._figures)
 
     def replay(self, index: int) -> AnyRun:
         """The whole trajectory of one run, exactly as it was evaluated."""
@@ -83,7 +105,26 @@ class Evaluation:
         """The fields, less `per_run`, ready for JSON. A figure that is not finite is None."""
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         data = {name: fields[name] for name in fields if name[0] != "_" and name != "per_run"}
+        data["metrics"] = {name: dataclasses.asdict(one) for name, one in self.metrics.items()}
+        if not self.metrics:
+            del data["metrics"], data["requirement_violations"]
         return non_finite_to_none(data | {"worst": [run._asdict() for run in self.worst]})
+
+    def _repr_html_(self) -> str:
+        counts = {name: getattr(self, f"{name}s") for name in (*VIOLATIONS, *FAILURES)}
+        rows = [(f"{name.replace('_', ' ')}s", f"{n:,}") for name, n in counts.items() if n]
+        rows += [
+            (f"chance, {100 * self.confidence:g}% interval", between(self.interval, ".3g")),
+            ("least margin", f"{self.min_margin:.4g}"),
+            ("worst run", str(self.worst[0].index)),
+        ]
+        if self._job.experiment.watches_contacts:
+            rows.insert(-1, ("least clearance", f"{self.min_clearance:.4g}"))
+        blocks: list[Block] = [
+            f"{self.unsafe:,} of {self.runs:,} runs are unsafe.",
+            Table((), rows),
+        ]
+        return as_html(blocks + [metrics_table(self.metrics, self.confidence)] * bool(self.metrics))
 
 
 def evaluate(
@@ -112,7 +153,7 @@ def evaluate(
         per_run: keep every run's figures. Only then does memory grow with `runs`.
         chunk: the runs that one device computes together.
         progress: show a progress bar on stderr.
-        **options: `uncertainty`, `obstacles` and the other options of `simulate`.
+        **options: `metrics`, `draws`, `uncertainty` and the other options of `simulate`.
 
     ```python
     import jax
@@ -135,7 +176,7 @@ def evaluate_job(
     job, tally, kept = launcher.job, Tally.empty(), []
     with progress_bar(job.runs, "run", progress) as bar:
         for indices, figures in launcher.compute():
-            tally = tally.add(indices, figures)
+            tally = tally.add(job.experiment, indices, figures)
             kept += [figures] if per_run else []
             bar.update(len(indices))
     return conclude(job, tally, confidence, kept if per_run else None)
@@ -150,20 +191,36 @@ def sweep(
     uncertainty: Uncertainty | None = None,
     **options: Any,
 ) -> list[Evaluation]:
-    """`evaluate` at each value of "gamma", "epsilon" or "disturbance", compiling only once.
+    """`evaluate` at each value of "gamma", "epsilon", "disturbance" or any name that `draws` takes.
 
-    Every value uses the same key, and a disturbance is the bound on each input.
+    Every value uses the same key, and a disturbance is the bound on each input. It compiles once,
+    or once for each value of a "delay".
     """
-    if parameter not in ("gamma", "epsilon", "disturbance"):
-        raise ValueError(f'A sweep varies "gamma", "epsilon" or "disturbance", got {parameter!r}.')
     world = Uncertainty() if uncertainty is None else uncertainty
+    if parameter not in ("gamma", "epsilon", "disturbance"):
+        draws = {} if (given := options.pop("draws", None)) is None else as_mapping(given)
+        each = [draws | {parameter: value} for value in values]
+        try:
+            for own in each:
+                plan(
+                    filt,
+                    policy,
+                    options.get("t1", 10.0),
+                    uncertainty=world,
+                    plant=options.get("plant"),
+                    draws=own,
+                )
+        except ValueError as error:
+            raise ValueError(
+                f'A sweep varies "gamma", "epsilon", "disturbance" or a named parameter. {error}'
+            ) from None
+        return [evaluate(filt, policy, uncertainty=world, draws=own, **options) for own in each]
+    if parameter in as_mapping({} if options.get("draws") is None else options["draws"]):
+        raise ValueError(f"{parameter!r} is both swept and drawn. Leave it out of draws.")
 
     def varied(value: float) -> tuple[SafetyFilter | Fleet | SetpointFilter, Uncertainty]:
         if parameter == "disturbance":
-            bound = Uncertainty(disturbance=value).disturbance
-            return filt, eqx.tree_at(
-                lambda w: w.disturbance, world, bound, is_leaf=lambda v: v is None
-            )
+            return filt, world._with(disturbance=Uncertainty(disturbance=value).disturbance)
         if isinstance(filt, Fleet):
             return Fleet(with_safe_set(filt.filter, **{parameter: value}), filt.radius), world
         if isinstance(filt, SetpointFilter):
@@ -181,8 +238,9 @@ def check_confidence(confidence: float) -> None:
 
 
 def conclude(job: Job, tally: Tally, confidence: float, kept: list[Figures] | None) -> Evaluation:
-    counts = tally.counts
-    per_run = None if kept is None else {"index": np.arange(tally.runs), **as_columns(kept)}
+    counts, figures, per_run = tally.counts, None if kept is None else joined(kept), None
+    if figures is not None:
+        per_run = {"index": np.arange(tally.runs), **outcomes(job.experiment, figures)}
     plural = ("violation", "failure", *VIOLATIONS, *FAILURES, "excursion", "contact", "obstruction")
     return Evaluation(
         runs=tally.runs,
@@ -193,16 +251,27 @@ def conclude(job: Job, tally: Tally, confidence: float, kept: list[Figures] | No
         min_margin=tally.min_margin if tally.min_margin < math.inf else math.nan,
         upper_bound=upper_bound(counts["unsafe"], tally.runs, confidence),
         confidence=confidence,
-        quantiles={name: sketch.quantiles(bins, _LEVELS) for name, bins in tally.sketches.items()},
+        quantiles={k: sketch.quantiles(bins, sketch.LEVELS) for k, bins in tally.sketches.items()},
         worst=tally.worst,
         per_run=per_run,
+        metrics=_statistics(job, tally, confidence),
+        _figures=figures,
         _job=job,
         _tally=tally,
     )
 
 
-def upper_bound(unsafe: int, runs: int, confidence: float) -> float:
-    """The chance p at which so few unsafe runs would be seen only 1 − confidence of the time."""
-    from scipy.special import betaincinv
-
-    return 1.0 if unsafe == runs else float(betaincinv(unsafe + 1, runs - unsafe, confidence))
+def _statistics(job: Job, tally: Tally, confidence: float) -> dict[str, Statistics]:
+    if (metrics := job.experiment.metrics) is None:
+        return {}
+    found = {
+        name: one.statistics(confidence, bounds is not None)
+        for name, one, bounds in zip(metrics.names, tally.metrics, metrics.bounds, strict=True)
+    }
+    for name, one in found.items():
+        if one.undefined:
+            text = (
+                f"The metric {name!r} is NaN in {one.undefined:,} runs, which its mean leaves out."
+            )
+            warnings.warn(text, stacklevel=5)
+    return found

@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays import UserFunction, whole_number
+from .._arrays import UserFunction, least, whole_number
 from .._filter import SafetyFilter
 from .._safe_set.projection import step_within
 from .._safe_set.proposals import Pieces, pieces_of
 from .._safe_set.sampling import EMPTY_MESSAGE, draw_state
 from .._setpoint import SetpointFilter
 from .._simulate import AnyRun, Uncertainty
-from .._simulate.contacts import least
 from .._simulate.experiment import Experiment, pieces, plan
 from .._simulate.figures import is_safe
 from .._simulate.present import at_present
@@ -63,7 +62,8 @@ def falsify(
 
     The disturbance has the bound and the period of `uncertainty`, so the search covers the runs
     that `evaluate` draws from. The plant, the noise and the obstacles are drawn once for each
-    start. The clearance counts as a margin.
+    start. The clearance counts as a margin. Each requirement among the `metrics` takes an equal
+    share of the starts, which descend its slack instead.
 
     Args:
         x0: search only the disturbance, from this state.
@@ -78,6 +78,10 @@ def falsify(
             "starts apart. Use evaluate on the fleet, or falsify fleet.filter."
         )
     world, starts = experiment.world, whole_number("starts", starts)
+    aims = 1 + (len(experiment.required.requirements) if experiment.required else 0)
+    starts = max(starts, aims)
+    if experiment.draws and any(one.name == "disturbance" for one in experiment.draws.targets):
+        raise ValueError("The falsifier searches within one bound on the disturbance: draw none.")
     if isinstance(world.disturbance, UserFunction):
         raise ValueError("The falsifier needs a bound as the disturbance, not a function.")
     state_key, force_key, run_key = jax.random.split(jax.random.key(0) if key is None else key, 3)
@@ -141,18 +145,22 @@ def _descend(
 ) -> tuple[Array, Array, Array, Array]:
     safe_set = experiment.filt.safe_set
 
-    def soft_margin(state: Array, share: Array, key: PRNGKeyArray) -> tuple[Array, tuple]:
+    def soft_margin(state: Array, share: Array, key: PRNGKeyArray, lane: Array) -> tuple:
         samples, figures = unroll(_under(experiment, share), state, key, checkpointed=True)
         # A hard minimum at t = 0 would leave the disturbance without a gradient.
         width = (safe_set.epsilon / safe_set.gamma).astype(state.dtype)
         margins = samples.promised
-        return -width * jax.nn.logsumexp(-margins / width), (least(margins, (0,)), is_safe(figures))
+        soft = -width * jax.nn.logsumexp(-margins / width)
+        if experiment.required is not None and figures.metrics is not None:
+            aims = jnp.append(soft, experiment.required.slacks(figures.metrics))
+            soft = aims[lane % len(aims)]
+        return soft, (least(margins, (0,)), is_safe(figures))
 
-    def one(state: Array, share: Array, key: PRNGKeyArray) -> tuple:
-        slopes, outcome = jax.grad(soft_margin, (0, 1), has_aux=True)(state, share, key)
+    def one(state: Array, share: Array, key: PRNGKeyArray, lane: Array) -> tuple:
+        slopes, outcome = jax.grad(soft_margin, (0, 1), has_aux=True)(state, share, key, lane)
         by_state, by_share = (jnp.where(jnp.isfinite(slope), slope, 0) for slope in slopes)
         if move_start:
             state = step_within(experiment.safe_starts(key), state, -by_state, size / 4)
         return *outcome, state, jnp.clip(share - size * jnp.sign(by_share), -1, 1)
 
-    return jax.vmap(one)(states, shares, keys)
+    return jax.vmap(one)(states, shares, keys, jnp.arange(len(keys)))

@@ -1,5 +1,6 @@
 """Numbered runs of one experiment, and where they start."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from .devices import CPU_CHUNK
 
 MOST_RUNS = 2**31 - 2**24  # an index is an int32, and the last chunk is padded
 _GPU_CHUNK = 8192
+_MOST_SAMPLED = 2**25  # numbers in the runs of a chunk, where metrics read them whole
 
 
 class Job(NamedTuple):
@@ -26,6 +28,16 @@ class Job(NamedTuple):
     runs: int
     chunk: int  # the runs that one device computes together
     starts: Pieces | np.ndarray  # what to draw initial states from, or the states themselves
+
+
+def without_filter(job: Job) -> Job:
+    """The same runs again, from the same states and with the same randomness."""
+    return job._replace(experiment=dataclasses.replace(job.experiment, filtered=False))
+
+
+def keys_of(key: PRNGKeyArray, index: int | Array) -> PRNGKeyArray:
+    """The keys of a run's start, and of the run."""
+    return jax.random.split(jax.random.fold_in(key, index))
 
 
 def robots_in(experiment: Experiment, starts: Pieces | np.ndarray) -> int:
@@ -47,6 +59,7 @@ def make_job(
     if chunk is None:
         chunk = _default_chunk(experiment, int(runs))
         chunk = max(1, chunk // robots_in(experiment, starts))  # as many robots, not as many fleets
+        chunk = min(chunk, _most_measured(experiment, robots_in(experiment, starts)))
     key = jax.random.key(0) if key is None else key
     if not isinstance(key, Array):
         raise ValueError(f"key must be a JAX key, such as jax.random.key(0), got {key!r}.")
@@ -65,6 +78,14 @@ def _default_chunk(experiment: Experiment, runs: int) -> int:
     # With one thread for each run, it takes more runs to fill a card.
     most = 4 * _GPU_CHUNK if wants_threads() and experiment.plant is None else _GPU_CHUNK
     return min(max(_GPU_CHUNK, -(-runs // jax.device_count())), most)
+
+
+def _most_measured(experiment: Experiment, robots: int) -> int:
+    if experiment.metrics is None:
+        return MOST_RUNS
+    numbers = experiment.layout.size + 2 * experiment.filt.system.m + 12
+    most = _MOST_SAMPLED * (1 if jax.default_backend() == "cpu" else 16)
+    return max(1, most // (experiment.samples * robots * numbers))
 
 
 def _given_starts(experiment: Experiment, x0: Any, runs: int | None) -> np.ndarray:

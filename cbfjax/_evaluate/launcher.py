@@ -12,7 +12,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import cast, whole_number
+from .._arrays import Tree, cast, whole_number
 from .._codegen import Unsupported
 from .._kernel.lanes import map_in_lanes
 from .._kernel.optimisation import Options, options_for
@@ -23,10 +23,11 @@ from .._safe_set.sampling import EMPTY_MESSAGE, draw_state
 from .._simulate.experiment import Experiment
 from .._simulate.figures import Figures, before_start, gather
 from .._simulate.loop import Sample, advance, start
-from .._simulate.run import AnyRun, as_run, with_world
+from .._simulate.run import as_run, measured, with_world
+from .._simulate.trajectory import AnyRun
 from .compiling import start_compiling
 from .devices import device_mesh, in_order, place
-from .job import Job, robots_in
+from .job import Job, keys_of, robots_in
 from .whole_runs import scan_samples, suits_lanes, suits_threads
 
 Outputs = tuple[Figures, AnyRun]
@@ -97,8 +98,8 @@ class Launcher:
         def launch() -> Outputs:
             if (kept := self.kept.get(indices.tobytes())) is not None:
                 return kept
-            figures, runs, found = program(*arguments)
-            if self.is_drawn and not np.all(np.asarray(found)):
+            figures, runs = program(*arguments)
+            if self.is_drawn and not np.isfinite(np.asarray(figures.x0)).all():
                 raise ValueError(EMPTY_MESSAGE)
             if self.keeps and _bytes_in(runs) / len(indices) * self.job.runs <= _MOST_KEPT:
                 self.kept[indices.tobytes()] = figures, runs
@@ -143,17 +144,12 @@ def runs_around(index: int, *launchers: Launcher) -> list[list[AnyRun]]:
             with_world(
                 jax.device_put(jax.tree.map(operator.itemgetter(row), runs)),
                 launcher.job.experiment,
-                _keys_of(job.key, first + lane)[1],
+                keys_of(job.key, first + lane)[1],
             )
             for row, lane in zip(rows, lanes, strict=True)
         ]
 
     return list(map(picked, launchers, in_order(one._launch(indices, lanes) for one in launchers)))
-
-
-def _keys_of(key: PRNGKeyArray, index: int | Array) -> PRNGKeyArray:
-    """The keys of a run's start, and of the run."""
-    return jax.random.split(jax.random.fold_in(key, index))
 
 
 @functools.cache
@@ -178,7 +174,7 @@ def _sharded(mesh: Mesh) -> jax.stages.Wrapped:
             on_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
         )(shared, lanes)
 
-    outputs = tuple(NamedSharding(mesh, spec) for spec in (whole, split, whole))
+    outputs = tuple(NamedSharding(mesh, spec) for spec in (whole, split))
     return jax.jit(launch, static_argnums=(2, 3), out_shardings=outputs)
 
 
@@ -189,8 +185,8 @@ def run_chunk(
     indices: Array,
     x0: Array | None,
     watched: Array,
-) -> tuple[Figures, AnyRun, Array]:
-    """Every lane's figures, the watched lanes' whole runs, and whether each start is finite."""
+) -> Outputs:
+    """Every lane's figures, and the watched lanes' whole runs."""
     starts, keys = jax.vmap(functools.partial(_start_of, experiment, key, pieces))(indices, x0)
     experiment = cast(experiment, starts.dtype)
     settings, progress = jax.vmap(functools.partial(start, experiment))(starts, keys)
@@ -200,13 +196,21 @@ def run_chunk(
             experiment, settings, carry[0], index
         )
         figures = jax.vmap(functools.partial(gather, experiment))(carry[1], samples)
-        return (progress, figures), jax.tree.map(lambda lanes: lanes[watched], samples)
+        # XLA drops the rows that no metric reads.
+        return (progress, figures), (_picked(samples, watched), samples)
 
     first = progress, jax.vmap(functools.partial(before_start, experiment))(settings, starts)
+    shown: Sample
     samples: Sample
-    (_, figures), samples = lax.scan(step, first, jnp.arange(experiment.samples, dtype=jnp.int32))
-    run = jax.vmap(as_run, (1, 0))(samples, jax.tree.map(lambda lanes: lanes[watched], figures))
-    return figures, run, jnp.all(jnp.isfinite(starts), axis=1)
+    (_, figures), (shown, samples) = lax.scan(
+        step, first, jnp.arange(experiment.samples, dtype=jnp.int32)
+    )
+    figures = jax.vmap(functools.partial(measured, experiment), (0, 1, 0))(keys, samples, figures)
+    return figures._replace(x0=starts), jax.vmap(as_run, (1, 0))(shown, _picked(figures, watched))
+
+
+def _picked(lanes: Tree, watched: Array) -> Tree:
+    return jax.tree.map(lambda column: column[watched], lanes)
 
 
 def run_whole(
@@ -217,16 +221,25 @@ def run_whole(
     pieces: Pieces | None,
     rows: tuple[Array, Array | None],
     watched: Array,
-) -> tuple[Figures, AnyRun, Array]:
+) -> Outputs:
     """`run_chunk` as one call of generated code, in which each run goes from start to end."""
     shared = experiment, key_data, pieces, jnp.int32(experiment.samples)
     run = functools.partial(one_run, key_kind)
-    (figures, found), samples = mapper(run, shared, rows, watched)
-    runs = jax.vmap(as_run)(samples, jax.tree.map(lambda lanes: lanes[watched], figures))
-    return figures, runs, found
+    if experiment.metrics is None:
+        figures, samples = mapper(run, shared, rows, watched)
+    else:
+        figures, samples = mapper(run, shared, rows, jnp.arange(len(rows[0]), dtype=watched.dtype))
+        key, own = (
+            jax.random.wrap_key_data(key_data, impl=key_kind),
+            cast(experiment, samples.x.dtype),
+        )
+        keys = jax.vmap(lambda index: keys_of(key, index)[1])(rows[0])
+        figures = jax.vmap(functools.partial(measured, own))(keys, samples, figures)
+        samples = _picked(samples, watched)
+    return figures, jax.vmap(as_run)(samples, _picked(figures, watched))
 
 
-def one_run(key_kind: str, shared: tuple, row: tuple) -> tuple[tuple[Figures, Array], Sample]:
+def one_run(key_kind: str, shared: tuple, row: tuple) -> tuple[Figures, Sample]:
     experiment, key_data, pieces, stop = shared
     key = jax.random.wrap_key_data(key_data, impl=key_kind)
     x0, key = _start_of(experiment, key, pieces, *row)
@@ -239,15 +252,31 @@ def one_run(key_kind: str, shared: tuple, row: tuple) -> tuple[tuple[Figures, Ar
 
     first = progress, before_start(experiment, setting, x0)
     (_, figures), samples = scan_samples(step, first, experiment.samples, stop)
-    return (figures, jnp.all(jnp.isfinite(x0))), samples
+    return figures._replace(x0=x0), samples
 
 
 def _start_of(
     experiment: Experiment, key: PRNGKeyArray, pieces: Pieces | None, index: Array, x0: Array | None
 ) -> tuple[Array, PRNGKeyArray]:
     """A run's first state, which is drawn unless it is given, and its key."""
-    start_key, run_key = _keys_of(key, index)
+    start_key, run_key = keys_of(key, index)
     if x0 is None:
         assert pieces is not None
         x0 = draw_state(experiment.safe_starts(run_key)._states(), pieces, start_key)
     return x0, run_key
+
+
+def starts_of(job: Job, indices: np.ndarray) -> np.ndarray:
+    """For runs that were saved without them."""
+    if not isinstance(job.starts, Pieces):
+        return job.starts[np.minimum(indices, len(job.starts) - 1)]
+    return np.asarray(_drawn_starts(job.experiment, job.key, job.starts, indices.astype(np.int32)))
+
+
+@jax.jit
+def _drawn_starts(
+    experiment: Experiment, key: PRNGKeyArray, pieces: Pieces, indices: Array
+) -> Array:
+    return lax.map(
+        lambda index: _start_of(experiment, key, pieces, index, None)[0], indices, batch_size=64
+    )

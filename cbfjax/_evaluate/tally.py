@@ -3,13 +3,17 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from .._simulate.experiment import Experiment
 from .._simulate.figures import EVENTS, FAILURES, VIOLATIONS, Figures, any_of
 from . import sketch
+from .statistics import MetricTally
 
 MEASURES = ("margin", "effort", "intervention")
 _WORST_KEPT = 10
+_UNMET = "requirement_violation"
 _GROUPS = {
     "violation": VIOLATIONS,
     "failure": FAILURES,
@@ -17,13 +21,12 @@ _GROUPS = {
     **{name: (name,) for name in (*VIOLATIONS, *FAILURES, *EVENTS)},
 }
 # A job that was saved before these were counted had none of them.
-_OPTIONAL = ("contact_violation", "contact", "contact_at_rest", "obstruction")
+_OPTIONAL = ("contact_violation", "contact", "contact_at_rest", "obstruction", _UNMET)
 
 
-def as_columns(chunks: list[Figures]) -> dict[str, np.ndarray]:
-    """The figures of consecutive runs, by name."""
-    names = chunks[0].present()
-    return {name: np.concatenate([getattr(one, name) for one in chunks]) for name in names}
+def joined(chunks: list[Figures]) -> Figures:
+    """The figures of consecutive runs."""
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
 
 
 class WorstRun(NamedTuple):
@@ -44,12 +47,13 @@ class Tally(NamedTuple):
     sketches: dict[str, sketch.Sketch]
     worst: tuple[WorstRun, ...]
     min_clearance: float = math.inf
+    metrics: tuple[MetricTally, ...] = ()
 
     @staticmethod
     def empty() -> "Tally":
         return Tally(0, dict.fromkeys(_GROUPS, 0), math.inf, {name: {} for name in MEASURES}, ())
 
-    def add(self, indices: np.ndarray, figures: Figures) -> "Tally":
+    def add(self, experiment: Experiment, indices: np.ndarray, figures: Figures) -> "Tally":
         unsafe = any_of(figures, _GROUPS["unsafe"])
         clearances = math.inf if figures.clearance is None else figures.clearance
         margins, present = np.minimum(figures.margin, clearances), figures.present()
@@ -76,13 +80,28 @@ class Tally(NamedTuple):
             {name: sketch.add(old, getattr(figures, name)) for name, old in self.sketches.items()},
             tuple(ranked[:_WORST_KEPT]),
             min(self.min_clearance, float(np.min(clearances))),
+            self._with_metrics(experiment, figures),
+        )
+
+    def _with_metrics(self, experiment: Experiment, figures: Figures) -> tuple[MetricTally, ...]:
+        if (metrics := experiment.metrics) is None or (values := figures.metrics) is None:
+            return ()
+        broken: dict[int, Any] = {}
+        if metrics.requirements:
+            broken = dict(zip(metrics.requirements, metrics.slacks(values).T < 0, strict=True))
+        earlier = self.metrics or (MetricTally(),) * len(metrics.names)
+        return tuple(
+            old.add(np.asarray(values)[:, k], broken.get(k, False)) for k, old in enumerate(earlier)
         )
 
     def to_json(self) -> dict[str, Any]:
         """Margins are written as text, which keeps an infinite one."""
         worst = [(run.index, repr(run.margin), run.problems) for run in self.worst]
         least = {"min_margin": repr(self.min_margin), "min_clearance": repr(self.min_clearance)}
-        return self._asdict() | least | {"worst": worst}
+        data = self._asdict() | least | {"worst": worst}
+        if data.pop("metrics"):
+            return data | {"metrics": [one.to_json() for one in self.metrics]}
+        return data | {"counts": {k: v for k, v in self.counts.items() if k != _UNMET}}
 
     @staticmethod
     def from_json(data: dict[str, Any]) -> "Tally":
@@ -97,4 +116,5 @@ class Tally(NamedTuple):
             },
             tuple(WorstRun(int(i), float(m), tuple(problems)) for i, m, problems in data["worst"]),
             float(data.get("min_clearance", math.inf)),
+            tuple(map(MetricTally.from_json, data.get("metrics", ()))),
         )

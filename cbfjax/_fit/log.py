@@ -53,7 +53,7 @@ def _read_csv(path: Path, names: Sequence[str]) -> np.ndarray:
         head = file.read(16)
     for start, (kind, advice) in _BINARY.items():
         if head.startswith(start):
-            raise ValueError(f"{path} is {kind}, and fit reads CSV. {advice}.")
+            raise ValueError(f"{path} is {kind}, and only CSV is read. {advice}.")
     text = read_text(path)
     if text.count("\n") > _MOST_ROWS:
         raise ValueError(f"{path} has more than {_MOST_ROWS:,} rows. A few minutes are enough.")

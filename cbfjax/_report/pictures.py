@@ -8,11 +8,13 @@ from matplotlib.figure import Figure
 
 from .._evaluate import Evaluation
 from .._evaluate.sketch import histogram
+from .._evaluate.table import Columns
+from .._explain import Explanation
 from .._filter import SafetyFilter
 from .._risk import Risk
 from .._simulate import AnyRun
 from .._tune import Tuning
-from . import drawing, shapes
+from . import causes, drawing, shapes
 from .labels import Label, Labels, positions, shared_unit
 from .series import has_clearance, series
 from .style import ACTED, BLUE, GREY, ORANGE, acted, figure_legend
@@ -20,7 +22,7 @@ from .style import ACTED, BLUE, GREY, ORANGE, acted, figure_legend
 
 def paths_picture(
     filt: SafetyFilter,
-    filtered: list[AnyRun],
+    filtered: list[AnyRun] | None,
     unfiltered: list[AnyRun],
     axes: tuple[int, int],
     labels: Labels = None,
@@ -28,13 +30,16 @@ def paths_picture(
     """The first of each list, and the others too unless it has a fleet or obstacles of its own."""
     region, body = filt.safe_set.region, shapes.body_of(filt)
     own, (lower, upper) = positions(region.dim, labels, filt), region.bounds
-    scene, on_floor = getattr(filtered[0], "obstacles", None), shapes.is_on_floor(body)
-    count = 1 if filtered[0].xs.ndim == 3 or (scene is not None and scene.is_random) else None
+    scene, on_floor = getattr(unfiltered[0], "obstacles", None), shapes.is_on_floor(body)
+    count = 1 if unfiltered[0].xs.ndim == 3 or (scene is not None and scene.is_random) else None
     pad = 0.15 * (upper - lower)
     shape = 1.0 if region.dim == 1 else pad[axes[1]] / pad[axes[0]]
     figure = Figure(figsize=(9, 1.7 + 3.7 * np.clip(shape, 0.3, 1.2)), layout="constrained")
-    sides = (filtered, "With the filter", BLUE), (unfiltered, "Without it", GREY)
-    for ax, (runs, title, colour) in zip(figure.subplots(1, 2), sides, strict=True):
+    sides = [(unfiltered, "Without it" if filtered else "Without the filter", GREY)]
+    sides[:0] = [(filtered, "With the filter", BLUE)] if filtered else []
+    for ax, (runs, title, colour) in zip(
+        np.ravel(figure.subplots(1, len(sides))), sides, strict=True
+    ):
         is_filtered = runs is filtered
         label = "filtered path" if is_filtered else "unfiltered path"
         if region.dim == 1:
@@ -147,6 +152,24 @@ def tuning_picture(tuned: Tuning) -> bytes:
 def risk_picture(risk: Risk, labels: Labels = None) -> bytes:
     figure = Figure(figsize=(7, 4.5), layout="constrained")
     drawing.risk(figure.subplots(), risk, labels=labels)
+    return _png(figure)
+
+
+def causes_picture(why: Explanation) -> bytes:
+    figure = Figure(figsize=(7, 4.5), layout="constrained")
+    causes.causes(figure.subplots(), why)
+    return _png(figure)
+
+
+def draws_picture(columns: Columns) -> bytes:
+    across = min(len(columns), 3)
+    down = -(-len(columns) // across)
+    figure = Figure(figsize=(2.6 * across, 1.6 * down), layout="constrained")
+    for k, (name, values) in enumerate(columns.items(), start=1):
+        ax = figure.add_subplot(down, across, k)
+        ax.hist(values.astype(float), bins=30, color=BLUE)
+        ax.set(xlabel=str(Label(name)), ylabel="runs" * (k % across == 1 % across))
+        ax.locator_params(nbins=4)
     return _png(figure)
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._simulate import AnyRun
+from .._simulate.trajectory import is_changed
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -13,15 +14,12 @@ if TYPE_CHECKING:
 
 BLUE, ORANGE, INK, FLOOR, GREY = "#1b6ca8", "#d9730d", "#30343b", "#e9eef3", "#7d8590"
 ACTED = "the filter acted"
-_NOTICEABLE = 1e-3  # of the larger input
 _LETTERS_AN_INCH, _KEY_LETTERS = 14, 9  # in a legend; a key and its gaps are this wide
 
 
 def acted(run: AnyRun) -> np.ndarray:
     """Where the input that was sent is not the policy's."""
-    sent, wanted = np.asarray(run.us), np.asarray(run.u_noms)
-    size = np.maximum(np.abs(sent), np.abs(wanted)).max(axis=-1)
-    return ~(np.abs(sent - wanted).max(axis=-1) <= _NOTICEABLE * size + 1e-9)
+    return is_changed(np.asarray(run.us), np.asarray(run.u_noms))
 
 
 def entries(*axes: "Axes") -> dict[str, "Artist"]:

@@ -1,7 +1,8 @@
 """An evaluation in words, for the terminal and the report alike."""
 
 from .._evaluate import Evaluation
-from .._risk import Risk
+from .._evaluate.statistics import metrics_table
+from .._html import Table, as_text
 
 
 def verdict(result: Evaluation) -> str:
@@ -17,6 +18,7 @@ def findings(result: Evaluation, unfiltered: Evaluation | None) -> list[tuple[st
 
     touches = result._job.experiment.watches_contacts
     broken = ("position", "speed", "input", *["contact"] * touches)
+    broken += ("requirement",) * (result._job.experiment.required is not None)
     rows = [
         ("violations", parts(result.violations, "violations", *broken)),
         ("failures", parts(result.failures, "failures", "solver", "integrator", "start")),
@@ -45,6 +47,8 @@ def _breaches(one: Evaluation, filtered: Evaluation) -> str:
         text += f", {one.speed_violations:,} break a speed limit"
     if filtered._job.experiment.watches_contacts:
         text += f", {one.contact_violations:,} make an unsafe contact"
+    if filtered._job.experiment.required is not None:
+        text += f", {one.requirement_violations:,} break a requirement"
     diverged = one.integrator_failures
     return text + (f", and {diverged:,} diverge" if diverged else "")
 
@@ -72,18 +76,6 @@ def _excursions(result: Evaluation) -> str:
     return text
 
 
-def risk(found: Risk) -> str:
-    (low, high), sure = found.interval, f"with {100 * found.confidence:g}% confidence"
-    rows = [("runs", f"{found.runs:,}"), ("least margin", f"{found.min_margin:.4g}")]
-    if found.probability is None:
-        rows.append(("plain runs alone give", f"at most {high:.2g}, {sure}"))
-        return f"no way to fail was found, which is not a proof\n{aligned(rows)}"
-    rows.insert(0, ("interval", f"{low:.2g} to {high:.2g}, {sure}; more runs narrow it"))
-    if found.speeding:
-        rows.insert(1, ("by speed alone", f"{found.speeding:.2g}"))
-    return f"the probability of an unsafe run is {found.probability:.2g}\n{aligned(rows)}"
-
-
-def aligned(rows: list[tuple[str, str]]) -> str:
-    width = max(len(name) for name, _ in rows)
-    return "\n".join(f"  {name:<{width}}  {text}" for name, text in rows)
+def text(result: Evaluation, unfiltered: Evaluation | None) -> str:
+    metrics = [metrics_table(result.metrics, result.confidence)] * bool(result.metrics)
+    return as_text([verdict(result), Table((), findings(result, unfiltered)), *metrics])

@@ -13,10 +13,12 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import non_finite_to_none, whole_number
-from .._evaluate.evaluation import check_confidence, upper_bound
+from .._evaluate.evaluation import check_confidence
 from .._evaluate.job import Job, make_job
+from .._evaluate.moments import upper_bound
 from .._filter import SafetyFilter
 from .._fleet import Fleet
+from .._html import Block, Table, as_html, between
 from .._progress import progress_bar
 from .._setpoint import SetpointFilter
 from .._simulate import AnyRun
@@ -82,6 +84,22 @@ class Risk:
         data["failures"] = [{"x0": run.x0.tolist(), "margin": run.margin} for run in self.failures]
         return non_finite_to_none(data)
 
+    def _blocks(self) -> list[Block]:
+        sure = f"with {100 * self.confidence:g}% confidence"
+        rows = [("runs", f"{self.runs:,}"), ("least margin", f"{self.min_margin:.4g}")]
+        if self.probability is None:
+            rows.append(("plain runs alone give", f"at most {self.interval[1]:.2g}, {sure}"))
+            return ["no way to fail was found, which is not a proof", Table((), rows)]
+        rows.insert(
+            0, ("interval", f"{between(self.interval, '.2g')}, {sure}; more runs narrow it")
+        )
+        if self.speeding:
+            rows.insert(1, ("by speed alone", f"{self.speeding:.2g}"))
+        return [f"the probability of an unsafe run is {self.probability:.2g}", Table((), rows)]
+
+    def _repr_html_(self) -> str:
+        return as_html(self._blocks())
+
 
 def estimate_risk(
     filt: SafetyFilter | Fleet | SetpointFilter,
@@ -99,7 +117,8 @@ def estimate_risk(
     """Estimate the probability of an unsafe run, where it is too small for `evaluate` to see.
 
     The search moves every draw that a run makes from its key: the start, the disturbance, the
-    noise, the plant's parameters, and those of a random policy or random obstacles.
+    noise, the plant's parameters, and those of a random policy or random obstacles, and `draws`.
+    A requirement among the `metrics` is one more way to fail.
 
     Args:
         runs: the most simulations to spend, at least 10,000. A larger risk takes fewer.

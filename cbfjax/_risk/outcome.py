@@ -50,6 +50,12 @@ class Outcome(NamedTuple):
         approach = jnp.where(counts, jnp.fmin(self.approach, rooms), self.approach)
         return Outcome(self.figures, jnp.fmin(self.margin, rooms[0]), approach, rooms)
 
+    def slacks(self, experiment: Experiment) -> Float[Array, "... requirements"]:
+        """By how much each requirement is met."""
+        if experiment.required is None or self.figures.metrics is None:
+            return self.approach[..., :0]
+        return experiment.required.slacks(self.figures.metrics)
+
     @property
     def failed(self) -> Bool[Array, "... 2"]:
         """An unsafe run is in exactly one column: the second if it broke a speed limit alone."""

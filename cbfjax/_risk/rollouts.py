@@ -21,6 +21,7 @@ from .._safe_set.proposals import Pieces
 from .._safe_set.sampling import EMPTY_MESSAGE, draw_state
 from .._simulate.experiment import Experiment
 from .._simulate.loop import advance, start
+from .._simulate.run import measured
 from .draws import DrawTable, find_draws
 from .outcome import Outcome
 from .ways import Ways
@@ -47,7 +48,9 @@ class Rollouts:
         self.stride = job.chunk * self.mesh.size
         lanes = self._lanes(np.zeros((1, self.table.normals)), np.zeros((1, 2), np.uint32))
         run = functools.partial(_in_thread, self.table)
-        in_threads = suits_threads(job.experiment, run, (job.starts,), self._any_words)
+        in_threads = job.experiment.required is None and suits_threads(  # A thread keeps no run.
+            job.experiment, run, (job.starts,), self._any_words
+        )
         sharded = _sharded(self.mesh, self.table, in_threads)
         self.program = sharded.lower(self.shared, lanes).compile()
 
@@ -95,11 +98,15 @@ def _run(
     def step(carry: tuple, index: Array) -> tuple:
         progress, sample = advance(experiment, setting, carry[0], index)
         ways = carry[2].after(experiment, setting, sample)
-        return (progress, carry[1].after(experiment, sample), ways), None
+        return (progress, carry[1].after(experiment, sample), ways), experiment.required and sample
 
     first = progress, *(kind.at_start(experiment, setting, x0) for kind in (Outcome, Ways))
-    _, outcome, ways = scan_samples(step, first, experiment.samples, stop)[0]
-    return Results(x0, outcome.margin, ways.columns(outcome.approach), outcome.failed)  # type: ignore[arg-type]
+    (_, outcome, ways), samples = scan_samples(step, first, experiment.samples, stop)
+    margins, speeds = ways.columns(outcome.approach)
+    if experiment.required is not None:
+        outcome = outcome._replace(figures=measured(experiment, run_key, samples, outcome.figures))
+        margins = jnp.append(margins, outcome.slacks(experiment))
+    return Results(x0, outcome.margin, (margins, speeds), outcome.failed)  # type: ignore[arg-type]
 
 
 _runs = jax.vmap(_run, (None, None, 0))

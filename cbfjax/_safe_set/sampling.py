@@ -6,6 +6,8 @@ leaves points z, v is drawn from the limits instead. A state in several cells co
 A bounded brake stops beyond q + v/γ, so the same draws cover its states too.
 """
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,8 +49,10 @@ def _draw_many(safe_set: States, pieces: Pieces, key: PRNGKeyArray, indices: Arr
     return lax.map(one, jnp.pad(indices, (0, -count % _BATCH)), batch_size=_BATCH)[:count]
 
 
-def draw_state(safe_set: States, pieces: Pieces, key: PRNGKeyArray) -> Float[Array, " 2n"]:
-    """One uniform state, or NaN if none was found."""
+def draw_state(
+    safe_set: States, pieces: Pieces, key: PRNGKeyArray, others: Sequence[States] = ()
+) -> Float[Array, " 2n"]:
+    """One uniform state, which is in the `others` too, or NaN if none was found."""
     n, dtype = pieces.lower.shape[1], safe_set.cells.offsets.dtype
     safe_set, pieces = lax.stop_gradient(cast((safe_set, pieces), dtype))
     gamma = safe_set.stopping.brake.gamma
@@ -84,6 +88,8 @@ def draw_state(safe_set: States, pieces: Pieces, key: PRNGKeyArray) -> Float[Arr
             & (jnp.argmax(holds).astype(cell.dtype) == cell)
             & (safe_set.shared_level(state) >= 0)
         )
+        for other in cast(others, dtype):
+            found &= other.barrier(state) >= 0
         return state, found, carry[2] + 1
 
     state, found, _ = lax.while_loop(

@@ -17,8 +17,10 @@ from .._simulate.experiment import plan
 from .._store.files import read_text
 from .._store.identity import Identity, identify
 from .._store.versions import check_version
+from .draws import read_draws
 from .filters import read_filter
 from .fleets import read_fleet
+from .metrics import read_metrics
 from .obstacles import read_seen
 from .plants import read_plant
 from .plots import read_axes, read_labels
@@ -30,17 +32,18 @@ from .tuning import read_tuning
 
 _MOST_BYTES = 4 * 2**20
 _ROBOT = "system", "region", "limits", "filter", "body", "constraints", "fleet"
-_TABLES = *_ROBOT, "obstacles", "policy", "uncertainty", "plant", "run", "tune", "plot"
+_WORLD = "obstacles", "policy", "uncertainty", "plant", "draws"
+_TABLES = *_ROBOT, *_WORLD, "metrics", "run", "tune", "plot"
 
 
 @dataclasses.dataclass(frozen=True)
 class Scenario:
     """What a scenario file describes.
 
-    `options` holds its `t1`, `step`, `uncertainty` and any `obstacles` or `plant`, for `simulate`,
-    `evaluate` and `falsify`. `filter` is one robot's. If there is a `fleet`, simulate that instead;
-    `x0` then has a row for each robot. `setpoints` is the `SetpointFilter` of a robot that takes
-    them, and is then what to simulate.
+    `options` holds its `t1`, `step`, `uncertainty` and any `obstacles`, `plant`, `draws` or
+    `metrics`, for `simulate`, `evaluate` and `falsify`. `filter` is one robot's. If there is a
+    `fleet`, simulate that instead; `x0` then has a row for each robot. `setpoints` is the
+    `SetpointFilter` of a robot that takes them, and is then what to simulate.
     """
 
     name: str
@@ -124,6 +127,10 @@ def _read(path: Path, text: str, top: Table) -> Scenario:
         options["obstacles"] = read_seen(seen, filt, later)
     if "plant" in top:
         options["plant"] = read_plant(top, system, later)
+    if drawn := read_draws(top.table("draws", {}), later):
+        options["draws"] = drawn
+    if measured := read_metrics(top.table("metrics", {}), policy, later):
+        options["metrics"] = measured
     plan(fleet or guard or filt, policy, **options)
     is_listed = x0 is not None and x0.ndim == (3 if fleet else 2)
     runs = len(x0) if is_listed else 1 if fleet else 4096

@@ -3,7 +3,8 @@
 from .._systems.uncertainty import Uncertainty
 from .plant import StatefulPlant
 from .policy import StatefulPolicy
-from .run import AnyRun, GuardedRun, Run, simulate
+from .run import simulate
+from .trajectory import AnyRun, GuardedRun, Run
 
 __all__ = [
     "AnyRun",

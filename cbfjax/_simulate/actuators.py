@@ -1,6 +1,6 @@
 """Between the filter and the robot: commands that get lost, and actuators that lag."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,10 +56,13 @@ def lagging(
         now = now._replace(modelled=acting_after(experiment.filt, now.modelled, held))
     if experiment.world.lag is None:
         return plant, now
-    lower, upper = experiment.world.lag
-    key = jax.random.fold_in(plant.force_key, _LAG_STREAM)
-    times = lower + (upper - lower) * jax.random.uniform(key, lower.shape, held.dtype)
+    times = draw_lag(*experiment.world.lag, plant.force_key, held.dtype)
     transient = Transient(now.acting - held, times, t, span / experiment.substeps)
     return plant._replace(transient=transient), now._replace(
         acting=respond(now.acting, held, times, span)[0]
     )
+
+
+def draw_lag(lower: Array, upper: Array, force_key: PRNGKeyArray, dtype: Any) -> Array:
+    key = jax.random.fold_in(force_key, _LAG_STREAM)
+    return lower + (upper - lower) * jax.random.uniform(key, lower.shape, dtype)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._arrays import least
 from .._constraints.nearest import between_segments, coordinates, inner
 from .._kernel import in_kernel_differentiable
 from .._linalg import norm
@@ -67,11 +68,6 @@ def nearness_along(
 
     found = lax.map(over_step, (jnp.arange(steps, dtype=path.dtype), path[:-1], path[1:]))
     return Nearness(*(least(values, (0, 1)) for values in found))
-
-
-def least(values: Array, axes: tuple[int, ...]) -> Array:
-    """A minimum that keeps a NaN on every backend."""
-    return jnp.where(jnp.any(jnp.isnan(values), axes), jnp.nan, jnp.min(values, axes))
 
 
 def starts_safely(

@@ -1,7 +1,8 @@
 """A closed loop and its horizon, checked once and ready to be stepped."""
 
+import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import diffrax
@@ -18,7 +19,9 @@ from .._safe_set import SafeSet
 from .._setpoint.guard import SetpointFilter, check_undisturbed
 from .._setpoint.runs import safe_starts
 from .._systems.layout import Layout
-from .._systems.uncertainty import Uncertainty, check_uncertainty, with_own_lag
+from .._systems.uncertainty import Uncertainty, check_uncertainty, with_own_lag, with_spread_exposed
+from .draws import Draws, Parts, Values, as_draws
+from .metrics import Metrics, as_metrics
 from .plant import StatefulPlant, check_plant
 from .policy import EachRobot, Policy, as_policy
 from .scene import Scene, as_scene
@@ -43,6 +46,24 @@ class Experiment(eqx.Module):
     radius: Array | None = None  # of the robots, if they are a fleet
     setpoints: SetpointFilter | None = None  # the options alone, where they change the run
     plant: StatefulPlant | None = None
+    draws: Draws | None = None
+    metrics: Metrics | None = None
+
+    def draw(self, key: PRNGKeyArray, dtype: Any) -> Values:
+        return {} if self.draws is None else self.draws.values(key, dtype)
+
+    def with_values(self, values: Values) -> "Experiment":
+        """As the run that drew these has it."""
+        if self.draws is None:
+            return self
+        parts = Parts.of(self.filt.system, self.world, self.policy, self.plant)
+        parts, world = self.draws.applied(values, parts, self.world)
+        return dataclasses.replace(self, policy=parts.policy, plant=parts.plant, world=world)
+
+    @property
+    def required(self) -> Metrics | None:
+        """The metrics, if any of them can make a run unsafe."""
+        return self.metrics if self.metrics is not None and self.metrics.requirements else None
 
     @property
     def guard(self) -> SetpointFilter | None:
@@ -135,11 +156,11 @@ def plan(
     tolerance: float | None = None,
     obstacles: Any = None,
     plant: StatefulPlant | None = None,
+    draws: Any = None,
+    metrics: Mapping[str, Callable[[Any], Any]] | None = None,
 ) -> Experiment:
-    guard = None
+    guard, has_jerk = None, isinstance(filt, SetpointFilter) and filt.jerk is not None
     if isinstance(filt, SetpointFilter):
-        if filt.jerk is not None:
-            check_undisturbed(uncertainty)
         is_plain = filt.slide and not filt.delay
         guard, filt = None if is_plain else filt._around(None), filt.filter
     filt, radius = (filt.filter, filt.radius) if isinstance(filt, Fleet) else (filt, None)
@@ -151,7 +172,13 @@ def plan(
     tolerance = None if tolerance is None else duration("tolerance", tolerance)
     policy, world = as_policy(policy), Uncertainty() if uncertainty is None else uncertainty
     world = with_own_lag(world, filt.system) or world
+    if draws is not None and isinstance(world, Uncertainty):
+        given = Parts.of(filt.system, world, policy, plant)
+        draws, (_, plant, _, policy), world = as_draws(draws, given, world, filt.dt)
     check_uncertainty(world, filt.system, filt.dt)
+    if has_jerk:
+        check_undisturbed(None if uncertainty is None and draws is None else world)
+    world = with_spread_exposed(world, filt.system)
     if plant is not None:
         check_plant(plant, world, filt.dt, t1)
     if filt.dt is None:
@@ -166,9 +193,10 @@ def plan(
         raise ValueError(f"integrator must be like diffrax.Tsit5(), got {integrator!r}.")
     if radius is not None and policy._is_solo:
         policy = EachRobot(policy)
-    parts = as_scene(obstacles, filt), radius, guard, plant
+    parts = as_scene(obstacles, filt), radius, guard, plant, draws
+    measures = as_metrics(metrics) if metrics else None
     made = Experiment(
-        filt, policy, world, t1, period, substeps, filtered, integrator, tolerance, *parts
+        filt, policy, world, t1, period, substeps, filtered, integrator, tolerance, *parts, measures
     )
     if not substeps and made.redraws > _MOST_REDRAWS:
         raise ValueError(

@@ -16,14 +16,19 @@ from .loop import Sample, Setting
 
 # In continuous time a state rides a speed limit, and the integrator's error falls on both sides.
 _INTEGRATION_ERROR = 1e-4
-VIOLATIONS = ("position_violation", "speed_violation", "input_violation", "contact_violation")
+VIOLATIONS = tuple(
+    f"{kind}_violation" for kind in ("position", "speed", "input", "contact", "requirement")
+)
 FAILURES = ("solver_failure", "integrator_failure", "start_failure")
 EVENTS = ("excursion", "contact", "contact_at_rest", "obstruction")
 _LEAST, _MEANS = ("margin", "clearance"), ("effort", "intervention")
 
 
 class Figures(NamedTuple):
-    """Those from `clearance` on are None for a filter that has no guard."""
+    """Those from `clearance` to `obstruction` are None for a filter that has no guard.
+
+    The last three are filled in after the last sample, where they are wanted.
+    """
 
     margin: Float[Array, ""]
     effort: Float[Array, ""]
@@ -40,6 +45,9 @@ class Figures(NamedTuple):
     contact: Bool[Array, ""] | None = None
     contact_at_rest: Bool[Array, ""] | None = None
     obstruction: Bool[Array, ""] | None = None
+    requirement_violation: Bool[Array, ""] | None = None
+    metrics: Float[Array, " metrics"] | None = None
+    x0: Array | None = None
 
     def present(self) -> dict[str, Any]:
         return {name: value for name, value in self._asdict().items() if value is not None}

@@ -24,6 +24,7 @@ from .._status import is_failure
 from .._systems.uncertainty import draw_plant, measure, sense
 from .actuators import Actuators, delivered, lagging, settled
 from .contacts import Nearness, nearness_along
+from .draws import Values
 from .experiment import Experiment
 from .motion import Feedback, Motion, Plant, integrate, solve_adaptively, step_plant, watch
 from .scene import Scene
@@ -63,6 +64,7 @@ class Setting(NamedTuple):
     scene: Scene | None
     step_key: PRNGKeyArray
     solved: tuple[Array, Array] | None  # the adaptive solution: states, and seconds unsolved
+    values: Values  # of the drawn parameters
 
 
 class Progress(NamedTuple):
@@ -83,10 +85,9 @@ class _Command(NamedTuple):
 
 
 def start(experiment: Experiment, x0: Array, key: PRNGKeyArray) -> tuple[Setting, Progress]:
+    experiment = experiment.with_values(values := experiment.draw(key, x0.dtype))
     world, each = experiment.world, experiment.for_each_robot
-    plant_key, force_key, policy_key, step_key = jax.random.split(key, 4)
-    if experiment.radius is not None:
-        plant_key, force_key = (jax.random.split(one, len(x0)) for one in (plant_key, force_key))
+    plant_key, force_key, policy_key, step_key = streams(experiment, x0, key)
     system = None
     if world.plant is not None or world.spread:
         drawn = each(functools.partial(draw_plant, world, experiment.filt.system))(plant_key)
@@ -94,15 +95,32 @@ def start(experiment: Experiment, x0: Array, key: PRNGKeyArray) -> tuple[Setting
     memory = cast(experiment.policy._start(policy_key, x0), x0.dtype)
     if experiment.guard is not None:
         memory = memory, window_around(experiment.guard, x0)
-    setting = Setting(Plant(system, force_key), experiment.scene_of(key), step_key, None)
+    setting = Setting(Plant(system, force_key), experiment.scene_of(key), step_key, None, values)
     if not experiment.substeps:
         feedback = _feedback(experiment, setting, memory)
         setting = setting._replace(solved=solve_adaptively(experiment, setting.plant, x0, feedback))
     inner = None if experiment.plant is None else each(experiment.plant.init)(plant_key, x0)
     queue = each(functools.partial(_first_queue, experiment))(x0)
+    if "delay" in values:
+        queue = jnp.roll(queue, _oldest(experiment, values, queue.shape[-2]), axis=-2)
     return setting, Progress(
         x0, memory, queue, each(functools.partial(settled, experiment))(x0), inner
     )
+
+
+def streams(experiment: Experiment, x0: Array, key: PRNGKeyArray) -> tuple[PRNGKeyArray, ...]:
+    """The keys of each robot's plant and forces, of the policy's start, and of the samples."""
+    plant_key, force_key, policy_key, step_key = jax.random.split(key, 4)
+    if experiment.radius is not None:
+        plant_key, force_key = (jax.random.split(one, len(x0)) for one in (plant_key, force_key))
+    return plant_key, force_key, policy_key, step_key
+
+
+def _oldest(experiment: Experiment, values: Values, longest: int) -> Array | int:
+    """The place in the queue of the input that acts next. The queue fits the longest delay."""
+    if "delay" not in values:
+        return 0
+    return longest - jnp.round(values["delay"] / experiment.period).astype(jnp.int32)
 
 
 def _first_queue(experiment: Experiment, x0: Array) -> Array:
@@ -120,6 +138,7 @@ def _first_queue(experiment: Experiment, x0: Array) -> Array:
 def advance(
     experiment: Experiment, setting: Setting, progress: Progress, index: Int[Array, ""]
 ) -> tuple[Progress, Sample]:
+    experiment = experiment.with_values(setting.values)
     (x, memory, queue, actuators, inner), each = progress, experiment.for_each_robot
     t = experiment.time(index, x.dtype)
     span = experiment.span(index, x.dtype)
@@ -139,10 +158,10 @@ def advance(
         actuators = deliver(plant.force_key, actuators, applied, command.acting)
         applied = actuators.last
     if queue.shape[-2]:
-        newest = applied[..., None, :]
+        newest, oldest = applied[..., None, :], _oldest(experiment, setting.values, queue.shape[-2])
         queue = queue if foreseen else jnp.where(index == 0, newest, queue)
         queue = jnp.concatenate([queue, newest], axis=-2)
-        applied, queue = queue[..., 0, :], queue[..., 1:, :]
+        applied, queue = queue[..., oldest, :], queue[..., 1:, :]
     if actuators is not None:
         plant, actuators = each(functools.partial(lagging, experiment, t, span))(
             plant, actuators, applied

@@ -1,9 +1,11 @@
 """An experiment whose functions compute what the user's do at this moment."""
 
+import dataclasses
 import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from .._arrays import UserFunction, cast
 from .._recording import is_foreign, recorded
@@ -11,6 +13,7 @@ from .experiment import Experiment
 from .plant import StatefulPlant
 from .policy import RandomFeedback, StatefulPolicy
 from .scene import Scene
+from .trajectory import AnyRun, GuardedRun, Run
 
 
 def at_present(experiment: Experiment, shape: tuple[int, ...], dtype: Any) -> Experiment:
@@ -23,7 +26,7 @@ def at_present(experiment: Experiment, shape: tuple[int, ...], dtype: Any) -> Ex
     key = jax.eval_shape(jax.random.key, 0)
     # The arguments of each function, by its name. Only a policy sees the whole of a fleet.
     arguments = dict(f2=(x,), g2=(x,), mass=(q,), bias=(q, q), cost=(x, u), h=(q,), centres=(q,))
-    arguments |= dict(policy=(t, like(shape)), disturbance=(t, x, key))
+    arguments |= dict(policy=(t, like(shape)), disturbance=(t, x, key), draw=(key,))
 
     def function(one: UserFunction, *args: Any, **options: Any) -> UserFunction:
         return recorded(cast(one, dtype), *args, **options) if is_foreign(one) else one
@@ -61,7 +64,29 @@ def at_present(experiment: Experiment, shape: tuple[int, ...], dtype: Any) -> Ex
         return one
 
     kinds = UserFunction, StatefulPolicy, StatefulPlant, RandomFeedback, Scene
-    return jax.tree.map(part, experiment, is_leaf=lambda one: isinstance(one, kinds))
+    experiment = jax.tree.map(part, experiment, is_leaf=lambda one: isinstance(one, kinds))
+    run = _run_like(experiment, shape, dtype)
+    metrics = jax.tree.map(
+        lambda one: function(one, run) if _is_function(one) else one,
+        experiment.metrics,
+        is_leaf=_is_function,
+    )
+    return dataclasses.replace(experiment, metrics=metrics)
+
+
+def _run_like(experiment: Experiment, shape: tuple[int, ...], dtype: Any) -> AnyRun:
+    """The shapes of a run, without the cost of tracing one."""
+    like, rows = jax.ShapeDtypeStruct, (experiment.samples, *shape[:-1])
+    us, numbers = like((*rows, experiment.filt.system.m), dtype), like(rows, dtype)
+    ts, xs, codes = like(rows[:1], dtype), like((*rows, shape[-1]), dtype), like(rows, jnp.int32)
+    fields: tuple[Any, ...] = ts, xs, us, us, codes, numbers, like((), bool)
+    if not experiment.is_guarded:
+        return Run(*fields)
+    world = jax.eval_shape(
+        lambda: cast((experiment.scene_of(jax.random.key(0)), experiment.radius), dtype)
+    )
+    fields += numbers, numbers, codes, *world
+    return GuardedRun(*fields)
 
 
 def _is_function(value: Any) -> bool:

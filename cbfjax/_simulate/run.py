@@ -1,94 +1,26 @@
 """Simulate one run and keep every sample."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import diffrax
-import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import cast
 from .._filter import SafetyFilter
 from .._fleet import Fleet
 from .._setpoint import SetpointFilter
 from .._systems.uncertainty import Uncertainty
-from .contacts import least
 from .experiment import Experiment, plan
 from .figures import Figures, before_start, gather, is_safe
 from .loop import Sample, advance, start
 from .plant import StatefulPlant
 from .present import at_present
-from .scene import Scene
-
-
-class Run(NamedTuple):
-    """A trajectory, with one row for each time in `ts`.
-
-    `margins[k]` is the least h(q) seen from `ts[k]` to the next sample, and NaN where the
-    integrator failed. `safe` is true only if the run has no violation and no failure.
-    """
-
-    ts: Float[Array, " samples"]
-    xs: Float[Array, "samples 2n"]
-    us: Float[Array, "samples m"]
-    u_noms: Float[Array, "samples m"]
-    statuses: Int[Array, " samples"]
-    margins: Float[Array, " samples"]
-    safe: Bool[Array, ""]
-
-    @property
-    def min_margin(self) -> Float[Array, ""]:
-        """The least h(q) of the run, between samples too."""
-        return least(self.margins, (-1,))
-
-
-class GuardedRun(eqx.Module):
-    """The run of a fleet, or of a filter with a braking set, constraints or an uncertainty.
-
-    It has all that a `Run` has. For a fleet, each row holds one entry for each robot.
-
-    Attributes:
-        clearances: the least distance to an obstacle or another robot, or margin of any other
-            constraint, from `ts[k]` to the next sample. It is infinite if there is none.
-        guards: the filter's `.guard` at each sample; 0 without the filter.
-        nearest: the filter's `.nearest` at each sample; 0 without the filter.
-        obstacles: `obstacles(t)` gives this run's obstacles at any time. None if none were given.
-        radius: that of a fleet's robots, or None.
-    """
-
-    ts: Float[Array, " samples"]
-    xs: Float[Array, "samples *robots 2n"]
-    us: Float[Array, "samples *robots m"]
-    u_noms: Float[Array, "samples *robots m"]
-    statuses: Int[Array, " samples *robots"]
-    margins: Float[Array, " samples *robots"]
-    safe: Bool[Array, ""]
-    clearances: Float[Array, " samples *robots"]
-    guards: Float[Array, " samples *robots"]
-    nearest: Int[Array, " samples *robots"]
-    obstacles: Scene | None = None
-    radius: Array | None = None
-
-    @property
-    def min_margin(self) -> Float[Array, ""]:
-        """The least h(q) of the run, between samples too."""
-        return least(self.margins, tuple(range(self.ts.ndim - 1, self.margins.ndim)))
-
-    @property
-    def min_clearance(self) -> Float[Array, ""]:
-        """The least clearance of the run. Below 0 there was a contact, perhaps at rest."""
-        return least(self.clearances, tuple(range(self.ts.ndim - 1, self.clearances.ndim)))
-
-    def _asdict(self) -> dict[str, Array]:
-        """What was recorded, by name."""
-        names = (*Run._fields, "clearances", "guards", "nearest")
-        return {name: getattr(self, name) for name in names}
-
-
-AnyRun = Run | GuardedRun
+from .trajectory import AnyRun, GuardedRun, Run
 
 
 def simulate(
@@ -105,6 +37,8 @@ def simulate(
     tolerance: float | None = None,
     obstacles: Any = None,
     plant: StatefulPlant | None = None,
+    draws: Any = None,
+    metrics: Mapping[str, Callable[[Any], Any]] | None = None,
 ) -> Any:
     """Run `policy` through the filter from `x0` until the time `t1`.
 
@@ -128,6 +62,10 @@ def simulate(
         obstacles: for the safe set's `Avoid`: `Obstacles`, which move on with their known
             velocities, or `obstacles(t)`, or `obstacles(t, key)` with one key a run.
         plant: a simulator that takes the place of the model and its integrator.
+        draws: for named parameters of the true system, the policy or the uncertainty, what each
+            run draws them from: a distribution of `scipy.stats`, rows of measured values, a
+            function of a key, or one value. A tuple of names shares its rows.
+        metrics: functions of a run, by name. A run that breaks a `metrics.Requirement` is unsafe.
 
     Returns:
         `.ts`, `.xs`, `.us`, `.u_noms`, `.statuses`, `.margins`, `.safe` and `.min_margin`. For a
@@ -154,6 +92,8 @@ def simulate(
         tolerance=tolerance,
         obstacles=obstacles,
         plant=plant,
+        draws=draws,
+        metrics=metrics,
     )
     x0 = experiment.checked_start(x0)
     experiment = at_present(experiment, x0.shape, x0.dtype)
@@ -182,7 +122,18 @@ def unroll(
         (_, figures), samples = eqxi.scan(step, first, indices, kind="checkpointed")
     else:
         (_, figures), samples = lax.scan(step, first, indices)
-    return samples, figures
+    return samples, measured(experiment, key, samples, figures) if experiment.required else figures
+
+
+def measured(
+    experiment: Experiment, key: PRNGKeyArray, samples: Sample, figures: Figures
+) -> Figures:
+    """`figures` with the metrics of the whole run, and with whether it broke a requirement."""
+    if (metrics := experiment.metrics) is None:
+        return figures
+    values = metrics.values(with_world(as_run(samples, figures), experiment, key))
+    is_broken = jnp.any(metrics.slacks(values) < 0) if metrics.requirements else None
+    return figures._replace(metrics=values, requirement_violation=is_broken)
 
 
 def as_run(samples: Sample, figures: Figures) -> AnyRun:

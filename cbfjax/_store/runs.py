@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -14,24 +15,30 @@ from .versions import version_of
 
 
 def save_runs(result: Evaluation, path: str | os.PathLike[str]) -> None:
-    """Write the figures of `evaluate(..., per_run=True)` to a .csv or .npz file, atomically."""
-    if result.per_run is None:
-        raise ValueError("This result has no per-run figures: call evaluate with per_run=True.")
-    write_columns(Path(path), result.per_run)
+    """Write the table of `evaluate(..., per_run=True)` to a .csv or .npz file, atomically."""
+    write_columns(Path(path), result.table())
 
 
 def write_columns(path: Path, columns: dict[str, Any]) -> None:
     version = version_of("runs", columns)
     if path.suffix.lower() == ".npz":
         archive = io.BytesIO()
-        np.savez(archive, version=version, **columns)
+        with zipfile.ZipFile(archive, "w") as files:  # `savez` would take some names for options
+            for name, column in {"version": version, **columns}.items():
+                with files.open(f"{name}.npy", "w", force_zip64=True) as file:
+                    np.lib.format.write_array(file, np.asarray(column), allow_pickle=False)
         write_atomically(path, archive.getvalue())
     elif path.suffix.lower() == ".csv":
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
-        writer.writerow([*columns, "version"])
+        writer.writerow([*map(_as_text, columns), "version"])
         lists = [(c.astype(int) if c.dtype == bool else c).tolist() for c in columns.values()]
         writer.writerows((*row, version) for row in zip(*lists, strict=True))
         write_atomically(path, text.getvalue())
     else:
         raise ValueError(f"{path} must end in .csv or .npz.")
+
+
+def _as_text(name: str) -> str:
+    """A spreadsheet would run a name that starts like a formula."""
+    return "'" * name.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r", "\n")) + name

@@ -76,14 +76,29 @@ def _needs_3(kind: str, data: Data) -> bool:
     return new_kind or bool(by_pair) or _has_entry(data, _ADDED_IN_3[kind])
 
 
+def _has_metrics(data: Data) -> bool:
+    """Then a broken requirement counts as a violation, and a resumed job must go on with sums."""
+    return "metrics" in data
+
+
+_NEEDS_4: dict[str, Callable[[Data], bool]] = {
+    "result": _has_metrics,
+    "progress": _has_metrics,
+    "sweep": lambda data: any(map(_has_metrics, data["results"])),
+    "runs": lambda columns: "requirement_violation" in columns,
+}
+
+
 def version_of(kind: str, data: Data) -> int:
+    if kind in _NEEDS_4 and _NEEDS_4[kind](data):
+        return 4
     if kind in _ADDED_IN_3 and _needs_3(kind, data):
         return 3
     return 2 if kind in _NEEDS_2 and _NEEDS_2[kind](data) else 1
 
 
 def check_version(where: object, kind: str, version: Any) -> None:
-    newest = 3 if kind in _ADDED_IN_3 else 2 if kind in _NEEDS_2 else 1
+    newest = 4 if kind in _NEEDS_4 else 3 if kind in _ADDED_IN_3 else 2 if kind in _NEEDS_2 else 1
     if type(version) is not int or version < 1:
         raise ValueError(f"{where} must state its version as a whole number: version = {newest}.")
     if version > newest:

@@ -1,5 +1,7 @@
 """How the world differs from the filter's model."""
 
+import copy
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -18,6 +20,7 @@ from .._arrays import (
     shaped,
     whole_number,
 )
+from .._leaves import HOW_TO_NAME, changed, exposed, matching, named_leaves, short_names
 from .._linalg import norm
 from .base import System
 from .multirotor import Multirotor
@@ -33,6 +36,7 @@ class Uncertainty(eqx.Module):
         plant: the true system, or `plant(key) -> system`, called once a run.
         spread: for named parameters of the plant, the share by which each may differ. With
             `{"masses": 0.2}` each run scales each mass by a uniform draw from [0.8, 1.2].
+            The fields and keyword arguments of your own system's functions have names too.
         disturbance: a force added to the input. One bound, or one for each input, gives a uniform
             draw from ±bound. A function is called as `disturbance(t, x, key)`, with one key a run,
             and once in each fixed step.
@@ -109,6 +113,12 @@ class Uncertainty(eqx.Module):
         self.missed_chance = float(missed_chance)
         self.obstacle_error = checked_error(obstacle_error)
 
+    def _with(self, **fields: Any) -> "Uncertainty":
+        """A copy with other fields, which are not checked."""
+        other = copy.copy(self)
+        vars(other).update(fields)
+        return other
+
     @property
     def _has_wrong_model(self) -> bool:
         return self.plant is not None or bool(self.spread)
@@ -149,9 +159,7 @@ def with_own_lag(world: Uncertainty | None, system: System) -> Uncertainty | Non
     lag = system.lag if isinstance(system, Multirotor) else None
     if lag is None or not isinstance(world, Uncertainty | None) or (world and world.lag):
         return world
-    return eqx.tree_at(
-        lambda one: one.lag, world or Uncertainty(), (lag, lag), is_leaf=lambda v: v is None
-    )
+    return (world or Uncertainty())._with(lag=(lag, lag))
 
 
 def check_uncertainty(world: Uncertainty, model: System, dt: float | None) -> None:
@@ -190,15 +198,32 @@ def draw_plant(
 
 
 def _scale(plant: Any, name: str, share: Array, key: PRNGKeyArray, extreme: bool) -> System:
-    parameters = [field for field, value in vars(plant).items() if eqx.is_inexact_array(value)]
-    if name not in parameters:
-        raise ValueError(f"spread names {name!r}, but the plant's parameters are {parameters}.")
-    value = getattr(plant, name)
-    if share.shape not in ((), value.shape):
-        raise ValueError(f"The spread of {name} must be one number or have shape {value.shape}.")
-    draw = jax.random.uniform(key, value.shape, value.dtype, -1, 1)
-    draw = jnp.sign(draw) if extreme else draw
-    return eqx.tree_at(lambda system: getattr(system, name), plant, value * (1 + share * draw))
+    plant = exposed(plant, name)
+    if not matching(plant, name):
+        parameters = short_names(list(named_leaves(plant)))
+        raise ValueError(
+            f"spread names {name!r}, but the plant's parameters are {parameters}. {HOW_TO_NAME}"
+        )
+
+    def scaled(value: Array) -> Array:
+        if share.shape not in ((), value.shape):
+            raise ValueError(
+                f"The spread of {name} must be one number or have shape {value.shape}."
+            )
+        draw = jax.random.uniform(key, value.shape, value.dtype, -1, 1)
+        return value * (1 + share * (jnp.sign(draw) if extreme else draw))
+
+    return changed(plant, name, scaled)
+
+
+def with_spread_exposed(world: Uncertainty, model: System) -> Uncertainty:
+    """A function's plain numbers must be leaves before it is traced, or they could not vary."""
+    given = model if world.plant is None else world.plant
+    if isinstance(given, UserFunction):
+        return world
+    plant = functools.reduce(exposed, world.spread, given)
+    is_same = len(jax.tree.leaves(plant)) == len(jax.tree.leaves(given))
+    return world if is_same else world._with(plant=plant)
 
 
 def force_at(world: Uncertainty, t: Array, x: Array, key: PRNGKeyArray, m: int) -> Array:

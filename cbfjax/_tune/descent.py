@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import select
 from .._progress import progress_bar
@@ -32,10 +32,16 @@ def descend(
         row_key, run_key = jax.random.split(key)
         count = len(training.states)
         starts = training.take(jax.random.choice(row_key, count, (batch,), replace=batch > count))
-        (value, outcomes), slope = jax.value_and_grad(
-            lambda p: batch_loss(insert(experiment, chosen, p), loss, starts, run_key),
-            has_aux=True,
-        )(parameters)
+
+        def objective(tried: Parameters) -> tuple[Array, tuple]:
+            value, outcomes = batch_loss(insert(experiment, chosen, tried), loss, starts, run_key)
+            short = _shortfall(outcomes.slacks(experiment))
+            return jnp.where(short > 0, short, value), (value, outcomes)
+
+        slope, (value, outcomes) = jax.grad(objective, has_aux=True)(parameters)
+        if experiment.required is not None:  # The two objectives have different units.
+            length = optax.tree.norm(slope)
+            slope = jax.tree.map(lambda one: one / jnp.where(length > 0, length, 1), slope)
         changes, new_state = optimizer.update(slope, state, parameters)
         moved = project(optax.apply_updates(parameters, changes), filt, bounds)
         finite = jnp.array([jnp.isfinite(v).all() for v in jax.tree.leaves((value, slope, moved))])
@@ -56,6 +62,17 @@ def descend(
             bar.update()
     trials.rollouts += steps * batch
     return insert(experiment, chosen, parameters), entries
+
+
+def _shortfall(slacks: Array) -> Array:
+    """Above 0 while some run lacks room under a requirement. A step then lowers this, not the loss.
+
+    The room is a share of the runs' own spread, so that unseen runs meet the requirement too.
+    """
+    is_finite = jnp.isfinite(slacks)
+    slacks = jnp.where(is_finite, slacks, 0)
+    spread = jax.lax.stop_gradient(jnp.std(slacks, axis=0, where=is_finite, keepdims=True))
+    return jnp.sum(jnp.where(is_finite, jnp.maximum(jnp.nan_to_num(spread) - slacks, 0), 0))
 
 
 def _default_optimizer(steps: int, names: list[str]) -> optax.GradientTransformation:

@@ -55,7 +55,8 @@ def without_margins(filt: SafetyFilter) -> SafetyFilter:
 def is_covered(experiment: Experiment) -> bool:
     """Whether the certificate speaks of the world that the runs have."""
     worlds = Uncertainty(), experiment.filt.uncertainty
-    return experiment.plant is None and any(eqx.tree_equal(experiment.world, w) for w in worlds)
+    is_own = experiment.plant is None and experiment.draws is None
+    return is_own and any(eqx.tree_equal(experiment.world, w) for w in worlds)
 
 
 def meet_risk(

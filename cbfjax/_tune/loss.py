@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import equinox.internal as eqxi
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -87,12 +88,17 @@ def run_loss(
     """The loss of a run, and how near it came to failing.
 
     The loop is the checkpointed one behind diffrax's default adjoint, so a gradient's memory grows
-    as the root of the horizon. A user's loss reads the whole run, which is then kept as well.
+    as the root of the horizon. A user's loss or requirement reads the whole run, which is then kept
+    as well.
     """
-    if isinstance(loss, UserFunction):
+    if isinstance(loss, UserFunction) or experiment.required:
         samples, figures = unroll(experiment, x0, key, checkpointed=True)
-        run = with_world(as_run(samples, figures), experiment, key)
-        return shaped("The loss", loss(run), ()), Outcome.of(lax.stop_gradient(samples), figures)
+        outcome = Outcome.of(lax.stop_gradient(samples), figures)
+        if isinstance(loss, UserFunction):
+            run = with_world(as_run(samples, figures), experiment, key)
+            return shaped("The loss", loss(run), ()), outcome
+        rates = jax.vmap(lambda one: cast(loss, x0.dtype)._rate(one, experiment.layout))(samples)
+        return jnp.sum(samples.span * rates) / experiment.t1, outcome
     experiment, terms = cast((experiment, loss), x0.dtype)
     setting, progress = start(experiment, x0, key)
 

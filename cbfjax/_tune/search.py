@@ -21,6 +21,7 @@ RANGES = {"gamma": (-3, 4), "epsilon": (-1.4, 5.5), "braking": (-3, 4), "speed_r
 _RESERVE_UNIT = 1 / 3
 _INERTIA = 0.002  # of the loss, for a move of 1: a setting that gains less stays where it was
 _RESOLUTION = 0.03
+_SPARE = 0.05  # of a requirement's unit, for the runs that the search did not see
 _TAIL = 1 / 8  # of the runs, from which the rarer ones are extrapolated
 _ROUNDING = 1e-3  # of the stand-off, or of ε: a limit that is ridden is not broken
 
@@ -29,7 +30,7 @@ class Candidate(NamedTuple):
     experiment: Experiment
     loss: float
     unsafe: int
-    rooms: np.ndarray  # under each limit, in a run as rare as the risk
+    rooms: np.ndarray  # under each limit and requirement, in a run as rare as the risk
 
 
 def search(
@@ -50,12 +51,18 @@ def search(
     steps, safe_set = trials.steps, experiment.filt.safe_set
     stand_off, epsilon = float(safe_set.epsilon / safe_set.gamma), float(safe_set.epsilon)
     tried: dict[tuple[float, ...], Candidate] = {}
+    units: list[float] = []  # of each requirement's slack, from the first candidate
 
     def candidate(move: np.ndarray) -> Candidate:
         if (place := tuple(move)) not in tried:
             loss, outcomes = trials.judge(one := moved(move))
             rooms = np.zeros(2) if risk is None else _rare_rooms(outcomes.approach, risk)
             rooms /= stand_off, epsilon
+            if experiment.required is not None:
+                slacks = np.maximum(outcomes.slacks(one), -1e9)
+                least = slacks.min(axis=0) if risk is None else _rare_rooms(slacks, risk)
+                units[:] = units or [_unit(column) for column in slacks.T]
+                rooms = np.append(rooms, least / units - _SPARE)
             tried[place] = Candidate(one, loss, int(outcomes.failed.sum()), rooms)
             bar.update()
         return tried[place]
@@ -120,7 +127,12 @@ def _moves(
     return moved, [(end(name, RANGES[name][0]), end(name, RANGES[name][1])) for name in chosen]
 
 
-def _rare_rooms(approaches: Array, risk: float) -> np.ndarray:
+def _unit(slacks: np.ndarray) -> float:
+    finite = slacks[np.abs(slacks) < 1e9]
+    return float(np.sqrt(np.mean(finite**2))) or 1.0 if len(finite) else 1.0
+
+
+def _rare_rooms(approaches: Array | np.ndarray, risk: float) -> np.ndarray:
     """The quantile at `risk` of an exponential tail, which overstates a normal or bounded one."""
     ordered = np.sort(np.minimum(approaches, 1e9), axis=0)
     count = math.ceil(_TAIL * (len(ordered) - 1))

@@ -74,7 +74,8 @@ def tune(
         progress: show a progress bar on stderr.
         risk: search for the least loss, or the quickest crossing, whose probability of an unsafe
             run is at most this. It takes the place of any margins for the worst case.
-        **options: `uncertainty`, `obstacles` and the other options of `simulate`.
+        **options: `uncertainty`, `obstacles` and the other options of `simulate`. A requirement
+            among the `metrics` is kept like a limit.
     """
     given = plan(filt, policy, t1, **options)
     subject, filt = filt, given.filt
