@@ -3,6 +3,7 @@
 Each bundled scenario is built in float32 for sm_90, as one call and as a whole run.
 """
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -24,8 +25,20 @@ _SAMPLES = 400  # of each run, over which busy threads are counted
 _AIMED_AT = "arm", "drone"
 
 
+def narrowed(tree):
+    """Each array in the 32 bits that JAX now gives it."""
+
+    def leaf(one):
+        kind = jax.dtypes.canonicalize_dtype(one.dtype) if eqx.is_array(one) else None
+        return one if kind is None else one.astype(kind)
+
+    return jax.tree.map(leaf, tree)
+
+
 def measured(name):
-    job, met = job_of(name), []
+    with jax.enable_x64(True):  # In float32 the Panda's solver stalls, and `design` refuses it.
+        job = job_of(name)
+    job, met = job._replace(**narrowed({"experiment": job.experiment, "starts": job.starts})), []
     system, (run, shared, rows) = job.experiment.filt.system, run_and_arguments(job, 2 * WARP)
     row = np.zeros((1, system.layout.size), "f4"), np.zeros((1, system.m), "f4")
     sources = {"call": source_of_map(*call_of(job), row)[0], "run": source_of_runs(job)}
