@@ -177,10 +177,11 @@ def jittery(t, x, key):
 def test_a_run_is_one_thread_with_the_same_draws(untried):
     filt = point_filter(LINE, inputs=cj.Box(-4, 4), dt=0.05)
     world = cj.Uncertainty(disturbance=5.0, noise=1e-3, delay=0.05, missed=1)
+    more = {"draws": {"mass": [0.9, 1.0, 1.1]}, "metrics": {"energy": cj.metrics.energy}}
 
     def evaluate():
         return cj.evaluate(
-            filt, jittery, runs=70, t1=2.0, chunk=40, per_run=True, uncertainty=world
+            filt, jittery, runs=70, t1=2.0, chunk=40, per_run=True, uncertainty=world, **more
         )
 
     got, expected = evaluate(), without_kernel(evaluate)

@@ -153,5 +153,5 @@ def test_each_wall_of_a_union_has_a_column_of_its_own():
 def test_each_robot_and_each_pair_of_a_fleet_has_its_own_room():
     fleet = cj.Fleet(point_filter(cj.Region.box([0], [10]), dt=0.1), [0.1, 0.2, 0.3])
     experiment, xs = plan(fleet, study.idle, 1.0), jnp.array([[1.0, 0], [3, 0], [7.5, 0]])
-    rooms = _rooms(experiment, Setting(None, None, None, None), 0.0, xs)[0]
+    rooms = _rooms(experiment, Setting(None, None, None, None, {}), 0.0, xs)[0]
     np.testing.assert_allclose(rooms, [1, 9, 3, 7, 7.5, 2.5, 1.7, 6.1, 4.0])

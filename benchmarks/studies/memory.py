@@ -10,6 +10,7 @@ import jax
 
 import cbfjax as cj
 from benchmarks.cases import arm_filter, paper_policy
+from benchmarks.studies.safety_case import five_metrics
 from cbfjax._simulate.experiment import plan
 from cbfjax._tune.starts import Starts
 from cbfjax._tune.trials import batch_loss
@@ -27,9 +28,10 @@ def gradient_bytes(t1):
 
 def measure_evaluation(runs):
     filt = arm_filter(1.0, dt=0.01)
-    cj.evaluate(filt, paper_policy, runs=1, t1=0.2)
+    options = {"t1": 0.2, "metrics": five_metrics(filt)}
+    cj.evaluate(filt, paper_policy, runs=1, **options)
     start = time.perf_counter()
-    cj.evaluate(filt, paper_policy, runs=runs, t1=0.2)
+    cj.evaluate(filt, paper_policy, runs=runs, **options)
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter() - start
 
 

@@ -117,15 +117,19 @@ def roughness(run):
     return jnp.mean(jnp.diff(run.us, axis=0) ** 2)
 
 
-def cost(name, filt, policy, **options):
+def five_metrics(filt):
     goal = np.mean(filt.safe_set.region.bounds, axis=0)
-    five = {
+    return {
         "energy": cj.metrics.energy,
         "filtered": cj.metrics.share_filtered,
         "time": cj.metrics.time_to_goal(goal, 0.3),
         "speed": top_speed,
         "roughness": roughness,
     }
+
+
+def cost(name, filt, policy, **options):
+    five = five_metrics(filt)
 
     def evaluate(metrics):
         return cj.evaluate(filt, policy, metrics=metrics, **options).unsafe

@@ -96,7 +96,8 @@ class Comparison:
 
 
 def _counts(one: Difference) -> list[str]:
-    return [*(f"{count:,}" for count in (one.pairs, one.higher, one.lower)), f"{one.p_value:.2g}"]
+    p_value = f"{one.p_value:.2g}" if one.p_value > 1e-9 else "<1e-9"
+    return [*(f"{count:,}" for count in (one.pairs, one.higher, one.lower)), p_value]
 
 
 def _verdict(first: str, name: str, unsafe: Difference) -> str:

@@ -26,7 +26,7 @@ from .launcher import Launcher, replay
 from .moments import share_interval, upper_bound
 from .statistics import Statistics, metrics_table
 from .table import Columns, outcomes, table_of
-from .tally import Tally, WorstRun, joined
+from .tally import Tally, WorstRun, in_bundles, joined
 
 
 @dataclasses.dataclass(frozen=True)
@@ -175,7 +175,7 @@ def evaluate_job(
 ) -> Evaluation:
     job, tally, kept = launcher.job, Tally.empty(), []
     with progress_bar(job.runs, "run", progress) as bar:
-        for indices, figures in launcher.compute():
+        for indices, figures in in_bundles(launcher.compute()):
             tally = tally.add(job.experiment, indices, figures)
             kept += [figures] if per_run else []
             bar.update(len(indices))

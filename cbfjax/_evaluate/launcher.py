@@ -228,7 +228,7 @@ def run_whole(
     if experiment.metrics is None:
         figures, samples = mapper(run, shared, rows, watched)
     else:
-        figures, samples = mapper(run, shared, rows, jnp.arange(len(rows[0]), dtype=watched.dtype))
+        figures, samples = mapper(run, shared, rows, np.arange(len(rows[0]), dtype=np.int32))
         key, own = (
             jax.random.wrap_key_data(key_data, impl=key_kind),
             cast(experiment, samples.x.dtype),
@@ -248,7 +248,10 @@ def one_run(key_kind: str, shared: tuple, row: tuple) -> tuple[Figures, Sample]:
 
     def step(carry: tuple, index: Array) -> tuple:
         progress, sample = advance(experiment, setting, carry[0], index)
-        return (progress, gather(experiment, carry[1], sample)), sample
+        kept = sample._replace(
+            **dict.fromkeys(("span", "speed_room", "unsolved"))
+        )  # No run has them.
+        return (progress, gather(experiment, carry[1], sample)), kept
 
     first = progress, before_start(experiment, setting, x0)
     (_, figures), samples = scan_samples(step, first, experiment.samples, stop)

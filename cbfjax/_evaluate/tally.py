@@ -1,11 +1,14 @@
 """What is kept of the runs so far. Its size does not grow with their number."""
 
 import math
+import time
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from .._arrays import Tree
 from .._simulate.experiment import Experiment
 from .._simulate.figures import EVENTS, FAILURES, VIOLATIONS, Figures, any_of
 from . import sketch
@@ -13,6 +16,7 @@ from .statistics import MetricTally
 
 MEASURES = ("margin", "effort", "intervention")
 _WORST_KEPT = 10
+_BUNDLE_SECONDS = 0.1
 _UNMET = "requirement_violation"
 _GROUPS = {
     "violation": VIOLATIONS,
@@ -24,9 +28,21 @@ _GROUPS = {
 _OPTIONAL = ("contact_violation", "contact", "contact_at_rest", "obstruction", _UNMET)
 
 
-def joined(chunks: list[Figures]) -> Figures:
+def joined(chunks: list[Tree]) -> Tree:
     """The figures of consecutive runs."""
     return jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
+
+
+def in_bundles(chunks: Iterable[Tree]) -> Iterator[Tree]:
+    """Chunks that come in quick succession, joined. A tally takes many runs as quickly as a few."""
+    bundle, since = [], time.monotonic()
+    for chunk in chunks:
+        bundle.append(chunk)
+        if time.monotonic() - since > _BUNDLE_SECONDS:
+            yield joined(bundle)
+            bundle, since = [], time.monotonic()
+    if bundle:
+        yield joined(bundle)
 
 
 class WorstRun(NamedTuple):

@@ -101,11 +101,13 @@ def explain(
     from scipy import stats
     import cbfjax as cj
 
-    safe_set = cj.SafeSet(cj.Region.box([-1], [1]), gamma=2.0, epsilon=0.1)
+    safe_set = cj.SafeSet(cj.Region.box([-1], [1]), gamma=2.0, epsilon=0.03)
     filt = cj.SafetyFilter(cj.systems.DoubleIntegrator(1), safe_set, dt=0.02)
-    draws = {"mass": stats.uniform(0.5, 3.0), "noise": stats.uniform(0.0, 1e-4)}
-    result = cj.evaluate(filt, lambda t, x: [5.0], x0=[0.0, 0.0], draws=draws, per_run=True)
-    assert cj.explain(result).ranking[0] == "mass"
+    world = cj.Uncertainty(disturbance=lambda t, x, key, wind=0.0: wind)
+    draws = {"mass": stats.uniform(0.9, 0.2), "wind": stats.norm(0.0, 1.0)}
+    options = dict(runs=4000, t1=3.0, uncertainty=world, draws=draws, per_run=True)
+    result = cj.evaluate(filt, lambda t, x: [5.0], **options)
+    assert cj.explain(result).ranking[0] == "wind"
     ```
     """
     table = _as_table(result)

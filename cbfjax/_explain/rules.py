@@ -32,7 +32,20 @@ def best_box(inputs: np.ndarray, failed: np.ndarray, columns: list[int]) -> list
         for count in range(1, _MOST_CONDITIONS + 1)
         for chosen in itertools.combinations(sides, count)
     ]
-    return max(boxes, key=lambda box: _score(failed, inside(box, inputs)) - _COST * len(box))
+    best = max(boxes, key=lambda box: _score(failed, inside(box, inputs)) - _COST * len(box))
+    return _rounded(best, inputs, failed)
+
+
+def _rounded(box: list[Threshold], inputs: np.ndarray, failed: np.ndarray) -> list[Threshold]:
+    """To a fifth of an input's spread or finer, where that costs next to nothing."""
+    least = _score(failed, inside(box, inputs)) - _COST / 2
+    for k, one in enumerate(box):
+        column = inputs[:, one.column]
+        value = round(one.value, -math.floor(math.log10(column.std() / 5))) + 0.0
+        tried = [*box[:k], one._replace(value=value), *box[k + 1 :]]
+        if value not in column and _score(failed, inside(tried, inputs)) >= least:
+            box = tried
+    return box
 
 
 def _score(failed: np.ndarray, chosen: np.ndarray) -> float:

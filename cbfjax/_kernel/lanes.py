@@ -9,6 +9,7 @@ from jax.extend import core
 from jax.interpreters import mlir
 from jaxtyping import Array
 
+from .._arrays import is_traced
 from .._codegen import Unsupported, has_avx2, is_key
 from .generated import slots_of, source_for, target_of
 from .operations import check_small
@@ -53,7 +54,11 @@ def map_in_lanes(function: Function, shared: Any, rows: Any, watched: Array) -> 
     types = tuple(stored(k, var.aval) for k, var in enumerate(jaxpr.outvars))
     results = _call.bind(*operands, slots, source=source, types=types, in_xla=in_xla)
     for k in range(whole, len(results)):
-        results[k] = results[k].transpose(np.argsort(orders[k]))[slots[watched]]
+        results[k] = results[k].transpose(np.argsort(orders[k]))
+        if is_traced(watched) or len(set(np.asarray(watched))) < len(
+            watched
+        ):  # A row has one slot.
+            results[k] = results[k][slots[watched]]
     return jax.tree.unflatten(structure, results)
 
 

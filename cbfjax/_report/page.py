@@ -23,6 +23,9 @@ pre { background: #f3f5f7; padding: .8rem; overflow-x: auto; }
 .unsafe { background: #fbeaea; border-color: #b3261e; }
 @media (max-width: 40rem) {
   h1 { font-size: 1.5rem; }
+  table { font-size: 13px; }
+  th, td { padding-right: .6rem; }
+  td:nth-child(n+3) { white-space: nowrap; }
   td:first-child:nth-last-child(2) { white-space: normal; }
 }
 """

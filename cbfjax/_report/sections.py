@@ -53,7 +53,8 @@ def sections(entry: Entry) -> Iterator[Section]:
     rows += [(f"its {sure}", between(result.interval, ".3g"))] * bool(result.unsafe)
     yield "Rates", [as_html([Table((), rows)])]
     if result.metrics:
-        yield "Metrics", [as_html([metrics_table(result.metrics, result.confidence)])]
+        table = metrics_table(result.metrics, result.confidence)
+        yield "Metrics", [as_html([table, *_requirements(result)])]
     if entry.certificate is not None:
         yield from _claims(entry, entry.certificate)
     yield "The world of the runs", world.described(result)
@@ -61,6 +62,16 @@ def sections(entry: Entry) -> Iterator[Section]:
     if result.unsafe:
         yield "Causes", _causes(result)
     yield from _runs(entry)
+
+
+def _requirements(result: Evaluation) -> Iterator[str]:
+    if (metrics := result._job.experiment.metrics) is not None:
+        for k, bounds in metrics.requirements.items():
+            ends = zip(("at least", "at most"), bounds, strict=True)
+            words = " and ".join(
+                f"{side} {float(end):.6g}" for side, end in ends if end is not None
+            )
+            yield f"A run is unsafe unless {metrics.names[k]} is {words}."
 
 
 def _claims(entry: Entry, certificate: Certificate) -> Iterator[Section]:
@@ -78,6 +89,9 @@ def _claims(entry: Entry, certificate: Certificate) -> Iterator[Section]:
     if experiment.required is not None:
         scope += " It says nothing of the requirements."
     body = [as_html([scope])]
+    if filt.uncertainty is not None:
+        designed = list(world.stated(filt.uncertainty).items())
+        body.append(as_html([Table(("designed for", ""), designed)]))
     for words, vital in ("Safety rests on these claims.", True), ("For information:", False):
         if claims := [claim for claim in certificate.claims if claim.vital == vital]:
             body += [as_html([words]), items((f"{c.name}: {c.status}.", c.text) for c in claims)]
@@ -101,7 +115,7 @@ def _claims(entry: Entry, certificate: Certificate) -> Iterator[Section]:
 
 def _rare(entry: Entry) -> list[str]:
     if entry.risk is None:
-        return [as_html(["No search for rare failures was made, so the rates above are all."])]
+        return [as_html(["No search for rare failures was made."])]
     headline, table = entry.risk._blocks()
     curve = pictures.risk_picture(entry.risk, entry.labels)
     return [

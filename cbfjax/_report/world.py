@@ -12,6 +12,7 @@ from .._evaluate.table import drawn_columns
 from .._html import Block, Table, as_html
 from .._safe_set.proposals import Pieces
 from .._simulate.experiment import Experiment
+from .._systems.uncertainty import Uncertainty
 from . import pictures
 from .page import image
 
@@ -32,7 +33,7 @@ def described(result: Evaluation) -> list[str]:
         given = "uniform over the states that are safe for every entry" if is_common else "given"
         rows.append(("starts", given))
         like = starts_of(job, np.arange(job.chunk))[0]
-    blocks: list[Block] = [Table((), rows + _stated(experiment))]
+    blocks: list[Block] = [Table((), rows + _of_runs(experiment))]
     columns = drawn_columns(job, count, like)
     if not columns:
         return [as_html(blocks)]
@@ -47,15 +48,24 @@ def described(result: Evaluation) -> list[str]:
     return [as_html(blocks), image(picture, "How the parameters are distributed")]
 
 
-def _stated(experiment: Experiment) -> list[tuple[str, str]]:
-    world, period = experiment.world, experiment.world.disturbance_period
-    drawn = {target.name for target in experiment.draws.targets} if experiment.draws else set()
+def _of_runs(experiment: Experiment) -> list[tuple[str, str]]:
+    rows = stated(experiment.world)
+    for target in experiment.draws.targets if experiment.draws else ():
+        rows |= {target.name: "its size is drawn for each run"} if target.name in rows else {}
+    if experiment.plant is not None:
+        rows["plant"] = "a simulator, in place of the filter's model"
+    rows = rows or {"uncertainty": "none: the plant is the filter's model"}
+    if experiment.scene is not None:
+        rows["obstacles"] = "drawn for each run" if experiment.scene.is_random else "given"
+    return list(rows.items())
+
+
+def stated(world: Uncertainty) -> dict[str, str]:
+    period = world.disturbance_period
     rows = {
         f"spread of {name}": f"±{_listed(100 * share)}%" for name, share in world.spread.items()
     }
-    if experiment.plant is not None:
-        rows["plant"] = "a simulator, in place of the filter's model"
-    elif world.plant is not None:
+    if world.plant is not None:
         rows["plant"] = "a system that may differ from the filter's model"
     if isinstance(world.disturbance, UserFunction):
         rows["disturbance"] = "a function of the time, the state and the run's key"
@@ -72,10 +82,7 @@ def _stated(experiment: Experiment) -> list[tuple[str, str]]:
         rows["lost commands"] = f"{world.missed_chance:.0%}, and at most {world.missed} in a row"
     if world.obstacle_error is not None:
         rows["obstacle_error"] = f"uniform within {_listed(world.obstacle_error)}"
-    if experiment.scene is not None:
-        rows["obstacles"] = "drawn for each run" if experiment.scene.is_random else "given"
-    stated = [(k, "its size is drawn for each run" if k in drawn else v) for k, v in rows.items()]
-    return stated or [("uncertainty", "none: the plant is the filter's model")]
+    return rows
 
 
 def _listed(values: Any) -> str:

@@ -65,6 +65,8 @@ def at_present(experiment: Experiment, shape: tuple[int, ...], dtype: Any) -> Ex
 
     kinds = UserFunction, StatefulPolicy, StatefulPlant, RandomFeedback, Scene
     experiment = jax.tree.map(part, experiment, is_leaf=lambda one: isinstance(one, kinds))
+    if experiment.metrics is None:
+        return experiment
     run = _run_like(experiment, shape, dtype)
     metrics = jax.tree.map(
         lambda one: function(one, run) if _is_function(one) else one,
