@@ -69,7 +69,7 @@ MUTANTS = [
     (sqp.back_off, "trim(problem.data.inputs, ", "(", "cut", PLAIN),
     (guarded.status_of, "is_allowed(data, backup) & ", "", "untested", None),
     (guarded.status_of, " & is_braking(data.now, brake)", "", "untested", None),
-    (guarded.status_of, "(not data.now.stopping.is_uncertain)", "True", "untested", PUSHED),
+    (guarded.status_of, "data.now.stopping.is_pushed", "False", "untested", PUSHED),
     (sqp.sqp, "(accepted & (state.solves > 0))", "(state.solves > 0)", "alone", PLAIN),
     # Wheels
     (rolling.Rolling.guard, "kept & clear", "clear", None, DRIVE),

@@ -186,10 +186,7 @@ class Avoid(OnSpheres):
             return OnSpheres._at(one, now)
 
         def way(reach: Array) -> Array:
-            start = now.braked.start
-            return jnp.mean(self.of_free((self._points(start + reach) - self._points(start)).T), 2)[
-                :, 0
-            ]
+            return self._travel(now.braked.start, now.braked.start + reach)
 
         def travel(v: Array, time: Array) -> Array:
             return way((now.stopping.brake.look_ahead(time) + now.dt / 2) * v)
@@ -198,6 +195,10 @@ class Avoid(OnSpheres):
         if (directions := self._unseen) is not None:
             parts.append(Unseen(directions, way(now.braked.reach), travel))
         return parts[0] if len(parts) == 1 else Together(tuple(parts))
+
+    def _travel(self, start: Array, end: Array) -> Array:
+        """The mean motion of the spheres between two positions."""
+        return jnp.mean(self.of_free((self._points(end) - self._points(start)).T), 2)[:, 0]
 
     def _passing(self, chord: Segment, span: Array, rests: Array, box: Array) -> Array:
         """The least clearance over `span` seconds along `chord`, and what ±box leaves of it.

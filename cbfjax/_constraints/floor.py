@@ -47,8 +47,16 @@ class WithinEdges(OnSpheres):
         gaps = minus(starts, coordinates(centres[None, None]))
         gaps = along(gaps, steps, jnp.clip(ratio(-inner(gaps, steps), inner(steps, steps)), 0, 1))
         nearest = np.arange(len(near))[None, :, None] == jnp.argmin(inner(gaps, gaps), 1)[:, None]
-        gap = [jnp.sum(jnp.where(nearest, part, 0), axis=1, keepdims=True) for part in gaps]
-        normal = unit(gap, gap)
+        gap, step = (
+            [jnp.sum(jnp.where(nearest, part, 0), axis=1, keepdims=True) for part in side]
+            for side in (gaps, steps)
+        )
+        # Edges have two sides, so a centre that lies on one could cross it and seem to be clear.
+        inward = unit([-step[1], step[0]], step)
+        on_edge = inner(gap, gap) <= (edges.excess + 2 * rounding) ** 2
+        on_edge &= inner(gap, inward) >= -edges.excess - rounding / 2
+        outside |= on_edge[0, 0]
+        normal = [jnp.where(on_edge, *parts) for parts in zip(inward, unit(gap, gap), strict=True)]
         offset = -inner(normal, along(coordinates(centres[None, None]), gap, 1))
         back = Plane(normal, offset, offset)
         return WithinEdges(
@@ -149,5 +157,5 @@ class BetweenRobots(OnSpheres):
         return Plane([], heights(starts), heights(along(starts, steps, 1)))
 
     def chords(self, points: Array, sag: Array) -> Chords:
-        plane, low, place = super().chords(points, 0 * sag)
-        return Chords(Plane([], plane.start - 2 * sag, plane.end - 2 * sag), low - 2 * sag, place)
+        plane = super().chords(points, 0 * sag).plane
+        return Chords.over(Plane([], plane.start - 2 * sag, plane.end - 2 * sag), 0 * sag)

@@ -18,6 +18,8 @@ _GUARDED, _INSISTED = 0.5, 0.75
 STEP_SPARE = 1.1  # rows outrun the world by this much, which leaves the guard some slack
 # A wrong model's worst drop cannot be undone in one hold, so rows aim this many of them higher.
 _MODEL_BUFFER = 2.0
+# In such drops: how much wider the gap behind a robot must be, for it to hold its place in a queue.
+_LINK = 3.0
 _PUSH_SHARE = 0.1  # of the braking set, for pushing back out of the stand-off
 _RETURN_RATE = 0.05  # in units of γ, for coming back from afar
 _STIFFENING = 8.0  # within a band the pull is linear; from afar it grows by the cube, over this
@@ -31,7 +33,8 @@ class BarrierValues(NamedTuple):
     `lever` is the share of the stopping point's motion that each follows. One that is `soft` is
     not kept by the brake, and gives way to all that are. One that is read with an `error` has had
     that taken off already, and the rows keep it in a band above, with a `spring` or only a floor.
-    `expected` is what the hold takes of it even from a robot at rest.
+    `expected` is what the hold takes of it even from a robot at rest. Behind one that
+    is shared with a neighbour, up to a `queue` of other robots may press.
     """
 
     before: Array
@@ -41,6 +44,7 @@ class BarrierValues(NamedTuple):
     error: Array | None = None
     expected: Values = 0.0
     spring: bool = True
+    queue: int = 0
 
 
 def _tightened(
@@ -69,6 +73,14 @@ def are_kept(now: Iterate, sensitivity: Sensitivity, values: BarrierValues) -> B
     return after >= jnp.where(least >= 0, jnp.maximum(least - rounding, 0), least - rounding)
 
 
+def rests_before(now: Iterate, speeds: Array | None) -> Flags:
+    """For things with these bounds on speed, whether the hold ends at rest, which is all that is
+    promised to them. Without a push, the untested brake sees to that."""
+    if speeds is None or not now.stopping.is_pushed:
+        return False
+    return (speeds > 0) & now.stopping.is_at_rest(now.ahead.time, now.dt)
+
+
 def rows_of(
     now: Iterate, sensitivity: Sensitivity, values: BarrierValues, slopes: Float[Array, "rows n"]
 ) -> Rows:
@@ -87,10 +99,14 @@ def rows_of(
     modelled = stopping.bounds is None or stopping.bounds.acceleration is None
     aim = stand_off if modelled else stand_off + _MODEL_BUFFER * one_step
     aim += stopping.misjudged(slopes)
+    if values.queue:
+        aim += _LINK * values.queue * one_step
     deficit = jnp.maximum(aim - before, 0)
     approached = aim + (1 - now.alpha * now.dt) * (before - aim)
     pushed = jnp.minimum(aim, outrun + _push_back(now, values.lever * deficit, slopes))
     target = jnp.where(before >= aim, approached, pushed)
+    if values.queue:  # A robot that is hemmed in gives the room that it has to the tightest side.
+        target = jnp.minimum(target, jnp.min(jnp.where(before < aim, target, jnp.inf)))
     if values.error is not None:
         height = before - values.expected
         banded = jnp.minimum(height, aim + _FLOOR * values.error)

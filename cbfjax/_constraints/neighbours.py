@@ -1,10 +1,12 @@
 """A robot's side of the planes that lie midway between its stopping segment and its neighbours'."""
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._linalg import norm
 from .._status import Status
+from .linearised import rows_along
 from .local import LocalConstraint, QpConstraint, StateCheck, Verdict
 from .operating_point import Iterate, OperatingPoint
 from .walls import Walls
@@ -18,9 +20,11 @@ class Neighbours(LocalConstraint):
     closing: Bool[Array, " rows"]  # the segment gets nearer to that neighbour as it goes
     finite: Bool[Array, ""]
     collides: Bool[Array, ""]  # on the path across its pending inputs, having been apart
+    queue: int = eqx.field(static=True, default=0)  # how many robots a push may press on this one
 
     def rows(self, now: Iterate) -> list[QpConstraint]:
-        return self.sides.rows(now)
+        values = self.sides._values(now)._replace(queue=self.queue)
+        return rows_along(now, self.sides.sensitivity, values, self.sides.normals)
 
     def guard(self, now: Iterate) -> Verdict:
         moved = norm(now.ahead.end - now.segment.end)

@@ -17,7 +17,7 @@ from .._stopping.brake import Segment
 from .._stopping.stopping import FAR, Stopping
 from .._systems.obstacles import Obstacles
 from .culling import lowest, smoothed
-from .linearised import BarrierValues, are_kept, rows_along, rows_of
+from .linearised import BarrierValues, are_kept, rests_before, rows_along, rows_of
 from .local import LocalConstraint, QpConstraint, Rows, StateCheck, Verdict
 from .nearest import (
     Plane,
@@ -164,11 +164,12 @@ class Planes(LocalConstraint):
         wanted = urgency * 2 * missing * (speed / jnp.maximum(ahead, stopping / 4)) ** 2
         sides = jnp.stack(side, axis=1)
         constant = jnp.where(due & (wanted > 0), matvec(sides, now.drift) - wanted, jnp.inf)
-        return Rows(constant, matmul(sides, now.gain))
+        return Rows(constant, matmul(sides, now.gain), soft=True)
 
     def guard(self, now: Iterate) -> Verdict:
         ends, starts = (are_kept(now, norm, one) for one in self._values(now))
         kept, moving = ends & starts, jnp.asarray(self._moving)
+        kept |= ~moving & rests_before(now, self.obstacles.speed)
         return Verdict(jnp.all(kept | moving), jnp.all(kept | ~moving))
 
     def check(self, now: OperatingPoint) -> StateCheck:

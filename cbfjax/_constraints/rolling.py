@@ -16,7 +16,7 @@ from .._stopping.stopping import FAR, Sensitivity, Stopping, Values
 from .._systems.footprint import placed
 from .._systems.wheels import Wheeled
 from .culling import lowest
-from .linearised import BarrierValues, are_kept, rows_of
+from .linearised import BarrierValues, are_kept, rests_before, rows_of
 from .local import LocalConstraint, QpConstraint, Rows, StateCheck, Verdict
 from .nearest import coordinates, ratio, unit
 from .operating_point import Iterate, OperatingPoint
@@ -67,7 +67,7 @@ class Rolling(LocalSwept):
         chords = swept.chords(points, sags)
         (low, lever), end = lowest_on(chords, shares), chords.plane.end[-1]
         finite = all_finite(points) & all_finite(chords.low)
-        return Rolling(swept, low, low, lever, end, finite, arcs, pose, named)
+        return Rolling(swept, low, low, lever, end, finite, low, arcs, pose, named)
 
     @property
     def sensitivity(self) -> Sensitivity:
@@ -129,6 +129,7 @@ class Rolling(LocalSwept):
             values = values._replace(after=values.after - now.dt * self.arcs.sideslip(now.v, lag))
         lows, ends = are_kept(now, self.sensitivity, values).reshape(2, -1)
         kept = lows if now.stopping.bounds is None else lows & ends
+        kept |= rests_before(now, self.swept._speeds())
         before = values.before[: len(held)]
         margin: Values = 0.0
         if not now.stopping.is_uncertain:  # A tracking error counts within the hold too.

@@ -19,7 +19,7 @@ from .._stopping.brake import Segment
 from .._stopping.stopping import Sensitivity, Stopping
 from .base import Constraint
 from .culling import lowest
-from .linearised import BarrierValues, are_kept, rows_along
+from .linearised import BarrierValues, are_kept, rests_before, rows_along
 from .local import Flags, LocalConstraint, QpConstraint, StateCheck, Verdict
 from .nearest import Plane, Vector, coordinates, ratio
 from .operating_point import Iterate, OperatingPoint
@@ -45,12 +45,23 @@ class Chords(NamedTuple):
     plane: Plane
     low: Array  # a bound on the least height
     place: Array  # where in the piece that is
+    sag: Array
 
     @staticmethod
     def over(plane: Plane, sag: Array) -> "Chords":
-        rise, sag = plane.end - plane.start, 4 * sag
-        place = jnp.where(rise >= sag, 0, jnp.where(rise <= -sag, 1, (1 - ratio(rise, sag)) / 2))
-        return Chords(plane, plane.start + place * (rise - sag * (1 - place)), place)
+        rise, bow = plane.end - plane.start, 4 * sag
+        place = jnp.where(rise >= bow, 0, jnp.where(rise <= -bow, 1, (1 - ratio(rise, bow)) / 2))
+        low = plane.start + place * (rise - bow * (1 - place))
+        return Chords(plane, low, place, jnp.broadcast_to(sag, low.shape))
+
+    def tilted(self, fall: Array | None) -> "Chords":
+        """Lowered by a margin that grows evenly along the chords, from nothing to `fall`."""
+        if fall is None:
+            return self
+        normal, start, end = self.plane
+        shares = np.linspace(0, 1, len(start) + 1, dtype=start.dtype)[:, None]
+        falls = shares * jnp.broadcast_to(fall, start.shape[1:])[None]
+        return Chords.over(Plane(normal, start - falls[:-1], end - falls[1:]), self.sag)
 
     def lowest_piece(self, *fields: Array) -> list[Array]:
         """The least bound, its share of the way along the chords, and `fields` at its piece."""
@@ -150,7 +161,16 @@ class Swept(Constraint):
         whole = self.chords(points, jnp.concatenate(sags))
         rest = jax.tree.map(lambda field: field[1:], whole)
         low, lever = rest.lowest_piece()
-        return LocalSwept(self, whole.low[0], low, lever, rest.plane.end[-1], all_finite(points))
+        least = rest.tilted(self.fall(now.stopping, now.segment.time)).lowest_piece()[0]
+        end, finite = rest.plane.end[-1], all_finite(points)
+        return LocalSwept(self, whole.low[0], low, lever, end, finite, least)
+
+    def fall(self, stopping: Stopping, time: Array) -> Array | None:
+        """How much more margin a push takes at the stopping point than at the position."""
+        if not stopping.is_pushed:
+            return None
+        at_end, at_start = (stopping.tightening(self.sensitivity, time, at) for at in (1.0, 0.0))
+        return jnp.asarray(at_end - at_start)
 
 
 class LocalSwept(LocalConstraint):
@@ -162,13 +182,17 @@ class LocalSwept(LocalConstraint):
     lever: Array
     end: Array
     finite: Array
+    least: Array  # the least height, less the `fall` of the margin up to there
 
     @property
     def sensitivity(self) -> Sensitivity:
         return self.swept.sensitivity
 
-    def _tried(self, now: Iterate) -> tuple[Array, Chords, BarrierValues, BarrierValues]:
-        """The points at the knots and at the arc's corner, the chords, and both sets of values."""
+    def _tried(
+        self, now: Iterate
+    ) -> tuple[Array, Chords, BarrierValues, BarrierValues, BarrierValues]:
+        """The points at the knots and at the arc's corner, the chords, and three sets of values:
+        where the height is least, where the room over the margin is, and at the stopping point."""
         swept = self.swept
         corner = now.ahead.start + now.acceleration * now.dt**2 / 8
         points = jax.vmap(swept._points)(jnp.concatenate([swept.knots(now.ahead), corner[None]]))
@@ -179,11 +203,18 @@ class LocalSwept(LocalConstraint):
             before = now.stopping.approach(speeds, now.segment.time, now.dt)
             after = now.stopping.approach(speeds, now.ahead.time, 2 * now.dt)
         ends = BarrierValues(self.end - before, chords.plane.end[-1] - after, jnp.ones_like(lever))
-        return points, chords, BarrierValues(self.low - before, low - after, lever), ends
+        nearest = lows = BarrierValues(self.low - before, low - after, lever)
+        if (fall := swept.fall(now.stopping, now.ahead.time)) is not None:
+            # Beside a round obstacle, the room over the margin is least past the nearest point.
+            chords = chords.tilted(fall)
+            low, lever = chords.lowest_piece()
+            was = self.least + lever * swept.fall(now.stopping, now.segment.time)  # type: ignore[operator]
+            lows = BarrierValues(was - before, low + lever * fall - after, lever)
+        return points, chords, nearest, lows, ends
 
     def rows(self, now: Iterate) -> list[QpConstraint]:
         swept, count = self.swept, self.swept._pieces
-        _, chords, lows, ends = self._tried(now)
+        _, chords, _, lows, ends = self._tried(now)
         tightened = lows.after - now.stopping.tightening(swept.sensitivity, now.ahead.time, 0.0)
         places, pairs = lowest(tightened, _MOST_PAIRS), swept._pairs()
         chords = jax.tree.map(lambda field: take(field.T, places).T, chords)
@@ -225,7 +256,7 @@ class LocalSwept(LocalConstraint):
 
     def guard(self, now: Iterate) -> Verdict:
         swept = self.swept
-        points, _, lows, ends = self._tried(now)
+        points, _, nearest, lows, ends = self._tried(now)
         kept = are_kept(now, self.sensitivity, lows)
         if now.stopping.bounds is not None:
             kept &= are_kept(now, self.sensitivity, ends)
@@ -234,9 +265,10 @@ class LocalSwept(LocalConstraint):
         span = jnp.maximum(jnp.abs(now.v), jnp.abs(now.ahead.velocity)) * now.dt / 2 + corner
         mixed = swept.bend(span, span) * swept.bend(corner, corner)
         cut = norm(points[-1] - points[0]) + jnp.sqrt(mixed) + swept.bend(span, corner)
-        clear = jnp.minimum(self.first, lows.after) >= swept._pairs().total(cut)
-        outside = jnp.minimum(self.first, lows.before) < 0
-        return Verdict(jnp.all(kept & (clear | outside)) & all_finite(points))
+        clear = jnp.minimum(self.first, nearest.after) >= swept._pairs().total(cut)
+        outside = jnp.minimum(self.first, nearest.before) < 0
+        kept = (kept & (clear | outside)) | rests_before(now, swept._speeds())
+        return Verdict(jnp.all(kept) & all_finite(points))
 
     def check(self, now: OperatingPoint) -> StateCheck:
         stopping, (finite, status) = now.stopping, self.swept._report()

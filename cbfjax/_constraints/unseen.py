@@ -12,10 +12,13 @@ from jaxtyping import Array, Float
 
 from .._linalg import matmul, matvec, norm, outer
 from .._status import Status
+from .._stopping.brake import Segment
+from .._stopping.stopping import Stopping, Values
 from .local import LocalConstraint, QpConstraint, Rows, StateCheck, Verdict
 from .operating_point import Iterate, OperatingPoint
 
 _SLIP = 0.01  # of the stopping point's step: what the guard leaves for the rows' linearisation
+_EXCUSED = 0.25  # of the stand-off, for what those slips add up to
 
 # From the next velocity and its time to stop, to the way on from the middle of the hold.
 Travel = Callable[[Array, Array], Float[Array, " 2"]]
@@ -35,14 +38,27 @@ def extremes(directions: Float[Array, "k 2"]) -> Float[Array, "3 2"]:
     return jnp.any(there) * (outer(jnp.cos(angles), middle) + outer(jnp.sin(angles), left))
 
 
+def pushed_by(stopping: Stopping, segment: Segment) -> Values:
+    """How far the speed that the world can add between two calls carries the robot."""
+    if (bounds := stopping.bounds) is None or not bounds.pushes:
+        return 0.0
+    look_ahead = stopping.brake.look_ahead(segment.time) + bounds.dt * bounds.steps
+    return norm(bounds.in_speed) * (look_ahead + (0 if bounds.lag is None else bounds.lag.longest))
+
+
+def excused(stopping: Stopping, segment: Segment) -> Array:
+    """The travel toward the unseen that is still `ok`. No margin is kept there to cover more."""
+    return _EXCUSED * stopping.stand_off + pushed_by(stopping, segment)
+
+
 class Unseen(LocalConstraint):
     directions: Float[Array, "3 2"]
     braked: Float[Array, " 2"]  # the travel under the brake
     travel: Travel = eqx.field(static=True)
 
-    def _room(self, travel: Array) -> Array:
-        """A stop that lies toward the unseen already may stay, but go no farther."""
-        most = jnp.maximum(matvec(self.directions, self.braked), 0)
+    def _room(self, travel: Array, undone: Values = 0.0) -> Array:
+        """A stop that lies toward the unseen already may stay, less what must be `undone`."""
+        most = jnp.maximum(matvec(self.directions, self.braked) - undone, 0)
         return most - matvec(self.directions, travel)
 
     def rows(self, now: Iterate) -> list[QpConstraint]:
@@ -50,7 +66,8 @@ class Unseen(LocalConstraint):
         by_v, by_time = jax.jacfwd(self.travel, (0, 1))(*ahead)
         slopes = -matmul(self.directions, by_v + outer(by_time, now.time_slope))
         on_input = now.dt * matmul(slopes, now.gain)
-        constant = self._room(self.travel(*ahead)) - matvec(on_input, now.u)
+        room = self._room(self.travel(*ahead), pushed_by(now.stopping, now.segment))
+        constant = room - matvec(on_input, now.u)
         return [Rows(jnp.where(jnp.any(self.directions != 0), constant, jnp.inf), on_input)]
 
     def guard(self, now: Iterate) -> Verdict:
@@ -60,6 +77,5 @@ class Unseen(LocalConstraint):
         return Verdict(jnp.all(self._room(travel) >= -slip))
 
     def check(self, now: OperatingPoint) -> StateCheck:
-        excused = now.stopping.stand_off + now.stopping.tightening(norm, now.segment.time)
-        blocked = jnp.any(matvec(self.directions, self.braked) > excused)
+        blocked = jnp.any(matvec(self.directions, self.braked) > excused(now.stopping, now.segment))
         return StateCheck(~blocked, blocked=blocked, status=Status.OBSTRUCTED)

@@ -53,6 +53,10 @@ def _any(flags: list[Flags]) -> Flags:
     return functools.reduce(operator.or_, flags, False)
 
 
+def _breached(checks: list[StateCheck], status: Status) -> Array:
+    return jnp.asarray(_any([~one.inside for one in checks if one.status == status]))
+
+
 def prepare(filt: BaseFilter, data: ProblemData) -> tuple[CellProblem, list[StateCheck]]:
     """All that does not depend on the cell."""
     now = data.now
@@ -66,7 +70,10 @@ def prepare(filt: BaseFilter, data: ProblemData) -> tuple[CellProblem, list[Stat
         dynamics = functools.partial(midway, filt.system, now.q, now.v, dt=now.dt)
     found = [jnp.min(one.clearances) for one in checks if one.clearances is not None]
     clearance = functools.reduce(jnp.minimum, found, jnp.asarray(jnp.inf, now.q.dtype))
-    return CellProblem(data._replace(valid=valid), constraints, inputs, dynamics, clearance), checks
+    obstructed = _breached(checks, Status.OBSTRUCTED)
+    excused = tuple(one.status == Status.OBSTRUCTED and obstructed for one in checks)
+    data, blocked = data._replace(valid=valid), _any([one.blocked for one in checks])
+    return CellProblem(data, constraints, inputs, dynamics, clearance, excused, blocked), checks
 
 
 def in_cell(filt: BaseFilter, problem: CellProblem, cell: Array) -> CellProblem:
@@ -74,7 +81,9 @@ def in_cell(filt: BaseFilter, problem: CellProblem, cell: Array) -> CellProblem:
     walls = cells.blended(now, _m(problem.data), cell) if filt._blends else cells.choice(cell)
     clearance = jnp.minimum(problem.clearance, jnp.min(walls.margins(Segment.at(now.segment.end))))
     return problem._replace(
-        constraints=(for_every_hold(walls, now), *problem.constraints), clearance=clearance
+        constraints=(for_every_hold(walls, now), *problem.constraints),
+        clearance=clearance,
+        excused=(False, *problem.excused),
     )
 
 
@@ -93,7 +102,7 @@ def decide(
 ) -> tuple[GuardedOutput, SqpState, Array]:
     problem, checks = prepare(filt, data)
     data, now, cells = problem.data, data.now, data.states.cells
-    blocked = jnp.asarray(_any([one.blocked for one in checks]))
+    blocked = jnp.asarray(problem.blocked)
     halted = RESIST if now.stopping.is_uncertain else BACKUP
     relaxation = first_of((~data.valid, BACKUP), (blocked, halted), otherwise=NOMINAL)
 
@@ -123,7 +132,10 @@ def decide(
     backup = problem.inputs.backup
     nearest, followed = argmax(-clearances), state.relaxation == NOMINAL
     # The backup input needs no test, but a solver's answer near it would.
-    u = jnp.where((state.relaxation == BACKUP) & is_allowed(data, backup), backup, state.u)
+    untested = (state.relaxation == BACKUP) & is_allowed(data, backup)
+    if now.stopping.is_pushed:
+        untested &= ~state.verdict.hard
+    u = jnp.where(untested, backup, state.u)
     out = GuardedOutput(
         u=trim(data.inputs, jnp.where(jnp.isfinite(u), u, 0)),  # no change to one that is `ok`
         ok=status == Status.SOLVED.value,
@@ -138,22 +150,21 @@ def decide(
 
 
 def status_of(problem: CellProblem, checks: list[StateCheck], state: SqpState) -> Array:
-    data, (brake, backup, _) = problem.data, problem.inputs
-
-    def breached(status: Status) -> Array:
-        return jnp.asarray(_any([~one.inside for one in checks if one.status == status]))
+    data, (brake, backup) = problem.data, problem.inputs[:2]
 
     # The brake needs no test, provided that it exists and the limits allow it.
     trusted = is_allowed(data, backup) & is_braking(data.now, brake)
-    trusted &= (state.solves > 0) & (not data.now.stopping.is_uncertain)
+    trusted &= state.solves > 0
+    if data.now.stopping.is_pushed:  # It does not answer a push, so there the guard decides.
+        trusted &= state.verdict.hard
     hard = jnp.where(state.relaxation == BACKUP, trusted, state.verdict.hard)
     # A program that may have no answer is judged by the guard alone, unless none was found.
     by_guard_alone = problem.can_be_cornered & (state.relaxation < BACKUP)
     return first_of(
         (~data.valid, Status.NOT_FINITE),
-        (breached(Status.OUTSIDE), Status.OUTSIDE),
+        (_breached(checks, Status.OUTSIDE), Status.OUTSIDE),
         (~by_guard_alone & (state.status > Status.INFEASIBLE.value), state.status),
         (~hard, Status.INFEASIBLE),
-        (breached(Status.OBSTRUCTED) | ~state.verdict.soft, Status.OBSTRUCTED),
+        (_breached(checks, Status.OBSTRUCTED) | ~state.verdict.soft, Status.OBSTRUCTED),
         otherwise=Status.SOLVED,
     )

@@ -9,13 +9,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._constraints import unseen
 from .._constraints.avoid import Avoid
 from .._constraints.local import LocalConstraint, QpConstraint, StateCheck, Verdict
 from .._constraints.operating_point import Iterate, OperatingPoint
 from .._constraints.walls import TOLERATED_DIP
 from .._limits import room
-from .._linalg import norm
+from .._linalg import matmul, norm, outer
 from .._status import Status
+from .._stopping.arcs import rolled
 from .._stopping.brake import Segment
 from .._stopping.committed import Stretch, stretches
 from .._stopping.stopping import FAR
@@ -25,6 +27,7 @@ from .base import BaseFilter
 from .outputs import Output
 
 _FINEST = 1 / 256  # of a stretch: the shortest piece that is tested
+_LEAD_PIECES = 8
 
 
 def path_across(filt: BaseFilter, x: Array, pending: Float[Array, "holds m"]) -> Array:
@@ -63,6 +66,30 @@ def chords_of(filt: BaseFilter, path: Array) -> tuple[Segment, Float[Array, " ch
     longest = each(times[:1], jnp.maximum(times[:-1], times[1:]))
     chords = Segment(knots[:-1], knots[1:] - knots[:-1], each(v[:1], v[:-1]), longest)
     return chords, each(0 * times[:1], norm(change) * dt / 32)
+
+
+def lead_lines(
+    filt: BaseFilter, x: Array, path: Array, ahead: Array
+) -> tuple[Float[Array, "lines knots d"], Float[Array, "lines knots d"], Float[Array, " lines"]]:
+    """Along each lag: positions, how far off them the robot can be, and the sag between two."""
+    states, layout = filt.safe_set._states(), filt.system.layout
+    assert filt._lag is not None
+    whole = stretches(states.stopping, x, path, ahead, filt.dt or 0.0)
+    # The width grows with the square of the share, so by as much on each piece.
+    shares = np.sqrt(np.linspace(0, 1, _LEAD_PIECES + 1, dtype=x.dtype))
+
+    def line(place: int) -> tuple[Array, Array, Array]:
+        stretch = jax.tree.map(lambda field: field[place], whole)
+        (q, v), end = layout.split(stretch.start), layout.split(stretch.end)[0]
+        widths = jax.vmap(stretch.width)(shares)
+        if states.arcs is None:
+            return q[None] + outer(jnp.asarray(shares), end - q), widths, jnp.zeros((), x.dtype)
+        length, angle = stretch.span * v[0], end[2] - q[2]
+        sag = jnp.abs(length * angle) / (8 * _LEAD_PIECES)
+        return rolled(q, shares * length, shares * angle)[:, :2], widths[:, :1].repeat(2, 1), sag
+
+    lines = [line(1)] if filt._lag.smoothing is None else [line(1), line(-2)]
+    return jax.tree.map(lambda *fields: jnp.stack(fields), *lines)
 
 
 class PathCheck(LocalConstraint):
@@ -125,7 +152,18 @@ def check_path(
     outside = met[0] | (jnp.min(spare) < -TOLERATED_DIP * stopping.epsilon)
     if states.arcs is None and filt._lag is not None:  # The walls of one cell spare the margin.
         outside |= filt.safe_set.region.margin(qs[0]) < -rounding
-    return PathCheck(outside, met[1], runs_in)
+    if obstacles is None or obstacles.unseen is None:
+        return PathCheck(outside, met[1], runs_in)
+    # What a scan did not see may touch the body, so this way must not lead toward it either.
+    start, segment = stopping.segment(x).start, stopping.segment(ahead)
+    ways = [
+        one._travel(start, segment.start) if states.arcs is None else segment.start - start
+        for one in states.constraints
+        if isinstance(one, Avoid)
+    ]
+    travel = matmul(obstacles.unseen, jnp.stack(ways, axis=1))
+    blind = jnp.any(travel > unseen.excused(stopping, segment) + rounding)
+    return PathCheck(outside, met[1] | blind, runs_in | blind)
 
 
 def _walk(

@@ -7,12 +7,13 @@ it stays 0 wherever they can be met.
 from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
-from .._constraints.local import QpConstraint, Rows
+from .._constraints.local import Flags, QpConstraint, Rows
 from .._constraints.operating_point import Iterate
 from .._limits import balls
-from .._linalg import dot, matvec, norm, vecmat
+from .._linalg import dot, matmul, matvec, norm, vecmat
 from .._solvers.problem import Answer, NormBound, Problem, apply, dense
 from .backup import BackupInputs
 from .data import ProblemData
@@ -36,14 +37,26 @@ def relaxed_program(
     """The iterate is the answer of the last of so many `solves`, or a first guess."""
     backup = inputs.backup
     m, dtype, used = len(backup), backup.dtype, relaxation < BACKUP
+    plain = jnp.ones(m, dtype) if data.cost_p.ndim == 1 else dense(jnp.ones(m, dtype))
+    p = jnp.where(relaxation == NOMINAL, data.cost_p, plain)
+    q = jnp.where(relaxation == NOMINAL, data.cost_q, -backup)
+    slope = apply(p, now.u) + q
     blocks = [one for one in constraints if isinstance(one, Rows)]
+    if now.stopping.is_pushed:
+        blocks.append(_earlier_rows(now, slope, solves))
     constant = jnp.where(used, jnp.concatenate([block.constant for block in blocks]), jnp.inf)
     on_input = jnp.where(used, jnp.concatenate([block.on_input for block in blocks]), 0)  # type: ignore[misc]
     # Once the guard has refused, a row that was missed is overshot, since it will err again.
     missed = jnp.maximum(-constant - matvec(on_input, now.u), 0)
     beyond = jnp.where(solves >= 2, missed, 0)
     constant -= beyond
-    ease = jnp.maximum(-constant - matvec(on_input, backup), 0)
+    short = -constant - matvec(on_input, backup)
+    if inputs.leeway is not None:
+        # The brake does not answer a push, so a row that it meets may bar the input that does.
+        soft = jnp.concatenate([jnp.broadcast_to(one.soft, one.constant.shape) for one in blocks])
+        leeway = jnp.sum(jnp.abs(matmul(on_input, inputs.leeway.T)), axis=1)
+        short += jnp.where((relaxation == ESCAPE) | (soft & (relaxation == RESIST)), leeway, 0)
+    ease = jnp.maximum(short, 0)
     if any(block.slack is not None for block in blocks):
         slack = jnp.concatenate([_slack(block, relaxation) for block in blocks])
         ease = jnp.minimum(ease, slack + beyond)
@@ -55,12 +68,9 @@ def relaxed_program(
     most = jnp.max(ease / jnp.where(lengths > 0, lengths, 1))
     eased = Rows(constant, on_input, ease / jnp.where(most > 0, most, 1))
 
-    plain = jnp.ones(m, dtype) if data.cost_p.ndim == 1 else dense(jnp.ones(m, dtype))
-    p = jnp.where(relaxation == NOMINAL, data.cost_p, plain)
-    q = jnp.where(relaxation == NOMINAL, data.cost_q, -backup)
     weight, one = jnp.max(p), jnp.ones(1, dtype)
     price = _PRICE * (norm(apply(p, backup) + q) + weight * most)
-    bending = jnp.where(solves > 0, _bending(now, inputs, apply(p, now.u) + q), 0)
+    bending = jnp.where(solves > 0, _bending(now, inputs, slope), 0)
     p, q = p + bending * plain, q - bending * now.u
     bounds = [Rows(0 * one, on_alpha=one), Rows(most * one, on_alpha=-one)]
     rounded = [
@@ -68,6 +78,17 @@ def relaxed_program(
     ]
     whole: list[QpConstraint] = [*bounds, eased, *rounded, *input_constraints(data.inputs, m)]
     return assemble(p, q, whole, weight[None], price[None])
+
+
+def _earlier_rows(now: Iterate, slope: Array, solves: Array) -> Rows:
+    """One row for all that the last solve knew: it found nothing cheaper than the iterate.
+
+    Between two obstacles a row sees only the nearer, and answers would swing from one to the other.
+    """
+    length, like = norm(slope), now.dt**2 * jnp.max(norm(now.gain))  # as long as the others
+    is_due = (solves >= 2) & (length > 0)
+    facing = jnp.where(is_due, like * slope / jnp.where(is_due, length, 1), 0)
+    return Rows(jnp.where(is_due, -dot(facing, now.u), jnp.inf)[None], facing[None])
 
 
 def _bending(now: Iterate, inputs: BackupInputs, slope: Array) -> Array:
@@ -122,6 +143,20 @@ def acceleration_rows(data: ProblemData, now: Iterate, clearance: Array) -> list
     constant = jnp.concatenate([most - now.drift, most + now.drift])
     slack = jnp.zeros_like(constant) if stopping.is_uncertain else None
     return [Rows(constant, jnp.concatenate([-now.gain, now.gain]), slack=slack)]
+
+
+def braking_rows(data: ProblemData, now: Iterate, blocked: Flags) -> list[Rows]:
+    """A robot whose way is blocked slows at least as the brake would, however it steers.
+
+    Without this, the rows would raise a stopping point that lies in an obstacle by driving on.
+    """
+    if blocked is False or not now.stopping.is_uncertain:
+        return []
+    way = now.v if data.states.arcs is None else now.v * np.array([1, 0], now.v.dtype)
+    moves = blocked & (norm(way) > 0) & ~now.stopping.is_at_rest(now.segment.time / 2, now.dt)
+    way *= now.dt**2 / jnp.where(moves, norm(way), 1)
+    constant = jnp.where(moves, -dot(way, now.brake_rate * now.v + now.drift), jnp.inf)
+    return [Rows(constant[None], -jnp.where(moves, vecmat(way, now.gain), 0)[None])]
 
 
 def still_solves(problem: Problem, answer: Answer, rounding: Array) -> Bool[Array, ""]:

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._arrays import select
-from .._constraints.local import LocalConstraint, QpConstraint, Verdict
+from .._constraints.local import Flags, LocalConstraint, QpConstraint, Verdict
 from .._constraints.operating_point import Iterate
 from .._limits import gauge, room, trim
 from .._linalg import matvec
@@ -28,6 +28,7 @@ from .relaxation import (
     NOMINAL,
     RESIST,
     acceleration_rows,
+    braking_rows,
     relaxed_program,
     still_solves,
 )
@@ -47,6 +48,9 @@ class CellProblem(NamedTuple):
     # (f₂, G₂) in the middle of a hold with a given acceleration.
     dynamics: Callable[[Array], tuple[Array, Array]] | None
     clearance: Float[Array, ""]  # the least among the constraints
+    # For each constraint, whether the call reports it as obstructed, and so promises nothing of it.
+    excused: tuple[Flags, ...]
+    blocked: Flags  # the way to a stop runs into something
 
     @property
     def can_be_cornered(self) -> bool:
@@ -136,15 +140,20 @@ def is_allowed(data: ProblemData, u: Array) -> Array:
 def guard(problem: CellProblem, now: Iterate, relaxation: Array) -> tuple[Verdict, Array]:
     """The verdict of every exact test, and whether that is enough at this relaxation."""
 
-    def verdict_on(now: Iterate) -> Verdict:
-        verdicts = zip(*(one.guard(now) for one in problem.constraints), strict=True)
-        hard, soft = (jnp.asarray(functools.reduce(operator.and_, one)) for one in verdicts)
+    def together(verdicts: list[Verdict]) -> Verdict:
+        parts = zip(*verdicts, strict=True)
+        hard, soft = (jnp.asarray(functools.reduce(operator.and_, one)) for one in parts)
         return Verdict(hard & is_allowed(problem.data, now.u), soft)
 
-    verdict = verdict_on(now)
+    each = [one.guard(now) for one in problem.constraints]
+    verdict = together(each)
     accepted = (verdict.hard & (verdict.soft | (relaxation >= ESCAPE))) | (relaxation == BACKUP)
     if now.stopping.is_uncertain:  # An input that cannot outrun the world is taken if harmless.
-        accepted |= (relaxation == RESIST) & verdict_on(dataclasses.replace(now, lenient=True)).hard
+        lenient = dataclasses.replace(now, lenient=True)
+        harmless = together([one.guard(lenient) for one in problem.constraints]).hard
+        accepted |= (relaxation == RESIST) & harmless
+        pairs = zip(each, problem.excused, strict=True)
+        verdict = together([one._replace(hard=one.hard | excused) for one, excused in pairs])
     return verdict, accepted
 
 
@@ -160,6 +169,8 @@ def solve(
     answered = state.solves > 0
     wanted = (state.solves < 2) | (~accepted & (state.solves < _MOST_SOLVES))
     wanted &= (state.share == 1) & ~(answered & (state.relaxation == BACKUP))
+    if now.stopping.is_pushed:  # With the nominal input given up, one more solve can only lose it.
+        wanted &= ~(answered & accepted & state.verdict.soft & (state.relaxation == ESCAPE))
     rows = _rows(problem, now)  # Outside the branch, they share their geometry with the guard.
 
     def anew() -> tuple[Answer, Array]:
@@ -213,7 +224,8 @@ def relax(problem: CellProblem, state: SqpState, answer: Answer) -> SqpState:
 
 def _rows(problem: CellProblem, now: Iterate) -> list[QpConstraint]:
     rows = [block for one in problem.constraints for block in one.rows(now)]
-    return [*rows, *acceleration_rows(problem.data, now, problem.clearance)]
+    rows += acceleration_rows(problem.data, now, problem.clearance)
+    return [*rows, *braking_rows(problem.data, now, problem.blocked)]
 
 
 def retrace(problem: CellProblem, state: SqpState, differentiate: Callable[..., Array]) -> Array:

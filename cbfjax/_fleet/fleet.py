@@ -13,6 +13,7 @@ from .._constraints.fit import places
 from .._constraints.floor import BetweenRobots
 from .._constraints.local import LocalConstraint
 from .._constraints.nearest import (
+    Vector,
     coordinates,
     from_origin,
     inner,
@@ -30,10 +31,11 @@ from .._filter.call import call_filter, look_ahead
 from .._filter.filter import check_guardable, check_obstacles, checked_pending
 from .._filter.kernel import as_kernel
 from .._filter.outputs import Output
-from .._filter.pending import PathCheck, chords_of
+from .._filter.pending import PathCheck, chords_of, lead_lines
 from .._limits import gauge
 from .._linalg import norm
 from .._safe_set.rolling import reference_point
+from .._safe_set.states import States
 from .._stopping.stopping import FAR
 from .._systems.builtin import TwoLinkArm
 from .._systems.obstacles import Obstacles
@@ -41,6 +43,8 @@ from .._systems.robots.robot import Robot
 from .search import nearest, offsets
 
 _AFAR = 1e6
+_NO_NEARER = 0.999  # of a distance, for rounding
+_LONGEST_QUEUE = 6  # of robots that a push presses together, for which the rows keep room
 
 
 class Fleet(Jittable):
@@ -156,7 +160,8 @@ def call_fleet(
         added = (near,) if filt.safe_set._arcs is None else _on_wheels(filt, near, at)
         return as_kernel(call_filter, filt, x, u_nom, obstacles, own, added, acting)
 
-    return jax.vmap(one)(xs, u_noms, pending, _neighbours(fleet, paths, ahead), acting, ahead)
+    near = _neighbours(fleet, xs, paths, ahead)
+    return jax.vmap(one)(xs, u_noms, pending, near, acting, ahead)
 
 
 def _on_wheels(filt: SafetyFilter, near: Neighbours, x: Array) -> tuple[LocalConstraint, ...]:
@@ -169,12 +174,14 @@ def _on_wheels(filt: SafetyFilter, near: Neighbours, x: Array) -> tuple[LocalCon
     return rolling, PathCheck(jnp.asarray(False), near.collides, near.collides)
 
 
-def _neighbours(fleet: Fleet, paths: Array, xs: Array) -> Neighbours:
-    """Each robot's, stacked."""
+def _neighbours(fleet: Fleet, present: Array, paths: Array, xs: Array) -> Neighbours:
+    """Each robot's, stacked, for the states `xs` to which the `paths` lead."""
     filt, count = fleet.filter, len(xs)
     states, bodies = filt.safe_set._states(), jnp.broadcast_to(fleet.radius, (count,))
     finite = jnp.all(jnp.isfinite(xs)) & jnp.all(bodies >= 0)
-    (starts, reaches, velocities, _), bulges = jax.vmap(states.capsule)(jnp.where(finite, xs, 0))
+    (starts, reaches, velocities, times), bulges = jax.vmap(states.capsule)(
+        jnp.where(finite, xs, 0)
+    )
     radii = bodies + bulges
     widest = jnp.max(radii)
     kept = max(1, min(count - 1, 6 * filt.system.n))
@@ -190,17 +197,38 @@ def _neighbours(fleet: Fleet, paths: Array, xs: Array) -> Neighbours:
         jnp.where(own < other, part, -part) for part in to_the_right([0 * a for a in apart])
     ]
     normal = unit(offsets(starts, reaches, own, other), unit(apart, tie_break), noise_in(apart))
-    lowest = inner(normal, start) + jnp.minimum(inner(normal, reach), 0) - radii[own]
-    highest = inner(normal, their_start) + jnp.maximum(inner(normal, their_reach), 0) + radii[other]
+    ahead, theirs = inner(normal, reach), inner(normal, their_reach)
+    if states.stopping.is_pushed:  # The faster robot keeps the wider margin, so it gets more room.
+        wider = _wider_at_end(states, times)
+        ahead -= _taken(states, normal, wider[own])
+        theirs += _taken(states, normal, wider[other])
+    lowest = inner(normal, start) + jnp.minimum(ahead, 0) - radii[own]
+    highest = inner(normal, their_start) + jnp.maximum(theirs, 0) + radii[other]
     sides = Walls(
         jnp.stack([jnp.where(own == other, 0, part) for part in normal], axis=-1),
         jnp.where(own == other, FAR, -(lowest + highest) / 2 - bodies[own]),
     )
     room = (found.beyond - radii - widest) / 2
     collides = _collides(filt, paths, bodies, own, other)
-    return Neighbours(
-        sides, room, inner(reach, apart) < 0, jnp.broadcast_to(finite, (count,)), collides
-    )
+    if filt._lag is not None:
+        collides |= _collides_lagging(filt, (present, paths, xs), bodies, own, other)
+    closing, finite = inner(reach, apart) < 0, jnp.broadcast_to(finite, (count,))
+    queue = min(count - 1, _LONGEST_QUEUE) if states.stopping.is_pushed else 0
+    return Neighbours(sides, room, closing, finite, collides, queue)
+
+
+def _wider_at_end(states: States, times: Array) -> Float[Array, "robots n"]:
+    """By how much each robot's margin at its stopping point exceeds that at its position."""
+    brake, bounds = states.stopping.brake, states.stopping.bounds
+    assert bounds is not None
+    return jax.vmap(lambda time: bounds.at_end(brake, time) - bounds.at_start)(times)
+
+
+def _taken(states: States, normal: Vector, boxes: Array) -> Array:
+    """What errors within ±`boxes` take from the heights over planes with these normals."""
+    if states.arcs is None:
+        return inner([jnp.abs(part) for part in normal], coordinates(boxes))
+    return states.arcs.sensitivity(jnp.zeros((1, 2), boxes.dtype), jnp.moveaxis(boxes, -1, 0))
 
 
 def _collides(filt: SafetyFilter, paths: Array, radii: Array, own: Array, other: Array) -> Array:
@@ -212,6 +240,27 @@ def _collides(filt: SafetyFilter, paths: Array, radii: Array, own: Array, other:
     least = (radii[own] + radii[other])[..., None] + sags[own] + sags[other]
     touches = jnp.minimum(plane.start, plane.end) < least
     return jnp.any(jnp.any(touches, axis=-1) & ~touches[..., 0], axis=1)
+
+
+def _collides_lagging(
+    filt: SafetyFilter, ways: tuple[Array, Array, Array], radii: Array, own: Array, other: Array
+) -> Array:
+    """The same on the lines from the robots to the points that lead them, with room to swerve."""
+    knots, widths, sags = jax.vmap(lead_lines, (None, 0, 0, 0))(filt, *jax.lax.stop_gradient(ways))
+    apart, least = knots[own] - knots[other], (radii[own] + radii[other])[..., None, None]
+    plane = from_origin(coordinates(apart[..., :-1, :]), coordinates(jnp.diff(apart, axis=-2)))
+    least += (sags[own] + sags[other])[..., None]
+    sizes, widths = [jnp.abs(part) for part in plane.normal], widths[own] + widths[other]
+    first = plane.start - least - inner(sizes, coordinates(widths[..., :-1, :]))
+    last = plane.end - least - inner(sizes, coordinates(widths[..., 1:, :]))
+    # Robots that start or end too near each other may move apart.
+    distances = norm(apart)
+    rooms = distances - least - jnp.sum(jnp.abs(apart) * widths, -1) / jnp.maximum(distances, 1e-30)
+    is_free = (rooms[..., 0, 0] >= 0) & (rooms[..., -1, -1] >= 0)
+    closest = jnp.minimum(least, _NO_NEARER * distances[..., :1, :1])
+    runs_in = jnp.minimum(plane.start, plane.end) < closest
+    grazes = is_free & jnp.any(jnp.minimum(first, last) < 0, axis=(-2, -1))
+    return jnp.any((own != other) & (grazes | jnp.any(runs_in, axis=(-2, -1))), axis=1)
 
 
 def _stride(filt: SafetyFilter, velocities: Array) -> Array:

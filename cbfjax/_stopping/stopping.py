@@ -44,6 +44,11 @@ class Stopping(NamedTuple):
         return self.bounds is not None and not (self.bounds.source is None or self.bounds.is_exact)
 
     @property
+    def is_pushed(self) -> bool:
+        """Whether the next state can differ from the predicted one. A delay alone does not."""
+        return self.bounds is not None and self.bounds.pushes
+
+    @property
     def lag(self) -> Lag | None:
         return None if self.bounds is None else self.bounds.lag
 

@@ -127,7 +127,7 @@ def test_the_untested_brake_is_ok_only_if_it_brakes(name):
         filt = dataclasses.replace(filt, system=stuck)
     problem, checks = problem_at(filt, [5, 5, 1, 0])
     state = sqp.SqpState.at(problem.inputs.backup, jnp.asarray(BACKUP))._replace(
-        solves=jnp.int32(1), verdict=Verdict(jnp.asarray(True), jnp.asarray(True))
+        solves=jnp.int32(1), verdict=Verdict(jnp.asarray(False), jnp.asarray(True))
     )
     assert (guarded.status_of(problem, checks, state) == cj.Status.SOLVED) == (name == "sound")
 
