@@ -115,8 +115,10 @@ class Judge:
         moves = np.abs(v / world.push).max(-1) > world.dt * (1 + world.missed)
         way = unit(v / world.push)
         slowing = -np.sum(way * hold.u / world.push, -1)
+        frames = [0.0]
         if self.situation.sensor == "movers" and not self.situation.has("robot", "body"):
             # A ball may brake in the frame of a thing that moves.
+            frames += list(np.moveaxis(self.episodes.velocities * hold.visible[..., None], 2, 0))
             ways = unit(v[:, :, None] - self.episodes.velocities) * hold.visible[..., None]
             slowing = np.maximum(
                 slowing, -np.sum(ways * (hold.u / world.push)[:, :, None], -1).min(-1)
@@ -125,7 +127,13 @@ class Judge:
         if self.situation.lag == "smoothing" or self.situation.wrapper == "jerk":
             idle &= np.sum(way * (hold.u - self.last), -1) >= 0  # It can only begin to brake.
         if (idle & self.alive[:, None]).any() and not self.situation.has("solver"):
-            gap, coasting = self._ahead(hold, hold.u), self._ahead(hold, 0 * hold.u)
+
+            def ahead(*inputs):
+                return np.max([self._ahead(hold, inputs, frame) for frame in frames], 0)
+
+            gap, coasting = ahead(hold.u), ahead(0 * hold.u)
+            if len(frames) > 1:  # Rest is no refuge from these, so the robot can be trapped.
+                idle &= ahead() >= 0
 
             def text(at):
                 status = hold.status[at]
@@ -133,14 +141,13 @@ class Judge:
 
             self._fail("no brake", idle & (gap < 0) & (gap <= coasting + 1e-9), hold, text)
 
-    def _ahead(self, hold, u):
-        """The least gap to what is seen, if `u` acts for a hold and the robot then brakes."""
+    def _ahead(self, hold, inputs, frame):
+        """The least gap to what is seen, if the robot then brakes to the velocity `frame`."""
         world, state, things, found = self.world, hold.state, hold.things, np.inf
-        inputs, lag = [*np.moveaxis(hold.pending, 2, 0), u], self.episodes.lag
-        for _ in range(
-            len(inputs) + int((world.top[0] / world.push[0] + 2 * lag.max()) / world.dt)
-        ):
-            brake = -moving_part(world, state.v + lag * state.acting) / world.dt
+        inputs, lag = [*np.moveaxis(hold.pending, 2, 0), *inputs], self.episodes.lag
+        stop = int((world.top[0] / world.push[0] + 2 * lag.max()) / world.dt)
+        for _ in range(world.delay + 1 + stop):
+            brake = -moving_part(world, state.v + lag * state.acting - frame) / world.dt
             brake /= np.maximum(world.input_used(brake), 1)[..., None]
             path = held(world, state, inputs.pop(0) if inputs else brake, lag)
             things = things._replace(centre=things.centre + world.dt * self.episodes.velocities)

@@ -103,7 +103,9 @@ def _check(result, world, subject, batches):
     check = world.situation.check
     if check == "certify":
         result.verdict = subject.verdict()
-        if result.verdict == "refuted":
+        # The brake does not undo a push, so a solver that heeds no row deserves to be refuted.
+        deserved = world.situation.has("solver") and world.is_uncertain
+        if result.verdict == "refuted" and not deserved:
             result.failures["refuted"] = Failure("refuted", "certify refutes what design made")
     elif check != "none":
         _compare(result, world, subject, batches)
@@ -111,7 +113,11 @@ def _check(result, world, subject, batches):
 
 def _compare(result, world, subject, batches):
     """Where the guard is at a tie, rounding decides. So the state is moved by a rounding too."""
-    rng, eps, answers, spreads = np.random.default_rng(0), np.finfo(world.dtype).eps, [], []
+    dtype = world.dtype
+    if world.situation.check == "c" and world.situation.precision == "mixed":
+        dtype = np.float64  # A compiled step has JAX's default precision, whatever it is given.
+        batches = jax.tree.map(lambda one: one.astype(dtype), batches)
+    rng, eps, answers, spreads = np.random.default_rng(0), np.finfo(dtype).eps, [], []
 
     def answer(out):
         status = np.asarray(out.status)[..., None]
@@ -121,7 +127,7 @@ def _compare(result, world, subject, batches):
         answers.append(answer(subject(calls)))
         size = np.abs(calls.x) + np.resize(world.per_state, calls.x.shape[-1])
         near = [calls.x + 8 * eps * size * rng.uniform(-1, 1, size.shape) for _ in range(16)]
-        moved = [answer(subject(calls._replace(x=x.astype(world.dtype)))) for x in near]
+        moved = [answer(subject(calls._replace(x=x.astype(dtype)))) for x in near]
         spreads.append(np.abs(moved - answers[-1]).max(0))
     calls = jax.tree.map(lambda one: one.reshape(-1, *one.shape[2:]), batches)
     if (other := subject.by(world.situation.check, calls)) is None:

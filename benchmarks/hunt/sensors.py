@@ -3,7 +3,7 @@
 import numpy as np
 
 from . import world as w
-from .geometry import direction, length
+from .geometry import body_at, direction, length
 from .situation import SCANS
 
 
@@ -22,7 +22,10 @@ def reading(episodes, things, visible, pose):
     things = things._replace(centre=things.centre + error_in(episodes, things, pose))
     things, visible = things._make(one[:, 0] for one in things), visible[:, 0]
     if sensor in SCANS:
-        return _scan(world, things, visible, pose[:, 0])
+        # On the body, since a sensor that is not kept clear enters a box and sees through it.
+        return _scan(
+            world, things, visible, np.c_[body_at(world, pose).centre[:, 0], pose[:, 0, 2]]
+        )
     centres, radii = world.placed(things.centre), world.metre * things.radius
     if sensor == "field":  # From the grid's first cell, which is a metre beyond the yard.
         return world.metre * np.where(visible[..., None], things.centre + 1, 99), radii

@@ -27,12 +27,18 @@ SLICE = [
 DEAR = [
     Situation(7, sensor="boxes", misplaced="yes", wrapper="setpoints", lag="range"),
     Situation(3, sensor="field", missed="yes"),
+    Situation(4, robot="drive", sensor="boxes", sighting="late", delay="one", misplaced="yes"),
+    Situation(7, sensor="movers", wrapper="setpoints", lag="range"),
+    Situation(10, constraint="own", sensor="field", disturbance="yes", lag="smoothing"),
 ]
-# These fail today, in this way. docs/hunt.md describes them.
+# These fail today, in these ways. docs/hunt.md describes them.
 OPEN = {
     Situation(
-        4, robot="drive", sensor="boxes", sighting="late", delay="one", misplaced="yes"
-    ): "not ok",
-    Situation(7, sensor="movers", wrapper="setpoints", lag="range"): "no brake",
-    Situation(10, constraint="own", sensor="field", disturbance="yes", lag="smoothing"): "not ok",
+        405204,
+        constraint="function",
+        sensor="dark",
+        disturbance="yes",
+        delay="one",
+        lag="smoothing",
+    ): {"breach", "not ok"},
 }
