@@ -172,8 +172,10 @@ def _tested_for_drift(filt: SafetyFilter, may_widen: bool) -> SafetyFilter:
         if not (runs := hostile_runs(wider, jax.random.key(0))).unsafe:
             return wider
     fix = "raise speed_reserve" if runs.too_fast else "raise stand_off"
+    is_single = filt.safe_set.gamma.dtype == np.float32
     raise ValueError(
         f"dt = {filt.dt:g} is too long for this system. {runs.text} Lower dt, or {fix}."
+        + " In float32 the solver can also stall on a long arm, so try float64 first." * is_single
     )
 
 

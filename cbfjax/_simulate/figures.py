@@ -81,7 +81,8 @@ def gather(experiment: Experiment, so_far: Figures, sample: Sample) -> Figures:
 def _of_sample(experiment: Experiment, sample: Sample) -> Figures:
     q, v = experiment.layout.split(sample.x)
     known = jnp.all(jnp.isfinite(sample.x)) & ~jnp.isnan(sample.margin)
-    speed_slack = _rounding(v) if experiment.filt.dt else _INTEGRATION_ERROR * norm(v)
+    # The guard allows twice this rounding at a speed limit, and the plant's steps add their own.
+    speed_slack = 4 * _rounding(v) if experiment.filt.dt else _INTEGRATION_ERROR * norm(v)
     figures = Figures(
         margin=sample.margin,
         effort=norm(sample.u),
