@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import as_float, positive
+from .._constraints.nearest import coordinates, inner
 from .trajectory import AnyRun, is_changed
 
 
@@ -44,21 +45,22 @@ class _TimeToGoal(eqx.Module):
         gap, closing, square = _along(offsets[:-1], offsets[1:], radius)
         nearest = jnp.clip(closing / square, 0, 1)
         arrives = gap + nearest * (nearest * square - 2 * closing) <= 0
-        first = jnp.argmax(arrives, axis=0)
+        holds = jnp.arange(samples - 1, dtype=jnp.int32)[:, None]
+        earliest = jnp.min(jnp.where(arrives, holds, samples), axis=0)  # quicker than `argmax`
+        first = jnp.minimum(earliest, samples - 2)
         gap, closing, square = _along(offsets[first, robots], offsets[first + 1, robots], radius)
         is_crossed = (gap > 0) & (closing > 0) & ((root := closing**2 - square * gap) > 0)
         entry = (closing - jnp.sqrt(jnp.where(is_crossed, root, 1))) / square
         share = jnp.where(is_crossed, entry, 0)
         times = run.ts[first] + share * (run.ts[first + 1] - run.ts[first])
-        return jnp.max(jnp.where(jnp.any(arrives, axis=0), times, jnp.inf))
+        return jnp.max(jnp.where(earliest < samples, times, jnp.inf))
 
 
 def _along(start: Array, end: Array, radius: Array) -> tuple[Array, Array, Array]:
     """(a, b, c), where ‖start + s·(end − start)‖² − radius² = a − 2bs + cs², and c is not 0."""
-    step = end - start
-    square = jnp.sum(step**2, axis=-1)
-    gap = jnp.sum(start**2, axis=-1) - radius**2
-    return gap, -jnp.sum(start * step, axis=-1), jnp.where(square > 0, square, 1)
+    first, step = coordinates(start), coordinates(end - start)
+    square = inner(step, step)
+    return inner(first, first) - radius**2, -inner(first, step), jnp.where(square > 0, square, 1)
 
 
 def time_to_goal(goal: Any, radius: Any) -> Callable[[AnyRun], Float[Array, ""]]:

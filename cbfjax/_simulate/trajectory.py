@@ -1,5 +1,6 @@
 """What a run returns."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -80,5 +81,10 @@ AnyRun = Run | GuardedRun
 
 def is_changed(sent: Any, wanted: Any) -> Any:
     """Where the input that was sent is not the policy's. NumPy's arrays stay NumPy's."""
-    size = sent.__array_namespace__().maximum(abs(sent), abs(wanted)).max(axis=-1)
-    return ~(abs(sent - wanted).max(axis=-1) <= _NOTICEABLE * size + 1e-9)
+    xp = sent.__array_namespace__()
+
+    def largest(values: Any) -> Any:  # XLA is slow to reduce a short last axis.
+        return functools.reduce(xp.maximum, xp.unstack(abs(values), axis=-1))
+
+    size = xp.maximum(largest(sent), largest(wanted))
+    return ~(largest(sent - wanted) <= _NOTICEABLE * size + 1e-9)
