@@ -36,7 +36,7 @@ def test_the_slice(situation):
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("situation", OPEN, ids=repr)
 def test_an_open_fault_is_still_open_and_no_worse(situation):
-    assert set(trial(situation, generations=3).failures) == OPEN[situation]
+    assert set(trial(situation).failures) == OPEN[situation]
 
 
 def test_the_slice_has_every_feature():

@@ -104,6 +104,11 @@ class Judge:
         situation, gene = self.situation, self.episodes.gene
         surprises = situation.has("sighting") or situation.sensor in (*SCANS, "movers")
         surprises = surprises | (situation.has("misplaced") & (gene["jitter"] > 0.5))
+        if situation.sensor == "people" and self.world.is_uncertain:
+            # Undoing a push takes a speed, so no input keeps both a wall and the promise to rest.
+            fixed = gaps(self.world, hold.state.pose, hold.things)
+            del fixed["things"]
+            surprises = surprises | (least(fixed) < self.world.berth)
         wrong = (hold.status != SOLVED) & ~(surprises & (hold.status == OBSTRUCTED))
         if situation.has("solver") and self.world.is_uncertain:  # Then the brake is not enough.
             self.alive &= ~wrong.any(1)

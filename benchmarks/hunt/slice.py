@@ -30,15 +30,22 @@ DEAR = [
     Situation(4, robot="drive", sensor="boxes", sighting="late", delay="one", misplaced="yes"),
     Situation(7, sensor="movers", wrapper="setpoints", lag="range"),
     Situation(10, constraint="own", sensor="field", disturbance="yes", lag="smoothing"),
+    Situation(405204, sensor="dark", disturbance="yes", delay="one", lag="smoothing"),
+    Situation(735491, body="shaped", sensor="people", disturbance="yes"),
+    Situation(112625, body="shaped", sensor="dark", sighting="late", spread="yes", lag="measured"),
+    Situation(995324, robot="drive", sensor="field", lag="range"),
+    Situation(996119, robot="car", sensor="field", delay="two", solver="careless"),
 ]
 # These fail today, in these ways. docs/hunt.md describes them.
 OPEN = {
     Situation(
-        405204,
-        constraint="function",
-        sensor="dark",
+        649582,
+        limits="coupled",
+        units="km",
+        sensor="movers",
         disturbance="yes",
-        delay="one",
-        lag="smoothing",
-    ): {"breach", "not ok"},
+        noise="yes",
+        delay="two",
+        wrapper="fleet",
+    ): {"no brake"},
 }

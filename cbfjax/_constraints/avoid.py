@@ -27,7 +27,7 @@ from .operating_point import OperatingPoint
 from .planes import Planes, spare_among
 from .spheres import OnSpheres, checked_body
 from .swept import PointPairs
-from .unseen import Unseen, extremes
+from .unseen import Unseen
 
 
 class Avoid(OnSpheres):
@@ -124,9 +124,8 @@ class Avoid(OnSpheres):
         return fields if fields and not len(self.obstacles or ()) else [self, *fields]
 
     @property
-    def _unseen(self) -> Array | None:
-        directions = getattr(self.obstacles, "unseen", None)
-        return None if directions is None else extremes(directions)
+    def _scanned(self) -> Obstacles | None:
+        return None if self.obstacles is None or self.obstacles.unseen is None else self.obstacles
 
     @property
     def _sees(self) -> bool:
@@ -192,8 +191,8 @@ class Avoid(OnSpheres):
             return way((now.stopping.brake.look_ahead(time) + now.dt / 2) * v)
 
         parts = [local(one) for one in self._swept()]
-        if (directions := self._unseen) is not None:
-            parts.append(Unseen(directions, way(now.braked.reach), travel))
+        if (seen := self._scanned) is not None:
+            parts.append(Unseen.at(now, seen, way(now.braked.reach), travel))
         return parts[0] if len(parts) == 1 else Together(tuple(parts))
 
     def _travel(self, start: Array, end: Array) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import all_finite
-from .._linalg import take
+from .._linalg import norm, take
 from .._status import Status
 from .._stopping.stopping import FAR
 from .._systems.body import Body
@@ -120,7 +120,10 @@ class OnField(OnSpheres):
 
         a, b = distance[:-1], distance[1:]
         across = jnp.maximum(inner(steps, steps) - (a - b) ** 2, 0) / 4
-        near = jnp.maximum(jnp.minimum(a, b), half_diagonal(self.field))
+        # The reading has a kink at each cell's side, where a later call's knot may land.
+        half = half_diagonal(self.field)
+        across += half * jnp.minimum(norm(jnp.stack(steps, axis=-1)), half)
+        near = jnp.maximum(jnp.minimum(a, b), half)
         dip = ratio(across, near + jnp.sqrt(jnp.maximum(near**2 - across, 1e-12 * near**2)))
         rising = heights[1:] - heights[:-1] > 4 * dip
         normal = [jnp.where(clear <= depth, *parts) for parts in zip(away, inward, strict=True)]

@@ -24,6 +24,7 @@ from .spheres import OnSpheres
 from .swept import Chords, LocalSwept
 
 _MOST_ROWS, _DISTANT = 12, 1e3
+_TESTED = 0.75  # of the stand-off: a little above the height at which the guard begins to ask
 _SWING = 0.3  # of the stand-off, which the discs behind the axle may use
 
 
@@ -105,6 +106,11 @@ class Rolling(LocalSwept):
         trailing = -jnp.clip(v[0] / stopping.epsilon, -1, 1) * ratio(ahead, jnp.max(abs(ahead)))
         swing = self.swept._pairs().total(_SWING * stopping.stand_off * jnp.maximum(trailing, 0))
         before, after, lever = *(one + jnp.tile(swing, 2) for one in values[:2]), values.lever
+        if stopping.lag is not None:
+            # Only where the guard asks for it, or a robot that rests beside a wall could not start.
+            height = values.before - stopping.tightening(self.sensitivity, now.segment.time, lever)
+            slip = now.dt * self.arcs.sideslip(now.v, stopping.lag)
+            after -= jnp.clip(slip + _TESTED * stopping.stand_off - height, 0, slip)
         if not stopping.is_uncertain:
             # It cannot step sideways, so a push from a wall beside it would send it along the wall.
             lever *= jnp.minimum((by_v[:, 0] / stopping.brake.look_ahead(time)) ** 2, 1)
@@ -125,7 +131,6 @@ class Rolling(LocalSwept):
     def guard(self, now: Iterate) -> Verdict:
         values, held = self._next(now, now.ahead.velocity, now.ahead.time)[1]
         if (lag := now.stopping.lag) is not None:
-            # Rows that allowed for it could not start a robot that rests beside a wall.
             values = values._replace(after=values.after - now.dt * self.arcs.sideslip(now.v, lag))
         lows, ends = are_kept(now, self.sensitivity, values).reshape(2, -1)
         kept = lows if now.stopping.bounds is None else lows & ends

@@ -1,6 +1,7 @@
 """No travel toward what a scan did not see.
 
-What is unseen may touch the body, so this is a cone of directions and has no stand-off.
+What is unseen may touch the body, so this is a cone of directions and has no stand-off. With no
+stand-off, nothing absorbs a push: beside a lost beam, only a robot that is moving away is `ok`.
 """
 
 from collections.abc import Callable
@@ -14,7 +15,8 @@ from .._linalg import matmul, matvec, norm, outer
 from .._status import Status
 from .._stopping.brake import Segment
 from .._stopping.stopping import Stopping, Values
-from .local import LocalConstraint, QpConstraint, Rows, StateCheck, Verdict
+from .._systems.obstacles import Obstacles
+from .local import Flags, LocalConstraint, QpConstraint, Rows, StateCheck, Verdict
 from .operating_point import Iterate, OperatingPoint
 
 _SLIP = 0.01  # of the stopping point's step: what the guard leaves for the rows' linearisation
@@ -38,6 +40,18 @@ def extremes(directions: Float[Array, "k 2"]) -> Float[Array, "3 2"]:
     return jnp.any(there) * (outer(jnp.cos(angles), middle) + outer(jnp.sin(angles), left))
 
 
+def lost_in(obstacles: Obstacles) -> Float[Array, "k 2"]:
+    """The directions of lost beams. They lie behind edges, and the gap in a view behind points."""
+    assert obstacles.unseen is not None and obstacles.half_sizes is not None
+    return jnp.where(obstacles.half_sizes[:, :1] > 0, obstacles.unseen, 0)
+
+
+def may_drift(lost: Float[Array, "k 2"], ways: Float[Array, "ways 2"], pushed: Values) -> Flags:
+    """Whether any of the `ways`, moved by up to `pushed`, leads toward a lost beam."""
+    toward = jnp.max(matmul(lost, ways.T), axis=1)
+    return jnp.any(jnp.any(lost != 0, axis=1) & (toward > -pushed))
+
+
 def pushed_by(stopping: Stopping, segment: Segment) -> Values:
     """How far the speed that the world can add between two calls carries the robot."""
     if (bounds := stopping.bounds) is None or not bounds.pushes:
@@ -47,7 +61,7 @@ def pushed_by(stopping: Stopping, segment: Segment) -> Values:
 
 
 def excused(stopping: Stopping, segment: Segment) -> Array:
-    """The travel toward the unseen that is still `ok`. No margin is kept there to cover more."""
+    """The travel toward the unseen beyond which the command is set aside."""
     return _EXCUSED * stopping.stand_off + pushed_by(stopping, segment)
 
 
@@ -55,6 +69,14 @@ class Unseen(LocalConstraint):
     directions: Float[Array, "3 2"]
     braked: Float[Array, " 2"]  # the travel under the brake
     travel: Travel = eqx.field(static=True)
+    drifts: Flags  # whether a push can carry the robot toward a lost beam
+
+    @staticmethod
+    def at(now: OperatingPoint, seen: Obstacles, braked: Array, travel: Travel) -> "Unseen":
+        assert seen.unseen is not None
+        pushed = pushed_by(now.stopping, now.segment)
+        drifts = now.stopping.is_pushed and may_drift(lost_in(seen), braked[None], pushed)
+        return Unseen(extremes(seen.unseen), braked, travel, drifts)
 
     def _room(self, travel: Array, undone: Values = 0.0) -> Array:
         """A stop that lies toward the unseen already may stay, less what must be `undone`."""
@@ -78,4 +100,4 @@ class Unseen(LocalConstraint):
 
     def check(self, now: OperatingPoint) -> StateCheck:
         blocked = jnp.any(matvec(self.directions, self.braked) > excused(now.stopping, now.segment))
-        return StateCheck(~blocked, blocked=blocked, status=Status.OBSTRUCTED)
+        return StateCheck(~(blocked | self.drifts), blocked=blocked, status=Status.OBSTRUCTED)

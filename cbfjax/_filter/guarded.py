@@ -70,10 +70,11 @@ def prepare(filt: BaseFilter, data: ProblemData) -> tuple[CellProblem, list[Stat
         dynamics = functools.partial(midway, filt.system, now.q, now.v, dt=now.dt)
     found = [jnp.min(one.clearances) for one in checks if one.clearances is not None]
     clearance = functools.reduce(jnp.minimum, found, jnp.asarray(jnp.inf, now.q.dtype))
-    obstructed = _breached(checks, Status.OBSTRUCTED)
-    excused = tuple(one.status == Status.OBSTRUCTED and obstructed for one in checks)
+    seen = tuple(one.status == Status.OBSTRUCTED for one in checks)
     data, blocked = data._replace(valid=valid), _any([one.blocked for one in checks])
-    return CellProblem(data, constraints, inputs, dynamics, clearance, excused, blocked), checks
+    inside = now.stopping.is_pushed and ~_breached(checks, Status.OUTSIDE)
+    problem = CellProblem(data, constraints, inputs, dynamics, clearance, seen, blocked, inside)
+    return problem, checks
 
 
 def in_cell(filt: BaseFilter, problem: CellProblem, cell: Array) -> CellProblem:
@@ -83,7 +84,9 @@ def in_cell(filt: BaseFilter, problem: CellProblem, cell: Array) -> CellProblem:
     return problem._replace(
         constraints=(for_every_hold(walls, now), *problem.constraints),
         clearance=clearance,
-        excused=(False, *problem.excused),
+        are_seen=(False, *problem.are_seen),
+        walls_first=now.stopping.is_pushed
+        and problem.walls_first & cells.choice(cell).check(now).inside,
     )
 
 
@@ -154,9 +157,8 @@ def status_of(problem: CellProblem, checks: list[StateCheck], state: SqpState) -
 
     # The brake needs no test, provided that it exists and the limits allow it.
     trusted = is_allowed(data, backup) & is_braking(data.now, brake)
-    trusted &= state.solves > 0
-    if data.now.stopping.is_pushed:  # It does not answer a push, so there the guard decides.
-        trusted &= state.verdict.hard
+    # It does not answer a push, so there the guard decides.
+    trusted &= state.verdict.hard if data.now.stopping.is_pushed else state.solves > 0
     hard = jnp.where(state.relaxation == BACKUP, trusted, state.verdict.hard)
     # A program that may have no answer is judged by the guard alone, unless none was found.
     by_guard_alone = problem.can_be_cornered & (state.relaxation < BACKUP)

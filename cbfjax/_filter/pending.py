@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._constraints import unseen
 from .._constraints.avoid import Avoid
-from .._constraints.local import LocalConstraint, QpConstraint, StateCheck, Verdict
+from .._constraints.local import Flags, LocalConstraint, QpConstraint, StateCheck, Verdict
 from .._constraints.operating_point import Iterate, OperatingPoint
 from .._constraints.walls import TOLERATED_DIP
 from .._limits import room
@@ -20,6 +20,7 @@ from .._status import Status
 from .._stopping.arcs import rolled
 from .._stopping.brake import Segment
 from .._stopping.committed import Stretch, stretches
+from .._stopping.precision import rounding_at
 from .._stopping.stopping import FAR
 from .._systems.base import acceleration
 from .._systems.obstacles import Obstacles
@@ -154,16 +155,34 @@ def check_path(
         outside |= filt.safe_set.region.margin(qs[0]) < -rounding
     if obstacles is None or obstacles.unseen is None:
         return PathCheck(outside, met[1], runs_in)
-    # What a scan did not see may touch the body, so this way must not lead toward it either.
-    start, segment = stopping.segment(x).start, stopping.segment(ahead)
-    ways = [
-        one._travel(start, segment.start) if states.arcs is None else segment.start - start
-        for one in states.constraints
-        if isinstance(one, Avoid)
-    ]
-    travel = matmul(obstacles.unseen, jnp.stack(ways, axis=1))
-    blind = jnp.any(travel > unseen.excused(stopping, segment) + rounding)
-    return PathCheck(outside, met[1] | blind, runs_in | blind)
+    blind, drifts = _toward_unseen(filt, jnp.concatenate([x[None], path]), ahead, obstacles)
+    return PathCheck(outside, met[1] | blind | drifts, runs_in | blind)
+
+
+def _toward_unseen(
+    filt: BaseFilter, knots: Array, ahead: Array, seen: Obstacles
+) -> tuple[Array, Flags]:
+    """Whether the way leads toward what a scan did not see; and whether a push can make it."""
+    states, dt, position = filt.safe_set._states(), filt.dt or 0.0, filt.system.layout.position
+    stopping, segment = states.stopping, states.stopping.segment(ahead)
+
+    def travel(start: Array, end: Array) -> Float[Array, "bodies 2"]:
+        avoiding = [one for one in states.constraints if isinstance(one, Avoid)]
+        return jnp.stack(
+            [one._travel(start, end) if states.arcs is None else end - start for one in avoiding]
+        )
+
+    def in_a_hold(x: Array) -> Array:
+        start = stopping.segment(x).start
+        return travel(start, start + dt * position(filt.system._rates(x)))
+
+    assert seen.unseen is not None
+    toward = matmul(seen.unseen, travel(stopping.segment(knots[0]).start, segment.start).T)
+    blind = jnp.any(toward > unseen.excused(stopping, segment) + rounding_at(segment.start))
+    if stopping.bounds is None or not stopping.is_pushed:
+        return blind, False
+    ways, pushed = jax.vmap(in_a_hold)(knots), dt * norm(stopping.bounds.in_speed)
+    return blind, unseen.may_drift(unseen.lost_in(seen), ways.reshape(-1, 2), pushed)
 
 
 def _walk(

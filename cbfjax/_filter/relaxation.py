@@ -19,8 +19,9 @@ from .backup import BackupInputs
 from .data import ProblemData
 from .program import assemble, input_constraints
 
-# Follow the nominal input; escape what moves; resist the world as well as can be; just brake.
-NOMINAL, ESCAPE, RESIST, BACKUP = range(4)
+# Follow the nominal input; escape what moves; resist the world as well as can be; resist it only
+# at walls and limits, whatever is seen; just brake.
+NOMINAL, ESCAPE, RESIST, WALLS, BACKUP = range(5)
 OWN_ROWS = 2  # the bounds on σ, which come before the constraints
 _LEAST_AGILITY = 2.0  # in units of the braking set: enough to turn while braking in full
 _PRICE = 100.0  # of σ, over the slope of the cost at the backup input
@@ -153,10 +154,23 @@ def braking_rows(data: ProblemData, now: Iterate, blocked: Flags) -> list[Rows]:
     if blocked is False or not now.stopping.is_uncertain:
         return []
     way = now.v if data.states.arcs is None else now.v * np.array([1, 0], now.v.dtype)
-    moves = blocked & (norm(way) > 0) & ~now.stopping.is_at_rest(now.segment.time / 2, now.dt)
+    still = now.stopping._replace(bounds=None).is_at_rest(now.segment.time, now.dt)
+    moves = blocked & (norm(way) > 0) & ~still
     way *= now.dt**2 / jnp.where(moves, norm(way), 1)
     constant = jnp.where(moves, -dot(way, now.brake_rate * now.v + now.drift), jnp.inf)
     return [Rows(constant[None], -jnp.where(moves, vecmat(way, now.gain), 0)[None])]
+
+
+def for_walls(block: QpConstraint, is_seen: bool, relaxation: Array) -> QpConstraint:
+    """At WALLS, nothing of what is seen, and of the rest no more than the guard needs."""
+    if not isinstance(block, Rows):
+        return block
+    if is_seen:
+        return block._replace(constant=jnp.where(relaxation == WALLS, jnp.inf, block.constant))
+    if block.slack is None:
+        return block
+    spare = jnp.where(relaxation == WALLS, jnp.maximum(block.slack, 0), 0)
+    return block._replace(constant=block.constant + spare)
 
 
 def still_solves(problem: Problem, answer: Answer, rounding: Array) -> Bool[Array, ""]:

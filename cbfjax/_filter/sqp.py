@@ -27,8 +27,10 @@ from .relaxation import (
     ESCAPE,
     NOMINAL,
     RESIST,
+    WALLS,
     acceleration_rows,
     braking_rows,
+    for_walls,
     relaxed_program,
     still_solves,
 )
@@ -48,9 +50,10 @@ class CellProblem(NamedTuple):
     # (f₂, G₂) in the middle of a hold with a given acceleration.
     dynamics: Callable[[Array], tuple[Array, Array]] | None
     clearance: Float[Array, ""]  # the least among the constraints
-    # For each constraint, whether the call reports it as obstructed, and so promises nothing of it.
-    excused: tuple[Flags, ...]
+    are_seen: tuple[bool, ...]  # for each constraint, whether its breach is `OBSTRUCTED`
     blocked: Flags  # the way to a stop runs into something
+    # Whether what is seen gives way to the walls: under a push, while they can still be kept.
+    walls_first: Flags
 
     @property
     def can_be_cornered(self) -> bool:
@@ -151,9 +154,17 @@ def guard(problem: CellProblem, now: Iterate, relaxation: Array) -> tuple[Verdic
     if now.stopping.is_uncertain:  # An input that cannot outrun the world is taken if harmless.
         lenient = dataclasses.replace(now, lenient=True)
         harmless = together([one.guard(lenient) for one in problem.constraints]).hard
-        accepted |= (relaxation == RESIST) & harmless
-        pairs = zip(each, problem.excused, strict=True)
-        verdict = together([one._replace(hard=one.hard | excused) for one, excused in pairs])
+        if now.stopping.is_pushed:  # The brake may not keep what is seen, so that is soft too.
+            pairs = zip(each, problem.are_seen, strict=True)
+            verdict = together(
+                [
+                    Verdict(one.hard | seen, one.soft & (one.hard | (not seen)))
+                    for one, seen in pairs
+                ]
+            )
+        can_wait = jnp.logical_not(problem.walls_first) | verdict.hard
+        accepted |= (relaxation == RESIST) & harmless & can_wait
+        accepted |= (relaxation == WALLS) & (harmless | verdict.hard)
     return verdict, accepted
 
 
@@ -171,7 +182,10 @@ def solve(
     wanted &= (state.share == 1) & ~(answered & (state.relaxation == BACKUP))
     if now.stopping.is_pushed:  # With the nominal input given up, one more solve can only lose it.
         wanted &= ~(answered & accepted & state.verdict.soft & (state.relaxation == ESCAPE))
-    rows = _rows(problem, now)  # Outside the branch, they share their geometry with the guard.
+        # A brake that has passed the guard stands, since a harder one may not.
+        wanted &= ~(state.verdict.hard & state.verdict.soft & (state.relaxation == BACKUP))
+    # Outside the branch, they share their geometry with the guard.
+    rows = _rows(problem, now, state.relaxation)
 
     def anew() -> tuple[Answer, Array]:
         program = relaxed_program(
@@ -213,7 +227,8 @@ def back_off(problem: CellProblem, state: SqpState, last: Answer) -> SqpState:
 def relax(problem: CellProblem, state: SqpState, answer: Answer) -> SqpState:
     """Start again from the brake, at the next relaxation that can differ from this one."""
     if problem.data.now.stopping.is_uncertain:
-        relaxation = state.relaxation + 1
+        skips = (state.relaxation == RESIST) & jnp.logical_not(problem.walls_first)
+        relaxation = jnp.where(skips, BACKUP, state.relaxation + 1)
     else:
         relaxation = jnp.where(
             (state.relaxation < ESCAPE) & problem.can_be_cornered, ESCAPE, BACKUP
@@ -222,10 +237,14 @@ def relax(problem: CellProblem, state: SqpState, answer: Answer) -> SqpState:
     return SqpState.at(problem.inputs.brake, relaxation)._replace(status=failed)
 
 
-def _rows(problem: CellProblem, now: Iterate) -> list[QpConstraint]:
-    rows = [block for one in problem.constraints for block in one.rows(now)]
-    rows += acceleration_rows(problem.data, now, problem.clearance)
-    return [*rows, *braking_rows(problem.data, now, problem.blocked)]
+def _rows(problem: CellProblem, now: Iterate, relaxation: Array) -> list[QpConstraint]:
+    pairs = zip(problem.constraints, problem.are_seen, strict=True)
+    rows = [(block, seen) for one, seen in pairs for block in one.rows(now)]
+    rows += [(block, False) for block in acceleration_rows(problem.data, now, problem.clearance)]
+    rows += [(block, True) for block in braking_rows(problem.data, now, problem.blocked)]
+    if not now.stopping.is_pushed:
+        return [block for block, _ in rows]
+    return [for_walls(block, seen, relaxation) for block, seen in rows]
 
 
 def retrace(problem: CellProblem, state: SqpState, differentiate: Callable[..., Array]) -> Array:
@@ -237,7 +256,7 @@ def retrace(problem: CellProblem, state: SqpState, differentiate: Callable[..., 
 
         def solved() -> tuple:
             model, now = linearise(problem, carry[1], carry[0])
-            rows = _rows(problem, now)
+            rows = _rows(problem, now, relaxation)
             program = relaxed_program(problem.data, now, rows, problem.inputs, relaxation, number)
             return select(used, (differentiate(program, answer)[: len(backup)], model), carry)
 

@@ -83,10 +83,9 @@ class RollingStates(States):
             parts: list[LocalConstraint] = [
                 Rolling.at(x, part, arcs, self.stopping, named) for part in swept
             ]
-            if isinstance(one, Avoid) and (directions := one._unseen) is not None:
-                parts.append(
-                    Unseen(directions, travel(now.v, now.segment.time, -now.dt / 2), travel)
-                )
+            if isinstance(one, Avoid) and (seen := one._scanned) is not None:
+                braked = travel(now.v, now.segment.time, -now.dt / 2)
+                parts.append(Unseen.at(now, seen, braked, travel))
             found.append(Together(tuple(parts)) if len(parts) > 1 else parts[0])
         return tuple(found)
 

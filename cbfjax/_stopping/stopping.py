@@ -117,6 +117,13 @@ class Stopping(NamedTuple):
             return later
         return later._with("radii", later.radii + settling * norm(obstacles.velocities))
 
+    def stays_at_rest(self, time: Array, dt: float) -> Bool[Array, ""]:
+        """Whether a robot that plans to end the hold so is at rest even after a push."""
+        if (bounds := self.bounds) is not None:
+            jump = bounds.push * bounds.longest_hold + 2 * bounds.velocity_noise
+            time = time + longest_time(self.brake, jump)
+        return self.is_at_rest(time, dt)
+
     def is_at_rest(self, time: Array, dt: float) -> Bool[Array, ""]:
         shaken = 0.0 if self.bounds is None else longest_time(self.brake, self.bounds.in_speed)
         return (time <= _AT_REST * dt + shaken) & (self.brake.limits is not None)

@@ -8,6 +8,7 @@ from test_guard import filter_with, problem_at
 from test_wheels import quickly_compiled
 
 import cbfjax as cj
+from cbfjax._constraints.unseen import lost_in
 from cbfjax._filter import sqp
 from cbfjax._filter.call import look_ahead
 from cbfjax._filter.pending import check_path
@@ -83,14 +84,16 @@ def test_a_margin_is_no_excuse_for_travel_toward_a_lost_beam():
     def is_reported(x, acting):
         way, ahead = look_ahead(filt, x, None, acting)
         checks = problem_at(filt, ahead, scan)[1]
-        return ~checks[-1].inside, check_path(filt, x, way, ahead, scan).obstructed
+        path = check_path(filt, x, way, ahead, scan)
+        return checks[-1].blocked, path.runs_in, path.obstructed
 
     def reported(speed, acting):
         return tuple(map(bool, is_reported(np.array([6, 6, speed, 0.0]), np.array([acting, 0.0]))))
 
-    assert reported(0.0, 0.0) == reported(-1.0, 0.0) == (False, False)
+    assert reported(-1.0, 0.0) == (False, False, False)
+    assert reported(0.0, 0.0) == (False, False, True)  # It may drift, but may also drive away.
     assert reported(0.4, 0.0)[0]
-    assert reported(0.9, -3.0) == (False, True)  # Only the point that leads it has stopped.
+    assert reported(0.9, -3.0) == (False, True, True)  # Only the point that leads it has stopped.
 
 
 def test_the_margin_is_kept_past_the_nearest_point_of_a_curve():
@@ -178,3 +181,65 @@ def test_wheels_a_rounding_outside_a_wall_do_not_drive_on_out():
     for behind in 0, 4e-15:
         assert not passes(np.array([7, -behind, -1.5, 0, 0]))
     assert passes(np.array([7, -4e-15, 1.5, 0, 0]))
+
+
+@pytest.fixture(scope="module")
+def scanning():
+    filt, angles = avoiding(disturbance=WIND), np.linspace(-np.pi, np.pi, 24, endpoint=False)
+
+    @quickly_compiled
+    def call(x, u_nom, ranges):
+        return filt(x, u_nom, cj.Obstacles.scan(ranges, angles, 5.0, jnp.append(x[:2], 0)))
+
+    return lambda x, u_nom, east=np.inf: call(
+        np.asarray(x, float), np.asarray(u_nom, float), np.where(abs(angles) < 0.1, east, np.inf)
+    )
+
+
+def test_no_ok_hold_drifts_toward_a_lost_beam(scanning):
+    x, oks = np.array([6.0, 6, 0, 0]), []
+    for k in range(40):
+        out = scanning(x, [-3 * (k >= 20) * (x[2] > -0.5), 0], east=np.nan)
+        later = moved(x, np.asarray(out.u) + [WIND, 0])
+        assert out.status in (0, OBSTRUCTED) and (later[0] <= x[0] or not out.ok)
+        x, oks = later, [*oks, bool(out.ok)]
+    assert not any(oks[:20]) and all(oks[22:]) and x[0] < 5.5
+    assert scanning([6, 6, 0, 0], [0, 0]).ok
+
+
+def test_the_gap_in_a_view_is_no_lost_beam():
+    angles = np.linspace(-2.4, 2.4, 25)
+    assert not np.any(lost_in(cj.Obstacles.scan(np.full(25, 2.0), angles, 5.0)))
+    lost = lost_in(cj.Obstacles.scan(np.where(np.arange(25) == 12, np.nan, 2.0), angles, 5.0))
+    assert np.sum(np.any(lost, axis=1)) == 2 and np.max(lost[:, 0]) > 0.99
+
+
+def test_the_wall_wins_over_a_lost_beam(scanning):
+    x = np.array([0.2, 6, 0, 0])
+    for _ in range(150):
+        out = scanning(x, [-3, 0], east=np.nan)
+        x = moved(x, np.asarray(out.u) - [WIND, 0])
+        assert out.status in (0, OBSTRUCTED) and x[0] > 0
+    assert x[0] < 0.1
+
+
+def test_the_wall_wins_over_a_person(windy):
+    x = np.array([0.2, 6, 0, 0])
+    for k in range(150):
+        out = windy[1](x, [-3, 0], [max(8 - DT * k, 0.2), 6], 0.2, [0, 0], 1.0)
+        x = moved(x, np.asarray(out.u) - [WIND, 0])
+        assert out.status in (0, OBSTRUCTED) and x[0] > 0
+
+
+def test_an_ok_hold_beside_a_person_ends_at_rest_in_any_gust(windy):
+    stopping, x = windy[0].safe_set._states().stopping, np.array([6.0, 6, 0, 0])
+    for gust in np.random.default_rng(0).choice([-WIND, WIND], (40, 2)):
+        out = windy[1](x, [-0.5, -0.5], [6.3, 6.1], 0.2, [0, 0], 1.0)
+        x = moved(x, np.asarray(out.u) + gust)
+        assert out.ok and stopping.is_at_rest(stopping.brake.time(x[2:]), DT)
+
+
+def test_a_slow_robot_does_not_drive_on_through_a_late_thing(windy):
+    for depth in np.linspace(0.01, 0.25, 7):
+        out = windy[1]([5, 6, 0.06, 0], [3, 0], [5.3 - depth, 6.02], 0.15, [0, 0], 0.0)
+        assert out.status == OBSTRUCTED and out.u[0] < 0
