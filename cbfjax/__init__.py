@@ -5,6 +5,7 @@ import typing as _typing
 
 if _typing.TYPE_CHECKING:
     from . import constraints, metrics, plot, policies, solvers, systems
+    from ._bodies.body import Body
     from ._certify import certify
     from ._compile import compile, which_path
     from ._design import design
@@ -17,6 +18,8 @@ if _typing.TYPE_CHECKING:
     from ._fleet import Fleet
     from ._geometry import Region
     from ._limits import Ball, Box, Polytope
+    from ._obstacles.memory import Memory
+    from ._obstacles.obstacles import Obstacles
     from ._report.case import report
     from ._risk import estimate_risk
     from ._safe_set import SafeSet
@@ -25,9 +28,6 @@ if _typing.TYPE_CHECKING:
     from ._simulate import StatefulPlant, StatefulPolicy, Uncertainty, simulate
     from ._status import Status
     from ._store import load_filter, save_filter, save_runs
-    from ._systems.body import Body
-    from ._systems.memory import Memory
-    from ._systems.obstacles import Obstacles
     from ._tune import Loss, tune
 
 __version__ = "0.3.0"
@@ -83,9 +83,9 @@ _HOMES = {
     "_certify": ("certify",),
     "_design": ("design",),
     "_compile": ("compile", "which_path"),
-    "_systems.obstacles": ("Obstacles",),
-    "_systems.memory": ("Memory",),
-    "_systems.body": ("Body",),
+    "_obstacles.obstacles": ("Obstacles",),
+    "_obstacles.memory": ("Memory",),
+    "_bodies.body": ("Body",),
     "_envs": ("SafeEnv",),
     "_evaluate": ("compare", "evaluate", "falsify", "sweep"),
     "_explain": ("explain",),

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from ._filter import SafetyFilter
 from ._filter.filter import check_obstacles
-from ._systems.obstacles import Obstacles
+from ._obstacles.obstacles import Obstacles
 
 
 def check_filter(filt: Any, carries_acting: bool = False) -> None:

@@ -14,8 +14,8 @@ from ._batch import check_filter
 from ._filter import SafetyFilter
 from ._limits import Polytope, parts_of
 from ._linalg import norm
+from ._obstacles.obstacles import Obstacles
 from ._solvers.extent import bounding_box
-from ._systems.obstacles import Obstacles
 
 # The two libraries share a form, but no type.
 Env: TypeAlias = Any

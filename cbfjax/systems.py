@@ -1,11 +1,11 @@
 """Second-order systems: q̇ = v, v̇ = f₂(x) + G₂(x)u, with the state x = (q, v)."""
 
+from ._robots.mjcf import from_mjcf
+from ._robots.urdf import from_urdf
 from ._systems.base import from_functions, from_mass_matrix
 from ._systems.builtin import DoubleIntegrator, TwoLinkArm
-from ._systems.mjcf import from_mjcf
 from ._systems.multirotor import Multirotor
 from ._systems.underactuated import CartPole, SprungLoad
-from ._systems.urdf import from_urdf
 from ._systems.wheels import Car, DifferentialDrive
 
 __all__ = [

@@ -16,10 +16,10 @@ from cbfjax._cli import main
 from cbfjax._cli.notices import plain_warnings
 from cbfjax._limits import room
 from cbfjax._report import summary
+from cbfjax._robots.loading import with_locks
+from cbfjax._robots.mobile_base import mobile_base
+from cbfjax._robots.urdf_reader import describe_urdf
 from cbfjax._scenario.starter import scenario_for
-from cbfjax._systems.robots.loading import with_locks
-from cbfjax._systems.robots.mobile_base import mobile_base
-from cbfjax._systems.robots.urdf_reader import describe_urdf
 
 
 def test_a_warning_is_one_plain_line(monkeypatch, capsys):

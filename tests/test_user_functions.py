@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cbfjax as cj
-from cbfjax._systems.indexing import check_indices
+from cbfjax._indexing import check_indices
 from cbfjax.constraints import Avoid, Constraint, Function
 
 POINT, ROOM = cj.systems.DoubleIntegrator(2), cj.Region.box([0, 0], [5, 4])

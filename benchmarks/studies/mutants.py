@@ -11,19 +11,12 @@ import pytest
 from benchmarks.hunt.judge import KINDS
 from benchmarks.hunt.search import trial
 from benchmarks.hunt.situation import Situation
-from cbfjax._constraints import (
-    base,
-    linearised,
-    neighbours,
-    planes,
-    rolling,
-    speed,
-    swept,
-    walls,
-)
+from cbfjax._barriers import base, linearised
+from cbfjax._constraints import neighbours, planes, speed, walls
 from cbfjax._filter import guarded, pending, sqp
+from cbfjax._obstacles import scans
 from cbfjax._stopping import arcs, lag
-from cbfjax._systems import scans
+from cbfjax._sweeping import rolling, swept
 
 # The rows alone keep most runs safe, so the guard is hunted with a solver that ignores them.
 unaided = functools.partial(Situation, 1, solver="careless")
@@ -109,7 +102,7 @@ def mutated(function, old, new):
 
 
 def fails_a_test(tests):
-    arguments = ["-qx", "--tb=no", "--no-summary", "tests/guarded/test_guard.py", "-k", tests]
+    arguments = ["-qx", "--tb=no", "--no-summary", "tests/filter/test_guard.py", "-k", tests]
     return pytest.main(arguments) == pytest.ExitCode.TESTS_FAILED
 
 

@@ -13,7 +13,7 @@ from .._fleet import Fleet
 from .._setpoint.guard import SetpointFilter, check_undisturbed
 from .._setpoint.margins import corner_cut, keeps_jerk
 from .._systems.multirotor import Multirotor
-from .._systems.uncertainty import Uncertainty, with_own_lag
+from .._uncertainty import Uncertainty, with_own_lag
 from . import actuation, boundary, shape
 from .certificate import PROVED, REFUTED, Certificate, Claim, show
 from .constraints import constraints_claim

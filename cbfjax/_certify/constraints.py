@@ -9,16 +9,16 @@ import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, PRNGKeyArray
 
-from .._constraints.base import Constraint
+from .._barriers.base import Constraint
 from .._constraints.function import Function
-from .._constraints.spheres import OnSpheres
-from .._constraints.swept import Swept
 from .._filter import SafetyFilter
 from .._linalg import norm, outer
 from .._safe_set.rolling import lag_of
 from .._safe_set.states import States
 from .._stopping.arcs import rolled
 from .._stopping.brake import Brake, Segment
+from .._sweeping.spheres import OnSpheres
+from .._sweeping.swept import Swept
 from .certificate import PROVED, REFUTED, WAYS_OF_KNOWING, Claim, listed, show
 
 _PROBES, _PLACES = 1024, 17  # states, and places along the segment of each

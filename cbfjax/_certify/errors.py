@@ -12,7 +12,7 @@ from .._sides import Sides
 from .._stopping.bounds import NOISE_DRIFT, UncertaintyBounds
 from .._stopping.brake import brake_rate
 from .._stopping.lag import Lag
-from .._systems.uncertainty import Uncertainty, check_uncertainty, draw_plant
+from .._uncertainty import Uncertainty, check_uncertainty, draw_plant
 from .lags import check_lag, lag_margins, lag_model
 from .survey import BATCH, Survey, dynamics, inputs_for
 

@@ -17,8 +17,8 @@ from .._simulate.driving import drive
 from .._simulate.experiment import plan
 from .._simulate.policy import Policy
 from .._systems.base import System, input_for
-from .._systems.uncertainty import Uncertainty
 from .._systems.wheels import Wheeled
+from .._uncertainty import Uncertainty
 from .certificate import ESTIMATED, PROVED, REFUTED, Claim, listed, show
 from .hold import HOLDS, record_all
 

@@ -18,7 +18,7 @@ from .._simulate.run import record
 from .._simulate.stock import Hostile
 from .._status import Status
 from .._stopping.brake import is_too_coarse
-from .._systems.uncertainty import Uncertainty
+from .._uncertainty import Uncertainty
 from .certificate import ESTIMATED, PROVED, REFUTED, Claim, listed, show
 from .shape import fastest
 

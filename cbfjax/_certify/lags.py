@@ -10,7 +10,7 @@ from .._filter import SafetyFilter
 from .._limits import Box, parts_of
 from .._stopping.lag import Lag
 from .._systems.multirotor import Multirotor
-from .._systems.uncertainty import Uncertainty
+from .._uncertainty import Uncertainty
 from .extents import extents
 from .shape import top_speeds
 

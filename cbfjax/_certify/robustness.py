@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import UserFunction
+from .._barriers.linearised import BAND
 from .._constraints.avoid import error_allowed_for
-from .._constraints.linearised import BAND
 from .._filter import SafetyFilter
 from .._limits import Ball
 from .._linalg import vecmat
 from .._sides import Sides
 from .._stopping.brake import brake_rate
-from .._systems.uncertainty import Uncertainty
+from .._uncertainty import Uncertainty
 from .certificate import ESTIMATED, PROVED, REFUTED, Claim, show
 from .effort import Effort, braking_bound, searched_effort
 from .errors import Errors, errors_of

@@ -10,8 +10,8 @@ from .._geometry import Region
 from .._limits import Box, Limits
 from .._safe_set import SafeSet
 from .._systems.builtin import DoubleIntegrator
-from .._systems.uncertainty import Uncertainty
 from .._systems.wheels import Wheeled
+from .._uncertainty import Uncertainty
 from .certificate import ESTIMATED, PROVED, REFUTED, Claim
 from .errors import errors_of
 from .extents import extents

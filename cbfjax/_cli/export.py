@@ -9,10 +9,10 @@ import numpy as np
 
 from .._certify.certificate import REFUTED
 from .._export import export_c
+from .._obstacles.obstacles import Obstacles
 from .._scenario import load_scenario
 from .._simulate.scene import as_scene
 from .._store import load_filter
-from .._systems.obstacles import Obstacles
 
 _MOST = 100_000
 

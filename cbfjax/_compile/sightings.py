@@ -10,7 +10,7 @@ import numpy as np
 
 from .._filter import SafetyFilter
 from .._filter.filter import check_obstacles
-from .._systems.obstacles import Obstacles
+from .._obstacles.obstacles import Obstacles
 
 _FIELDS = "centres", "radii", "velocities", "speed", "mask", "half_sizes", "rotations", "unseen"
 

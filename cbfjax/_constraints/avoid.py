@@ -10,23 +10,23 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import cast, is_traced
+from .._barriers.base import Constraint
+from .._barriers.local import LocalConstraint, Together
+from .._barriers.nearest import Plane, Shapes, Vector, coordinates
+from .._barriers.operating_point import OperatingPoint
+from .._bodies.body import Body
 from .._geometry import Region
 from .._linalg import norm
+from .._obstacles.obstacles import Obstacles
 from .._status import Status
 from .._stopping.brake import Segment
 from .._stopping.stopping import FAR, Stopping
-from .._systems.body import Body
-from .._systems.obstacles import Obstacles
-from .._systems.uncertainty import checked_error
-from .base import Constraint
+from .._sweeping.fit import MotionBounds
+from .._sweeping.spheres import OnSpheres, checked_body
+from .._sweeping.swept import PointPairs
+from .._uncertainty import checked_error
 from .field import OnField
-from .fit import MotionBounds
-from .local import LocalConstraint, Together
-from .nearest import Plane, Shapes, Vector, coordinates
-from .operating_point import OperatingPoint
 from .planes import Planes, spare_among
-from .spheres import OnSpheres, checked_body
-from .swept import PointPairs
 from .unseen import Unseen
 
 

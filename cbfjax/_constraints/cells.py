@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._barriers.local import QpConstraint
+from .._barriers.operating_point import OperatingPoint
 from .._geometry import Region, cell_faces, nearby_cells
 from .._kernel import if_any
 from .._linalg import matmul, norm
@@ -12,8 +14,6 @@ from .._solvers.basis import pick
 from .._stopping.brake import Segment
 from .._stopping.lag import Lag
 from .._stopping.stopping import Stopping
-from .local import QpConstraint
-from .operating_point import OperatingPoint
 from .walls import Walls
 
 

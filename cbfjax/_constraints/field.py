@@ -14,16 +14,16 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import all_finite
+from .._barriers.local import Flags
+from .._barriers.nearest import Plane, Vector, along, coordinates, inner, ratio, unit
+from .._bodies.body import Body
 from .._linalg import norm, take
+from .._obstacles.fields import DistanceField
 from .._status import Status
 from .._stopping.stopping import FAR
-from .._systems.body import Body
-from .._systems.fields import DistanceField
-from .fit import MotionBounds
-from .local import Flags
-from .nearest import Plane, Vector, along, coordinates, inner, ratio, unit
-from .spheres import OnSpheres
-from .swept import Chords, PointPairs
+from .._sweeping.fit import MotionBounds
+from .._sweeping.spheres import OnSpheres
+from .._sweeping.swept import Chords, PointPairs
 
 _FARTHEST = FAR / 100  # a distance, so that its square is finite
 _FEW_SPHERES, _MANY_PIECES = 4, 8

@@ -7,19 +7,29 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._barriers.base import Constraint
+from .._barriers.local import Flags
+from .._barriers.nearest import (
+    Plane,
+    Vector,
+    along,
+    between_segments,
+    coordinates,
+    inner,
+    minus,
+    ratio,
+    unit,
+)
+from .._bodies.body import Body
 from .._geometry.edges import Edges
 from .._linalg import norm
 from .._status import Status
 from .._stopping.brake import Segment
 from .._stopping.stopping import FAR
-from .._systems.body import Body
-from .base import Constraint
-from .fit import MotionBounds
+from .._sweeping.fit import MotionBounds
+from .._sweeping.spheres import OnSpheres
+from .._sweeping.swept import Chords, PointPairs
 from .inside import Inside
-from .local import Flags
-from .nearest import Plane, Vector, along, between_segments, coordinates, inner, minus, ratio, unit
-from .spheres import OnSpheres
-from .swept import Chords, PointPairs
 from .walls import Walls
 
 

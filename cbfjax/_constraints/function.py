@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import UserFunction, is_traced, non_negative
+from .._barriers.nearest import Plane, Vector
 from .._geometry import Region
+from .._indexing import POSITION_ALONE, check_arity, check_indices
 from .._linalg import matvec, norm
-from .._systems.indexing import POSITION_ALONE, check_arity, check_indices
-from .fit import MotionBounds, around_zero, as_bends, positions_in, values_of
-from .nearest import Plane, Vector
-from .swept import PointPairs, Swept
+from .._sweeping.fit import MotionBounds, around_zero, as_bends, positions_in, values_of
+from .._sweeping.swept import PointPairs, Swept
 
 
 class Function(Swept):

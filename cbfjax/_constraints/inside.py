@@ -5,13 +5,13 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 
+from .._barriers.nearest import Plane, Vector, coordinates, inner
+from .._bodies.body import Body
 from .._geometry import Region, cell_faces
 from .._linalg import take
-from .._systems.body import Body
-from .fit import MotionBounds
-from .nearest import Plane, Vector, coordinates, inner
-from .spheres import OnSpheres, checked_body
-from .swept import PointPairs
+from .._sweeping.fit import MotionBounds
+from .._sweeping.spheres import OnSpheres, checked_body
+from .._sweeping.swept import PointPairs
 
 
 class Inside(OnSpheres):

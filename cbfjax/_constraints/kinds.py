@@ -1,7 +1,7 @@
 """The kinds of constraint that files can name."""
 
+from .._barriers.base import Constraint
 from .avoid import Avoid
-from .base import Constraint
 from .function import Function
 from .inside import Inside
 from .self_collision import SelfCollision

@@ -4,11 +4,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._barriers.linearised import rows_along
+from .._barriers.local import LocalConstraint, QpConstraint, StateCheck, Verdict
+from .._barriers.operating_point import Iterate, OperatingPoint
 from .._linalg import norm
 from .._status import Status
-from .linearised import rows_along
-from .local import LocalConstraint, QpConstraint, StateCheck, Verdict
-from .operating_point import Iterate, OperatingPoint
 from .walls import Walls
 
 

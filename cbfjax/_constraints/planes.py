@@ -10,16 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._kernel import if_any
-from .._linalg import matmul, matvec, norm, take
-from .._status import Status
-from .._stopping.brake import Segment
-from .._stopping.stopping import FAR, Stopping
-from .._systems.obstacles import Obstacles
-from .culling import lowest, smoothed
-from .linearised import BarrierValues, are_kept, rests_before, rows_along, rows_of
-from .local import LocalConstraint, QpConstraint, Rows, StateCheck, Verdict
-from .nearest import (
+from .._barriers.culling import lowest, smoothed
+from .._barriers.linearised import BarrierValues, are_kept, rests_before, rows_along, rows_of
+from .._barriers.local import LocalConstraint, QpConstraint, Rows, StateCheck, Verdict
+from .._barriers.nearest import (
     Plane,
     Shapes,
     along,
@@ -31,7 +25,13 @@ from .nearest import (
     to_the_right,
     unit,
 )
-from .operating_point import Iterate, OperatingPoint
+from .._barriers.operating_point import Iterate, OperatingPoint
+from .._kernel import if_any
+from .._linalg import matmul, matvec, norm, take
+from .._obstacles.obstacles import Obstacles
+from .._status import Status
+from .._stopping.brake import Segment
+from .._stopping.stopping import FAR, Stopping
 
 _DODGE_EARLY = 3.0  # stopping distances to spare, at which the robot starts to step aside
 

@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import UserFunction, is_traced
+from .._barriers.nearest import Plane, Vector, from_origin
+from .._bodies.body import Body
 from .._geometry import Region
 from .._linalg import norm
 from .._stopping.stopping import FAR
-from .._systems.body import Body
-from .fit import MotionBounds, places, positions_in, steepest
-from .nearest import Plane, Vector, from_origin
-from .spheres import OnSpheres, checked_body
-from .swept import PointPairs
+from .._sweeping.fit import MotionBounds, places, positions_in, steepest
+from .._sweeping.spheres import OnSpheres, checked_body
+from .._sweeping.swept import PointPairs
 
 _NO_PAIR = ((0, 0),)  # always far apart, for a robot whose links need no test
 

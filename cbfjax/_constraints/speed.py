@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._barriers.linearised import STEP_SPARE
+from .._barriers.local import LocalConstraint, QpConstraint, Rows, StateCheck, Verdict
+from .._barriers.operating_point import Iterate, OperatingPoint
 from .._limits import Limits, balls, halfspaces, room
 from .._linalg import dot, matmul, matvec, norm, vecmat
 from .._sides import Sides
 from .._solvers.problem import NormBound
 from .._stopping.stopping import Stopping, Values
-from .linearised import STEP_SPARE
-from .local import LocalConstraint, QpConstraint, Rows, StateCheck, Verdict
-from .operating_point import Iterate, OperatingPoint
 from .walls import TOLERATED_DIP
 
 # The least speed reserve where the acceleration drifts during a hold.

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._barriers.local import Flags, LocalConstraint, QpConstraint, Rows, StateCheck, Verdict
+from .._barriers.operating_point import Iterate, OperatingPoint
 from .._linalg import matmul, matvec, norm, outer
+from .._obstacles.obstacles import Obstacles
 from .._status import Status
 from .._stopping.brake import Segment
 from .._stopping.stopping import Stopping, Values
-from .._systems.obstacles import Obstacles
-from .local import Flags, LocalConstraint, QpConstraint, Rows, StateCheck, Verdict
-from .operating_point import Iterate, OperatingPoint
 
 _SLIP = 0.01  # of the stopping point's step: what the guard leaves for the rows' linearisation
 _EXCUSED = 0.25  # of the stand-off, for what those slips add up to

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._barriers.linearised import BarrierValues, are_kept, rows_along
+from .._barriers.local import Floor, LocalConstraint, QpConstraint, Rows, StateCheck, Verdict
+from .._barriers.operating_point import Iterate, OperatingPoint
 from .._linalg import matmul, matvec
 from .._stopping.brake import Segment
 from .._stopping.stopping import Stopping
-from .linearised import BarrierValues, are_kept, rows_along
-from .local import Floor, LocalConstraint, QpConstraint, Rows, StateCheck, Verdict
-from .operating_point import Iterate, OperatingPoint
 
 # How far, in units of ε, a barrier may dip before the state is reported as outside. A hold during
 # which the acceleration drifts gets all of ε, since absorbing that drift is what ε is for.

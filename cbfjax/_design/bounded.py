@@ -18,11 +18,11 @@ from .._filter.filter import with_safe_set
 from .._filter.guarded import SHORT_HOLD
 from .._geometry import cell_boxes, widest_margin
 from .._limits import Ball, Limits, scaled
+from .._robots.robot import Robot
 from .._sides import Sides
 from .._stopping.bounds import NOISE_DRIFT
 from .._systems.multirotor import Multirotor
-from .._systems.robots.robot import Robot
-from .._systems.uncertainty import Uncertainty
+from .._uncertainty import Uncertainty
 from .ellipsoid import Braking, Fitter
 
 BRAKING_SHARE = 0.95  # of the inputs; the rest leaves the program room around the brake

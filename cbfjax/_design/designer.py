@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import is_traced, positive
+from .._barriers.base import Constraint
 from .._certify.actuation import holding_problem
 from .._certify.errors import check_bounded, errors_of
 from .._certify.hold import hostile_runs
 from .._certify.shape import corners, resting_margin, top_speeds
 from .._constraints.avoid import allowing_for
-from .._constraints.base import Constraint
 from .._filter import SafetyFilter
 from .._filter.filter import check_guardable, with_safe_set
 from .._geometry import Region, widest_margin
@@ -24,8 +24,8 @@ from .._safe_set import SafeSet
 from .._safe_set.rest import check_rest
 from .._sides import Sides
 from .._systems.base import System
-from .._systems.uncertainty import Uncertainty, with_own_lag
 from .._systems.wheels import Wheeled
+from .._uncertainty import Uncertainty, with_own_lag
 from .bounded import Plan, Unmet, plan_for, stand_offs, with_fixed_gains
 from .leaning import leaning_of
 from .paper_rule import design_for_paper_brake

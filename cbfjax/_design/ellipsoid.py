@@ -14,10 +14,10 @@ from scipy.optimize import linprog
 from .._certify.extents import extents
 from .._certify.survey import BATCH, Points, Survey, dynamics, inputs_for
 from .._limits import Ball, Limits
+from .._robots.joints import FREE_WALL
+from .._robots.robot import Robot
 from .._sides import Sides
 from .._systems.base import System
-from .._systems.robots.joints import FREE_WALL
-from .._systems.robots.robot import Robot
 
 _TRIAL_ROUNDS, _FINAL_ROUNDS = (8, 8), (12, 16, 20, 40)
 _MOST_ROWS = 400  # of the linear program

@@ -18,7 +18,7 @@ from .._filter import SafetyFilter
 from .._limits import Intersection, Limits, Polytope
 from .._stopping.bounds import UncertaintyBounds
 from .._systems.multirotor import GRAVITY, Multirotor
-from .._systems.uncertainty import Uncertainty
+from .._uncertainty import Uncertainty
 from .bounded import Plan
 
 _UP = np.array([0.0, 0.0, 1.0])

@@ -5,19 +5,19 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
+from .._barriers.base import Constraint
 from .._certify.errors import check_bounded, errors_of
 from .._certify.extents import extents
 from .._certify.wheels import stand_in
 from .._constraints.avoid import allowing_for
-from .._constraints.base import Constraint
 from .._geometry import Region, widest_margin
 from .._limits import Limits, check_limits
 from .._safe_set import SafeSet
 from .._safe_set.rolling import MOST_PIECES, offsets_in
 from .._stopping.arcs import Arcs, extremes
 from .._stopping.brake import Brake
-from .._systems.uncertainty import Uncertainty, check_uncertainty
 from .._systems.wheels import Wheeled
+from .._uncertainty import Uncertainty, check_uncertainty
 from .bounded import STAND_OFF, plan_for
 
 _HOLD_SPARE = 1.5  # the stand-off, over the most that a hold's path can sag

@@ -15,7 +15,7 @@ from .._simulate.actuators import draw_lag
 from .._simulate.experiment import Experiment
 from .._simulate.figures import FAILURES, VIOLATIONS, Figures, any_of
 from .._simulate.loop import streams
-from .._systems.uncertainty import draw_plant, force_at
+from .._uncertainty import draw_plant, force_at
 from .job import Job, keys_of
 
 Columns = dict[str, np.ndarray]

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._constraints.local import Flags
-from .._constraints.operating_point import OperatingPoint
+from .._barriers.local import Flags
+from .._barriers.operating_point import OperatingPoint
 from .._limits import Limits
 from .._linalg import matvec
 from .._sides import Sides

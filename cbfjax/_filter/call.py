@@ -10,13 +10,13 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from .._arrays import cast, shaped
-from .._constraints.local import LocalConstraint
+from .._barriers.local import LocalConstraint
 from .._kernel import in_kernel
 from .._limits import trim
 from .._linalg import in_full_precision
+from .._obstacles.obstacles import Obstacles
 from .._stopping.lag import lead, respond
 from .._systems.base import acceleration
-from .._systems.obstacles import Obstacles
 from .base import BaseFilter
 from .data import problem_data
 from .exact import exact_call

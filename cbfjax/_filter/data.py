@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import UserFunction, all_finite, shaped
-from .._constraints.local import LocalConstraint
-from .._constraints.operating_point import OperatingPoint
+from .._barriers.local import LocalConstraint
+from .._barriers.operating_point import OperatingPoint
 from .._limits import Limits, room
 from .._linalg import matvec
 from .._safe_set.states import States

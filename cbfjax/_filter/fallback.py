@@ -7,7 +7,7 @@ recovery then finds the cheapest input that comes back at least as fast.
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._constraints.local import QpConstraint, Rows
+from .._barriers.local import QpConstraint, Rows
 from .._constraints.walls import Walls
 from .._limits import trim
 from .._linalg import matmul, matvec, norm, vecmat

@@ -9,15 +9,15 @@ from jaxtyping import Array, Float
 from .._arrays import as_float, cast, duration, is_traced, non_negative, shaped
 from .._constraints.avoid import error_allowed_for
 from .._limits import Limits, check_limits
+from .._obstacles.obstacles import Obstacles
 from .._safe_set import SafeSet
 from .._solvers.active_set import ActiveSet
 from .._solvers.base import Solver
 from .._stopping.arcs import Arcs
 from .._stopping.brake import is_too_coarse
 from .._systems.base import System, input_for
-from .._systems.obstacles import Obstacles
-from .._systems.uncertainty import Uncertainty
 from .._systems.wheels import Wheeled
+from .._uncertainty import Uncertainty
 from .base import BaseFilter
 from .call import acting_after, call_filter, checked_acting
 from .cost import as_cost

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._arrays import recomputed
-from .._constraints.holds import for_every_hold
-from .._constraints.local import Flags, StateCheck
+from .._barriers.holds import for_every_hold
+from .._barriers.local import Flags, StateCheck
 from .._kernel import changing_as, fits_in_kernel, in_kernel
 from .._kernel.settings import wants_threads
 from .._limits import trim

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import cast, is_traced
+from .._bodies.body import Body
 from .._codegen import Unsupported
 from .._constraints.avoid import Avoid
 from .._geometry import Region
@@ -17,11 +18,10 @@ from .._kernel.settings import wants_threads
 from .._kernel.threads import in_thread
 from .._kernel.trial import objection_to
 from .._limits import Ball
+from .._obstacles.obstacles import Obstacles
 from .._safe_set import SafeSet
 from .._solvers.active_set import ActiveSet
-from .._systems.body import Body
 from .._systems.builtin import DoubleIntegrator
-from .._systems.obstacles import Obstacles
 from .base import BaseFilter
 from .call import call_filter
 from .gains import Gains

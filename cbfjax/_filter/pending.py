@@ -9,13 +9,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._barriers.local import Flags, LocalConstraint, QpConstraint, StateCheck, Verdict
+from .._barriers.operating_point import Iterate, OperatingPoint
 from .._constraints import unseen
 from .._constraints.avoid import Avoid
-from .._constraints.local import Flags, LocalConstraint, QpConstraint, StateCheck, Verdict
-from .._constraints.operating_point import Iterate, OperatingPoint
 from .._constraints.walls import TOLERATED_DIP
 from .._limits import room
 from .._linalg import matmul, norm, outer
+from .._obstacles.obstacles import Obstacles
 from .._status import Status
 from .._stopping.arcs import rolled
 from .._stopping.brake import Segment
@@ -23,7 +24,6 @@ from .._stopping.committed import Stretch, stretches
 from .._stopping.precision import rounding_at
 from .._stopping.stopping import FAR
 from .._systems.base import acceleration
-from .._systems.obstacles import Obstacles
 from .base import BaseFilter
 from .outputs import Output
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._barriers.local import Floor, QpConstraint, Rows
 from .._constraints.cells import Cells
-from .._constraints.local import Floor, QpConstraint, Rows
 from .._constraints.walls import Walls
 from .._limits import Limits, balls, halfspaces
 from .._solvers.problem import NormBound, Problem

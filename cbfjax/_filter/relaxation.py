@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._constraints.local import Flags, QpConstraint, Rows
-from .._constraints.operating_point import Iterate
+from .._barriers.local import Flags, QpConstraint, Rows
+from .._barriers.operating_point import Iterate
 from .._limits import balls
 from .._linalg import dot, matmul, matvec, norm, vecmat
 from .._solvers.problem import Answer, NormBound, Problem, apply, dense

@@ -13,8 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._arrays import select
-from .._constraints.local import Flags, LocalConstraint, QpConstraint, Verdict
-from .._constraints.operating_point import Iterate
+from .._barriers.local import Flags, LocalConstraint, QpConstraint, Verdict
+from .._barriers.operating_point import Iterate
 from .._limits import gauge, room, trim
 from .._linalg import matvec
 from .._solvers.basis import is_slot
@@ -156,14 +156,10 @@ def guard(problem: CellProblem, now: Iterate, relaxation: Array) -> tuple[Verdic
         harmless = together([one.guard(lenient) for one in problem.constraints]).hard
         if now.stopping.is_pushed:  # The brake may not keep what is seen, so that is soft too.
             pairs = zip(each, problem.are_seen, strict=True)
-            verdict = together(
-                [
-                    Verdict(one.hard | seen, one.soft & (one.hard | (not seen)))
-                    for one, seen in pairs
-                ]
-            )
-        can_wait = jnp.logical_not(problem.walls_first) | verdict.hard
-        accepted |= (relaxation == RESIST) & harmless & can_wait
+            softened = [Verdict(True, one.hard & one.soft) if seen else one for one, seen in pairs]
+            verdict = together(softened)
+        enough = jnp.logical_not(problem.walls_first) | verdict.hard
+        accepted |= (relaxation == RESIST) & harmless & enough
         accepted |= (relaxation == WALLS) & (harmless | verdict.hard)
     return verdict, accepted
 

@@ -9,7 +9,7 @@ from scipy.optimize import minimize_scalar
 from scipy.signal import lfilter
 
 from .._arrays import duration
-from .._systems.uncertainty import Uncertainty
+from .._uncertainty import Uncertainty
 from .log import Log, read_columns
 
 _WINDOW = 0.1  # seconds over which accelerations are compared, since a measured velocity is noisy

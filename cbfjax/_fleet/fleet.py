@@ -9,10 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import Jittable, as_float, cast, is_traced, non_negative, shaped
-from .._constraints.fit import places
-from .._constraints.floor import BetweenRobots
-from .._constraints.local import LocalConstraint
-from .._constraints.nearest import (
+from .._barriers.local import LocalConstraint
+from .._barriers.nearest import (
     Vector,
     coordinates,
     from_origin,
@@ -22,9 +20,8 @@ from .._constraints.nearest import (
     to_the_right,
     unit,
 )
+from .._constraints.floor import BetweenRobots
 from .._constraints.neighbours import Neighbours
-from .._constraints.rolling import Rolling
-from .._constraints.spheres import OnSpheres
 from .._constraints.walls import Walls
 from .._filter import SafetyFilter
 from .._filter.call import call_filter, look_ahead
@@ -34,12 +31,15 @@ from .._filter.outputs import Output
 from .._filter.pending import PathCheck, chords_of, lead_lines
 from .._limits import gauge
 from .._linalg import norm
+from .._obstacles.obstacles import Obstacles
+from .._robots.robot import Robot
 from .._safe_set.rolling import reference_point
 from .._safe_set.states import States
 from .._stopping.stopping import FAR
+from .._sweeping.fit import places
+from .._sweeping.rolling import Rolling
+from .._sweeping.spheres import OnSpheres
 from .._systems.builtin import TwoLinkArm
-from .._systems.obstacles import Obstacles
-from .._systems.robots.robot import Robot
 from .search import nearest, offsets
 
 _AFAR = 1e6

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._constraints.nearest import Vector, between_segments, coordinates, inner, minus
+from .._barriers.nearest import Vector, between_segments, coordinates, inner, minus
 from .._linalg import norm
 from .._stopping.stopping import FAR
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 from .._filter import SafetyFilter
 from .._fleet import Fleet
 from .._geometry import Region
+from .._robots.joints import joints_of
+from .._robots.robot import KinematicRobot, Robot
 from .._setpoint import SetpointFilter
 from .._systems.base import System
 from .._systems.builtin import DoubleIntegrator, TwoLinkArm
 from .._systems.multirotor import Multirotor
-from .._systems.robots.joints import joints_of
-from .._systems.robots.robot import KinematicRobot, Robot
 from .._systems.underactuated import CartPole, SprungLoad
 from .._systems.wheels import Wheeled
 

@@ -10,14 +10,14 @@ import numpy as np
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgba_array
 
+from .._bodies.body import Body
+from .._bodies.footprint import placed
 from .._constraints.avoid import Avoid
 from .._constraints.inside import Inside
 from .._filter import SafetyFilter
 from .._geometry import Region
+from .._obstacles.obstacles import Obstacles
 from .._simulate import AnyRun
-from .._systems.body import Body
-from .._systems.footprint import placed
-from .._systems.obstacles import Obstacles
 from . import drawing
 from .labels import in_space
 from .style import BLUE, GREY, INK, check_axes, legend

@@ -12,7 +12,7 @@ from .._evaluate.table import drawn_columns
 from .._html import Block, Table, as_html
 from .._safe_set.proposals import Pieces
 from .._simulate.experiment import Experiment
-from .._systems.uncertainty import Uncertainty
+from .._uncertainty import Uncertainty
 from . import pictures
 from .page import image
 

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._barriers.nearest import coordinates
 from .._constraints.avoid import Avoid
-from .._constraints.nearest import coordinates
-from .._constraints.swept import Swept
 from .._geometry import Region, cell_faces, nearby_cells
 from .._geometry.lookup import padded_rows
 from .._linalg import norm
@@ -23,6 +22,7 @@ from .._sides import Sides
 from .._simulate.experiment import Experiment
 from .._simulate.loop import Sample, Setting
 from .._stopping.brake import Segment
+from .._sweeping.swept import Swept
 
 _MOST = 32  # columns for each of walls, clearances and speeds; any more share them in turn
 

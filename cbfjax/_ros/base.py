@@ -10,11 +10,11 @@ import numpy as np
 from .._arrays import non_negative, shaped
 from .._certify.extents import extents
 from .._constraints.avoid import Avoid
+from .._obstacles.obstacles import Obstacles
+from .._obstacles.scans import MOST_EDGES
 from .._setpoint import SetpointFilter
 from .._setpoint.base import acceleration_limits
 from .._sides import Sides
-from .._systems.obstacles import Obstacles
-from .._systems.scans import MOST_EDGES
 from .monitor import Decision, Inputs, said_of
 
 _HISTORY = 512  # odometry messages, among which a scan's pose is found

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import is_traced
-from .._constraints.fit import positions_in
 from .._kernel.optimisation import UNOPTIMISED
 from .._stopping.brake import Segment
+from .._sweeping.fit import positions_in
 from .safe_set import SafeSet
 from .states import States
 

@@ -12,16 +12,16 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._arrays import cast, is_traced
+from .._barriers.base import Constraint
+from .._barriers.local import LocalConstraint, Together
+from .._barriers.operating_point import OperatingPoint
+from .._bodies.body import Body
+from .._bodies.footprint import placed
 from .._constraints.avoid import Avoid
-from .._constraints.base import Constraint
 from .._constraints.cells import Cells
 from .._constraints.floor import OnChords, WithinEdges
 from .._constraints.inside import Inside
-from .._constraints.local import LocalConstraint, Together
-from .._constraints.operating_point import OperatingPoint
-from .._constraints.rolling import Chassis, Rolling, coming
 from .._constraints.self_collision import SelfCollision
-from .._constraints.spheres import OnSpheres
 from .._constraints.unseen import Unseen
 from .._geometry import Region, cell_faces
 from .._geometry.edges import edges_of
@@ -31,8 +31,8 @@ from .._stopping.arcs import Arcs, extremes, rolled
 from .._stopping.brake import Segment
 from .._stopping.committed import Stretch
 from .._stopping.stopping import FAR, Stopping
-from .._systems.body import Body
-from .._systems.footprint import placed
+from .._sweeping.rolling import Chassis, Rolling, coming
+from .._sweeping.spheres import OnSpheres
 from .._systems.wheels import Wheeled
 from .states import States, _least
 

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import Jittable, cast, is_traced, non_negative, positive, shaped, whole_number
-from .._constraints.base import Constraint
+from .._barriers.base import Constraint
 from .._constraints.cells import Cells
 from .._constraints.speed import Speed
-from .._constraints.spheres import first_alike, sharing_kinematics
 from .._extras import check_jax
 from .._geometry import Region
 from .._limits import Limits, check_limits, surrounds_zero
@@ -21,6 +20,7 @@ from .._stopping.bounds import UncertaintyBounds
 from .._stopping.brake import Brake
 from .._stopping.precision import needs_float64
 from .._stopping.stopping import Stopping
+from .._sweeping.spheres import first_alike, sharing_kinematics
 from .._systems.layout import Layout
 from .proposals import pieces_of
 from .rolling import RollingStates, no_walls, sized

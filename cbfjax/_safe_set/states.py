@@ -6,19 +6,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._barriers.base import Constraint
+from .._barriers.local import LocalConstraint
+from .._barriers.operating_point import OperatingPoint
 from .._constraints.avoid import Avoid, with_obstacles
-from .._constraints.base import Constraint
 from .._constraints.cells import Cells
-from .._constraints.local import LocalConstraint
-from .._constraints.operating_point import OperatingPoint
 from .._constraints.speed import Speed
-from .._constraints.swept import Swept
 from .._linalg import norm
+from .._obstacles.obstacles import Obstacles
 from .._stopping.arcs import Arcs
 from .._stopping.brake import Segment
 from .._stopping.committed import Stretch
 from .._stopping.stopping import Sensitivity, Stopping
-from .._systems.obstacles import Obstacles
+from .._sweeping.swept import Swept
 
 
 class States(NamedTuple):

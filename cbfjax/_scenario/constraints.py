@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from .._barriers.base import Constraint
+from .._bodies.body import Body
 from .._constraints.avoid import Avoid
-from .._constraints.base import Constraint
 from .._constraints.kinds import named_kinds
+from .._robots.robot import Robot
 from .._store.kinds import arguments
 from .._systems.base import System
-from .._systems.body import Body
-from .._systems.robots.robot import Robot
 from .obstacles import read_fixed
 from .regions import read_region
 from .sources import Sources

@@ -14,13 +14,13 @@ from .._filter.filter import with_safe_set
 from .._fleet import Fleet
 from .._geometry import Region
 from .._memo import remembered
+from .._robots.robot import DynamicRobot
 from .._safe_set import SafeSet
 from .._setpoint import SetpointFilter
 from .._store import load_filter
 from .._store.kinds import SOLVERS, arguments
 from .._systems.base import System
-from .._systems.robots.robot import DynamicRobot
-from .._systems.uncertainty import Uncertainty
+from .._uncertainty import Uncertainty
 from .constraints import read_constraints
 from .limits import read_limits
 from .regions import read_region

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._filter import SafetyFilter
+from .._obstacles.obstacles import Obstacles
 from .._simulate.crowd import Crowd
 from .._simulate.scene import Scene, as_scene
-from .._systems.obstacles import Obstacles
 from .sources import Sources
 from .table import REQUIRED, Table
 from .users import tracing

@@ -1,7 +1,7 @@
 """The [plot] table."""
 
+from .._robots.robot import Robot
 from .._systems.base import System
-from .._systems.robots.robot import Robot
 from .table import Table
 
 

@@ -5,8 +5,8 @@ import operator
 from typing import Any, NamedTuple
 
 from .._geometry import Region, companions, widened
+from .._robots.robot import Robot
 from .._systems.base import System
-from .._systems.robots.robot import Robot
 from .sources import Sources
 from .table import Table, advice
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._systems.mjcf import from_mjcf
-from .._systems.robots.robot import Robot
-from .._systems.urdf import from_urdf
+from .._robots.mjcf import from_mjcf
+from .._robots.robot import Robot
+from .._robots.urdf import from_urdf
 from .sources import Sources
 from .table import Table
 

@@ -11,21 +11,21 @@ from typing import Any
 
 import numpy as np
 
+from .._barriers.base import Constraint
 from .._constraints.avoid import Avoid
-from .._constraints.base import Constraint
 from .._constraints.inside import Inside
 from .._constraints.self_collision import SelfCollision
 from .._geometry import Region
+from .._robots.joints import joints_of
+from .._robots.loading import Locks, blamed, lock_positions, with_locks
+from .._robots.mjcf import from_mjcf
+from .._robots.mobile_base import mobile_base
+from .._robots.robot import Robot
+from .._robots.urdf import from_urdf
+from .._robots.urdf_reader import describe_urdf
+from .._robots.xml_files import read_expanded, read_xml
 from .._safe_set import SafeSet
 from .._safe_set.rest import check_rest
-from .._systems.mjcf import from_mjcf
-from .._systems.robots.joints import joints_of
-from .._systems.robots.loading import Locks, blamed, lock_positions, with_locks
-from .._systems.robots.mobile_base import mobile_base
-from .._systems.robots.robot import Robot
-from .._systems.robots.urdf_reader import describe_urdf
-from .._systems.robots.xml_files import read_expanded, read_xml
-from .._systems.urdf import from_urdf
 from .robots import OWN_KEYS
 from .scenario import read_scenario
 from .sources import installed_file

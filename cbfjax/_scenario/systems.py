@@ -4,7 +4,7 @@ import numpy as np
 
 from .._store.kinds import SYSTEMS, arguments
 from .._systems.base import System
-from .._systems.uncertainty import Uncertainty
+from .._uncertainty import Uncertainty
 from .robots import ROBOT_KEYS, ROBOT_KINDS, read_robot
 from .sources import Sources
 from .table import Table

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from .._systems.robots.mobile_base import MobileBase
+from .._robots.mobile_base import MobileBase
 
 _GUESS = "  # a guess"
 _SPEED, _TURN_RATE, _STEERING = 1.0, 1.5, 0.5

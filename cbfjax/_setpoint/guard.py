@@ -12,9 +12,9 @@ from .._filter import SafetyFilter
 from .._filter.filter import check_obstacles
 from .._filter.kernel import as_kernel
 from .._limits import surrounds_zero
-from .._systems.obstacles import Obstacles
-from .._systems.robots.robot import Robot
-from .._systems.uncertainty import Uncertainty
+from .._obstacles.obstacles import Obstacles
+from .._robots.robot import Robot
+from .._uncertainty import Uncertainty
 from .base import BaseGuard
 from .command import Command, nominal
 from .lag import lagged_step

@@ -8,8 +8,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import all_finite, cast
 from .._filter.call import call_filter
+from .._obstacles.obstacles import Obstacles
 from .._stopping.lag import respond
-from .._systems.obstacles import Obstacles
 from .base import BaseGuard, mass_of
 from .command import Command, aim_for
 from .step import slower

@@ -6,8 +6,8 @@ from jaxtyping import Array
 
 from .._kernel import if_any
 from .._limits import trim
+from .._obstacles.obstacles import Obstacles
 from .._systems.layout import Layout
-from .._systems.obstacles import Obstacles
 from .base import BaseGuard, mass_of
 from .command import Aim
 from .straight import Output

@@ -5,8 +5,8 @@ import dataclasses
 from jaxtyping import Array
 
 from .._limits import scaled, trim
+from .._obstacles.obstacles import Obstacles
 from .._safe_set import SafeSet
-from .._systems.obstacles import Obstacles
 from .base import BaseGuard, mass_of
 from .smoothing import Window, foreseen, mean
 from .step import filtered, moved, smoothed

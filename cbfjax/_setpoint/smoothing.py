@@ -6,8 +6,8 @@ from jaxtyping import Array, Float
 
 from .._arrays import all_finite
 from .._linalg import norm
+from .._obstacles.obstacles import Obstacles
 from .._status import Status, first_of
-from .._systems.obstacles import Obstacles
 from .base import BaseGuard
 
 Window = Float[Array, "holds 2n"]  # the newest comes first

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 from .._arrays import cast
 from .._filter.call import call_filter
 from .._limits import gauge, scaled, trim
+from .._obstacles.obstacles import Obstacles
 from .._status import Status
-from .._systems.obstacles import Obstacles
 from .base import BaseGuard, mass_of
 from .command import Command, aim_for
 from .motion import to_velocity

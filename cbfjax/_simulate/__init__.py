@@ -1,6 +1,6 @@
 """Closed-loop simulation of a policy, a filter and a plant."""
 
-from .._systems.uncertainty import Uncertainty
+from .._uncertainty import Uncertainty
 from .plant import StatefulPlant
 from .policy import StatefulPolicy
 from .run import simulate

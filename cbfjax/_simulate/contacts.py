@@ -9,12 +9,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import least
-from .._constraints.nearest import between_segments, coordinates, inner
+from .._barriers.nearest import between_segments, coordinates, inner
 from .._kernel import in_kernel_differentiable
 from .._linalg import norm
+from .._obstacles.obstacles import Obstacles
 from .._safe_set.states import States
 from .._setpoint.smoothing import foreseen, window_around
-from .._systems.obstacles import Obstacles
 from .experiment import Experiment
 from .integrator import WATCHED, positions_between
 from .scene import Scene

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import as_float, cast, is_traced, non_negative, shaped, whole_number
 from .._linalg import norm
-from .._systems.obstacles import Obstacles
+from .._obstacles.obstacles import Obstacles
 
 _SWAY = 0.4  # the share of a person's speed that goes to weaving
 _SLOWEST, _FASTEST = 0.3, 1.0  # how fast they weave, in rad/s

@@ -23,7 +23,7 @@ from .._leaves import (
     split_index,
 )
 from .._systems.base import System
-from .._systems.uncertainty import Uncertainty
+from .._uncertainty import Uncertainty
 from .distributions import Distribution, as_distribution
 from .plant import StatefulPlant
 from .policy import Policy

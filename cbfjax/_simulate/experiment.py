@@ -19,7 +19,7 @@ from .._safe_set import SafeSet
 from .._setpoint.guard import SetpointFilter, check_undisturbed
 from .._setpoint.runs import safe_starts
 from .._systems.layout import Layout
-from .._systems.uncertainty import Uncertainty, check_uncertainty, with_own_lag, with_spread_exposed
+from .._uncertainty import Uncertainty, check_uncertainty, with_own_lag, with_spread_exposed
 from .draws import Draws, Parts, Values, as_draws
 from .metrics import Metrics, as_metrics
 from .plant import StatefulPlant, check_plant

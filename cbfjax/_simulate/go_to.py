@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import Jittable, as_float, cast, non_negative, positive, shaped
-from .._constraints.nearest import coordinates, to_the_right
+from .._barriers.nearest import coordinates, to_the_right
 from .._linalg import dot, norm
 from .._systems.base import System, input_for
 from .._systems.wheels import Car, Wheeled

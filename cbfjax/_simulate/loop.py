@@ -21,7 +21,7 @@ from .._limits import trim
 from .._setpoint.runs import centred, driven
 from .._setpoint.smoothing import window_around
 from .._status import is_failure
-from .._systems.uncertainty import draw_plant, measure, sense
+from .._uncertainty import draw_plant, measure, sense
 from .actuators import Actuators, delivered, lagging, settled
 from .contacts import Nearness, nearness_along
 from .draws import Values

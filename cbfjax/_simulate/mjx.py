@@ -15,10 +15,10 @@ from jax import lax
 from jaxtyping import Array
 
 from .._extras import import_extra
+from .._robots.description import Description
+from .._robots.mjcf_actuators import actuator_name, driven_joints, joint_name, kind_of
+from .._robots.robot import DynamicRobot, Robot
 from .._systems.base import System
-from .._systems.robots.description import Description
-from .._systems.robots.mjcf_actuators import actuator_name, driven_joints, joint_name, kind_of
-from .._systems.robots.robot import DynamicRobot, Robot
 
 MjModel = Any  # MuJoCo has no types
 _LOCKING_ARMATURE = 1e9  # a locked joint gets this inertia, which needs no constraint

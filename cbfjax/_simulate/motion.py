@@ -15,8 +15,8 @@ from .._limits import room
 from .._status import is_failure
 from .._stopping.lag import respond
 from .._systems.base import System, acceleration
-from .._systems.uncertainty import force_at
 from .._systems.wheels import Wheeled
+from .._uncertainty import force_at
 from .experiment import Experiment
 from .integrator import RungeKutta4, positions_between, with_tolerance
 

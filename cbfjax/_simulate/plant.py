@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 
 from .._arrays import UserFunction
 from .._systems.base import System
-from .._systems.uncertainty import Uncertainty
+from .._uncertainty import Uncertainty
 from .mjx import mjx_functions
 
 

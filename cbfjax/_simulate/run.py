@@ -14,7 +14,7 @@ from .._arrays import cast
 from .._filter import SafetyFilter
 from .._fleet import Fleet
 from .._setpoint import SetpointFilter
-from .._systems.uncertainty import Uncertainty
+from .._uncertainty import Uncertainty
 from .experiment import Experiment, plan
 from .figures import Figures, before_start, gather, is_safe
 from .loop import Sample, advance, start

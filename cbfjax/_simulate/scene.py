@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 from .._arrays import UserFunction, as_float, cast
 from .._filter import SafetyFilter
 from .._filter.filter import check_obstacles
-from .._systems.obstacles import Obstacles
+from .._obstacles.obstacles import Obstacles
 
 _STREAM = 2**20  # of a run's key; the first few streams go to the rest of the world
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import as_float, positive
-from .._constraints.nearest import coordinates, inner
+from .._barriers.nearest import coordinates, inner
 from .trajectory import AnyRun, is_changed
 
 

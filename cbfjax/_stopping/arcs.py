@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._bodies.footprint import placed
 from .._geometry.edges import Edges
 from .._limits import Limits
 from .._linalg import norm
 from .._solvers.extent import bounding_box
-from .._systems.footprint import placed
 from .._systems.wheels import Wheeled
 from .brake import Brake
 from .lag import Lag

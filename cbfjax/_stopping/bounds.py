@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from .._limits import balls
 from .._sides import Sides
-from .._systems.uncertainty import Uncertainty
+from .._uncertainty import Uncertainty
 from .brake import Brake, Segment
 from .lag import Lag
 

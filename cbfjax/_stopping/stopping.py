@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._linalg import matvec, norm
+from .._obstacles.obstacles import Obstacles
 from .._systems.layout import Layout
-from .._systems.obstacles import Obstacles
 from .bounds import UncertaintyBounds, longest_time
 from .brake import Brake, Segment
 from .lag import Lag

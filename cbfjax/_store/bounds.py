@@ -5,7 +5,7 @@ from typing import Any
 from .._arrays import UserFunction, duration, non_negative, positive, shaped, whole_number
 from .._stopping.bounds import UncertaintyBounds
 from .._stopping.lag import Lag
-from .._systems.uncertainty import Uncertainty
+from .._uncertainty import Uncertainty
 from .plain import (
     Data,
     fields_from_data,

@@ -7,18 +7,18 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._constraints.base import Constraint
-from .._constraints.fit import positions_in
+from .._barriers.base import Constraint
+from .._bodies.body import Body
+from .._bodies.footprint import checked_discs
 from .._constraints.kinds import named_kinds
 from .._geometry import Region, region_from_data, region_to_data
 from .._geometry.outline import as_vertices
+from .._obstacles.distances import without_marks
+from .._obstacles.fields import DistanceField
+from .._obstacles.obstacles import Obstacles
 from .._safe_set import SafeSet
 from .._stopping.brake import Segment
-from .._systems.body import Body
-from .._systems.distances import without_marks
-from .._systems.fields import DistanceField
-from .._systems.footprint import checked_discs
-from .._systems.obstacles import Obstacles
+from .._sweeping.fit import positions_in
 from .kinds import arguments
 from .plain import Data, fields_from_data, fields_to_data, leaves_of, numbers, plain, with_leaves
 from .robots import body_from_data, body_to_data

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .._arrays import UserFunction
-from .._constraints.base import Constraint
+from .._barriers.base import Constraint
 from .._filter import Gains, SafetyFilter
 from .._filter.cost import InertiaCost
 from .._fleet import Fleet

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._arrays import as_float
 from .._limits import Intersection, Limits, parts_of
+from .._robots.robot import Robot
 from .._systems.base import System
-from .._systems.robots.robot import Robot
 from .kinds import LIMITS, SYSTEMS, arguments
 from .robots import ROBOT_KINDS, robot_from_data, robot_to_data
 

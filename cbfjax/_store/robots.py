@@ -10,9 +10,9 @@ import equinox as eqx
 import numpy as np
 
 from .._arrays import shaped
-from .._systems.body import Body, Scope
-from .._systems.robots.chain import Centres, Linkage
-from .._systems.robots.description import (
+from .._bodies.body import Body, Scope
+from .._robots.chain import Centres, Linkage
+from .._robots.description import (
     Actuator,
     Description,
     Fixture,
@@ -22,8 +22,8 @@ from .._systems.robots.description import (
     Shape,
     frozen,
 )
-from .._systems.robots.robot import DynamicRobot, KinematicRobot, Robot
-from .._systems.robots.urdf_reader import describe_urdf
+from .._robots.robot import DynamicRobot, KinematicRobot, Robot
+from .._robots.urdf_reader import describe_urdf
 
 ROBOT_KINDS = ("robot", "urdf")
 _LEAVES = ("masses", "damping", "armature", "gravity", "payload", "payload_position")

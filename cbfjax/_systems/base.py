@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import Jittable, UserFunction, as_float, cast, recomputed, shaped, whole_number
+from .._indexing import check_indices
 from .._kernel import in_kernel_differentiable
 from .._linalg import in_full_precision, inverse_lengths, matmul, matvec, spd_inverse, vecmat
 from .._recording import dated
-from .indexing import check_indices
 from .layout import Layout
 
 

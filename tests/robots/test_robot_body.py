@@ -15,12 +15,12 @@ from scipy.spatial.distance import cdist
 
 import cbfjax as cj
 from benchmarks import robots
+from cbfjax._bodies.body import Body
 from cbfjax._kernel import fits_in_kernel
+from cbfjax._robots.description import Shape, frozen
+from cbfjax._robots.solid import Solid, radius_around
 from cbfjax._scenario.sources import installed_file
 from cbfjax._store.robots import body_from_data, body_to_data
-from cbfjax._systems.body import Body
-from cbfjax._systems.robots.description import Shape, frozen
-from cbfjax._systems.robots.solid import Solid, radius_around
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some spheres")
 

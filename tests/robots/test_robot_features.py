@@ -7,7 +7,7 @@ import pytest
 from robot_files import ARM, ROD, written
 
 import cbfjax as cj
-from cbfjax._systems.robots import mjcf_reader
+from cbfjax._robots import mjcf_reader
 
 MODEL = """<mujoco><compiler angle="radian"/><worldbody>
   <body name="a" gravcomp="0.5"><joint name="first" axis="0 1 0" range="-1 1" damping="2"/>

@@ -13,7 +13,7 @@ from robot_files import ARM, INERTIAL, random_mjcf, random_urdf, written
 
 import cbfjax as cj
 from benchmarks import robots
-from cbfjax._systems.robots.tree import tree_of
+from cbfjax._robots.tree import tree_of
 
 ELBOW_ORIGIN, ELBOW_AXIS = '<origin xyz="0.4 0 0" rpy="0 0 0"/>', '<axis xyz="0 -1 0"/>'
 MJCF = """<mujoco><compiler angle="radian"/><worldbody>

@@ -11,9 +11,9 @@ from scipy.spatial.transform import Rotation
 
 import cbfjax as cj
 from benchmarks.arms import Judge
-from cbfjax._systems.robots.description import Shape, frozen, pose
-from cbfjax._systems.robots.hulls import coarse_hulls, distance
-from cbfjax._systems.robots.solid import ConvexCell
+from cbfjax._robots.description import Shape, frozen, pose
+from cbfjax._robots.hulls import coarse_hulls, distance
+from cbfjax._robots.solid import ConvexCell
 
 
 def from_origin(points):

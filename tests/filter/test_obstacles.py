@@ -21,7 +21,7 @@ from benchmarks.studies.obstacles import (
     robot,
     scattered,
 )
-from cbfjax._constraints.nearest import Shapes, between_segments
+from cbfjax._barriers.nearest import Shapes, between_segments
 
 KEY, WEST = jax.random.key(0), jnp.array([-1.0, 0])
 points = st.tuples(*[st.floats(-3, 3).map(lambda value: round(value, 2))] * 2)

@@ -43,7 +43,7 @@ QpConstraint = Rows | NormBound | Floor
 class Verdict(NamedTuple):
     """Whether an iterate passes the tests that the brake would pass, and those that it may not."""
 
-    hard: Bool[Array, ""]
+    hard: Flags
     soft: Flags = True
 
 

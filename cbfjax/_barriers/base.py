@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._geometry import Region
+from .._indexing import POSITION_ALONE, check_indices
 from .._linalg import norm
 from .._stopping.brake import Segment
 from .._stopping.stopping import Stopping
-from .._systems.indexing import POSITION_ALONE, check_indices
 from .linearised import BarrierValues, are_kept, rows_along
 from .local import LocalConstraint, QpConstraint, StateCheck, Verdict
 from .operating_point import Iterate, OperatingPoint

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._arrays import as_float, whole_number
-from ..body import Body, Scope
+from .._arrays import as_float, whole_number
+from .._bodies.body import Body, Scope
 from . import description as described
 from .chain import Centres, Linkage
 from .description import Description, Shape, frozen

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Literal
 
-from .._arrays import UserFunction, is_traced
+from ._arrays import UserFunction, is_traced
 
 POSITION_ALONE = (
     "It is given the position q alone, with no velocity or heading. Limit the speed with "

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 
 from .._arrays import Jittable, UserFunction, non_negative, positive
 from .._geometry.outline import as_vertices, enclosed
+from .._indexing import POSITION_ALONE, check_indices
 from .footprint import Footprint, discs_over
-from .indexing import POSITION_ALONE, check_indices
 
 
 def _at_the_position(q: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._linalg import matmul, matvec, outer, take
+from .._linalg import matmul, matvec, outer, take
 from .tree import Tree, ancestry
 
 

@@ -200,7 +200,7 @@ def test_no_ok_hold_drifts_toward_a_lost_beam(scanning):
     x, oks = np.array([6.0, 6, 0, 0]), []
     for k in range(40):
         out = scanning(x, [-3 * (k >= 20) * (x[2] > -0.5), 0], east=np.nan)
-        later = moved(x, np.asarray(out.u) + [WIND, 0])
+        later = moved(x, np.add(out.u, np.array([WIND, 0])))
         assert out.status in (0, OBSTRUCTED) and (later[0] <= x[0] or not out.ok)
         x, oks = later, [*oks, bool(out.ok)]
     assert not any(oks[:20]) and all(oks[22:]) and x[0] < 5.5

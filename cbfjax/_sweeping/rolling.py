@@ -10,16 +10,16 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._arrays import all_finite
+from .._barriers.culling import lowest
+from .._barriers.linearised import BarrierValues, are_kept, rests_before, rows_of
+from .._barriers.local import LocalConstraint, QpConstraint, Rows, StateCheck, Verdict
+from .._barriers.nearest import coordinates, ratio, unit
+from .._barriers.operating_point import Iterate, OperatingPoint
+from .._bodies.footprint import placed
 from .._linalg import matvec, norm, outer, take
 from .._stopping.arcs import Arcs
 from .._stopping.stopping import FAR, Sensitivity, Stopping, Values
-from .._systems.footprint import placed
 from .._systems.wheels import Wheeled
-from .culling import lowest
-from .linearised import BarrierValues, are_kept, rests_before, rows_of
-from .local import LocalConstraint, QpConstraint, Rows, StateCheck, Verdict
-from .nearest import coordinates, ratio, unit
-from .operating_point import Iterate, OperatingPoint
 from .spheres import OnSpheres
 from .swept import Chords, LocalSwept
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import (
+from ._arrays import (
     UserFunction,
     duration,
     is_traced,
@@ -20,11 +20,11 @@ from .._arrays import (
     shaped,
     whole_number,
 )
-from .._leaves import HOW_TO_NAME, changed, exposed, matching, named_leaves, short_names
-from .._linalg import norm
-from .base import System
-from .multirotor import Multirotor
-from .obstacles import Obstacles
+from ._leaves import HOW_TO_NAME, changed, exposed, matching, named_leaves, short_names
+from ._linalg import norm
+from ._obstacles.obstacles import Obstacles
+from ._systems.base import System
+from ._systems.multirotor import Multirotor
 
 _MOST_MISSED = 20  # the guard tests each length of hold
 

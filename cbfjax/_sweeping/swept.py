@@ -13,16 +13,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import all_finite
+from .._barriers.base import Constraint
+from .._barriers.culling import lowest
+from .._barriers.linearised import BarrierValues, are_kept, rests_before, rows_along
+from .._barriers.local import Flags, LocalConstraint, QpConstraint, StateCheck, Verdict
+from .._barriers.nearest import Plane, Vector, coordinates, ratio
+from .._barriers.operating_point import Iterate, OperatingPoint
 from .._linalg import matvec, norm, outer, take
 from .._status import Status
 from .._stopping.brake import Segment
 from .._stopping.stopping import Sensitivity, Stopping
-from .base import Constraint
-from .culling import lowest
-from .linearised import BarrierValues, are_kept, rests_before, rows_along
-from .local import Flags, LocalConstraint, QpConstraint, StateCheck, Verdict
-from .nearest import Plane, Vector, coordinates, ratio
-from .operating_point import Iterate, OperatingPoint
 
 _MOST_PAIRS = 8  # that get rows; each gets one where it is lowest, and one at the stopping point
 

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._linalg import matvec, outer
+from .._linalg import matvec, outer
 from .chain import Linkage, twist_of
 from .tree import ancestry
 

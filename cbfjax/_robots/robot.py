@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._arrays import as_float, cast, is_traced, non_negative, shaped
-from ..._geometry import Region
-from ..._kernel import in_kernel_differentiable
-from ..._limits import Box
-from ..._linalg import matmul, matvec, outer
-from ..base import System
-from ..body import Body
-from ..obstacles import Obstacles
+from .._arrays import as_float, cast, is_traced, non_negative, shaped
+from .._bodies.body import Body
+from .._geometry import Region
+from .._kernel import in_kernel_differentiable
+from .._limits import Box
+from .._linalg import matmul, matvec, outer
+from .._obstacles.obstacles import Obstacles
+from .._systems.base import System
 from .chain import Linkage
 from .description import Description
 from .dynamics import inverse_of, mass_and_bias

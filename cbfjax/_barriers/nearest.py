@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._obstacles.obstacles import Obstacles
 from .._stopping.stopping import FAR
-from .._systems.obstacles import Obstacles
 
 Vector = list[Array]
 

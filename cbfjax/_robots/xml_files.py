@@ -10,7 +10,7 @@ from unittest import mock
 from xml.dom import minidom
 from xml.etree import ElementTree
 
-from ..._extras import import_extra
+from .._extras import import_extra
 
 _MOST_BYTES = 8 * 2**20
 _XACRO = r"^\{.*xacro.*\}"  # the namespace, as ElementTree writes it before a name

@@ -18,7 +18,7 @@ from benchmarks.studies.sensors import (
     stepper,
     toward,
 )
-from cbfjax._systems.uncertainty import sense
+from cbfjax._uncertainty import sense
 
 
 def test_a_noisy_ring_is_met_closely_and_calmly():

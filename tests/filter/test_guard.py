@@ -12,7 +12,7 @@ import pytest
 
 import cbfjax as cj
 from benchmarks.hostile import coast
-from cbfjax._constraints.local import Verdict
+from cbfjax._barriers.local import Verdict
 from cbfjax._constraints.neighbours import Neighbours
 from cbfjax._constraints.walls import Walls
 from cbfjax._filter import guarded, sqp

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from .robots.loading import Locks, blamed, build, lock_positions, with_locks
-from .robots.robot import Robot
-from .robots.srdf_reader import read_srdf
-from .robots.urdf_reader import describe_urdf
-from .robots.xml_files import Packages, read_expanded
+from .loading import Locks, blamed, build, lock_positions, with_locks
+from .robot import Robot
+from .srdf_reader import read_srdf
+from .urdf_reader import describe_urdf
+from .xml_files import Packages, read_expanded
 
 
 def from_urdf(

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import UserFunction, is_traced
+from .._barriers.base import Constraint
+from .._bodies.body import Body, Numbers
 from .._geometry import Region
 from .._linalg import matvec, norm
-from .._systems.body import Body, Numbers
-from .._systems.robots.chain import Centres
-from .base import Constraint
+from .._robots.chain import Centres
 from .fit import MotionBounds, as_bends, places, positions_in, steepest
 from .swept import Swept
 

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
-from ..._extras import import_extra
+from .._extras import import_extra
 from .description import Shape, frozen
 
 _SIDES = 48

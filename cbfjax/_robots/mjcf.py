@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from .._extras import import_extra
-from .robots.loading import Locks, blamed, build, lock_positions, with_locks
-from .robots.mjcf_check import check_accelerations
-from .robots.mjcf_reader import describe_mjcf, gravity_of
-from .robots.robot import Robot
-from .robots.xml_files import check_size
+from .loading import Locks, blamed, build, lock_positions, with_locks
+from .mjcf_check import check_accelerations
+from .mjcf_reader import describe_mjcf, gravity_of
+from .robot import Robot
+from .xml_files import check_size
 
 
 def from_mjcf(

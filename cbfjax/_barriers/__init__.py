@@ -1,0 +1,1 @@
+"""What a constraint is, and how its margins become rows and the guard's test."""

@@ -1,0 +1,1 @@
+"""The robot's own shape, as spheres."""

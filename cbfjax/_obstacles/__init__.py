@@ -1,0 +1,1 @@
+"""What the robot must keep clear of: shapes, scans and distance fields."""

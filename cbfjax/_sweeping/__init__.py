@@ -1,0 +1,1 @@
+"""Bounds on the clearance of points that move along the way to a stop."""
