@@ -5,6 +5,7 @@ from ._robots.urdf import from_urdf
 from ._systems.base import from_functions, from_mass_matrix
 from ._systems.builtin import DoubleIntegrator, TwoLinkArm
 from ._systems.multirotor import Multirotor
+from ._systems.omnidirectional import Omnidirectional
 from ._systems.underactuated import CartPole, SprungLoad
 from ._systems.wheels import Car, DifferentialDrive
 
@@ -14,6 +15,7 @@ __all__ = [
     "DifferentialDrive",
     "DoubleIntegrator",
     "Multirotor",
+    "Omnidirectional",
     "SprungLoad",
     "TwoLinkArm",
     "from_functions",

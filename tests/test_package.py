@@ -20,7 +20,7 @@ LAYERS = """
     _arrays _extras _linalg _status _progress _bundled _atomic _cache _memo _callback _html _codegen
     _kernel _limits _sides _leaves _recording _indexing
     _geometry _systems _obstacles _bodies _robots systems _uncertainty _solvers solvers _stopping
-    _barriers _sweeping _constraints constraints _safe_set _filter
+    _barriers _sweeping _constraints constraints _backups _safe_set _filter
     _fleet _setpoint _batch _compile _envs _gym gym _torch torch _simulate policies metrics _certify
     _design _evaluate _explain _risk _tune _store _fit _export _scenario _report plot _ros
     _cli __main__
@@ -33,8 +33,8 @@ PUBLIC = {
         systems tune which_path""",
     "metrics": "Requirement energy share_filtered time_to_goal",
     "constraints": "Avoid Constraint Function Inside SelfCollision",
-    "systems": """Car CartPole DifferentialDrive DoubleIntegrator Multirotor SprungLoad TwoLinkArm
-        from_functions from_mass_matrix from_mjcf from_urdf""",
+    "systems": """Car CartPole DifferentialDrive DoubleIntegrator Multirotor Omnidirectional
+        SprungLoad TwoLinkArm from_functions from_mass_matrix from_mjcf from_urdf""",
     "solvers": "ActiveSet Qpax",
     "policies": "GoTo",
     "plot": "animate body causes fit obstacles paths region risk safe_slice series tuning",

@@ -67,7 +67,7 @@ MUTANTS = [
     # Wheels
     (rolling.Rolling.guard, "kept & clear", "clear", None, DRIVE),
     (rolling.Chassis.guard, "jnp.all(", "True | jnp.all(", None, CAR),
-    (arcs.Arcs.reach, "* self.system._turn_rate(v)", "* 0 * v[1]", None, CAR),
+    (arcs.Arcs.reach, "._twist(v)", "._twist(v).at[2].set(0)", None, CAR),
     # Lag
     (lag.lead, "q + times * v", "q", None, LAG),
     (lag.lead, "v + times * acceleration(system, x, acting)", "v", None, LAG),

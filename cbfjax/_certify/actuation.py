@@ -38,7 +38,7 @@ def input_claim(filt: SafetyFilter, key: PRNGKeyArray, samples: int = SAMPLES) -
     effort = proved_effort(filt)
     if effort is not None and effort.is_met:
         return Claim("input", PROVED, f"The brake needs at most {effort}.", figures=effort.figures)
-    if effort is not None and filt.safe_set._arcs is not None:
+    if effort is not None and not filt.safe_set._backup.is_straight:
         text = f"The brake needs {effort}. Shrink the braking set, or let design() choose it."
         return Claim("input", REFUTED, text, figures=effort.figures)
 

@@ -70,10 +70,11 @@ def certify(
     shared = [constraints_claim(filt, key)] if safe_set.constraints else []
     if any(claim.status == REFUTED for claim in shared):
         return Certificate(*parameters, math.nan, math.nan, (region, *shared))
-    if safe_set._arcs is not None:
+    if not safe_set._backup.is_straight:
         brake = actuation.input_claim(filt, key).assuming(_model_assumptions(filt, world))
-        rolling = region, brake, *shared, *rolling_claims(filt, world, key)
-        return Certificate(*parameters, math.nan, float(safe_set._arcs.fastest), rolling)
+        rolling = rolling_claims(filt, world, key)
+        fastest = rolling[0].figures["max_speed"]
+        return Certificate(*parameters, math.nan, fastest, (region, brake, *shared, *rolling))
     # The brake is tested over the region and the speed limits, which hold the safe set.
     plain = with_safe_set(filt, constraints=(), _bounds=None)
     if not actuation.is_fully_actuated(plain, key, samples):

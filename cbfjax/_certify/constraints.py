@@ -9,13 +9,11 @@ import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, PRNGKeyArray
 
+from .._backups.base import States
 from .._barriers.base import Constraint
 from .._constraints.function import Function
 from .._filter import SafetyFilter
 from .._linalg import norm, outer
-from .._safe_set.rolling import lag_of
-from .._safe_set.states import States
-from .._stopping.arcs import rolled
 from .._stopping.brake import Brake, Segment
 from .._sweeping.spheres import OnSpheres
 from .._sweeping.swept import Swept
@@ -44,21 +42,21 @@ def _is_ours(kind: type) -> bool:
 def constraints_claim(filt: SafetyFilter, key: PRNGKeyArray) -> Claim:
     safe_set = dataclasses.replace(filt.safe_set)  # fitted again, in case its region was replaced
     kinds = ", ".join(type(one).__name__ for one in safe_set.constraints)
-    rolls = safe_set._arcs is not None
+    is_curved = not safe_set._backup.is_straight
     assumed = {k: v for one in safe_set.constraints for k, v in assumptions_of(one).items()}
     # A user's own word on margins or on h is tried. A body's spheres would take long to compile,
     # and on wheels they have no use for `margins`.
     own = [
         one
         for one in safe_set.constraints
-        if not (isinstance(one, OnSpheres) and (rolls or _is_ours(type(one))))
+        if not (isinstance(one, OnSpheres) and (is_curved or _is_ours(type(one))))
     ]
     for one in own:
         name = type(one).__name__
-        if rolls and isinstance(one, Function):  # `OnChords` takes h, over that slope, as a length.
+        if is_curved and isinstance(one, Function):  # `OnChords` divides h by that slope.
             assumed["the slope of h where it is 0"] = "sampled"
         if _reads_the_speed(one, safe_set.region.dim):
-            if rolls:
+            if is_curved:
                 text = (
                     f"The margins of {name} read the velocity or the time, and on wheels they are "
                     "given neither. Write them for the position alone."
@@ -85,8 +83,7 @@ def constraints_claim(filt: SafetyFilter, key: PRNGKeyArray) -> Claim:
             assumed[f"the margins of {name} are lengths, despite a slope of {slope:.3g}"] = (
                 "unknown"
             )
-    way = "arc" if rolls else "segment"
-    text = f"{kinds}: the guard tests the whole of each next stopping {way}."
+    text = f"{kinds}: the guard tests the whole of each next stopping {safe_set._backup.name}."
     return Claim("constraints", PROVED, text).assuming(assumed)
 
 
@@ -102,21 +99,16 @@ def _reads_the_speed(constraint: Constraint, n: int) -> bool:
 @eqx.filter_jit
 def _probed(constraint: Constraint, safe_set: States, states: Array) -> tuple[Array, Array]:
     """For each state, the least margin while it brakes, and the steepest change of it by q."""
-    stopping, arcs = safe_set.stopping, safe_set.arcs
+    stopping, is_straight = safe_set.stopping, safe_set.backup.is_straight
 
     def probe(x: Array) -> tuple[Array, Array]:
         shares = jnp.linspace(0, 1, _PLACES, dtype=x.dtype)
-        if arcs is None:
-            start, reach, v, time = stopping.segment(safe_set.leading(x))
-            places = start[None] + outer(shares, reach)
-        else:
-            pose, v = stopping.layout.split(x)
-            length, angle = arcs.reach(stopping.brake, v, stopping.brake.time(v), lag_of(stopping))
-            places = rolled(pose, shares * length, shares * angle)[:, :2]
+        places = safe_set.places(x, shares)
         # A harder brake can come to rest anywhere on the way.
         resting = jax.vmap(constraint._clearance)(places, 0 * places)
         least = jnp.min(resting)
-        if arcs is None and not (isinstance(constraint, Swept) and _is_ours(type(constraint))):
+        if is_straight and not (isinstance(constraint, Swept) and _is_ours(type(constraint))):
+            _, _, v, time = stopping.segment(x)
             velocities = outer(_speed_left(stopping.brake, time, 1 - shares), v)
             later = jax.vmap(stopping.brake.segment)(places, velocities)
             moving = jax.vmap(constraint._clearance)(places, velocities)

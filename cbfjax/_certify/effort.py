@@ -9,13 +9,11 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._filter import SafetyFilter
-from .._limits import Box
 from .._sides import Sides
 from .._stopping.brake import brake_rate
 from .._systems.multirotor import Multirotor
-from .._systems.wheels import Car
 from .certificate import listed
-from .extents import most_taken, support
+from .extents import most_taken
 from .shape import fastest, fastest_along, shrink_of, top_speeds
 from .survey import BATCH, Points, Survey, dynamics, inputs_for
 
@@ -66,11 +64,8 @@ def _limits_of(filt: SafetyFilter) -> Sides:
 def braking_bound(filt: SafetyFilter, inputs: Sides) -> np.ndarray:
     """A bound on the acceleration that the brake asks for along each side of the `inputs`."""
     safe_set = filt.safe_set
-    if isinstance(filt.system, Car):  # Its brake holds the steering.
-        lower, upper = (sign * support(safe_set.braking, np.array([sign, 0.0])) for sign in (-1, 1))
-        return most_taken(inputs, Box([lower, 0], [upper, 0]))
     if safe_set.braking is not None:
-        return most_taken(inputs, safe_set.braking)
+        return most_taken(inputs, filt.system._braking_applied(safe_set.braking))
     speeds = [*fastest_along(safe_set, -inputs.c), *[fastest(safe_set)] * len(inputs.radii)]
     return float(brake_rate(safe_set.gamma, filt.dt or 0.0)) * np.array(speeds)
 

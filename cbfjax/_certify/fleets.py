@@ -13,11 +13,9 @@ from .._filter import SafetyFilter
 from .._fleet import Fleet
 from .._linalg import norm, vecmat
 from .._safe_set import SafeSet
-from .._simulate.driving import drive
 from .._simulate.experiment import plan
 from .._simulate.policy import Policy
 from .._systems.base import System, input_for
-from .._systems.wheels import Wheeled
 from .._uncertainty import Uncertainty
 from .certificate import ESTIMATED, PROVED, REFUTED, Claim, listed, show
 from .hold import HOLDS, record_all
@@ -80,7 +78,7 @@ def _at_rest(safe_set: SafeSet, states: Array) -> tuple[Array, Array]:
 def _starts(filt: SafetyFilter, states: Array, radii: np.ndarray) -> np.ndarray | None:
     """Groups at rest. From one to the next, their robots have a longer run at each other."""
     resting, margin = map(np.asarray, _at_rest(filt.safe_set, states))
-    n, least = filt.system.n, 2 * float(radii.max() + margin)
+    n, least = filt.system.layout.dim, 2 * float(radii.max() + margin)
     longest = float(np.linalg.norm(resting[:, :n] - np.asarray(states)[:, :n], axis=1).max())
     resting = resting[np.asarray(jax.vmap(filt.safe_set.barrier)(resting)) >= 0]
     places = resting[:, :n]
@@ -112,16 +110,16 @@ class _Ramming(Policy):
     gain: Array
 
     def _act(self, t: Array, x: Array, state: Any, key: PRNGKeyArray) -> tuple[Array, Any]:
-        places = x[:, : self.system.n]
+        places = x[:, : self.system.layout.dim]
         offsets = places[None] - places[:, None]
         nearest = jnp.argmin(jnp.where(jnp.eye(len(x), dtype=bool), jnp.inf, norm(offsets)), axis=1)
         return jax.vmap(self._toward)(x, places[nearest] - places), state
 
     def _toward(self, x: Array, offset: Array) -> Array:
-        if isinstance(self.system, Wheeled):
-            return drive(self.system, x, offset, self.speed, self.gain)
-        wanted = self.speed * offset / norm(offset) - self.system.layout.split(x)[1]
-        return input_for(*self.system.affine(x), self.gain * wanted)
+        stiffness = self.gain * self.speed / norm(offset)
+        return input_for(
+            *self.system.affine(x), self.system._steer(x, offset, stiffness, self.gain)
+        )
 
 
 class _Onward(eqx.Module):

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._backups.arc import Arc
 from .._filter import SafetyFilter
 from .._geometry import Region
 from .._limits import Box, Limits
@@ -25,9 +26,10 @@ def stand_in(
     system: Wheeled, velocity: Limits, inputs: Limits | None, dt: float, world: Uncertainty | None
 ) -> tuple[SafetyFilter, Uncertainty | None]:
     """The point mass that the integral of v is, and the world as it bears on that."""
-    widths, space = extents(velocity, 2), Region.box([-_OPEN_SPACE] * 2, [_OPEN_SPACE] * 2)
+    n = system.n
+    widths, space = extents(velocity, n), Region.box([-_OPEN_SPACE] * n, [_OPEN_SPACE] * n)
     if not np.isfinite(widths).all():
-        raise ValueError("A wheeled robot needs limits on both components of its velocity.")
+        raise ValueError("A wheeled robot needs limits on each component of its velocity.")
     safe_set = SafeSet(space, 1e-9, 1e-9, Box(-widths, widths))
     if world is not None and world._has_wrong_model:
         raise ValueError(
@@ -44,15 +46,17 @@ def stand_in(
         ends = jnp.min(world.lag[0]), jnp.max(world.lag[1])
         world = eqx.tree_at(lambda one: one.lag, world, ends)
     if world is not None and world.noise is not None:
-        x, y, heading, *v = np.broadcast_to(world.noise, 5)
+        x, y, heading, *v = np.broadcast_to(world.noise, system.layout.size)
         turned = heading / system._turn_slopes(jnp.asarray(widths[0]))[1]
-        world = eqx.tree_at(lambda one: one.noise, world, jnp.array([np.hypot(x, y), turned, *v]))
-    return SafetyFilter(DoubleIntegrator(2), safe_set, inputs, dt), world
+        moved = [np.hypot(x, y) / np.sqrt(n - 1)] * (n - 1)
+        world = eqx.tree_at(lambda one: one.noise, world, jnp.array([*moved, turned, *v]))
+    return SafetyFilter(DoubleIntegrator(n), safe_set, inputs, dt), world
 
 
 def rolling_claims(filt: SafetyFilter, world: Uncertainty | None, key: PRNGKeyArray) -> list[Claim]:
-    safe_set, arcs, dt = filt.safe_set, filt.safe_set._arcs, filt.dt
-    assert arcs is not None and dt is not None and safe_set.velocity is not None
+    safe_set, arcs, dt = filt.safe_set, filt.safe_set._backup, filt.dt
+    assert isinstance(arcs, Arc) and dt is not None and safe_set.velocity is not None
+    assert arcs.fastest is not None and arcs.longest is not None
     figures = {"max_speed": float(arcs.fastest), "longest_stop": float(arcs.longest)}
     text = "The robot is no faster than {max_speed:.4g}, and stops within about {longest_stop:.3g}."
     hold = (
@@ -69,7 +73,8 @@ def rolling_claims(filt: SafetyFilter, world: Uncertainty | None, key: PRNGKeyAr
         return claims
     point, seen = stand_in(arcs.system, safe_set.velocity, filt.inputs, dt, world)
     assert seen is not None
-    errors, bounds = errors_of(seen, point, np.ones(2), np.ones(2)), safe_set._bounds
+    ones = np.ones(arcs.system.n)
+    errors, bounds = errors_of(seen, point, ones, ones), safe_set._bounds
     # The filter counts on its delay and its lag, so a world without them is another world too.
     counted = {"delay": filt._delay > 0, "lag": filt._lag is not None}
     kinds = list(kinds_of(world, errors))

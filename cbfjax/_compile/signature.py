@@ -26,7 +26,7 @@ class Signature:
         self.dtype = jnp.result_type(float)
         self.state, self.command = (*self.rows, one.system.layout.size), (*self.rows, m)
         self.commands = ("velocity", "position") if isinstance(filt, SetpointFilter) else ("u_nom",)
-        if one.safe_set._arcs is not None or one._lag is not None:  # These take no position.
+        if not one.safe_set._backup.is_straight or one._lag is not None:  # These take no position.
             self.commands = self.commands[:1]
         self.options: dict[str, tuple[int, ...]] = {}
         if pending is not None and np.size(pending):

@@ -83,9 +83,12 @@ class Speed(LocalConstraint):
     def guard(self, now: Iterate) -> Verdict:
         # The rows are exact, so this only turns down an input that the program gave them up for.
         before, after = (self.rooms(now.stopping, v) for v in (now.v, now.ahead.velocity))
+        sides = Sides.traced(self.limits, now.v)
         if now.stopping.bounds is not None and not now.lenient:
-            before += Sides.traced(self.limits, now.v).taken_by(now.stopping.bounds.push * now.dt)
-        rounding = 8 * float(jnp.finfo(after.dtype).eps) * jnp.sum(jnp.abs(now.v))
+            before += sides.taken_by(now.stopping.bounds.push * now.dt)
+        # Side by side, since a speed and a turn rate may differ in size a thousandfold.
+        sizes = jnp.abs(now.v) + jnp.abs(now.ahead.velocity - now.v)
+        rounding = sides.taken_by(8 * float(jnp.finfo(after.dtype).eps) * sizes)
         return Verdict(jnp.all(after >= jnp.minimum(before, 0) - rounding))
 
     def rooms(self, stopping: Stopping, v: Array) -> Array:

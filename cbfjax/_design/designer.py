@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import is_traced, positive
+from .._backups import backup_for
 from .._barriers.base import Constraint
 from .._certify.actuation import holding_problem
 from .._certify.errors import check_bounded, errors_of
@@ -24,7 +25,6 @@ from .._safe_set import SafeSet
 from .._safe_set.rest import check_rest
 from .._sides import Sides
 from .._systems.base import System
-from .._systems.wheels import Wheeled
 from .._uncertainty import Uncertainty, with_own_lag
 from .bounded import Plan, Unmet, plan_for, stand_offs, with_fixed_gains
 from .leaning import leaning_of
@@ -94,7 +94,8 @@ def design(
         )
     constraints = tuple(constraints) if isinstance(constraints, Iterable) else (constraints,)
     uncertainty = with_own_lag(uncertainty, system)
-    extended = bool(constraints) or uncertainty is not None or isinstance(system, Wheeled)
+    is_curved = not backup_for(system).is_straight
+    extended = bool(constraints) or uncertainty is not None or is_curved
     rule = ("bounded" if extended else "brake") if rule is None else rule
     if rule not in ("bounded", "brake", "paper"):
         raise ValueError(f'rule must be "bounded", "brake" or "paper", got {rule!r}.')
@@ -102,7 +103,7 @@ def design(
         raise ValueError("stand_off is epsilon/gamma, so give only one of the two.")
     epsilon = None if epsilon is None else float(positive("epsilon", epsilon))
     stand_off = None if stand_off is None else float(positive("stand_off", stand_off))
-    if isinstance(system, Wheeled):
+    if is_curved:
         if rule != "bounded":
             raise ValueError('A wheeled robot stops along an arc, which needs rule="bounded".')
         limits = inputs, velocity, dt, epsilon, stand_off
@@ -217,7 +218,7 @@ def _check_room(safe_set: SafeSet) -> None:
     roomy = dataclasses.replace(safe_set, gamma=jnp.ones(()), epsilon=jnp.asarray(margin))
     if margin > widest_margin(safe_set.region) and not corners(roomy):
         raise Unmet(f"The uncertainty needs a margin of {margin:.3g}, and no cell is that deep.")
-    speeds = Sides.of(safe_set.velocity, safe_set.region.dim)
+    speeds = Sides.of(safe_set.velocity, safe_set._layout.n)
     if np.any(speeds.taken_by(np.asarray(bounds.in_speed)) > 0.75 * speeds.available):
         raise Unmet("The uncertainty takes over three quarters of the speed limit.")
 

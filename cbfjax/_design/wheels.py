@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
+from .._backups.arc import MOST_PIECES, Arc, offsets_in
 from .._barriers.base import Constraint
 from .._certify.errors import check_bounded, errors_of
 from .._certify.extents import extents
@@ -13,9 +14,9 @@ from .._constraints.avoid import allowing_for
 from .._geometry import Region, widest_margin
 from .._limits import Limits, check_limits
 from .._safe_set import SafeSet
-from .._safe_set.rolling import MOST_PIECES, offsets_in
-from .._stopping.arcs import Arcs, extremes
+from .._stopping.arcs import extremes
 from .._stopping.brake import Brake
+from .._systems.base import System
 from .._systems.wheels import Wheeled
 from .._uncertainty import Uncertainty, check_uncertainty
 from .bounded import STAND_OFF, plan_for
@@ -26,7 +27,7 @@ _MOST_SHARE = 0.02
 
 
 def safe_set_on_wheels(
-    system: Wheeled,
+    system: System,
     region: Region,
     inputs: Limits | None,
     velocity: Limits | None,
@@ -36,13 +37,14 @@ def safe_set_on_wheels(
     constraints: Sequence[Constraint],
     world: Uncertainty | None,
 ) -> SafeSet:
+    assert isinstance(system, Wheeled)
     if inputs is None or velocity is None or dt is None:
         raise ValueError("A wheeled robot needs inputs=, velocity= and dt=, which size its brake.")
-    check_limits("inputs", inputs, 2)
-    velocity, most = system._speed_limits(velocity), extents(inputs, 2)
-    check_limits("velocity", velocity, 2)
+    check_limits("inputs", inputs, system.n)
+    velocity, most = system._speed_limits(velocity), extents(inputs, system.n)
+    check_limits("velocity", velocity, system.n)
     if not np.isfinite(most).all():
-        raise ValueError("A wheeled robot needs limits on both of its inputs.")
+        raise ValueError("A wheeled robot needs limits on each of its inputs.")
     if world is not None:
         check_uncertainty(world, system, dt)
         if world.obstacle_error is not None:
@@ -58,6 +60,7 @@ def safe_set_on_wheels(
         seen = seen if errors.push.any() or errors.noise.any() or world.missed else None
     plan = plan_for(point, seen)
     if epsilon is None and stand_off is None:
+        assert plan.braking is not None
         brake = Brake(jnp.asarray(plan.gamma), system._braking_limits(plan.braking))
         sizes = extremes(
             system, brake, velocity, offsets_in(constraints), most * dt, jnp.asarray(dt)
@@ -67,7 +70,7 @@ def safe_set_on_wheels(
         stand_off = max(STAND_OFF * min(longest, width), wanted)
         if bounds is not None and bounds.lag is not None:
             # After the brake begins, the input that acted dies away within about a lag.
-            sideslip = Arcs(system).sideslip(jnp.asarray(extents(velocity, 2)), bounds.lag)
+            sideslip = Arc(system).sideslip(jnp.asarray(extents(velocity, system.n)), bounds.lag)
             stand_off = max(stand_off, float(sideslip * (bounds.lag.times.max() + dt)))
     own = epsilon or plan.gamma * (stand_off or 0)
     return SafeSet(
@@ -78,5 +81,5 @@ def safe_set_on_wheels(
         plan.braking,
         constraints,
         _bounds=bounds,
-        _arcs=Arcs(system),
+        _backup=Arc(system),
     )

@@ -49,7 +49,7 @@ def suits_lanes(experiment: Experiment) -> bool:
     if jax.default_backend() != "cpu" or wants_threads() or not has_lanes():
         return False
     filt = experiment.filt
-    is_small = filt.system.n <= _MOST_AXES and filt.safe_set._arcs is None
+    is_small = filt.system.n <= _MOST_AXES and filt.safe_set._backup.is_straight
     is_plain = not experiment.watches_contacts and experiment.plant is None
     return is_small and is_plain and _has_fixed_steps(experiment)
 

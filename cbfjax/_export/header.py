@@ -25,7 +25,6 @@ _MEANINGS = {
     "speed": "the share of the speed limits to use, from 0 to 1",
     "status": "each robot's. The first that is not 0 is returned",
 }
-_POSE = "x, y, heading, speed, and turn rate or steering angle"
 _MEMBERS = {
     "speed": "a bound on any motion beyond its known velocity",
     "centres": "where each is",
@@ -107,14 +106,15 @@ def header(functions: list[Function], signature: Signature, certificate: Certifi
     if signature.remembers:
         note = "The first state, for a robot at x that does not accelerate."
         parts.append(f"{_comment([note])}\n{start_head(first)};")
-    meanings, rolls = _MEANINGS, single.safe_set._arcs is not None
-    if rolls:
-        meanings = meanings | {"x": _POSE, "next_x": f"{_POSE}. Send the last two"}
+    meanings, named_velocities = _MEANINGS, single.system.layout.velocities
+    if named_velocities:
+        state = ", ".join(["x, y, heading", *(one.name for one in named_velocities)])
+        meanings = meanings | {"x": state, "next_x": f"{state}. Send all after the heading"}
     for function in functions:
         fields = [_described(one, meanings) for one in (*function.inputs, *function.outputs)]
         note = f"Returns a status. Only {macro}_SOLVED carries the guarantee."
-        if "x" in function.results and rolls:
-            note += " Pass the measured pose, and the last two values that were sent."
+        if "x" in function.results and named_velocities:
+            note += " Pass the measured pose, and the velocity that was last sent."
         elif "x" in function.results and not signature.remembers:
             note += " Pass the last next_x back as x, and never the measured state."
         heads = [f"{macro}_API {function.head(more)};" for more in {False, bool(function.details)}]

@@ -1,5 +1,6 @@
 """One filter call, from its arguments to the path that suits its rows."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -22,7 +23,7 @@ from .data import problem_data
 from .exact import exact_call
 from .guarded import guarded_call
 from .outputs import LaggedOutput, Output
-from .pending import check_path, path_across
+from .pending import check_path, path_across, with_path
 
 
 @jax.jit
@@ -54,11 +55,11 @@ def call_filter(
             added = *added, path
     if acting is not None and states.stopping.may_misjudge_lag:
         now = acceleration(filt.system, x, acting.reshape(-1, filt.system.m)[0])
-        states = states._replace(stopping=states.stopping._replace(acting=_finite(now)))
+        states = dataclasses.replace(states, stopping=states.stopping._replace(acting=_finite(now)))
     look = functools.partial(problem_data, filt, states.seeing(obstacles), ahead, u_nom, added)
     out: Output
     out = guarded_call(filt, look) if filt.safe_set._is_guarded or added else exact_call(filt, look)
-    out = out if path is None else path.applied_to(out)
+    out = out if path is None else with_path(out, path)
     if filt._lag is None or acting is None:
         return out
     u = out.u
@@ -74,10 +75,8 @@ def look_ahead(
 ) -> tuple[Array, Array]:
     """The states across the pending inputs, and the one at which the new input is chosen."""
     lag, acting = filt._lag, checked_acting(filt, acting, x.dtype)
-    if lag is not None and acting is not None and (arcs := filt.safe_set._arcs) is not None:
-        x = arcs.leading(x, acting, lag)
-    elif lag is not None and acting is not None:
-        x = lead(filt.system, x, acting.reshape(-1, filt.system.m)[0], lag.times)
+    if lag is not None and acting is not None:
+        x = filt.safe_set._states().lead(filt.system, x, acting, lag)
     way = x[None] if pending is None or not len(pending) else path_across(filt, x, pending)
     if lag is None or acting is None or lag.smoothing is None:
         return way, way[-1]

@@ -7,15 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import UserFunction, all_finite, shaped
+from .._backups.base import States
 from .._barriers.local import LocalConstraint
 from .._barriers.operating_point import OperatingPoint
 from .._limits import Limits, room
 from .._linalg import matvec
-from .._safe_set.states import States
 from .._stopping.brake import is_too_coarse
 from .._stopping.precision import resolved_at
 from .._systems.base import System
-from .._systems.wheels import Wheeled
 from .base import BaseFilter
 from .cost import InertiaCost
 from .gains import Gains
@@ -46,9 +45,7 @@ def problem_data(
     known, wanted = all_finite(x), all_finite(u_nom)
     x, u_nom = jnp.where(known, x, 0), jnp.where(wanted, u_nom, 0)
     segment = states.stopping.segment(x)
-    if states.arcs is not None and isinstance(filt.system, Wheeled):
-        # So that a gradient by the system reaches `filt.system`.
-        states = states._replace(arcs=dataclasses.replace(states.arcs, system=filt.system))
+    states = dataclasses.replace(states, backup=states.backup.on(filt.system))
     if filt.safe_set._is_guarded:
         slowing = -brake.rate(segment.time, dt) * segment.velocity
         drift, gain = midway(filt.system, segment.start, segment.velocity, slowing, dt)

@@ -7,16 +7,15 @@ from typing import Any
 from jaxtyping import Array, Float
 
 from .._arrays import as_float, cast, duration, is_traced, non_negative, shaped
+from .._backups import backup_for
 from .._constraints.avoid import error_allowed_for
 from .._limits import Limits, check_limits
 from .._obstacles.obstacles import Obstacles
 from .._safe_set import SafeSet
 from .._solvers.active_set import ActiveSet
 from .._solvers.base import Solver
-from .._stopping.arcs import Arcs
 from .._stopping.brake import is_too_coarse
 from .._systems.base import System, input_for
-from .._systems.wheels import Wheeled
 from .._uncertainty import Uncertainty
 from .base import BaseFilter
 from .call import acting_after, call_filter, checked_acting
@@ -91,10 +90,10 @@ class SafetyFilter(BaseFilter):
         ):
             if not isinstance(value := getattr(self, name), kind):
                 raise ValueError(f"{name} must be like cbfjax.{example}, got {value!r}.")
-        if self.system.n != self.safe_set.region.dim:
+        if self.system.layout.dim != self.safe_set.region.dim:
             raise ValueError(
                 f"The region has dimension {self.safe_set.region.dim}, but the system has "
-                f"{self.system.n} positions."
+                f"{self.system.layout.dim} positions."
             )
         check_limits("inputs", self.inputs, self.system.m)
         if self.union not in ("blend", "switch"):
@@ -172,17 +171,11 @@ class SafetyFilter(BaseFilter):
 
 
 def _suited(safe_set: SafeSet, system: System) -> SafeSet:
-    """A safe set learns from the filter's system whether its way to a stop is an arc."""
+    """A safe set learns its backup from the filter's system."""
     if not isinstance(safe_set, SafeSet):
         return safe_set
-    arcs = safe_set._arcs
-    if not isinstance(system, Wheeled):
-        return safe_set if arcs is None else dataclasses.replace(safe_set, _arcs=None)
-    if arcs is not None and arcs.system is system:
-        return safe_set
-    return dataclasses.replace(
-        safe_set, _arcs=dataclasses.replace(arcs or Arcs(system), system=system)
-    )
+    backup = backup_for(system, safe_set._backup)
+    return safe_set if backup is safe_set._backup else dataclasses.replace(safe_set, _backup=backup)
 
 
 def check_guardable(filt: SafetyFilter, what: str) -> None:

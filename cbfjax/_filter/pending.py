@@ -7,18 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from .._barriers.local import Flags, LocalConstraint, QpConstraint, StateCheck, Verdict
-from .._barriers.operating_point import Iterate, OperatingPoint
+from .._barriers.local import Flags
 from .._constraints import unseen
 from .._constraints.avoid import Avoid
+from .._constraints.path import PathCheck
 from .._constraints.walls import TOLERATED_DIP
 from .._limits import room
-from .._linalg import matmul, norm, outer
+from .._linalg import matmul, norm
 from .._obstacles.obstacles import Obstacles
 from .._status import Status
-from .._stopping.arcs import rolled
 from .._stopping.brake import Segment
 from .._stopping.committed import Stretch, stretches
 from .._stopping.precision import rounding_at
@@ -73,47 +72,24 @@ def lead_lines(
     filt: BaseFilter, x: Array, path: Array, ahead: Array
 ) -> tuple[Float[Array, "lines knots d"], Float[Array, "lines knots d"], Float[Array, " lines"]]:
     """Along each lag: positions, how far off them the robot can be, and the sag between two."""
-    states, layout = filt.safe_set._states(), filt.system.layout
+    states = filt.safe_set._states()
     assert filt._lag is not None
     whole = stretches(states.stopping, x, path, ahead, filt.dt or 0.0)
     # The width grows with the square of the share, so by as much on each piece.
-    shares = np.sqrt(np.linspace(0, 1, _LEAD_PIECES + 1, dtype=x.dtype))
+    shares = jnp.asarray(np.sqrt(np.linspace(0, 1, _LEAD_PIECES + 1)), x.dtype)
 
     def line(place: int) -> tuple[Array, Array, Array]:
-        stretch = jax.tree.map(lambda field: field[place], whole)
-        (q, v), end = layout.split(stretch.start), layout.split(stretch.end)[0]
-        widths = jax.vmap(stretch.width)(shares)
-        if states.arcs is None:
-            return q[None] + outer(jnp.asarray(shares), end - q), widths, jnp.zeros((), x.dtype)
-        length, angle = stretch.span * v[0], end[2] - q[2]
-        sag = jnp.abs(length * angle) / (8 * _LEAD_PIECES)
-        return rolled(q, shares * length, shares * angle)[:, :2], widths[:, :1].repeat(2, 1), sag
+        return states.lead_line(jax.tree.map(lambda field: field[place], whole), shares)
 
     lines = [line(1)] if filt._lag.smoothing is None else [line(1), line(-2)]
     return jax.tree.map(lambda *fields: jnp.stack(fields), *lines)
 
 
-class PathCheck(LocalConstraint):
-    """What the path meets. It asks nothing of the input, but to brake if it runs in."""
-
-    outside: Bool[Array, ""]
-    obstructed: Bool[Array, ""]
-    runs_in: Bool[Array, ""]  # From inside an obstacle, the robot may move out.
-
-    def rows(self, now: Iterate) -> list[QpConstraint]:
-        return []
-
-    def guard(self, now: Iterate) -> Verdict:
-        return Verdict(jnp.asarray(True))
-
-    def check(self, now: OperatingPoint) -> StateCheck:
-        return StateCheck(~self.obstructed, blocked=self.runs_in, status=Status.OBSTRUCTED)
-
-    def applied_to(self, out: Output) -> Output:
-        """A robot that goes outside is not `ok`, even if it will be back when the input acts."""
-        outside = self.outside & (out.ok | (out.status == Status.OBSTRUCTED.value))
-        status = jnp.where(outside, jnp.int32(Status.OUTSIDE), out.status)
-        return out._replace(ok=out.ok & ~outside, status=status)
+def with_path(out: Output, path: PathCheck) -> Output:
+    """A robot that goes outside is not `ok`, even if it will be back when the input acts."""
+    outside = path.outside & (out.ok | (out.status == Status.OBSTRUCTED.value))
+    status = jnp.where(outside, jnp.int32(Status.OUTSIDE), out.status)
+    return out._replace(ok=out.ok & ~outside, status=status)
 
 
 def check_path(
@@ -147,11 +123,11 @@ def check_path(
     deeper = jnp.min(heights[:-1], axis=0) < heights[0] - excused
     met = jnp.any(breached[:-1], axis=0)
     runs_in = jnp.any(met & (deeper | ~(breached[0] | breached[-1])))
-    if states.arcs is not None:
-        vs = vs[1:]  # Wheels may rest on a limit of 0, which a measured speed can pass.
+    if not (is_straight := states.backup.is_straight):
+        vs = vs[1:]  # It may rest on a limit of 0, which a measured speed can pass.
     spare = jax.vmap(room, (None, 0))(filt.safe_set.velocity, vs) + eps * jnp.sum(jnp.abs(vs), 1)
     outside = met[0] | (jnp.min(spare) < -TOLERATED_DIP * stopping.epsilon)
-    if states.arcs is None and filt._lag is not None:  # The walls of one cell spare the margin.
+    if is_straight and filt._lag is not None:  # The walls of one cell spare the margin.
         outside |= filt.safe_set.region.margin(qs[0]) < -rounding
     if obstacles is None or obstacles.unseen is None:
         return PathCheck(outside, met[1], runs_in)
@@ -168,9 +144,7 @@ def _toward_unseen(
 
     def travel(start: Array, end: Array) -> Float[Array, "bodies 2"]:
         avoiding = [one for one in states.constraints if isinstance(one, Avoid)]
-        return jnp.stack(
-            [one._travel(start, end) if states.arcs is None else end - start for one in avoiding]
-        )
+        return jnp.stack([one._travel(start, end) for one in avoiding])
 
     def in_a_hold(x: Array) -> Array:
         start = stopping.segment(x).start

@@ -7,7 +7,6 @@ it stays 0 wherever they can be met.
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool
 
 from .._barriers.local import Flags, QpConstraint, Rows
@@ -146,14 +145,14 @@ def acceleration_rows(data: ProblemData, now: Iterate, clearance: Array) -> list
     return [Rows(constant, jnp.concatenate([-now.gain, now.gain]), slack=slack)]
 
 
-def braking_rows(data: ProblemData, now: Iterate, blocked: Flags) -> list[Rows]:
+def braking_rows(now: Iterate, blocked: Flags) -> list[Rows]:
     """A robot whose way is blocked slows at least as the brake would, however it steers.
 
     Without this, the rows would raise a stopping point that lies in an obstacle by driving on.
     """
     if blocked is False or not now.stopping.is_uncertain:
         return []
-    way = now.v if data.states.arcs is None else now.v * np.array([1, 0], now.v.dtype)
+    way = now.stopping.layout.travelling(now.v)
     still = now.stopping._replace(bounds=None).is_at_rest(now.segment.time, now.dt)
     moves = blocked & (norm(way) > 0) & ~still
     way *= now.dt**2 / jnp.where(moves, norm(way), 1)

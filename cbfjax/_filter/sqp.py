@@ -237,7 +237,7 @@ def _rows(problem: CellProblem, now: Iterate, relaxation: Array) -> list[QpConst
     pairs = zip(problem.constraints, problem.are_seen, strict=True)
     rows = [(block, seen) for one, seen in pairs for block in one.rows(now)]
     rows += [(block, False) for block in acceleration_rows(problem.data, now, problem.clearance)]
-    rows += [(block, True) for block in braking_rows(problem.data, now, problem.blocked)]
+    rows += [(block, True) for block in braking_rows(now, problem.blocked)]
     if not now.stopping.is_pushed:
         return [block for block, _ in rows]
     return [for_walls(block, seen, relaxation) for block, seen in rows]

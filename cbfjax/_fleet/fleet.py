@@ -1,6 +1,5 @@
 """The public fleet."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -9,9 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import Jittable, as_float, cast, is_traced, non_negative, shaped
-from .._barriers.local import LocalConstraint
+from .._backups.base import States
 from .._barriers.nearest import (
-    Vector,
     coordinates,
     from_origin,
     inner,
@@ -20,7 +18,6 @@ from .._barriers.nearest import (
     to_the_right,
     unit,
 )
-from .._constraints.floor import BetweenRobots
 from .._constraints.neighbours import Neighbours
 from .._constraints.walls import Walls
 from .._filter import SafetyFilter
@@ -28,16 +25,12 @@ from .._filter.call import call_filter, look_ahead
 from .._filter.filter import check_guardable, check_obstacles, checked_pending
 from .._filter.kernel import as_kernel
 from .._filter.outputs import Output
-from .._filter.pending import PathCheck, chords_of, lead_lines
-from .._limits import gauge
+from .._filter.pending import chords_of, lead_lines
 from .._linalg import norm
 from .._obstacles.obstacles import Obstacles
 from .._robots.robot import Robot
-from .._safe_set.rolling import reference_point
-from .._safe_set.states import States
 from .._stopping.stopping import FAR
 from .._sweeping.fit import places
-from .._sweeping.rolling import Rolling
 from .._sweeping.spheres import OnSpheres
 from .._systems.builtin import TwoLinkArm
 from .search import nearest, offsets
@@ -157,21 +150,11 @@ def call_fleet(
     def one(
         x: Array, u_nom: Array, own: Array | None, near: Neighbours, acting: Array | None, at: Array
     ) -> Output:
-        added = (near,) if filt.safe_set._arcs is None else _on_wheels(filt, near, at)
+        added = filt.safe_set._states().among(near, at)
         return as_kernel(call_filter, filt, x, u_nom, obstacles, own, added, acting)
 
     near = _neighbours(fleet, xs, paths, ahead)
     return jax.vmap(one)(xs, u_noms, pending, near, acting, ahead)
-
-
-def _on_wheels(filt: SafetyFilter, near: Neighbours, x: Array) -> tuple[LocalConstraint, ...]:
-    states, x = filt.safe_set._states(), jnp.where(near.finite, x, 0)
-    assert states.arcs is not None
-    (chord, bulge), point = states.capsule(x), reference_point(filt.safe_set.region, x.dtype)
-    sides = BetweenRobots(point.body, point._fit, near.sides, chord, near.room + bulge, near.finite)
-    whole = dataclasses.replace(states.arcs, pieces=1)
-    rolling = Rolling.at(x, sides, whole, states.stopping, False)
-    return rolling, PathCheck(jnp.asarray(False), near.collides, near.collides)
 
 
 def _neighbours(fleet: Fleet, present: Array, paths: Array, xs: Array) -> Neighbours:
@@ -184,8 +167,9 @@ def _neighbours(fleet: Fleet, present: Array, paths: Array, xs: Array) -> Neighb
     )
     radii = bodies + bulges
     widest = jnp.max(radii)
-    kept = max(1, min(count - 1, 6 * filt.system.n))
-    found = nearest(starts, reaches, kept, 2 * (widest + _stride(filt, velocities)))
+    kept = max(1, min(count - 1, 6 * filt.system.layout.dim))
+    stride = states.stride(velocities, filt.inputs, filt.dt or 0.0)
+    found = nearest(starts, reaches, kept, 2 * (widest + stride))
 
     own, other = jnp.arange(count, dtype=jnp.int32)[:, None], found.robots
     own = jnp.broadcast_to(own, other.shape)
@@ -200,8 +184,8 @@ def _neighbours(fleet: Fleet, present: Array, paths: Array, xs: Array) -> Neighb
     ahead, theirs = inner(normal, reach), inner(normal, their_reach)
     if states.stopping.is_pushed:  # The faster robot keeps the wider margin, so it gets more room.
         wider = _wider_at_end(states, times)
-        ahead -= _taken(states, normal, wider[own])
-        theirs += _taken(states, normal, wider[other])
+        ahead -= states.taken(normal, wider[own])
+        theirs += states.taken(normal, wider[other])
     lowest = inner(normal, start) + jnp.minimum(ahead, 0) - radii[own]
     highest = inner(normal, their_start) + jnp.maximum(theirs, 0) + radii[other]
     sides = Walls(
@@ -222,13 +206,6 @@ def _wider_at_end(states: States, times: Array) -> Float[Array, "robots n"]:
     brake, bounds = states.stopping.brake, states.stopping.bounds
     assert bounds is not None
     return jax.vmap(lambda time: bounds.at_end(brake, time) - bounds.at_start)(times)
-
-
-def _taken(states: States, normal: Vector, boxes: Array) -> Array:
-    """What errors within ±`boxes` take from the heights over planes with these normals."""
-    if states.arcs is None:
-        return inner([jnp.abs(part) for part in normal], coordinates(boxes))
-    return states.arcs.sensitivity(jnp.zeros((1, 2), boxes.dtype), jnp.moveaxis(boxes, -1, 0))
 
 
 def _collides(filt: SafetyFilter, paths: Array, radii: Array, own: Array, other: Array) -> Array:
@@ -261,19 +238,3 @@ def _collides_lagging(
     runs_in = jnp.minimum(plane.start, plane.end) < closest
     grazes = is_free & jnp.any(jnp.minimum(first, last) < 0, axis=(-2, -1))
     return jnp.any((own != other) & (grazes | jnp.any(runs_in, axis=(-2, -1))), axis=1)
-
-
-def _stride(filt: SafetyFilter, velocities: Array) -> Array:
-    """A guess at the most that a stopping point moves in a hold. Safety does not rest on it."""
-    stopping, dt = filt.safe_set._states().stopping, filt.dt or 0.0
-    if (arcs := filt.safe_set._arcs) is not None:
-        return arcs.longest + stopping.stand_off
-    axes = jnp.eye(velocities.shape[1], dtype=velocities.dtype)
-    limits = filt.safe_set.braking or filt.inputs
-    weakest = jnp.min(jax.vmap(lambda axis: gauge(limits, axis)[0])(axes))
-    push = jnp.where(weakest > 0, 1 / jnp.where(weakest > 0, weakest, 1), FAR)
-    time = jnp.max(jax.vmap(stopping.brake.time)(velocities))
-    stride = dt * (jnp.max(norm(velocities)) + 2 * push * (stopping.brake.look_ahead(time) + dt))
-    if stopping.bounds is not None:
-        stride += norm(stopping.bounds.at_end(stopping.brake, time + dt))
-    return jnp.minimum(stride + stopping.stand_off, FAR)

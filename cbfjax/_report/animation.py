@@ -55,7 +55,7 @@ def animate(
 def as_gif(
     run: AnyRun, filt: SafetyFilter, axes: tuple[int, int] | None, frames: int, labels: Labels
 ) -> bytes:
-    ts, n = np.asarray(run.ts), filt.system.n
+    ts, n = np.asarray(run.ts), filt.system.layout.dim
     frames = min(frames, max(2, int(1000 * ts[-1] / _SHORTEST_FRAME)))
     shown = np.unique(np.linspace(0, len(ts) - 1, frames).round().astype(int))
     qs = np.asarray(run.xs)[..., :n].reshape(len(ts), -1, n)

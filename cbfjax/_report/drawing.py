@@ -57,9 +57,11 @@ def _add_ruled_out(ax: "Axes", safe_set: SafeSet, axes: tuple[int, int]) -> None
     grid = np.meshgrid(*(np.linspace(lower[axis], upper[axis], _SLICE_POINTS) for axis in axes))
     qs = np.tile((lower + upper) / 2, (*grid[0].shape, 1))
     qs[..., list(axes)] = np.stack(grid, axis=-1)
-    if safe_set._arcs is not None:  # with a heading of 0
-        qs = np.pad(qs, ((0, 0), (0, 0), (0, 1)))
-    clearances = jax.lax.map(jax.vmap(lambda q: safe_set._states().clearance(q, 0 * q)), qs)
+
+    def clearance(position: jax.Array) -> jax.Array:
+        return safe_set._states().clearance(safe_set._layout.facing(position, 0.0), 0 * position)
+
+    clearances = jax.lax.map(jax.vmap(clearance), qs)
     if clearances.min() < 0:
         ax.contourf(*grid, clearances, [-np.inf, 0], colors=[GREY], alpha=0.45)
         ax.fill([], [], color=GREY, alpha=0.45, label="ruled out")
@@ -146,7 +148,7 @@ def safe_slice(
     """
     n, (lower, upper) = safe_set.region.dim, safe_set.region.bounds
     check_axes((axis,), n)
-    if safe_set._arcs is not None:
+    if not safe_set._backup.is_straight:
         raise ValueError("A wheeled robot has no velocity along an axis. Draw safe_set.barrier.")
     middle = np.append(cell_vertices(safe_set.region)[0].mean(axis=0), np.zeros(n))
     x = middle if at is None else np.asarray(at, float)
@@ -198,7 +200,7 @@ def risk(ax: "Axes", risk: "Risk", *, labels: Labels = None) -> None:
         spans = np.abs(np.subtract(risk.interval, risk.probability))[:, None]
         label = f"unsafe, with its {100 * risk.confidence:g}% interval"
         ax.errorbar(0, risk.probability, spans, fmt="o", color=ORANGE, capsize=4, label=label)
-    unit = shared_unit(positions(filt.system.n, labels, filt))
+    unit = shared_unit(positions(filt.system.layout.dim, labels, filt))
     ax.set(xlabel=str(Label("margin", unit)), ylabel="chance of coming this near", yscale="log")
     legend(ax)
 

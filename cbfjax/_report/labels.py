@@ -13,7 +13,6 @@ from .._systems.base import System
 from .._systems.builtin import DoubleIntegrator, TwoLinkArm
 from .._systems.multirotor import Multirotor
 from .._systems.underactuated import CartPole, SprungLoad
-from .._systems.wheels import Wheeled
 
 _BUILT_IN: dict[type, tuple[tuple[str, str], ...]] = {
     TwoLinkArm: (("shoulder", "rad"), ("elbow", "rad")),
@@ -65,8 +64,10 @@ def _known_to(source: Labels) -> list[Label]:
         return [Label(name, "m") for name in ("east", "north", "up")[: source.dim * mapped]]
     if isinstance(source, Robot):
         return list(map(Label, source.joint_names, source.joint_units))
-    if isinstance(source, DoubleIntegrator | Multirotor | Wheeled):
+    if isinstance(source, DoubleIntegrator | Multirotor):
         return in_space(source.n)
+    if isinstance(source, System) and source.layout.velocities:
+        return in_space(source.layout.dim)
     pairs = _BUILT_IN.get(type(source), ()) if isinstance(source, System | None) else source
     if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
         raise ValueError(f"labels must be a filter, or (name, unit) pairs; got {source!r}.")
@@ -78,16 +79,12 @@ def rates(labels: Sequence[Label], per: str = "/s") -> list[Label]:
 
 
 def velocities(system: System, labels: Sequence[Label]) -> list[Label]:
-    if not isinstance(system, Wheeled):
-        return rates(labels)
-    second = Label("steering", "rad") if system.layout.steered else Label("turn rate", "rad/s")
-    return [Label("speed", "m/s"), second]
+    return [Label(one.name, one.unit) for one in system.layout.velocities] or rates(labels)
 
 
 def inputs(system: System, labels: Sequence[Label]) -> list[Label]:
-    if isinstance(system, Wheeled):
-        second = ("steering rate", "rad/s") if system.layout.steered else ("turning", "rad/s²")
-        return [Label("acceleration", "m/s²"), Label(*second)]
+    if named := system.layout.velocities:
+        return [Label(one.rate, f"{one.unit}/s".replace("/s/s", "/s²")) for one in named]
     if isinstance(system, KinematicRobot | Multirotor):
         return rates(labels, "/s²")
     is_known = isinstance(system, (DoubleIntegrator, *_BUILT_IN))

@@ -114,7 +114,7 @@ def _nearest_sample(run: Any) -> int:
 
 def margins_picture(result: Evaluation, labels: Labels = None) -> bytes:
     filt = result._job.experiment.filt
-    unit = shared_unit(positions(filt.system.n, labels, filt))
+    unit = shared_unit(positions(filt.system.layout.dim, labels, filt))
     figure = Figure(figsize=(9, 2.8), layout="constrained")
     ax = figure.subplots()
     margins, counts = histogram(result._tally.sketches["margin"])

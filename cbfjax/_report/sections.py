@@ -97,7 +97,7 @@ def _claims(entry: Entry, certificate: Certificate) -> Iterator[Section]:
             body += [as_html([words]), items((f"{c.name}: {c.status}.", c.text) for c in claims)]
     yield "The claim and its assumptions", body
 
-    unit = shared_unit(positions(filt.system.n, entry.labels, filt))
+    unit = shared_unit(positions(filt.system.layout.dim, entry.labels, filt))
     names = "margin", "margin_at_speed"
     rows = [
         (claim.name, *(f"{claim.figures[name]:.3g} {unit}" for name in names))

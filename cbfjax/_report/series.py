@@ -37,7 +37,7 @@ def series(
     `labels` are (name, unit) pairs to use in place of the filter's own.
     """
     filt = names.one_filter(filt)
-    n, xs, count = filt.system.n, np.asarray(run.xs), len(run.ts)
+    n, xs, count = filt.system.layout.dim, np.asarray(run.xs), len(run.ts)
     own, layout = names.positions(n, labels, filt), filt.system.layout
     unit = names.shared_unit(own)
 

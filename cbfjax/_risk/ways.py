@@ -11,18 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._barriers.nearest import coordinates
-from .._constraints.avoid import Avoid
 from .._geometry import Region, cell_faces, nearby_cells
 from .._geometry.lookup import padded_rows
 from .._linalg import norm
-from .._safe_set.rolling import RollingStates
-from .._safe_set.states import States
 from .._sides import Sides
 from .._simulate.experiment import Experiment
 from .._simulate.loop import Sample, Setting
-from .._stopping.brake import Segment
-from .._sweeping.swept import Swept
 
 _MOST = 32  # columns for each of walls, clearances and speeds; any more share them in turn
 
@@ -63,11 +57,12 @@ def _rooms(experiment: Experiment, setting: Setting, t: Array, x: Array) -> Room
         q, v = layout.split(x)
         sides = Sides.traced(safe_set.velocity, v)
         walls = _walls(safe_set.region, layout.position(q))
-        return walls, _clearances(states, q, v), sides.available - sides.used(v)
+        clearances = jnp.concatenate([jnp.zeros(0, q.dtype), *states.clearances(q, v)])
+        return walls, clearances, sides.available - sides.used(v)
 
     walls, clearances, speeds = map(jnp.ravel, experiment.for_each_robot(of_robot)(x))
     if experiment.radius is not None:
-        places, radii = x[:, : layout.n], jnp.broadcast_to(experiment.radius, len(x))
+        places, radii = x[:, : layout.dim], jnp.broadcast_to(experiment.radius, len(x))
         first, second = np.triu_indices(len(x), 1)
         gaps = norm(places[first] - places[second]) - radii[first] - radii[second]
         clearances = jnp.append(clearances, gaps)
@@ -93,25 +88,3 @@ def _walls(region: Region, q: Array) -> Array:
     best, columns = jnp.argmax(jnp.min(heights, axis=1)), np.arange(min(len(region.offsets), _MOST))
     is_own = rows[best][:, None] % _MOST == columns[None]
     return jnp.min(jnp.where(is_own, heights[best][:, None], jnp.inf), axis=0)
-
-
-def _clearances(states: States, q: Array, v: Array) -> Array:
-    """Of each sphere from each thing, and each other margin of the constraints."""
-    found = [jnp.zeros(0, q.dtype)]
-    if isinstance(states, RollingStates):
-        for part in (part for parts in states.swept(q, -1)[1:] for part in parts):
-            found.append(_heights(part, q if part.body._is_footprint else q[:2]))
-        return jnp.concatenate(found)
-    for one in states.constraints:
-        if isinstance(one, Avoid):
-            found += [_heights(part, q) for part in one._wider(-1)._swept()]
-        elif isinstance(one, Swept):
-            found.append(_heights(one, q))
-        else:
-            found.append(jnp.ravel(one.margins(Segment.at(q)._replace(velocity=v))))
-    return jnp.concatenate(found)
-
-
-def _heights(swept: Swept, q: Array) -> Array:
-    points = swept._points(q)[None]
-    return jnp.ravel(swept._planes(coordinates(points), coordinates(0 * points)).start)

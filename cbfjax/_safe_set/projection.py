@@ -24,8 +24,8 @@ _SLOWER = (*(0.9**power for power in range(24)), 0.0)
 
 def step_within(safe_set: SafeSet, x: Array, slope: Array, size: Array) -> Float[Array, " 2n"]:
     """Move up the `slope` of a function of x, as steeply as can be in (q, z)."""
-    if safe_set._arcs is not None:
-        return _roll(safe_set, x, slope, size)
+    if not safe_set._backup.is_straight:
+        return _try(safe_set, x, slope, size)
     (by_q, by_v), gamma = safe_set._layout.split(slope), _rate(cast(safe_set, x.dtype), x)
     return _move(safe_set, x, jnp.concatenate([by_q - gamma * by_v, gamma * by_v]), size)
 
@@ -36,17 +36,17 @@ def throw_within(safe_set: SafeSet, x: Array, key: PRNGKeyArray, size: Any) -> F
     draws = jax.random.normal(normal_key, (len(x) + 1,), x.dtype)
     # Changing a few components at a time keeps what is good about the rest.
     chosen = jax.random.uniform(choice_key, x.shape, x.dtype) < 2.5 / len(x)
-    if safe_set._arcs is not None:
-        return _roll(safe_set, x, jnp.where(chosen, draws[1:], 0), size * jnp.exp(draws[0]))
+    if not safe_set._backup.is_straight:
+        return _try(safe_set, x, jnp.where(chosen, draws[1:], 0), size * jnp.exp(draws[0]))
     in_q, in_v = safe_set._layout.split(jnp.where(chosen, draws[1:], 0))
     return _move(safe_set, x, jnp.concatenate([in_q, in_q + in_v]), size * jnp.exp(draws[0]))
 
 
-def _roll(safe_set: SafeSet, x: Array, direction: Array, size: Array) -> Array:
-    """On wheels nothing is convex: the longest of a few steps that stays safe."""
+def _try(safe_set: SafeSet, x: Array, direction: Array, size: Array) -> Array:
+    """The longest of a few steps that stays safe, since along a curved way nothing is convex."""
     states = cast(safe_set, x.dtype)._states()
-    assert states.arcs is not None
-    step = 4 * size * states.arcs.longest * direction / jnp.maximum(norm(direction), 1e-12)
+    stride = states.stride(states.stopping.layout.split(x)[1][None], None, 0.0)
+    step = 4 * size * stride * direction / jnp.maximum(norm(direction), 1e-12)
     tried = x[None] + jnp.array([*_SLOWER[::3], 0.0], x.dtype)[:, None] * step[None]
     return tried[jnp.argmax((jax.vmap(states.barrier)(tried) >= 0).at[-1].set(True))]
 

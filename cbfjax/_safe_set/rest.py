@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import is_traced
+from .._backups.base import States
 from .._kernel.optimisation import UNOPTIMISED
 from .._stopping.brake import Segment
 from .._sweeping.fit import positions_in
 from .safe_set import SafeSet
-from .states import States
 
 _ROUNDS, _ELITE = 24, 32  # of the search, which closes in on the best positions so far
 
@@ -20,7 +20,7 @@ def check_rest(safe_set: SafeSet, advice: str) -> None:
     # Under jit, known arrays give traced results.
     if not safe_set.constraints or is_traced(safe_set, safe_set.gamma + 0):
         return
-    if safe_set._arcs is not None:  # A pose has a heading, which `certify` searches over.
+    if not safe_set._backup.is_straight:  # A pose has a heading, which `certify` searches over.
         return
     states, rng = safe_set._states(), np.random.default_rng(0)
     positions, lower, upper = map(np.asarray, positions_in(safe_set.region, "A place to rest"))

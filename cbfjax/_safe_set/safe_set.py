@@ -5,17 +5,15 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import Jittable, cast, is_traced, non_negative, positive, shaped, whole_number
+from .._backups import Backup, Line, States
 from .._barriers.base import Constraint
 from .._constraints.cells import Cells
-from .._constraints.speed import Speed
 from .._extras import check_jax
 from .._geometry import Region
-from .._limits import Limits, check_limits, surrounds_zero
-from .._stopping.arcs import Arcs
+from .._limits import Limits
 from .._stopping.bounds import UncertaintyBounds
 from .._stopping.brake import Brake
 from .._stopping.precision import needs_float64
@@ -23,9 +21,7 @@ from .._stopping.stopping import Stopping
 from .._sweeping.spheres import first_alike, sharing_kinematics
 from .._systems.layout import Layout
 from .proposals import pieces_of
-from .rolling import RollingStates, no_walls, sized
 from .sampling import sample_states
-from .states import States
 
 
 class SafeSet(Jittable):
@@ -61,7 +57,7 @@ class SafeSet(Jittable):
     constraints: tuple[Constraint, ...]
     _bounds: UncertaintyBounds | None
     _spread: Float[Array, " n"] | None  # each axis's stand-off over ε/γ, which is the least
-    _arcs: Arcs | None
+    _backup: Backup
     _first_alike: tuple[int, ...] = eqx.field(static=True, init=False)
     _needs_float64: bool = eqx.field(static=True, init=False)
 
@@ -76,25 +72,13 @@ class SafeSet(Jittable):
         *,
         _bounds: UncertaintyBounds | None = None,
         _spread: Any = None,
-        _arcs: Arcs | None = None,
+        _backup: Backup | None = None,
     ) -> None:
         check_jax()
         if not isinstance(region, Region):
             raise ValueError(f"region must be a Region, got {type(region).__name__}.")
-        if _arcs is not None:
-            if region.dim != 2 or velocity is None or braking is None:
-                raise ValueError("A wheeled robot needs a planar region, velocity= and braking=.")
-            velocity, braking = (
-                _arcs.system._speed_limits(velocity),
-                _arcs.system._braking_limits(braking),
-            )
-        for name, limits in ("velocity", velocity), ("braking", braking):
-            check_limits(name, limits, region.dim)
-            # Wheels need not reverse.
-            if not surrounds_zero(limits, region.dim, _arcs is None or name == "braking"):
-                raise ValueError(
-                    f"{name} must have 0 strictly inside it, or the robot cannot stop."
-                )
+        self._backup = Line() if _backup is None else _backup
+        velocity, braking = self._backup.limits(region, velocity, braking)
         self.region, self.velocity, self.braking, self._bounds = region, velocity, braking, _bounds
         self.gamma, self.epsilon = positive("gamma", gamma), positive("epsilon", epsilon)
         self._spread = (
@@ -106,12 +90,11 @@ class SafeSet(Jittable):
         if wrong := [one for one in listed if not isinstance(one, Constraint)]:
             raise ValueError(f"constraints must come from cbfjax.constraints, got {wrong[0]!r}.")
         self.constraints = tuple(one._fitted(region, _bounds is not None) for one in listed)
-        self._first_alike, self._arcs = first_alike(listed), _arcs
+        self._first_alike = first_alike(listed)
         self._needs_float64 = not is_traced(region, gamma, epsilon) and needs_float64(
             region, float(epsilon) / float(gamma)
         )
-        if _arcs is not None and velocity is not None:
-            self._arcs = sized(_arcs, region, velocity, self.constraints, self._states().stopping)
+        self._backup = self._backup.fitted(self._states)
 
     def barrier(self, x: Any) -> Float[Array, ""]:
         """B(x): at least 0 exactly in the safe set, and NaN if `x` holds a NaN.
@@ -142,14 +125,8 @@ class SafeSet(Jittable):
         return self.braking is not None or bool(self.constraints) or self._bounds is not None
 
     @property
-    def _speed_slack(self) -> Array | float:
-        """Wheels may have no reverse, and then a robot rests on a limit."""
-        fastest = None if self._arcs is None else self._arcs.fastest
-        return 0.0 if fastest is None else 16 * float(jnp.finfo(fastest.dtype).eps) * fastest
-
-    @property
     def _layout(self) -> Layout:
-        return Layout(self.region.dim) if self._arcs is None else self._arcs.system.layout
+        return self._backup.layout(self.region)
 
     def _states(self) -> States:
         cells = Cells.of(self.region, None if self._bounds is None else self._bounds.lag)
@@ -157,13 +134,9 @@ class SafeSet(Jittable):
         if self._spread is not None:  # The widest serves all, and the walls are rescaled to it.
             widest = self._spread.max()
             cells, epsilon = cells.in_units(self._spread / widest), epsilon * widest
-        return (States if self._arcs is None else RollingStates)(
-            cells if self._arcs is None else no_walls(self.region),
-            () if self.velocity is None else (Speed(self.velocity, self._speed_slack),),
-            sharing_kinematics(self.constraints, self._first_alike),
-            Stopping(self._layout, Brake(self.gamma, self.braking), epsilon, self._bounds),
-            self._arcs,
-        )
+        stopping = Stopping(self._layout, Brake(self.gamma, self.braking), epsilon, self._bounds)
+        constraints = sharing_kinematics(self.constraints, self._first_alike)
+        return self._backup.states(cells, self.velocity, constraints, stopping)
 
     def __repr__(self) -> str:
         def number(value: Any) -> str:

@@ -15,10 +15,10 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import cast, is_traced
+from .._backups.base import States
 from .._linalg import vecmat
 from .._solvers.extent import bounding_box
 from .proposals import Pieces
-from .states import States
 
 _MOST_TRIES = 100_000
 _BATCH = 64  # states that wait for one another's last try
@@ -55,11 +55,11 @@ def draw_state(
     """One uniform state, which is in the `others` too, or NaN if none was found."""
     n, dtype = pieces.lower.shape[1], safe_set.cells.offsets.dtype
     safe_set, pieces = lax.stop_gradient(cast((safe_set, pieces), dtype))
-    gamma = safe_set.stopping.brake.gamma
+    gamma, layout = safe_set.stopping.brake.gamma, safe_set.stopping.layout
     slowest, fastest = _velocity_boxes(safe_set, pieces.upper - pieces.lower)
     by_velocity = jnp.sum(jnp.log(fastest - slowest), axis=1)
     by_look_ahead = pieces.log_volumes + n * jnp.log(gamma)
-    if rolls := safe_set.arcs is not None:
+    if not (is_straight := safe_set.backup.is_straight):
         by_look_ahead += jnp.inf
     weights = pieces.log_volumes + jnp.minimum(by_velocity, by_look_ahead)
     thresholds = jnp.cumsum(jax.nn.softmax(weights))
@@ -71,17 +71,14 @@ def draw_state(
         return pieces.corners[piece] + vecmat(weights, pieces.edges[piece])
 
     def attempt(carry: tuple) -> tuple:
-        draws = jax.random.uniform(jax.random.fold_in(key, carry[2]), (2 * n + 3,), dtype)
+        draws = jax.random.uniform(jax.random.fold_in(key, carry[2]), (n + layout.n + 3,), dtype)
         cell = jnp.minimum(jnp.searchsorted(thresholds, draws[0]), len(thresholds) - 1)
         q = point_in(cell, draws[1 : n + 2])
-        v = jnp.where(
-            by_velocity[cell] < by_look_ahead[cell],
-            slowest[cell] + draws[n + 3 :] * (fastest[cell] - slowest[cell]),
-            gamma * (point_in(cell, draws[n + 2 :]) - q),
-        )
-        if rolls:
-            q = jnp.append(q, jnp.pi * (2 * draws[n + 2] - 1))
-        state = safe_set.stopping.layout.join(q, v)
+        v = slowest[cell] + draws[n + 3 :] * (fastest[cell] - slowest[cell])
+        if is_straight:
+            toward = gamma * (point_in(cell, draws[n + 2 :]) - q)
+            v = jnp.where(by_velocity[cell] < by_look_ahead[cell], v, toward)
+        state = layout.join(layout.facing(q, jnp.pi * (2 * draws[n + 2] - 1)), v)
         holds = safe_set.cell_levels(state) >= 0
         found = (
             holds[cell]
@@ -95,16 +92,16 @@ def draw_state(
     state, found, _ = lax.while_loop(
         lambda carry: ~carry[1] & (carry[2] < _MOST_TRIES),
         attempt,
-        (jnp.zeros(safe_set.stopping.layout.size, dtype), False, 0),
+        (jnp.zeros(layout.size, dtype), False, 0),
     )
     return jnp.where(found, state, jnp.nan)
 
 
 def _velocity_boxes(safe_set: States, widths: Float[Array, "cells n"]) -> tuple[Array, Array]:
     """For each cell, a box around the velocities that can stop in it."""
-    brake, n = safe_set.stopping.brake, widths.shape[1]
-    if safe_set.arcs is not None:  # An arc may cross many cells.
-        widths = jnp.full_like(widths, jnp.inf)
+    brake, n = safe_set.stopping.brake, safe_set.stopping.layout.n
+    if not safe_set.backup.is_straight:  # The way may cross many cells.
+        widths = jnp.full((len(widths), n), jnp.inf, widths.dtype)
     slowest, fastest = -brake.gamma * widths, brake.gamma * widths
     boxes = [bounding_box(one.limits, n) for one in safe_set.speed_limits]
     boxes = [(lower[None], upper[None]) for lower, upper in boxes]

@@ -56,7 +56,7 @@ def _one(table: Table, body: Callable[[], Body], system: System, sources: Source
             return jnp.asarray(table.numbers(name))
         h = sources.function(reference := table.get("function", str))
         with tracing(reference):
-            jax.eval_shape(lambda: h(jnp.zeros(system.n)))
+            jax.eval_shape(lambda: h(jnp.zeros(system.layout.dim)))
         return h
 
     kinds = dict(sorted(named_kinds().items()))

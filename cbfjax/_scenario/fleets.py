@@ -4,7 +4,7 @@ import numpy as np
 
 from .._filter import SafetyFilter
 from .._fleet import Fleet
-from .._systems.layout import Layout, PoseLayout
+from .._systems.layout import Layout
 from .table import Table
 
 _MOST_ROBOTS = 100_000
@@ -32,7 +32,7 @@ def read_fleet(
 def _on_circle(table: Table, layout: Layout) -> np.ndarray:
     """Robots at rest, evenly spaced in the plane of the first two coordinates."""
     table.allow("count", "radius", "centre")
-    n, count, radius = layout.n, table.get("count", int), table.get("radius", float)
+    n, count, radius = layout.dim, table.get("count", int), table.get("radius", float)
     centre = table.numbers("centre", np.zeros(n))
     if n < 2 or centre.shape != (n,) or not np.isfinite(centre).all():
         raise ValueError(f"{table.name} needs two or more coordinates, and a centre with all {n}.")
@@ -41,6 +41,5 @@ def _on_circle(table: Table, layout: Layout) -> np.ndarray:
     angles, starts = 2 * np.pi * np.arange(count) / count, np.zeros((count, layout.size))
     starts[:, :2] = radius * np.column_stack([np.cos(angles), np.sin(angles)])
     starts[:, :n] += centre
-    if isinstance(layout, PoseLayout):  # facing the middle
-        starts[:, 2] = angles + np.pi
+    starts[:, n : layout.size - layout.n] = angles[:, None] + np.pi  # Any heading faces the middle.
     return starts

@@ -14,7 +14,7 @@ def read_axes(table: Table, n: int) -> tuple[int, int]:
 
 def read_labels(table: Table, system: System) -> tuple[tuple[str, str], ...] | None:
     """A name and a unit for each coordinate. A robot's file has its own."""
-    n = system.n
+    n = system.layout.dim
     if isinstance(system, Robot):
         columns = {"labels": system.joint_names, "units": system.joint_units}
     elif "labels" in table or "units" in table:

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import as_float, non_negative, positive, shaped
+from .._backups import backup_for
 from .._setpoint import SetpointFilter
 from .._simulate.go_to import GoTo
 from .._simulate.policy import as_policy
 from .._simulate.stock import Hostile, Track, Waypoints
 from .._systems.base import System
-from .._systems.wheels import Wheeled
 from .sources import Sources
 from .table import Table
 from .users import tracing
@@ -61,7 +61,7 @@ def read_policy(
     with table.blamed():
         gains = [non_negative(key, table.get(key, float, 1.0)) for key in ("kp", "kd")]
         period = positive("period", table.get("period", float, 1.0))
-        if kind == "track" and isinstance(system, Wheeled):
+        if kind == "track" and not backup_for(system).is_straight:
             raise ValueError('"track" would move a wheeled robot sideways. Use "waypoints".')
         if kind == "track":
             return Track(system, vector("centre"), vector("amplitude"), vector("frequency"), *gains)
@@ -70,11 +70,11 @@ def read_policy(
                 system, positive("acceleration", table.get("acceleration", float)), period
             )
         if kind == "waypoints":
-            points = _points(table, "points", system.n)
+            points = _points(table, "points", system.layout.dim)
             return Waypoints(system, points, positive("radius", table.get("radius", float)), *gains)
         if kind == "go_to":
             options = table.given(float, "speed", "acceleration", "turn")
-            return GoTo(system, _goal(table, system.n, starts), **options)
+            return GoTo(system, _goal(table, system.layout.dim, starts), **options)
         if kind == "setpoints":
             return _commands(table, guard, period)
         reference = table.get("function", str)

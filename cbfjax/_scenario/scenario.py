@@ -149,7 +149,7 @@ def _read(path: Path, text: str, top: Table) -> Scenario:
         _chunk=whole_number("run.chunk", run.get("chunk", int)) if "chunk" in run else None,
         _labels=read_labels(plot, system or filt.system),
         _tuning=read_tuning(top.table("tune", {}), policy),
-        _axes=read_axes(plot, filt.system.n),
+        _axes=read_axes(plot, filt.system.layout.dim),
         _text=text,
         _identity=identify(top.data, files, named, filt),
     )

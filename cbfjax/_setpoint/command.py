@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from .._arrays import all_finite, cast
 from .base import BaseGuard, mass_of
 from .motion import Kinematics, to_position, to_velocity
+from .scaling import toward
 from .target import nearest_rest
-from .wheels import toward
 
 
 class Command(NamedTuple):
@@ -43,7 +43,7 @@ def aim_for(guard: BaseGuard, x: Array, command: Command) -> Aim:
     sound = all_finite(wanted) & (share >= 0) & (share <= 1)
     wanted, limits = jnp.where(sound, wanted, 0), guard._kinematics(jnp.where(sound, share, 1))
     target = spare = None
-    if guard.filter.safe_set._arcs is not None:
+    if not guard.filter.safe_set._backup.is_straight:
         acceleration = toward(guard, wanted, v, limits.share)
     elif position is None:
         acceleration = to_velocity(wanted, v, limits)

@@ -21,7 +21,6 @@ from .lag import lagged_step
 from .margins import corner_cut, inside_limits, keeps_jerk, offset_of, window_for, with_offset
 from .smoothing import Window, window_around
 from .step import step
-from .wheels import pose_error
 
 _ENDLESS = 1e3  # rad: a joint with this much range has no stops
 
@@ -72,9 +71,9 @@ class SetpointFilter(BaseGuard):
     ) -> None:
         _check_filter(filt, slide)
         n = filt.system.n
-        error = non_negative("tracking_error", tracking_error)
-        if filt.safe_set._arcs is not None:
-            error = pose_error(filt, error, jerk)
+        if jerk is not None and not filt.safe_set._backup.is_straight:
+            raise ValueError("A mean of arcs is no arc, so a wheeled robot takes no limit on jerk.")
+        error = filt.safe_set._backup.tracking_box(non_negative("tracking_error", tracking_error))
         error = _per_axis("tracking_error", error, n)
         if not isinstance(slide, bool | np.bool_):
             raise ValueError(f"slide must be True or False, got {slide!r}.")
@@ -158,7 +157,7 @@ class SetpointFilter(BaseGuard):
     def _command(self, like: Array, velocity: Any, position: Any, speed: Any) -> Command:
         if (velocity is None) == (position is None):
             raise ValueError("Give one of the two: guard(x, velocity=v) or guard(x, position=q).")
-        if position is not None and self.filter.safe_set._arcs is not None:
+        if position is not None and not self.filter.safe_set._backup.is_straight:
             raise ValueError("A wheeled robot takes velocity=. policies.GoTo drives to a position.")
         if speed is not None:
             if self.filter.safe_set.velocity is None:

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from scipy.optimize import linprog
 
 from .._arrays import is_traced
+from .._barriers.nearest import coordinates
 from .._constraints.cells import Cells
 from .._filter import SafetyFilter
 from .._limits import Limits, scaled
@@ -73,7 +74,7 @@ def corner_cut(filt: SafetyFilter, window: int) -> np.ndarray:
     window = window if filt._lag is None else 2  # A held velocity cuts the arc by a·dt²/8.
     safe_set = filt.safe_set
     is_convex = len(safe_set.region.cells) == 1 and not safe_set.constraints
-    if window == 1 or (is_convex and safe_set._arcs is None):
+    if window == 1 or (is_convex and safe_set._backup.is_straight):
         return np.zeros(filt.system.n)
     lower, upper = _acceleration_box(filt)
     return np.maximum(-lower, upper) * np.square(filt.dt or 0.0) * (window**2 - 1) / 24
@@ -95,13 +96,15 @@ def _acceleration_box(filt: SafetyFilter) -> np.ndarray:
 
 
 def _has_room(safe_set: SafeSet) -> bool:
-    cells, _, _, stopping, arcs = safe_set._states()
-    cells = cells if arcs is None else Cells.of(safe_set.region)
+    states = safe_set._states()
+    stopping, is_straight = states.stopping, states.backup.is_straight
+    cells = states.cells if is_straight else Cells.of(safe_set.region)
     assert stopping.bounds is not None
     normals, offsets = (np.asarray(part, float) for part in (cells.normals, cells.offsets))
-    box = np.asarray(stopping.bounds.at_end(stopping.brake, 0 * safe_set.gamma))
-    heights = offsets - np.abs(normals) @ box - float(stopping.stand_off)
+    box = stopping.bounds.at_end(stopping.brake, 0 * safe_set.gamma)
+    taken = np.asarray(states.taken(coordinates(cells.normals), box))
+    heights = offsets - taken - float(stopping.stand_off)
     return any(
-        linprog(np.zeros(len(box)), A_ub=-a, b_ub=b, bounds=(None, None)).success
+        linprog(np.zeros(a.shape[1]), A_ub=-a, b_ub=b, bounds=(None, None)).success
         for a, b in zip(normals, heights, strict=True)
     )

@@ -16,9 +16,9 @@ from .base import BaseGuard, mass_of
 from .command import Command, aim_for
 from .motion import to_velocity
 from .rest import at_rest
+from .scaling import stopping
 from .smoothing import Window, foreseen, mean, status_of
 from .straight import Output, slowed
-from .wheels import stopping
 
 _LEAST_SHARE = 1e-3  # of the speed limits, since the filter needs 0 strictly inside them
 
@@ -53,7 +53,7 @@ def step(
 ) -> SetpointOutput | SmoothedOutput:
     (guard, obstacles), x = cast((guard, obstacles), window.dtype), window[0]
     aim, ahead = aim_for(guard, x, command), foreseen(guard, obstacles)
-    is_full = command.speed is None or guard.filter.safe_set._arcs is not None
+    is_full = command.speed is None or not guard.filter.safe_set._backup.is_straight
     out = filtered(guard if is_full else slower(guard, x, aim.limits.share), x, aim.u, ahead)
     after, u = at_rest(guard, aim, x, moved(guard, x, out.u), out, ahead)
     if guard.jerk is None:
@@ -68,7 +68,7 @@ def filtered(guard: BaseGuard, x: Array, u_nom: Array, obstacles: Obstacles | No
     if guard.slide:
         return call(u_nom)
     v = guard._layout.split(x)[1]
-    if guard.filter.safe_set._arcs is not None:
+    if not guard.filter.safe_set._backup.is_straight:
         return slowed(call, u_nom, stopping(guard, v, u_nom))
     brake = to_velocity(jnp.zeros_like(v), v, guard._kinematics(jnp.ones((), x.dtype)))
     return slowed(call, u_nom, mass_of(guard.filter) * brake)

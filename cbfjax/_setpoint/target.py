@@ -15,7 +15,8 @@ from .._status import Status
 
 def nearest_rest(safe_set: SafeSet, target: Float[Array, " n"]) -> Float[Array, " n"]:
     """`target`, moved into the region by the least that leaves the resting margin to each wall."""
-    cells, _, _, stopping, _ = safe_set._states()
+    states = safe_set._states()
+    cells, stopping = states.cells, states.stopping
     at_rest = jnp.zeros((), target.dtype)
     bounds = stopping.tightening(lambda box: _products(jnp.abs(cells.normals), box), at_rest)
     heights = _products(cells.normals, target) + cells.offsets - stopping.stand_off - bounds

@@ -9,11 +9,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import least
+from .._backups.base import States
 from .._barriers.nearest import between_segments, coordinates, inner
 from .._kernel import in_kernel_differentiable
 from .._linalg import norm
 from .._obstacles.obstacles import Obstacles
-from .._safe_set.states import States
 from .._setpoint.smoothing import foreseen, window_around
 from .experiment import Experiment
 from .integrator import WATCHED, positions_between

@@ -89,7 +89,7 @@ def _of_sample(experiment: Experiment, sample: Sample) -> Figures:
         intervention=norm(sample.u - sample.u_nom),
         position_violation=sample.margin < -_rounding(q),
         speed_violation=sample.speed_room
-        < -speed_slack - 2 * experiment.filt.safe_set._speed_slack,
+        < -speed_slack - 2 * experiment.filt.safe_set._backup.speed_slack,
         input_violation=room(experiment.filt.inputs, sample.u) < -8 * _rounding(sample.u),
         solver_failure=known & sample.unsolved,
         integrator_failure=~known,

@@ -10,8 +10,6 @@ from .._arrays import Jittable, as_float, cast, non_negative, positive, shaped
 from .._barriers.nearest import coordinates, to_the_right
 from .._linalg import dot, norm
 from .._systems.base import System, input_for
-from .._systems.wheels import Car, Wheeled
-from .driving import drive
 
 _BLOCKED = 0.6  # the share of the wanted speed below which it starts to turn
 _GAIN = 4.0  # on the error in velocity, in units of acceleration/speed
@@ -60,17 +58,16 @@ class GoTo(Jittable):
         if not isinstance(system, System):
             raise ValueError(f"system must come from cbfjax.systems, got {system!r}.")
         self.system, self.goal = system, as_float("goal", goal)
-        if self.goal.ndim not in (1, 2) or self.goal.shape[-1] != system.n:
+        if self.goal.ndim not in (1, 2) or self.goal.shape[-1] != (n := system.layout.dim):
             raise ValueError(
-                f"goal must have shape ({system.n},) or (robots, {system.n}), "
-                f"got {self.goal.shape}."
+                f"goal must have shape ({n},) or (robots, {n}), got {self.goal.shape}."
             )
         self.speed = positive("speed", speed)
         self.acceleration = positive("acceleration", acceleration)
         self.turn = shaped("turn", non_negative("turn", turn, jnp.pi / 2), ())
 
     def __call__(self, t: Any, x: Any) -> Float[Array, "... m"]:
-        x, n = as_float("x", x), self.system.n
+        x, n = as_float("x", x), self.system.layout.dim
         own, robots = cast(self, x.dtype), self.goal.shape[:-1] or x.shape[:-1][:1]
         x = shaped("x", x, (*robots, self.system.layout.size), ", a state for each goal")
         goals = jnp.broadcast_to(own.goal, (*robots, n))
@@ -85,15 +82,14 @@ class GoTo(Jittable):
         braking = _BRAKING * self.acceleration
         settling = 3 * braking / gain
         speed = jnp.minimum(jnp.sqrt(2 * braking * distance + settling**2) - settling, self.speed)
-        if len(q) > 1 and not isinstance(system, Car):
+        if len(q) > 1 and system._sidesteps:
             headway = dot(v, ahead) / (_BLOCKED * jnp.where(speed > 0, speed, 1))
             # Near the goal a turn would only make it circle.
             angle = self.turn * jnp.clip(1 - headway, 0, 1) * jnp.minimum(4 * speed / self.speed, 1)
             right = jnp.stack(to_the_right(coordinates(ahead)))
             ahead = jnp.cos(angle) * ahead + jnp.sin(angle) * right
-        if isinstance(system, Wheeled):
-            u = drive(system, x, distance * ahead, speed, gain)
-            return jnp.stack([jnp.clip(u[0], -self.acceleration, self.acceleration), u[1]])
-        wanted = gain * (speed * ahead - v)
-        wanted *= self.acceleration / jnp.maximum(norm(wanted), self.acceleration)
-        return input_for(*self.system.affine(x), wanted)
+        stiffness = gain * speed / jnp.where(distance > 0, distance, 1)
+        wanted = system._steer(x, distance * ahead, stiffness, gain)
+        linear = system.layout.travelling(wanted)
+        share = self.acceleration / jnp.maximum(norm(linear), self.acceleration)
+        return input_for(*system.affine(x), wanted - linear + share * linear)

@@ -15,7 +15,6 @@ from .._limits import room
 from .._status import is_failure
 from .._stopping.lag import respond
 from .._systems.base import System, acceleration
-from .._systems.wheels import Wheeled
 from .._uncertainty import force_at
 from .experiment import Experiment
 from .integrator import RungeKutta4, positions_between, with_tolerance
@@ -199,7 +198,7 @@ def watch(experiment: Experiment, x: Array, end: Array, span: Array) -> tuple[Ar
 
     margin = in_kernel_differentiable(least_margin, x, end, span)
     v = layout.split(x)[1]
-    own = system._rooms(v, v, 1.0) if isinstance(system, Wheeled) else []
+    own = system._rooms(v, v, 1.0)
     return margin, functools.reduce(
         jnp.minimum, [one.min() for one, _ in own], room(safe_set.velocity, v)
     )

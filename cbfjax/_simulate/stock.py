@@ -8,8 +8,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._linalg import norm
 from .._systems.base import System, input_for
-from .._systems.wheels import Wheeled
-from .driving import drive
 from .policy import Policy
 
 
@@ -73,11 +71,8 @@ class Waypoints(_Solo):
         return jnp.zeros((), jnp.int32)
 
     def _act(self, t: Array, x: Array, state: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
-        q, v = self.system.layout.split(x)
+        q = self.system.layout.split(x)[0]
         error = self.points[state] - self.system.layout.position(q)
         onward = (norm(error) < self.radius) & (state < len(self.points) - 1)
-        if isinstance(self.system, Wheeled):
-            u = drive(self.system, x, error, self.kp / self.kd * norm(error), self.kd)
-        else:
-            u = input_for(*self.system.affine(x), self.kp * error - self.kd * v)
+        u = input_for(*self.system.affine(x), self.system._steer(x, error, self.kp, self.kd))
         return u, jnp.where(onward, state + 1, state)

@@ -1,6 +1,7 @@
 """On wheels, the way to a stop is an arc. docs/guarantees.md derives each bound."""
 
-from typing import Any, NamedTuple
+import itertools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,30 +12,33 @@ from jaxtyping import Array, Float
 from .._bodies.footprint import placed
 from .._geometry.edges import Edges
 from .._limits import Limits
-from .._linalg import norm
+from .._linalg import norm, outer
 from .._solvers.extent import bounding_box
 from .._systems.wheels import Wheeled
 from .brake import Brake
 from .lag import Lag
-from .stopping import Stopping
+from .stopping import Stopping, Values
 
 Offsets = Float[Array, "k 2"]  # points of the robot, in its own frame
-_GRID = 33
+_GRID = {2: 33, 3: 11}  # points along each axis of v, by their number
 
 
-def rolled(pose: Float[Array, " 3"], length: Array, angle: Array) -> Float[Array, "... 3"]:
-    """The pose at the end of an arc."""
+def rolled(pose: Float[Array, " 3"], motion: Float[Array, "... 3"]) -> Float[Array, "... 3"]:
+    """The pose at the end of an arc. `motion` is the twist times the time that it is held."""
+    ahead, left, angle = (motion[..., axis] for axis in range(3))
     small = jnp.abs(angle) < 0.5  # There sin(x)/x has a derivative that cancels.
     half, square = jnp.where(small, 1, angle / 2), angle**2 / 4
     series = 1 - square / 6 * (1 - square / 20 * (1 - square / 42 * (1 - square / 72)))
-    chord, heading = length * jnp.where(small, series, jnp.sin(half) / half), pose[2] + angle / 2
-    x, y = pose[0] + chord * jnp.cos(heading), pose[1] + chord * jnp.sin(heading)
+    share, heading = jnp.where(small, series, jnp.sin(half) / half), pose[2] + angle / 2
+    cos, sin = share * jnp.cos(heading), share * jnp.sin(heading)
+    x, y = pose[0] + (ahead * cos - left * sin), pose[1] + (ahead * sin + left * cos)
     return jnp.stack([x, y, pose[2] + angle], axis=-1)
 
 
-def sag_of(length: Array, angle: Array, offsets: Offsets) -> Float[Array, " k"]:
+def sag_of(motion: Float[Array, " 3"], offsets: Offsets) -> Float[Array, " k"]:
     """How far each point can be from its chord along an arc."""
-    travel = jnp.stack([length - angle * offsets[:, 1], angle * offsets[:, 0]], axis=1)
+    ahead, left, angle = motion
+    travel = jnp.stack([ahead - angle * offsets[:, 1], left + angle * offsets[:, 0]], axis=1)
     return jnp.abs(angle) * norm(travel) / 8
 
 
@@ -51,15 +55,14 @@ class Arcs(eqx.Module):
     """A wheeled system, with sizes that suit its limits. No test is unsound for a wrong size."""
 
     system: Wheeled
-    fastest: Any = None
-    longest: Any = None  # of the ways to a stop
+    fastest: Array | None = None
+    longest: Array | None = None  # of the ways to a stop
     pieces: int = eqx.field(static=True, default=6)
     edges: tuple[Edges | None, ...] = eqx.field(static=True, default=())  # region, constraints
 
-    def reach(self, brake: Brake, v: Array, time: Array, lead: Any = 0.0) -> tuple[Array, Array]:
-        """The length of the arc, and its angle."""
-        look_ahead = brake.look_ahead(time) + lead
-        return look_ahead * v[0], look_ahead * self.system._turn_rate(v)
+    def reach(self, brake: Brake, v: Array, time: Array, lead: Values = 0.0) -> Array:
+        """The motion along the arc."""
+        return (brake.look_ahead(time) + lead) * self.system._twist(v)
 
     def knots(
         self,
@@ -68,47 +71,47 @@ class Arcs(eqx.Module):
         v: Array,
         time: Array,
         offsets: Offsets,
-        lead: Any = 0.0,
+        lead: Values = 0.0,
     ) -> tuple[Float[Array, "knots k 2"], Float[Array, "pieces k"], Float[Array, " knots"]]:
         """Points along the arc, their sags, and each knot's share of the way.
 
         Knots are counted back from the stop, at a spacing that the brake leaves alone. So braking
         only drops pieces, and the bound on the clearance hardly changes.
         """
-        length, angle = self.reach(stopping.brake, v, time, lead)
-        sag = sag_of(length, angle, offsets)
+        assert self.longest is not None
+        motion = self.reach(stopping.brake, v, time, lead)
+        sag = sag_of(motion, offsets)
         by_sag = jnp.sqrt(jnp.maximum(jnp.max(sag) / stopping.stand_off, 1))
-        needed = jnp.maximum(by_sag, self.pieces * jnp.abs(length) / self.longest)
+        needed = jnp.maximum(by_sag, self.pieces * norm(motion[:2]) / self.longest)
         counts = np.arange(self.pieces - 1, -1, -1, dtype=v.dtype)
         shares = jnp.pad(jnp.maximum(1 - counts / jnp.minimum(needed, self.pieces), 0), (1, 0))
-        points = placed(rolled(pose, shares * length, shares * angle), offsets)
+        points = placed(rolled(pose, outer(shares, motion)), offsets)
         return points, jnp.diff(shares)[:, None] ** 2 * sag[None], shares
 
-    def hold(self, pose: Array, v: Array, later: Array, dt: Any, offsets: Offsets) -> Hold:
-        turn, speed = self.system._turn(v, later, dt), jnp.maximum(abs(v[0]), abs(later[0]))
-        bend = jnp.abs(later[0] - v[0]) / dt + speed * turn.rate
+    def hold(self, pose: Array, v: Array, later: Array, dt: Values, offsets: Offsets) -> Hold:
+        first, last = self.system._twist(v)[:2], self.system._twist(later)[:2]
+        turn, speed = self.system._turn(v, later, dt), jnp.maximum(norm(first), norm(last))
+        bend = norm(last - first) / dt + speed * turn.rate
         sag = (bend + norm(offsets) * (turn.change + turn.rate**2)) * dt**2 / 8
         slip = turn.skew * dt**3 / 12 + turn.error * speed * dt
-        return Hold(rolled(pose, dt * (v[0] + later[0]) / 2, turn.angle), sag, slip, turn.error)
-
-    def leading(self, x: Array, acting: Array, lag: Lag) -> Float[Array, " 5"]:
-        """The state a lag farther along the present arc. In a steady turn it rolls exactly."""
-        (pose, v), time = self.system.layout.split(x), lag.longest
-        ahead = rolled(pose, time * v[0], time * self.system._turn_rate(v))
-        return self.system.layout.join(ahead, v + time * acting)
+        end = rolled(pose, jnp.append(dt * (first + last) / 2, turn.angle))
+        return Hold(end, sag, slip, turn.error)
 
     def sideslip(self, v: Array, lag: Lag) -> Array:
         """How fast the leading pose can move sideways, while the curvature changes."""
         time = jnp.maximum(lag.longest, 1e-9)
-        changes = lag.coasting, lag.coasting * np.array([1, -1], v.dtype)
-        skews = [self.system._turn(v, v + change, time).skew for change in changes]
-        return time**2 / 2 * jnp.maximum(*skews)
+        signs = [
+            np.array((1, *one), v.dtype) for one in itertools.product((1, -1), repeat=len(v) - 1)
+        ]
+        skews = [self.system._turn(v, v + lag.coasting * one, time).skew for one in signs]
+        return time**2 / 2 * jnp.max(jnp.stack(skews))
 
     def sensitivity(self, offsets: Offsets, box: Array) -> Array:
         """The most that a point of the swept body moves, for errors in the integral of v."""
+        assert self.fastest is not None and self.longest is not None
         by_speed, by_turn = self.system._turn_slopes(self.fastest)
-        radius = jnp.max(norm(offsets))
-        return box[0] * (1 + by_speed * radius) + box[1] * by_turn * (radius + self.longest)
+        radius, moved = jnp.max(norm(offsets)), norm(box[..., :-1])
+        return moved * (1 + by_speed * radius) + box[..., -1] * by_turn * (radius + self.longest)
 
 
 @jax.jit
@@ -117,18 +120,18 @@ def extremes(
 ) -> Float[Array, " 5"]:
     """Over a grid of velocities, the most speed, time and length of a stop, sag of a stop, and sag
     of a hold that changes v by `step`."""
-    arcs, (lower, upper) = Arcs(system), bounding_box(velocity, 2)
+    arcs, (lower, upper) = Arcs(system), bounding_box(velocity, system.n)
 
     def at(v: Array) -> Array:
-        length, angle = arcs.reach(brake, v, time := brake.time(v))
+        motion = arcs.reach(brake, v, time := brake.time(v))
         later = v + step
         if system.layout.steered:  # Past the lock, the tangent has no bound.
             later = later.at[1].min(upper[1])
         hold = arcs.hold(jnp.zeros(3, v.dtype), v, later, dt, offsets)
-        sags = jnp.stack([jnp.max(sag_of(length, angle, offsets)), jnp.max(hold.sag)])
+        sags = jnp.stack([jnp.max(sag_of(motion, offsets)), jnp.max(hold.sag)])
         for rooms, _ in system._rooms(v, v, 1.0):
             sags = jnp.where(jnp.min(rooms) >= 0, sags, 0)
-        return jnp.append(jnp.abs(jnp.stack([v[0], time, length])), sags)
+        return jnp.append(jnp.stack([norm(system._twist(v)[:2]), time, norm(motion[:2])]), sags)
 
-    axes = jnp.linspace(lower, upper, _GRID).T
-    return jnp.max(jax.vmap(at)(jnp.stack(jnp.meshgrid(*axes), axis=-1).reshape(-1, 2)), axis=0)
+    grid = jnp.stack(jnp.meshgrid(*jnp.linspace(lower, upper, _GRID[system.n]).T), axis=-1)
+    return jnp.max(jax.vmap(at)(grid.reshape(-1, system.n)), axis=0)

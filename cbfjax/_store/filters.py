@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .._arrays import UserFunction
+from .._backups import backup_for
 from .._barriers.base import Constraint
 from .._filter import Gains, SafetyFilter
 from .._filter.cost import InertiaCost
@@ -13,9 +14,7 @@ from .._fleet import Fleet
 from .._geometry import region_from_data, region_to_data
 from .._safe_set import SafeSet
 from .._setpoint import SetpointFilter
-from .._stopping.arcs import Arcs
 from .._systems.base import System
-from .._systems.wheels import Wheeled
 from .bounds import bounds_from_data, bounds_to_data
 from .constraints import constraints_from_data, constraints_to_data
 from .files import read_json, write_json
@@ -120,9 +119,9 @@ def load_filter(
             limits_from_data(data["velocity"]),
             limits_from_data(data["braking"]),
             constraints_from_data(data["constraints"], constraints),
-            _bounds=None if margins is None else bounds_from_data(margins, region.dim, plant),
+            _bounds=None if margins is None else bounds_from_data(margins, model.n, plant),
             _spread=data.get("stand_off_spread"),
-            _arcs=Arcs(model) if isinstance(model, Wheeled) else None,
+            _backup=backup_for(model),
         )
         own_cost = None if cost is None else UserFunction("cost", cost)
         filt = SafetyFilter(

@@ -7,6 +7,7 @@ from .._solvers.active_set import ActiveSet
 from .._solvers.interior_point import Qpax
 from .._systems.builtin import DoubleIntegrator, TwoLinkArm
 from .._systems.multirotor import Multirotor
+from .._systems.omnidirectional import Omnidirectional
 from .._systems.underactuated import CartPole, SprungLoad
 from .._systems.wheels import Car, DifferentialDrive
 
@@ -18,6 +19,7 @@ SYSTEMS: dict[str, type] = {
     "multirotor": Multirotor,
     "differential_drive": DifferentialDrive,
     "car": Car,
+    "omnidirectional": Omnidirectional,
 }
 LIMITS: dict[str, type] = {"box": Box, "ball": Ball, "polytope": Polytope}
 SOLVERS: dict[str, type] = {"active_set": ActiveSet, "qpax": Qpax}

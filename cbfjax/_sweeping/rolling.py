@@ -42,7 +42,7 @@ def coming(swept: OnSpheres, stopping: Stopping, time: Array, lead: Values) -> V
 
 
 def _tightest(blocks: list[Rows], u: Array) -> Rows:
-    """The rows that pass nearest `u`. With two inputs, one in each direction stands for all."""
+    """The rows that pass nearest `u`. With so few inputs, one in each direction stands for all."""
     constant, on_input, slack = jax.tree.map(
         lambda *parts: jnp.concatenate(parts), *((b.constant, b.on_input, b.slack) for b in blocks)
     )
@@ -84,7 +84,7 @@ class Rolling(LocalSwept):
             jnp.concatenate([hold.sag[None], sags]),
         )
         low, lever = lowest_on(jax.tree.map(lambda field: field[1:], whole), shares)
-        arm = jnp.max(norm(offsets)) + jnp.abs(self.arcs.reach(stopping.brake, v, time)[0])
+        arm = jnp.max(norm(offsets)) + norm(self.arcs.reach(stopping.brake, v, time)[:2])
         error = hold.slip + hold.twist * arm
         lost = error + coming(swept, stopping, time, 2 * now.dt)
         after = jnp.append(low - lost, whole.plane.end[-1] - lost)
@@ -96,11 +96,11 @@ class Rolling(LocalSwept):
     def rows(self, now: Iterate) -> list[QpConstraint]:
         v, time, stopping = now.ahead.velocity, now.ahead.time, now.stopping
         _, change, (values, _) = jax.linearize(
-            lambda both: self._next(now, both[:2], both[2]), jnp.append(v, time), has_aux=True
+            lambda both: self._next(now, both[:-1], both[-1]), jnp.append(v, time), has_aux=True
         )
         # One direction at a time keeps the arrays small enough for the native loop.
-        by_both = lax.map(change, jnp.eye(3, dtype=v.dtype)).T
-        by_v, by_time, blocks = by_both[:, :2], by_both[:, 2], []
+        by_both = lax.map(change, jnp.eye(len(v) + 1, dtype=v.dtype)).T
+        by_v, by_time, blocks = by_both[:, :-1], by_both[:, -1], []
         # A tail that rides the same mark as the nose could not swing, and would wedge the robot.
         ahead = self.swept.body._offsets[:, 0]
         trailing = -jnp.clip(v[0] / stopping.epsilon, -1, 1) * ratio(ahead, jnp.max(abs(ahead)))
@@ -112,8 +112,9 @@ class Rolling(LocalSwept):
             slip = now.dt * self.arcs.sideslip(now.v, stopping.lag)
             after -= jnp.clip(slip + _TESTED * stopping.stand_off - height, 0, slip)
         if not stopping.is_uncertain:
-            # It cannot step sideways, so a push from a wall beside it would send it along the wall.
-            lever *= jnp.minimum((by_v[:, 0] / stopping.brake.look_ahead(time)) ** 2, 1)
+            # If it cannot step sideways, a push from a wall beside it would send it along the wall.
+            moved = jnp.sum(by_v[:, :-1] ** 2, axis=1) / stopping.brake.look_ahead(time) ** 2
+            lever *= jnp.minimum(moved, 1)
         errors, expected = self.swept._errors(), coming(self.swept, stopping, 0 * time, now.dt)
         if errors is not None:
             errors, expected = jnp.tile(errors, 2), jnp.tile(expected + 0 * errors, 2)

@@ -142,10 +142,13 @@ class Swept(Constraint):
     def margins(self, segment: Segment) -> Array:
         return self.by_name(self.lows(segment))
 
-    def _clearance(self, q: Array, v: Array) -> Array:
+    def heights(self, q: Array) -> Float[Array, " pairs"]:
         points = self._points(q)[None]
-        heights = self._planes(coordinates(points), coordinates(jnp.zeros_like(points))).start
-        return jnp.where(all_finite(points) & self._report()[0], jnp.min(heights), jnp.nan)
+        return self._planes(coordinates(points), coordinates(jnp.zeros_like(points))).start.ravel()
+
+    def _clearance(self, q: Array, v: Array) -> Array:
+        is_known = all_finite(self._points(q)) & self._report()[0]
+        return jnp.where(is_known, jnp.min(self.heights(q)), jnp.nan)
 
     def _spare(self, segment: Segment, stopping: Stopping) -> Array:
         lows = self.lows(segment) - stopping.tightening(self.sensitivity, segment.time)

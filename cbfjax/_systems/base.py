@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from .._arrays import Jittable, UserFunction, as_float, cast, recomputed, shaped, whole_number
 from .._indexing import check_indices
 from .._kernel import in_kernel_differentiable
+from .._limits import Limits
 from .._linalg import in_full_precision, inverse_lengths, matmul, matvec, spd_inverse, vecmat
 from .._recording import dated
 from .layout import Layout
@@ -20,6 +21,8 @@ from .layout import Layout
 
 class System(Jittable):
     """v̇ = f₂(x) + G₂(x)u, with `n` positions and `m` inputs."""
+
+    _sidesteps: ClassVar[bool] = True  # whether it can leave sideways from rest, by turning or not
 
     if TYPE_CHECKING:
 
@@ -49,6 +52,18 @@ class System(Jittable):
     def _after(self, x: Array, a: Array, span: float) -> Array:
         """The state after accelerating for `span`."""
         return self.layout.after(x, a, span)
+
+    def _steer(self, x: Array, offset: Array, stiffness: Array, damping: Array) -> Array:
+        """The v̇ with which ready-made policies head for a position that is `offset` away."""
+        return stiffness * offset - damping * self.layout.split(x)[1]
+
+    def _rooms(self, v: Array, later: Array, dt: float) -> list[tuple[Array, float]]:
+        """The share of each limit of its own that a hold leaves, and what its row keeps spare."""
+        return []
+
+    def _braking_applied(self, braking: Limits) -> Limits:
+        """The accelerations that a brake with these limits asks for."""
+        return braking
 
     @abc.abstractmethod
     def _affine(self, x: Float[Array, " 2n"]) -> tuple[Array, Array]:

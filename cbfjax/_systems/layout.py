@@ -1,7 +1,7 @@
 """Where the positions and the velocities lie in a state."""
 
 import dataclasses
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,26 @@ from .._arrays import shaped
 AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 
 
+class Velocity(NamedTuple):
+    """The names of a component of v, and of the input that changes it."""
+
+    name: str
+    unit: str
+    rate: str
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """x = (q, v), with `n` of each. Systems and safe sets have one, and no other code slices x."""
 
     n: int
+    velocities: tuple[Velocity, ...] = ()  # empty if they are the rates of the positions
+
+    @property
+    def dim(self) -> int:
+        """Of a position."""
+        return self.n
 
     @property
     def size(self) -> int:
@@ -34,6 +48,14 @@ class Layout:
     def position(self, q: AnyArray) -> AnyArray:
         """The part of q that the region bounds."""
         return q
+
+    def facing(self, position: Array, heading: Array | float) -> Array:
+        """The q at a position. The heading counts only where q has one."""
+        return position
+
+    def travelling(self, v: Array) -> Array:
+        """The part of v that moves the position."""
+        return v
 
     def braked(self, v: Array) -> Array:
         """The part of v that the brake takes away."""
@@ -56,13 +78,17 @@ class Layout:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class PoseLayout(Layout):
-    """On wheels q is the pose (x, y, θ). If `steered`, v ends in a steering angle."""
+    """q is the pose (x, y, θ). v holds speeds, and then a turn rate or, if `steered`, an angle."""
 
-    steered: bool
+    steered: bool = False
+
+    @property
+    def dim(self) -> int:
+        return 2
 
     @property
     def size(self) -> int:
-        return 5
+        return 3 + self.n
 
     def split(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
         return x[..., :3], x[..., 3:]
@@ -70,9 +96,15 @@ class PoseLayout(Layout):
     def position(self, q: AnyArray) -> AnyArray:
         return q[..., :2]
 
-    def braked(self, v: Array) -> Array:
-        return jnp.stack([v[..., 0], 0 * v[..., 1]], axis=-1) if self.steered else v
+    def facing(self, position: Array, heading: Array | float) -> Array:
+        return jnp.append(position, heading)
 
-    def checked(self, x: object, name: str = "x") -> Float[Array, " 5"]:
-        last = "steering angle" if self.steered else "turn rate"
-        return shaped(name, x, (5,), f": x, y, heading, speed and {last} (use vmap for a batch)")
+    def travelling(self, v: Array) -> Array:
+        return jnp.concatenate([v[..., :-1], 0 * v[..., -1:]], axis=-1)
+
+    def braked(self, v: Array) -> Array:
+        return self.travelling(v) if self.steered else v
+
+    def checked(self, x: object, name: str = "x") -> Float[Array, " size"]:
+        names = ", ".join(one.name for one in self.velocities)
+        return shaped(name, x, (self.size,), f": x, y, heading, {names} (use vmap for a batch)")

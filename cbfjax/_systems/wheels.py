@@ -1,4 +1,4 @@
-"""Robots that roll on a floor, and cannot move sideways."""
+"""Robots that roll on a floor."""
 
 import abc
 from typing import Any, ClassVar, NamedTuple
@@ -9,11 +9,17 @@ from jaxtyping import Array, Float
 
 from .._arrays import non_negative, positive
 from .._limits import Ball, Box, Limits, Polytope, gauge
+from .._linalg import norm
 from .base import System
-from .layout import PoseLayout
+from .layout import PoseLayout, Velocity
 
 # Shares of a limit that its row keeps spare: for rounding, and for the error of a linearisation.
 _FLAT, _CURVED = 1e-4, 1e-2
+_ARRIVED = 0.02  # in metres; nearer than this, turning to face a goal would only spin the robot
+_TURNING = 1.5  # rad/s², with which a policy plans to end a turn
+_PREVIEW, _STEERING_GAIN = 1.0, 5.0  # of a car's pure pursuit, in s and 1/s
+SPEED = Velocity("speed", "m/s", "acceleration")
+TURN_RATE = Velocity("turn rate", "rad/s", "turning")
 
 
 class Turn(NamedTuple):
@@ -23,11 +29,26 @@ class Turn(NamedTuple):
     error: Array | float  # of that angle
     rate: Array  # a bound on |ω|
     change: Array  # on |ω̇|
-    skew: Array  # on |vω̇ − v̇ω|, which is 0 along an arc
+    skew: Array  # on ‖vω̇ − v̇ω‖, which is 0 along an arc
+
+
+def in_body(heading: Array, offset: Float[Array, " 2"]) -> Float[Array, " 2"]:
+    """How far ahead, and how far to the left."""
+    cos, sin = jnp.cos(heading), jnp.sin(heading)
+    return jnp.stack([cos * offset[0] + sin * offset[1], cos * offset[1] - sin * offset[0]])
+
+
+def _bearing(heading: Array, offset: Float[Array, " 2"]) -> Array:
+    ahead, left = in_body(heading, offset)
+    return jnp.arctan2(left, jnp.where(norm(offset) > 0, ahead, 1))
 
 
 class Wheeled(System):
-    """The pose follows the speed and the turn rate, and the input is the rate of change of v."""
+    """The pose follows a twist, and the input is the rate of change of v.
+
+    A new kind gives its `layout`, its `_twist` and how policies `_steer` it. If the twist is not
+    linear in v, it also bounds its `_turn` and its `_turn_slopes`.
+    """
 
     max_acceleration: Float[Array, " 2"] | None
     n: ClassVar[int] = 2
@@ -42,11 +63,12 @@ class Wheeled(System):
         return 1.0
 
     def _affine(self, x: Array) -> tuple[Array, Array]:
-        return jnp.zeros(2, x.dtype), jnp.eye(2, dtype=x.dtype)
+        return jnp.zeros(self.n, x.dtype), jnp.eye(self.n, dtype=x.dtype)
 
     def _rates(self, x: Array) -> Float[Array, " 3"]:
-        (_, _, heading), v = self.layout.split(x)
-        return jnp.stack([v[0] * jnp.cos(heading), v[0] * jnp.sin(heading), self._turn_rate(v)])
+        pose, v = self.layout.split(x)
+        twist = self._twist(v)
+        return jnp.append(in_body(-pose[2], twist[:2]), twist[2])
 
     def _after(self, x: Array, a: Array, span: Array | float) -> Array:
         """One step of Runge and Kutta's rule."""
@@ -56,21 +78,25 @@ class Wheeled(System):
         return x + span / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])
 
     @abc.abstractmethod
-    def _turn_rate(self, v: Array) -> Array: ...
+    def _twist(self, v: Array) -> Float[Array, " 3"]:
+        """The speeds ahead and to the left, which are linear in v, and the turn rate."""
 
-    @abc.abstractmethod
-    def _turn(self, v: Array, later: Array, dt: Any) -> Turn: ...
+    def _turn(self, v: Array, later: Array, dt: Array | float) -> Turn:
+        first, last = self._twist(v), self._twist(later)
+        rate = jnp.maximum(jnp.abs(first[2]), jnp.abs(last[2]))
+        skew = norm(first[:2] * last[2] - last[:2] * first[2]) / dt
+        return Turn(dt * (first[2] + last[2]) / 2, 0.0, rate, abs(last[2] - first[2]) / dt, skew)
 
     def _speed_limits(self, velocity: Limits) -> Limits:
         """Limits on all of v, from those that the user gave."""
         return velocity
 
-    def _braking_limits(self, braking: Any) -> Limits:
+    def _braking_limits(self, braking: Limits) -> Limits:
         """Limits on only what the brake changes."""
         return braking
 
     def _turn_slopes(self, fastest: Array) -> tuple[Array | float, Array | float]:
-        """The most that the turn rate changes by each component of v."""
+        """The most that the turn rate changes by the speed, and by the last component of v."""
         return 0.0, 1.0
 
     def _lagging(self, gaps: Array) -> "Wheeled":
@@ -78,7 +104,6 @@ class Wheeled(System):
         return self
 
     def _rooms(self, v: Array, later: Array, dt: float) -> list[tuple[Array, float]]:
-        """The share of each limit of its own that a hold leaves, and what its row keeps spare."""
         if self.max_acceleration is None:
             return []
         gained = jnp.stack([later[0] - jnp.maximum(v[0], 0), jnp.minimum(v[0], 0) - later[0]])
@@ -109,7 +134,7 @@ class DifferentialDrive(Wheeled):
 
     @property
     def layout(self) -> PoseLayout:
-        return PoseLayout(2, steered=False)
+        return PoseLayout(2, (SPEED, TURN_RATE))
 
     @staticmethod
     def wheel_limits(track: Any, limit: Any) -> Polytope:
@@ -117,13 +142,16 @@ class DifferentialDrive(Wheeled):
         half, most = positive("track", track) / 2, positive("limit", limit)
         return Polytope([[1, half], [1, -half], [-1, half], [-1, -half]], jnp.full(4, most))
 
-    def _turn_rate(self, v: Array) -> Array:
-        return v[1]
+    def _twist(self, v: Array) -> Array:
+        return jnp.stack([v[0], jnp.zeros_like(v[0]), v[1]])
 
-    def _turn(self, v: Array, later: Array, dt: Any) -> Turn:
-        rate = jnp.maximum(jnp.abs(v[1]), jnp.abs(later[1]))
-        skew = jnp.abs(v[0] * later[1] - later[0] * v[1]) / dt
-        return Turn(dt * (v[1] + later[1]) / 2, 0.0, rate, jnp.abs(later[1] - v[1]) / dt, skew)
+    def _steer(self, x: Array, offset: Array, stiffness: Array, damping: Array) -> Array:
+        (_, _, heading), v = self.layout.split(x)
+        bearing, far = _bearing(heading, offset), norm(offset) > _ARRIVED
+        forward = norm(offset) * jnp.maximum(jnp.cos(bearing), jnp.where(far, 0, -1))
+        settling = 2 * _TURNING / damping
+        turn = jnp.sign(bearing) * (jnp.sqrt(2 * _TURNING * abs(bearing) + settling**2) - settling)
+        return jnp.stack([stiffness * forward, damping * jnp.where(far, turn, 0)]) - damping * v
 
 
 class Car(Wheeled):
@@ -150,6 +178,7 @@ class Car(Wheeled):
     wheelbase: Float[Array, ""]
     max_steering: Float[Array, ""]
     grip: Float[Array, ""] | None
+    _sidesteps: ClassVar[bool] = False
 
     def __init__(
         self, wheelbase: Any, max_steering: Any, grip: Any = None, *, max_acceleration: Any = None
@@ -161,12 +190,26 @@ class Car(Wheeled):
 
     @property
     def layout(self) -> PoseLayout:
-        return PoseLayout(2, steered=True)
+        return PoseLayout(2, (SPEED, Velocity("steering", "rad", "steering rate")), steered=True)
 
-    def _turn_rate(self, v: Array) -> Array:
-        return v[0] * jnp.tan(v[1]) / self.wheelbase
+    def _twist(self, v: Array) -> Array:
+        return jnp.stack([v[0], jnp.zeros_like(v[0]), v[0] * jnp.tan(v[1]) / self.wheelbase])
 
-    def _turn(self, v: Array, later: Array, dt: Any) -> Turn:
+    def _steer(self, x: Array, offset: Array, stiffness: Array, damping: Array) -> Array:
+        """Pure pursuit."""
+        ((_, _, heading), v), distance, base = self.layout.split(x), norm(offset), self.wheelbase
+        bearing, left = _bearing(heading, offset), in_body(heading, offset)[1]
+        far = distance > base / 2
+        preview = jnp.clip(distance, base / 2, 2 * base + _PREVIEW * abs(v[0]))
+        sideways = 2 * base * jnp.sin(jnp.clip(bearing, -jnp.pi / 2, jnp.pi / 2))
+        steering = jnp.clip(jnp.arctan(sideways / preview), -self.max_steering, self.max_steering)
+        # A goal inside the turning circle can be reached only from farther away.
+        too_near = 2 * base * jnp.abs(left) > 1.2 * jnp.tan(self.max_steering) * distance**2
+        steering = jnp.where(far, jnp.where(too_near, 0, steering), v[1])
+        pull = stiffness * distance * jnp.where(far, 1, jnp.cos(bearing))
+        return jnp.stack([pull - damping * v[0], _STEERING_GAIN * (steering - v[1])])
+
+    def _turn(self, v: Array, later: Array, dt: Array | float) -> Turn:
         """The angle takes the curvature as linear in time, and its error bounds the rest."""
         first, last = (jnp.tan(one[1]) / self.wheelbase for one in (v, later))
         angle = dt * (v[0] * (2 * first + last) + later[0] * (first + 2 * last)) / 6
@@ -189,7 +232,7 @@ class Car(Wheeled):
         most = jnp.append(jnp.inf, self.max_steering)
         return Box(jnp.maximum(lower, -most), jnp.minimum(upper, most))
 
-    def _braking_limits(self, braking: Any) -> Limits:
+    def _braking_limits(self, braking: Limits) -> Limits:
         if isinstance(braking, Ball):
             return Ball(jnp.append(braking.radius.ravel()[0], jnp.inf))
         if isinstance(braking, Box):
@@ -197,6 +240,10 @@ class Car(Wheeled):
         else:
             lower, upper = (sign / gauge(braking, jnp.array([sign, 0]))[0] for sign in (-1.0, 1.0))
         return Box(jnp.append(lower, -jnp.inf), jnp.append(upper, jnp.inf))
+
+    def _braking_applied(self, braking: Limits) -> Limits:
+        lower, upper = (sign / gauge(braking, jnp.array([sign, 0]))[0] for sign in (-1.0, 1.0))
+        return Box(jnp.append(lower, 0), jnp.append(upper, 0))  # It holds the steering.
 
     def _turn_slopes(self, fastest: Array) -> tuple[Array, Array]:
         most = jnp.tan(self.max_steering)

@@ -16,7 +16,7 @@ from .._risk.outcome import Outcome
 from .._simulate.experiment import Experiment
 from .._simulate.loop import Sample, advance, start
 from .._simulate.run import as_run, unroll, with_world
-from .._systems.layout import Layout, PoseLayout
+from .._systems.layout import Layout
 
 
 class Loss(eqx.Module):
@@ -72,7 +72,7 @@ class Loss(eqx.Module):
             + self.margin * jnp.maximum(self.clearance - sample.promised, 0)
         )
         q, v = layout.split(sample.x)
-        q, v = layout.position(q), v[:1] if isinstance(layout, PoseLayout) else v
+        q, v = layout.position(q), layout.travelling(v)
         if self.reference is None:
             return rate - self.progress * norm(v)
         wanted = (

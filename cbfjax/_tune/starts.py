@@ -62,7 +62,7 @@ def split_starts(
                 f"out; got {states.shape}."
             )
         starts, held_out = Starts(jax.random.permutation(key, states)), max(1, len(states) // 4)
-    elif safe_set._arcs is not None:
+    elif not safe_set._backup.is_straight:
         drawn = safe_set._layout.at_rest(safe_set.sample(key, training + held_out))
         starts = Starts(drawn, pieces=pieces_of(safe_set.region))
     else:

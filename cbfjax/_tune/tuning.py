@@ -88,7 +88,7 @@ def tune(
         raise ValueError(f"risk must be a probability between 0 and 1, such as 1e-3, got {risk}.")
     steps, batch = whole_number("steps", steps), whole_number("batch", batch)
     is_bounded, is_actuated = filt.safe_set.braking is not None, filt.system.m >= filt.system.n
-    is_actuated &= filt.safe_set._arcs is None  # Wheels cannot cross along any axis they like.
+    is_actuated &= filt.safe_set._backup.is_straight  # Others cannot cross along any axis.
     is_open = loss is None and optimizer is None and (is_bounded or not is_actuated)
     searches = is_open or risk is not None
     aim = risk or (None if is_covered(given) else _DEFAULT_RISK)

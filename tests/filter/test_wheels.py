@@ -283,7 +283,7 @@ def test_a_picture_shows_the_true_outline(body):
     ("changes", "words"),
     [
         ({"velocity": None}, "needs inputs=, velocity= and dt="),
-        ({"velocity": cj.Box([-1, -np.inf], [1, np.inf])}, "both components"),
+        ({"velocity": cj.Box([-1, -np.inf], [1, np.inf])}, "each component"),
         ({"uncertainty": cj.Uncertainty(lag=0.1, smoothing=0.1)}, "second lag"),
         ({"rule": "paper"}, "bounded"),
         (

@@ -1,58 +1,123 @@
-"""The safe set of a wheeled robot."""
+"""The brake along an arc, for a robot on wheels."""
 
 import dataclasses
 import itertools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import ClassVar, Self, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._arrays import cast, is_traced
 from .._barriers.base import Constraint
 from .._barriers.local import LocalConstraint, Together
+from .._barriers.nearest import Vector
 from .._barriers.operating_point import OperatingPoint
 from .._bodies.body import Body
 from .._bodies.footprint import placed
 from .._constraints.avoid import Avoid
 from .._constraints.cells import Cells
-from .._constraints.floor import OnChords, WithinEdges
+from .._constraints.floor import BetweenRobots, OnChords, WithinEdges
 from .._constraints.inside import Inside
+from .._constraints.neighbours import Neighbours
+from .._constraints.path import PathCheck
 from .._constraints.self_collision import SelfCollision
+from .._constraints.speed import Speed
 from .._constraints.unseen import Unseen
 from .._geometry import Region, cell_faces
 from .._geometry.edges import edges_of
 from .._limits import Limits
-from .._linalg import norm
+from .._linalg import norm, outer
 from .._stopping.arcs import Arcs, extremes, rolled
 from .._stopping.brake import Segment
 from .._stopping.committed import Stretch
-from .._stopping.stopping import FAR, Stopping
+from .._stopping.lag import Lag
+from .._stopping.stopping import FAR, Stopping, Values
 from .._sweeping.rolling import Chassis, Rolling, coming
 from .._sweeping.spheres import OnSpheres
+from .._systems.base import System
+from .._systems.layout import Layout
 from .._systems.wheels import Wheeled
-from .states import States, _least
+from .base import Backup, States, check_stoppable, least
 
+Sized = TypeVar("Sized", bound=Arcs)
 _FEWEST_PIECES, MOST_PIECES = 3, 12
 _INSTANT = 1e-12  # seconds, for a stretch that is one state
 _SIGHT = 1.1  # on top of all that a call can reach
 
 
-class RollingStates(States):
-    """The region is one more constraint, on the reference point. So the one cell has no walls."""
+class Arc(Arcs, Backup):
+    """The brake scales the twist, which keeps the centre of rotation."""
+
+    is_straight: ClassVar[bool] = False
+    name: ClassVar[str] = "arc"
+
+    def layout(self, region: Region) -> Layout:
+        return self.system.layout
+
+    def limits(
+        self, region: Region, velocity: Limits | None, braking: Limits | None
+    ) -> tuple[Limits, Limits]:
+        if region.dim != 2 or velocity is None or braking is None:
+            raise ValueError("A wheeled robot needs a planar region, velocity= and braking=.")
+        velocity, braking = (
+            self.system._speed_limits(velocity),
+            self.system._braking_limits(braking),
+        )
+        check_stoppable("velocity", velocity, self.system.n, strictly=False)  # It need not reverse.
+        check_stoppable("braking", braking, self.system.n)
+        return velocity, braking
+
+    def states(
+        self,
+        cells: Cells,
+        velocity: Limits | None,
+        constraints: tuple[Constraint, ...],
+        stopping: Stopping,
+    ) -> States:
+        assert velocity is not None
+        dtype, speed = cells.offsets.dtype, Speed(velocity, self.speed_slack)
+        no_walls = Cells(cells.region, jnp.zeros((1, 1, 2), dtype), jnp.full((1, 1), FAR, dtype))
+        return ArcStates(no_walls, (speed,), constraints, stopping, self)
 
     @property
-    def wheels(self) -> Arcs:
-        assert self.arcs is not None
-        return self.arcs
+    def speed_slack(self) -> Array | float:
+        fastest = self.fastest
+        return 0.0 if fastest is None else 16 * float(jnp.finfo(fastest.dtype).eps) * fastest
+
+    def fitted(self, states: Callable[[], States]) -> Self:
+        own = states()
+        velocity, region = own.speed_limits[0].limits, own.cells.region
+        return _sized(self, region, velocity, own.constraints, own.stopping)
+
+    def on(self, system: System) -> Self:
+        assert isinstance(system, Wheeled)
+        return self if system is self.system else dataclasses.replace(self, system=system)
+
+    def tracking_box(self, error: Array) -> Array:
+        """From a distance, or a distance and an angle."""
+        if error.shape and self.system.layout.steered:
+            raise ValueError("A car's tracking_error is one distance, for every point of its body.")
+        if error.shape not in ((), (2,)):
+            raise ValueError("On wheels, tracking_error is a distance, or a distance and an angle.")
+        speeds, (distance, angle) = self.system.n - 1, error if error.shape else (error, 0 * error)
+        return jnp.append(jnp.full(speeds, distance / math.sqrt(speeds)), angle)
+
+
+class ArcStates(States):
+    """The region is one more constraint, on the reference point. So the one cell has no walls."""
+
+    backup: Arc
 
     @property
     def chassis(self) -> Wheeled:
         """The system, with the limits that the filter keeps."""
-        system, lag = self.wheels.system, self.stopping.lag
+        system, lag = self.backup.system, self.stopping.lag
         return system if lag is None else system._lagging(lag.coasting)
 
     def swept(self, pose: Array, errors: int = 0) -> list[list[OnSpheres]]:
@@ -62,7 +127,7 @@ class RollingStates(States):
         """
         point = reference_point(self.cells.region, pose.dtype)
         found: list[list[OnSpheres]] = []
-        for one, near in zip((point, *self.constraints), self.wheels.edges, strict=True):
+        for one, near in zip((point, *self.constraints), self.backup.edges, strict=True):
             if not isinstance(one, OnSpheres):
                 one = OnChords(point.body, point._fit, one)
             elif isinstance(one, Inside) and near is not None:
@@ -71,10 +136,10 @@ class RollingStates(States):
         return found
 
     def shared(self, now: OperatingPoint, x: Array) -> tuple[LocalConstraint, ...]:
-        pose, arcs = self.stopping.layout.split(x)[0], self.wheels
+        pose, arcs = self.stopping.layout.split(x)[0], self.backup
 
         def travel(v: Array, time: Array, lead: float = now.dt / 2) -> Array:
-            return (rolled(pose, *arcs.reach(self.stopping.brake, v, time, lead)) - pose)[:2]
+            return (rolled(pose, arcs.reach(self.stopping.brake, v, time, lead)) - pose)[:2]
 
         found: list[LocalConstraint] = [*self.speed_limits]
         found += [Chassis(self.chassis)] * bool(arcs.system._rooms(now.v, now.v, now.dt))
@@ -92,35 +157,69 @@ class RollingStates(States):
     def meets(self, stretch: Stretch, low: Array, high: Array, rests: Array) -> list[Array]:
         split, span = self.stopping.layout.split, jnp.maximum(stretch.span, _INSTANT)
         a, dt = (split(stretch.end)[1] - split(stretch.start)[1]) / span, (high - low) * span
-        x, later = (self.wheels.system._after(stretch.start, a, at * span) for at in (low, high))
+        x, later = (self.backup.system._after(stretch.start, a, at * span) for at in (low, high))
         (pose, v), (end, last), box = split(x), split(later), stretch.width(high)
 
-        def least(one: OnSpheres) -> Array:
+        def lowest(one: OnSpheres) -> Array:
             offsets, speeds = one.body._offsets, one._speeds()
-            sag = self.wheels.hold(pose, v, last, dt, offsets).sag
+            sag = self.backup.hold(pose, v, last, dt, offsets).sag
             lows = one.chords(placed(jnp.stack([pose, end]), offsets), sag[None]).low[0]
             if speeds is not None:
                 lows = jnp.where(rests & (speeds > 0), FAR, lows - dt * speeds)
-            return jnp.min(lows) - jnp.append(0, self.wheels.sensitivity(offsets, box))
+            return jnp.min(lows) - jnp.append(0, self.backup.sensitivity(offsets, box))
 
-        return [_least(list(map(least, parts)), x) for parts in self.swept(pose)]
+        return [least(list(map(lowest, parts)), x) for parts in self.swept(pose)]
+
+    def _motion(self, x: Array, lead: Values) -> Array:
+        v, brake = self.stopping.layout.split(x)[1], self.stopping.brake
+        return self.backup.reach(brake, v, brake.time(v), lead)
 
     def stop(self, x: Array) -> Float[Array, " 3"]:
-        (pose, v), brake = self.stopping.layout.split(x), self.stopping.brake
-        return rolled(pose, *self.wheels.reach(brake, v, brake.time(v), lag_of(self.stopping)))
+        return rolled(x[:3], self._motion(x, lag_of(self.stopping)))
+
+    def places(self, x: Array, shares: Array) -> Float[Array, "shares 2"]:
+        return rolled(x[:3], outer(shares, self._motion(x, lag_of(self.stopping))))[:, :2]
+
+    def lead(self, system: System, x: Array, acting: Array, lag: Lag) -> Array:
+        """A lag farther along the present arc. In a steady turn that state rolls exactly."""
+        pose, v = self.stopping.layout.split(x)
+        ahead = rolled(pose, lag.longest * self.backup.system._twist(v))
+        return self.stopping.layout.join(ahead, v + lag.longest * acting)
+
+    def lead_line(self, stretch: Stretch, shares: Array) -> tuple[Array, Array, Array]:
+        pose, v = self.stopping.layout.split(stretch.start)
+        motion = stretch.span * self.backup.system._twist(v)
+        widths = norm(jax.vmap(stretch.width)(shares)[:, :-1])[:, None].repeat(2, 1)
+        sag = _bulge(motion) / (2 * (len(shares) - 1))
+        return rolled(pose, outer(shares, motion))[:, :2], widths, sag
 
     def capsule(self, x: Array, at_start: bool = False) -> tuple[Segment, Array]:
-        segment, lead = self.stopping.segment(x), lag_of(self.stopping) if at_start else 0.0
-        length, angle = self.wheels.reach(self.stopping.brake, segment.velocity, segment.time, lead)
-        end = rolled(self.stopping.layout.split(x)[0], length, angle)
-        return segment._replace(reach=end[:2] - segment.start), jnp.abs(length * angle) / 4
+        segment = self.stopping.segment(x)
+        motion = self._motion(x, lag_of(self.stopping) if at_start else 0.0)
+        return segment._replace(reach=rolled(x[:3], motion)[:2] - segment.start), _bulge(motion)
+
+    def among(self, near: Neighbours, x: Array) -> tuple[LocalConstraint, ...]:
+        x = jnp.where(near.finite, x, 0)
+        (chord, bulge), point = self.capsule(x), reference_point(self.cells.region, x.dtype)
+        room = near.room + bulge
+        sides = BetweenRobots(point.body, point._fit, near.sides, chord, room, near.finite)
+        whole = dataclasses.replace(self.backup, pieces=1)
+        path = PathCheck(jnp.asarray(False), near.collides, near.collides)
+        return Rolling.at(x, sides, whole, self.stopping, False), path
+
+    def taken(self, normal: Vector, boxes: Array) -> Array:
+        return self.backup.sensitivity(jnp.zeros((1, 2), boxes.dtype), boxes)
+
+    def stride(self, velocities: Array, inputs: Limits | None, dt: float) -> Array:
+        assert self.backup.longest is not None
+        return self.backup.longest + self.stopping.stand_off
 
     def cell_levels(self, x: Array) -> Float[Array, " cells"]:
         normals, offsets = cell_faces(self.cells.region)
         return jnp.min(normals[..., 0] * x[0] + normals[..., 1] * x[1] + offsets, axis=1)
 
     def shared_level(self, x: Array) -> Float[Array, ""]:
-        stopping, arcs, (pose, v) = self.stopping, self.wheels, self.stopping.layout.split(x)
+        stopping, arcs, (pose, v) = self.stopping, self.backup, self.stopping.layout.split(x)
         gamma, time = stopping.brake.gamma, stopping.brake.time(v)
         levels = [jnp.min(one.rooms(stopping, v)) for one in self.speed_limits]
         levels += [jnp.min(rooms) for rooms, _ in self.chassis._rooms(v, v, 1.0)]
@@ -131,7 +230,7 @@ class RollingStates(States):
             spare = jnp.min(low - coming(one, stopping, time, 2 / gamma))
             spare -= stopping.tightening(lambda box: arcs.sensitivity(offsets, box), time)  # noqa: B023
             levels.append(jnp.where(one._report()[0], gamma * spare - stopping.epsilon, jnp.nan))
-        return _least(levels, x)
+        return least(levels, x)
 
     def barrier(self, x: Array) -> Float[Array, ""]:
         return jnp.where(jnp.any(jnp.isnan(x)), jnp.nan, self.shared_level(x))
@@ -141,7 +240,16 @@ class RollingStates(States):
             OnSpheres._clearance(one, q if one.body._is_footprint else q[:2], v)
             for one in itertools.chain(*self.swept(q, -1)[1:])
         ]
-        return _least(found, q)
+        return least(found, q)
+
+    def clearances(self, q: Array, v: Array) -> list[Array]:
+        parts = itertools.chain(*self.swept(q, -1)[1:])
+        return [one.heights(q if one.body._is_footprint else q[:2]) for one in parts]
+
+
+def _bulge(motion: Array) -> Array:
+    """Twice the sag of the reference point."""
+    return norm(motion[:2]) * jnp.abs(motion[2]) / 4
 
 
 def lag_of(stopping: Stopping) -> Array | float:
@@ -149,13 +257,8 @@ def lag_of(stopping: Stopping) -> Array | float:
     return 0.0 if stopping.lag is None else stopping.lag.longest
 
 
-def reference_point(region: Region, dtype: Any) -> Inside:
+def reference_point(region: Region, dtype: DTypeLike) -> Inside:
     return cast(Inside(Body.ball(0.0), region)._fitted(region, False), dtype)
-
-
-def no_walls(region: Region) -> Cells:
-    dtype = region.offsets.dtype
-    return Cells(region, jnp.zeros((1, 1, 2), dtype), jnp.full((1, 1), FAR, dtype))
 
 
 def offsets_in(constraints: Sequence[Constraint]) -> Float[Array, "k 2"]:
@@ -172,17 +275,17 @@ def offsets_in(constraints: Sequence[Constraint]) -> Float[Array, "k 2"]:
     return jnp.concatenate([jnp.zeros((1, 2)), *(body._offsets for body in bodies)])
 
 
-def sized(
-    arcs: Arcs,
+def _sized(
+    arcs: Sized,
     region: Region,
     velocity: Limits,
     constraints: Sequence[Constraint],
     stopping: Stopping,
-) -> Arcs:
+) -> Sized:
     """`arcs`, for these limits. What cannot be read under a trace stays as it was."""
     offsets, brake = offsets_in(constraints), stopping.brake
     known = lax.stop_gradient((arcs.system, brake, velocity, offsets))
-    fastest, time, longest, sag, _ = extremes(*known, jnp.zeros(2), jnp.ones(()))
+    fastest, time, longest, sag, _ = extremes(*known, jnp.zeros(arcs.system.n), jnp.ones(()))
     arcs = dataclasses.replace(arcs, fastest=fastest, longest=longest)
     floors = [region, *(one.region if isinstance(one, Inside) else None for one in constraints)]
     radii = [
@@ -197,7 +300,7 @@ def sized(
         fits = len(arcs.edges) == len(floors)
         return arcs if fits else dataclasses.replace(arcs, edges=(None,) * len(floors))
     if not math.isfinite(longest):
-        raise ValueError("A wheeled robot needs limits on both components of its velocity.")
+        raise ValueError("A wheeled robot needs limits on each component of its velocity.")
     # Few values, so that filters which differ a little share their compiled code.
     sights = [
         2 ** (math.ceil(4 * math.log2(_SIGHT * (reach + a + r))) / 4)

@@ -1,9 +1,8 @@
-"""Velocity commands for a wheeled robot: (v, ω), or a car's speed and steering angle."""
+"""Velocity commands for a robot whose way is curved. Scaling one keeps its curvature."""
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._filter import SafetyFilter
 from .._limits import trim
 from .._sides import Sides
 from .base import BaseGuard
@@ -27,12 +26,3 @@ def stopping(guard: BaseGuard, v: Array, u_nom: Array) -> Array:
     """The input that `slide=False` slows toward. A car goes on steering as it is told."""
     braked = guard._layout.braked
     return braked(toward(guard, v - braked(v), v)) + u_nom - braked(u_nom)
-
-
-def pose_error(filt: SafetyFilter, error: Array, jerk: object) -> Array:
-    """A tracking error as a distance and an angle."""
-    if jerk is not None:
-        raise ValueError("A mean of arcs is no arc, so a wheeled robot takes no limit on jerk.")
-    if error.shape and filt.system.layout.steered:  # type: ignore[attr-defined]
-        raise ValueError("A car's tracking_error is one distance, for every point of its body.")
-    return error if error.shape else jnp.stack([error, 0 * error])

@@ -1,0 +1,16 @@
+"""The ways to safety: one file for each, behind the contract in `base`."""
+
+from .._systems.base import System
+from .._systems.wheels import Wheeled
+from .arc import Arc
+from .base import Backup, States
+from .line import Line
+
+__all__ = ["Backup", "Line", "States", "backup_for"]
+
+
+def backup_for(system: System, known: Backup | None = None) -> Backup:
+    """The backup that this system can follow. It keeps the sizes of a `known` one of its kind."""
+    if not isinstance(system, Wheeled):
+        return known if isinstance(known, Line) else Line()
+    return known.on(system) if isinstance(known, Arc) else Arc(system)
