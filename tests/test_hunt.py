@@ -136,14 +136,19 @@ def test_the_geometry_against_shapely():
 @pytest.mark.parametrize("robot", AXES["robot"])
 def test_the_plant_against_scipy(robot):
     world, u, wind, lag = World(Situation(robot=robot)), np.array([-2, 1.5]), 0.3, 0.2
+    if world.strafes:
+        u = np.append(u, 1.0)
 
     def rates(t, x):
-        (_, _, heading, v, second), acting = x[:5], x[5:]
+        (_, _, heading, v, second), acting = x[:5], x[-len(u) :]
         turn = second if robot == "drive" else v * np.tan(second) / WHEELBASE
         pose = [v, second, 0] if robot == "point" else [*v * direction(heading), turn]
+        if world.strafes:
+            moving = (v + 1j * second) * np.exp(1j * heading)
+            pose = [moving.real, moving.imag, x[5]]
         return np.r_[pose, acting + wind, (u - acting) / lag]
 
-    x = np.array([1, 2, 0.5, 1.5, -0.4, 2, -1])
-    found = held(world, State(x[:3], x[3:5], x[5:]), u, lag, wind)
+    x = np.array([1, 2, 0.5, 1.5, -0.4, 2, -1, 0.7, 1.2])[: 3 + 2 * len(u)]
+    found = held(world, State(x[:3], *np.split(x[3:], 2)), u, lag, wind)
     true = solve_ivp(rates, (0, world.dt), x, rtol=1e-11, atol=1e-12).y[:, -1]
     assert np.abs(np.hstack(found)[-1] - true).max() < 1e-7

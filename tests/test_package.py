@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[1]
 # A module may import only from its own entry, or from those before it.
 LAYERS = """
     _arrays _extras _linalg _status _progress _bundled _atomic _cache _memo _callback _html _codegen
-    _kernel _limits _sides _leaves _recording _indexing
+    _kernel _limits _sides _leaves _recording _indexing _refusals
     _geometry _systems _obstacles _bodies _robots systems _uncertainty _solvers solvers _stopping
     _barriers _sweeping _constraints constraints _backups _safe_set _filter
     _fleet _setpoint _batch _compile _envs _gym gym _torch torch _simulate policies metrics _certify

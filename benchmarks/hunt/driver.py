@@ -54,6 +54,11 @@ class Driver:
         if not world.rolls:
             return speed[..., None] * direction(bearing)
         off = (bearing - pose[..., 2] + np.pi) % (2 * np.pi) - np.pi
+        if world.strafes:  # It spins as it goes, but not on an errand.
+            spin = np.where(errand, 0, world.top[2] * np.cos(40 * gene["swerve"] + hold // 30))
+            return np.concatenate(
+                [speed[..., None] * direction(off), (spin + 0 * off)[..., None]], -1
+            )
         backs = np.abs(off) > 2.2
         off = np.where(backs, off - np.pi * np.sign(off), off)
         turn = np.where(backs & world.steers, -1, 1) * np.clip(2 * off, -1.3, 1.3) * world.top[1]
@@ -70,5 +75,9 @@ class Driver:
     def gust(self, state, velocity, luck):
         """At a corner of its bounds: with the robot's motion, with the command, or at random."""
         style = self.gene["gust"][..., None]
-        way = np.where(style < 0.4, state.v, np.where(style < 0.8, velocity, luck[..., 2:4]))
+        way = np.where(
+            style < 0.4,
+            state.v,
+            np.where(style < 0.8, velocity, luck[..., 2 : 2 + self.world.axes]),
+        )
         return self.world.wind * np.sign(way)

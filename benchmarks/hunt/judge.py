@@ -32,7 +32,7 @@ class Judge:
         )
         shape = episodes.start.shape[:2]
         self.alive, self.trusted = np.ones(shape[0], bool), np.zeros(shape, bool)
-        self.slow, self.last, self.visible = np.zeros(shape), np.zeros((*shape, 2)), False
+        self.slow, self.last, self.visible = np.zeros(shape), 0.0, False
         self.failures, self.calls, self.ok = {}, 0, 0
         # By promise and episode: the least gap, and the least that its rate of closing foretold.
         self.least, self.foretold = {}, {}

@@ -33,10 +33,10 @@ class Link:
 
     def __init__(self, episodes, subject):
         self.episodes, self.world, self.subject = episodes, episodes.world, subject
-        still = np.zeros((*episodes.start.shape[:2], 2))
+        still = np.zeros((*episodes.start.shape[:2], self.world.axes))
         self.last = self.calm = still
         self.pending, self.losses = (
-            np.zeros((*still.shape[:2], self.world.delay, 2)),
+            np.zeros((*still.shape[:2], self.world.delay, self.world.axes)),
             self.world.missed,
         )
         rows = self.world.takes_velocity or self.world.situation.lag == "smoothing"

@@ -12,13 +12,16 @@ INSTANTS = 4  # of each hold, at which the robot is judged
 
 class State(NamedTuple):
     pose: Any
-    v: Any  # of a point; (v, ω) of a drive; (v, δ) of a car
+    v: Any  # of a point; (v, ω) of a drive; (v, δ) of a car; a twist
     acting: Any  # the input that acts, as an acceleration
 
 
 def rates(world, pose, v):
     if not world.rolls:
         return np.concatenate([v, 0 * v[..., :1]], -1)
+    if world.strafes:
+        ahead, left = direction(pose[..., 2]), direction(pose[..., 2] + np.pi / 2)
+        return np.concatenate([v[..., :1] * ahead + v[..., 1:2] * left, v[..., 2:]], -1)
     turn = v[..., 0] * np.tan(v[..., 1]) / WHEELBASE if world.steers else v[..., 1]
     return np.concatenate([v[..., :1] * direction(pose[..., 2]), turn[..., None]], -1)
 

@@ -138,5 +138,5 @@ def _compare(result, world, subject, batches):
     if wrong.any():
         at = tuple(np.argwhere(wrong)[0])
         text = f"the route {world.situation.check!r} is {apart[at]:.2g} off, in "
-        text += ("u[0]", "u[1]", "the status")[at[-1]]
+        text += "the status" if at[-1] == world.axes else f"u[{at[-1]}]"
         result.failures["disagreement"] = Failure("disagreement", text, call=calls.rows(at[0]))

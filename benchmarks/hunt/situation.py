@@ -4,7 +4,7 @@ import itertools
 
 # The first choice on each axis is the plainest, and a failing case shrinks toward it.
 AXES = {
-    "robot": ("point", "drive", "car"),
+    "robot": ("point", "drive", "car", "omni"),
     "limits": ("box", "coupled"),
     "brake": ("bounded", "paper"),
     "region": ("room", "ragged", "blend"),

@@ -22,11 +22,14 @@ SLICE = [
     Situation(2, brake="paper", spread="yes", noise="yes", check="jax"),
     Situation(3, brake="paper", check="kernel"),
     Situation(7, sensor="movers"),
+    Situation(4, robot="omni", limits="coupled", sensor="balls", wrapper="setpoints"),
 ]
 # CI has no time for these.
 DEAR = [
     Situation(7, sensor="boxes", misplaced="yes", wrapper="setpoints", lag="range"),
     Situation(3, sensor="field", missed="yes"),
+    Situation(760992, limits="coupled", sensor="field", wrapper="tracking"),
+    Situation(836044, robot="drive", limits="coupled", units="km", precision="mixed"),
     Situation(4, robot="drive", sensor="boxes", sighting="late", delay="one", misplaced="yes"),
     Situation(7, sensor="movers", wrapper="setpoints", lag="range"),
     Situation(10, constraint="own", sensor="field", disturbance="yes", lag="smoothing"),
@@ -38,6 +41,15 @@ DEAR = [
 ]
 # These fail today, in these ways. docs/hunt.md describes them.
 OPEN = {
+    Situation(
+        424133,
+        robot="drive",
+        limits="coupled",
+        constraint="function",
+        noise="yes",
+        delay="two",
+        lag="range",
+    ): {"not ok"},
     Situation(
         649582,
         limits="coupled",

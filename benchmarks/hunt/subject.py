@@ -1,5 +1,7 @@
 """The filter, as the script that a user would write. The hunt runs that text, and prints it."""
 
+import itertools
+
 import numpy as np
 
 from . import world as w
@@ -76,6 +78,10 @@ def _robot(world):
         grip = f", grip={shown(metre * world.grip)}" * coupled
         system = f"cj.systems.Car({shown(metre * w.WHEELBASE)}, {top[1]}{grip})"
         velocity = f"cj.Box({shown(bottom[0])}, {shown(top[0])})"
+    elif world.strafes:
+        system, signs = "cj.systems.Omnidirectional()", list(itertools.product((1, -1), repeat=3))
+        rims = shown(signs * world.wheel * metre / world.per_velocity)
+        velocity += f" & cj.Polytope({rims}, {shown([top[0]] * 8)})" * coupled
     elif world.rolls and coupled:
         velocity += f" & {system}.wheel_limits({shown(metre * w.TRACK)}, {shown(top[0])})"
     elif not world.rolls:

@@ -33,6 +33,11 @@ class World:
         self.top = np.array([speed / 1.5, 0.7 if self.steers else 2] if self.rolls else [speed] * 2)
         self.top = self.top.round(2)
         self.bottom = -self.top * [0.5 if self.rolls else 1, 1]
+        self.strafes = situation.robot == "omni"
+        if self.strafes:  # Sideways, it is a little weaker.
+            self.push, self.top = (np.insert(one, 1, 0.8 * one[0]) for one in (self.push, self.top))
+            self.bottom = -self.top
+        self.axes = len(self.push)
         self.grip = round(0.5 * self.top[0] ** 2 / WHEELBASE, 2)
 
         self.wind = has("disturbance") * between(0.03, 0.1) * self.push
@@ -55,10 +60,10 @@ class World:
         self.origin = np.array(
             {"near": [0, 0], "far": [150, -900], "utm": [5e5, 4e6]}[situation.origin]
         )
-        self.per_velocity = np.array([self.metre, 1 if self.rolls else self.metre])
+        self.per_velocity = np.r_[[self.metre] * (self.axes - 1), 1 if self.rolls else self.metre]
         self.per_input = self.mass * self.per_velocity
         self.per_state = np.r_[self.metre, self.metre, [1] * self.rolls, self.per_velocity]
-        self.zero = np.r_[self.placed(np.zeros(2)), np.zeros(2 + self.rolls)]
+        self.zero = np.r_[self.placed(np.zeros(2)), np.zeros(self.axes + self.rolls)]
         self.dtype = np.float32 if has("precision") else np.float64
 
     def placed(self, points):
@@ -79,6 +84,11 @@ class World:
         has, exact = self.situation.has, self.situation.lag == "known" and not self.rolls
         return has("disturbance", "noise", "spread") or (has("lag") and not exact)
 
+    @property
+    def wheel(self):
+        """The speed of the fastest wheel, by the size of each component of the velocity."""
+        return np.r_[[1] * (self.axes - 1), TRACK / 2]
+
     def speed_used(self, v):
         """The largest share of a limit that each velocity takes."""
         if self.situation.has("limits") and not self.rolls:
@@ -89,7 +99,7 @@ class World:
                 used, v[..., 0] ** 2 * np.abs(np.tan(v[..., 1])) / WHEELBASE / self.grip
             )
         if self.situation.has("limits"):
-            return np.maximum(used, np.abs(v) @ [1, TRACK / 2] / self.top[0])
+            return np.maximum(used, np.abs(v) @ self.wheel / self.top[0])
         return used
 
     def input_used(self, u):

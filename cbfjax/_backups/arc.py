@@ -1,6 +1,7 @@
 """The brake along an arc, for a robot on wheels."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -33,6 +34,7 @@ from .._geometry import Region, cell_faces
 from .._geometry.edges import edges_of
 from .._limits import Limits
 from .._linalg import norm, outer
+from .._refusals import Refusal
 from .._stopping.arcs import Arcs, extremes, rolled
 from .._stopping.brake import Segment
 from .._stopping.committed import Stretch
@@ -82,7 +84,8 @@ class Arc(Arcs, Backup):
     ) -> States:
         assert velocity is not None
         dtype, speed = cells.offsets.dtype, Speed(velocity, self.speed_slack)
-        no_walls = Cells(cells.region, jnp.zeros((1, 1, 2), dtype), jnp.full((1, 1), FAR, dtype))
+        normals = jnp.zeros((1, 1, self.system.n), dtype)
+        no_walls = Cells(cells.region, normals, jnp.full((1, 1), FAR, dtype))
         return ArcStates(no_walls, (speed,), constraints, stopping, self)
 
     @property
@@ -145,9 +148,8 @@ class ArcStates(States):
         found += [Chassis(self.chassis)] * bool(arcs.system._rooms(now.v, now.v, now.dt))
         for one, swept in zip((None, *self.constraints), self.swept(pose), strict=True):
             named = one is not None or not self.constraints
-            parts: list[LocalConstraint] = [
-                Rolling.at(x, part, arcs, self.stopping, named) for part in swept
-            ]
+            local = functools.partial(Rolling.at, x, arcs=arcs, stopping=self.stopping, named=named)
+            parts = [part.refined(now, local) for part in swept]
             if isinstance(one, Avoid) and (seen := one._scanned) is not None:
                 braked = travel(now.v, now.segment.time, -now.dt / 2)
                 parts.append(Unseen.at(now, seen, braked, travel))
@@ -163,7 +165,7 @@ class ArcStates(States):
         def lowest(one: OnSpheres) -> Array:
             offsets, speeds = one.body._offsets, one._speeds()
             sag = self.backup.hold(pose, v, last, dt, offsets).sag
-            lows = one.chords(placed(jnp.stack([pose, end]), offsets), sag[None]).low[0]
+            lows = one.finer().chords(placed(jnp.stack([pose, end]), offsets), sag[None]).low[0]
             if speeds is not None:
                 lows = jnp.where(rests & (speeds > 0), FAR, lows - dt * speeds)
             return jnp.min(lows) - jnp.append(0, self.backup.sensitivity(offsets, box))
@@ -196,7 +198,9 @@ class ArcStates(States):
     def capsule(self, x: Array, at_start: bool = False) -> tuple[Segment, Array]:
         segment = self.stopping.segment(x)
         motion = self._motion(x, lag_of(self.stopping) if at_start else 0.0)
-        return segment._replace(reach=rolled(x[:3], motion)[:2] - segment.start), _bulge(motion)
+        return segment._replace(start=x[:2], reach=rolled(x[:3], motion)[:2] - x[:2]), _bulge(
+            motion
+        )
 
     def among(self, near: Neighbours, x: Array) -> tuple[LocalConstraint, ...]:
         x = jnp.where(near.finite, x, 0)
@@ -268,10 +272,7 @@ def offsets_in(constraints: Sequence[Constraint]) -> Float[Array, "k 2"]:
         if isinstance(one, SelfCollision) or (
             isinstance(one, OnSpheres) and not (one.body._is_ball or one.body._is_footprint)
         ):
-            raise ValueError(
-                f"A wheeled robot is one rigid piece, so this {type(one).__name__} does not suit "
-                "it. Use Avoid or Inside, with Body.footprint(polygon) or Body.ball(radius)."
-            )
+            raise Refusal.WHEELS_JOINTS.error()
     return jnp.concatenate([jnp.zeros((1, 2)), *(body._offsets for body in bodies)])
 
 

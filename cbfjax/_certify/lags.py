@@ -8,6 +8,7 @@ import numpy as np
 
 from .._filter import SafetyFilter
 from .._limits import Box, parts_of
+from .._refusals import Refusal
 from .._stopping.lag import Lag
 from .._systems.multirotor import Multirotor
 from .._uncertainty import Uncertainty
@@ -22,10 +23,7 @@ _STRAYING = 0.5 + 2 / math.e
 
 def check_lag(filt: SafetyFilter) -> None:
     if filt.system._point_mass is None and type(filt.system) is not Multirotor:
-        raise ValueError(
-            "A lag can be designed for and certified on a point mass, a Multirotor or wheels, "
-            "since the argument needs linear dynamics. simulate and evaluate take any system."
-        )
+        raise Refusal.NONLINEAR_LAG.error()
     if not np.isfinite(extents(filt.inputs, filt.system.m)).all():
         raise ValueError("The margin for a lag grows with the input: give limits on every input.")
 

@@ -9,6 +9,7 @@ from .._backups.arc import Arc
 from .._filter import SafetyFilter
 from .._geometry import Region
 from .._limits import Box, Limits
+from .._refusals import Refusal
 from .._safe_set import SafeSet
 from .._systems.builtin import DoubleIntegrator
 from .._systems.wheels import Wheeled
@@ -32,15 +33,9 @@ def stand_in(
         raise ValueError("A wheeled robot needs limits on each component of its velocity.")
     safe_set = SafeSet(space, 1e-9, 1e-9, Box(-widths, widths))
     if world is not None and world._has_wrong_model:
-        raise ValueError(
-            "On wheels, a wrong model bends the arc itself, and no margin is derived for that. "
-            "Give a larger stand_off, and measure the result with evaluate."
-        )
+        raise Refusal.WHEELS_WRONG_MODEL.error()
     if world is not None and world.smoothing:
-        raise ValueError(
-            "No margin is derived for a second lag on wheels. Leave smoothing out, and give the "
-            "robot's lag as a range that covers it."
-        )
+        raise Refusal.WHEELS_SMOOTHING.error()
     if world is not None and world.lag:
         # Two unlike lags would change the curvature as it brakes, so both get the whole range.
         ends = jnp.min(world.lag[0]), jnp.max(world.lag[1])

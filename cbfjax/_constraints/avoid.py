@@ -182,7 +182,7 @@ class Avoid(OnSpheres):
         def local(one: OnSpheres) -> LocalConstraint:
             if one is self and self.body._is_ball:
                 return Planes.between(now, self._grown(), *self._report(), self._each_error)
-            return OnSpheres._at(one, now)
+            return one.refined(now, lambda part: OnSpheres._at(part, now))
 
         def way(reach: Array) -> Array:
             return self._travel(now.braked.start, now.braked.start + reach)
@@ -212,7 +212,7 @@ class Avoid(OnSpheres):
 
         def along(one: OnSpheres) -> Array:
             if one is not self or not self.body._is_ball:
-                return least(one.lows(chord), one._speeds(), one.sensitivity(box))
+                return least(one.finer().lows(chord), one._speeds(), one.sensitivity(box))
             seen = self._grown()
             reach = chord.reach[None] - (0 if seen.velocities is None else span * seen.velocities)
             plane = Shapes.of(seen).plane(coordinates(chord.start[None]), coordinates(reach))

@@ -4,6 +4,7 @@ The square of a distance to any set, less |p|², is concave. So it lies above it
 that of |p|²: between the corners of a cell, and between the ends of a chord.
 """
 
+import dataclasses
 import itertools
 import math
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from .._arrays import all_finite
 from .._barriers.local import Flags
 from .._barriers.nearest import Plane, Vector, along, coordinates, inner, ratio, unit
 from .._bodies.body import Body
-from .._linalg import norm, take
+from .._linalg import take
 from .._obstacles.fields import DistanceField
 from .._status import Status
 from .._stopping.stopping import FAR
@@ -36,7 +37,9 @@ class Reading(NamedTuple):
     inward: Vector
 
 
-def read(field: DistanceField, points: Vector) -> Reading:
+def read(field: DistanceField, points: Vector, is_fine: Flags) -> Reading:
+    """A fine reading takes off only what interpolation adds at each point, so it ripples along a
+    flat wall. The other takes off the most that it can add anywhere, and suits the rows."""
     shape, size = field.distances.shape, field.resolution
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
     places = [(point - field.origin[axis]) / size for axis, point in enumerate(points)]
@@ -59,6 +62,9 @@ def read(field: DistanceField, points: Vector) -> Reading:
     value, *slopes = corners[0]
     # Nearer than half a cell's diagonal all is blocked, and the root goes on as a line.
     half = half_diagonal(field)
+    if is_fine is not False:
+        shares = [jnp.clip(place - cell, 0, 1) for place, cell in zip(places, cells, strict=True)]
+        value += is_fine * size**2 * sum((share - 1 / 2) ** 2 for share in shares)
     root = jnp.sqrt(jnp.maximum(value - half**2, half**2))
     distance = root + jnp.minimum(value - 2 * half**2, 0) / (2 * half)
 
@@ -84,6 +90,10 @@ class OnField(OnSpheres):
     field: DistanceField
     error: Array | None
     is_seen: bool = eqx.field(static=True)
+    is_fine: Flags = False
+
+    def finer(self, where: Flags = True) -> "OnField":
+        return dataclasses.replace(self, is_fine=where)
 
     @property
     def _pieces(self) -> int:  # type: ignore[override]
@@ -113,17 +123,14 @@ class OnField(OnSpheres):
         starts, steps = ([self.of_free(part)[:, 0] for part in side] for side in (starts, steps))
         ends = along(starts, steps, 1)
         knots = [jnp.concatenate([a[:1], b]) for a, b in zip(starts, ends, strict=True)]
-        distance, depth, away, inward = read(self.field, knots)
+        distance, depth, away, inward = read(self.field, knots, self.is_fine)
         grown = half_diagonal(self.field) + jnp.nan_to_num(self.field.margin)
         clear = distance - grown - self.of_free(self.radii[None])[:, 0]
         heights = jnp.minimum(clear, depth)
 
         a, b = distance[:-1], distance[1:]
         across = jnp.maximum(inner(steps, steps) - (a - b) ** 2, 0) / 4
-        # The reading has a kink at each cell's side, where a later call's knot may land.
-        half = half_diagonal(self.field)
-        across += half * jnp.minimum(norm(jnp.stack(steps, axis=-1)), half)
-        near = jnp.maximum(jnp.minimum(a, b), half)
+        near = jnp.maximum(jnp.minimum(a, b), half_diagonal(self.field))
         dip = ratio(across, near + jnp.sqrt(jnp.maximum(near**2 - across, 1e-12 * near**2)))
         rising = heights[1:] - heights[:-1] > 4 * dip
         normal = [jnp.where(clear <= depth, *parts) for parts in zip(away, inward, strict=True)]

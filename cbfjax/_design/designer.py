@@ -21,6 +21,7 @@ from .._filter import SafetyFilter
 from .._filter.filter import check_guardable, with_safe_set
 from .._geometry import Region, widest_margin
 from .._limits import Limits
+from .._refusals import Refusal
 from .._safe_set import SafeSet
 from .._safe_set.rest import check_rest
 from .._sides import Sides
@@ -105,7 +106,7 @@ def design(
     stand_off = None if stand_off is None else float(positive("stand_off", stand_off))
     if is_curved:
         if rule != "bounded":
-            raise ValueError('A wheeled robot stops along an arc, which needs rule="bounded".')
+            raise Refusal.WHEELS_PAPER.error()
         limits = inputs, velocity, dt, epsilon, stand_off
         safe_set = safe_set_on_wheels(system, region, *limits, constraints, uncertainty)
         _check_room(safe_set)

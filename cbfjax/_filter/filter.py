@@ -11,6 +11,7 @@ from .._backups import backup_for
 from .._constraints.avoid import error_allowed_for
 from .._limits import Limits, check_limits
 from .._obstacles.obstacles import Obstacles
+from .._refusals import Refusal
 from .._safe_set import SafeSet
 from .._solvers.active_set import ActiveSet
 from .._solvers.base import Solver
@@ -197,10 +198,7 @@ def check_obstacles(filt: SafetyFilter, obstacles: Any) -> None:
     if not isinstance(obstacles, Obstacles):
         raise ValueError(f"obstacles must be cbfjax.Obstacles(centres, radii), got {obstacles!r}.")
     if filt.safe_set.braking is None and not is_traced(obstacles) and obstacles._has_speed_bound:
-        raise ValueError(
-            "Stopping before an obstacle with a speed bound arrives needs a brake that comes to "
-            'rest: use design(rule="bounded") with input limits, or give SafeSet(braking=...).'
-        )
+        raise Refusal.PAPER_PEOPLE.error()
 
 
 def checked_pending(filt: SafetyFilter, pending: Any, dtype: Any) -> Array | None:

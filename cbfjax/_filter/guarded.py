@@ -106,7 +106,7 @@ def decide(
     problem, checks = prepare(filt, data)
     data, now, cells = problem.data, data.now, data.states.cells
     blocked = jnp.asarray(problem.blocked)
-    halted = RESIST if now.stopping.is_uncertain else BACKUP
+    halted = RESIST if now.stopping.is_pushed else BACKUP
     relaxation = first_of((~data.valid, BACKUP), (blocked, halted), otherwise=NOMINAL)
 
     def attempt(cell: Array) -> Attempt:

@@ -146,12 +146,14 @@ def _toward_unseen(
         avoiding = [one for one in states.constraints if isinstance(one, Avoid)]
         return jnp.stack([one._travel(start, end) for one in avoiding])
 
+    def place(x: Array) -> Array:
+        return position(stopping.layout.split(x)[0])
+
     def in_a_hold(x: Array) -> Array:
-        start = stopping.segment(x).start
-        return travel(start, start + dt * position(filt.system._rates(x)))
+        return travel(place(x), place(x) + dt * position(filt.system._rates(x)))
 
     assert seen.unseen is not None
-    toward = matmul(seen.unseen, travel(stopping.segment(knots[0]).start, segment.start).T)
+    toward = matmul(seen.unseen, travel(place(knots[0]), place(ahead)).T)
     blind = jnp.any(toward > unseen.excused(stopping, segment) + rounding_at(segment.start))
     if stopping.bounds is None or not stopping.is_pushed:
         return blind, False

@@ -150,7 +150,7 @@ def braking_rows(now: Iterate, blocked: Flags) -> list[Rows]:
 
     Without this, the rows would raise a stopping point that lies in an obstacle by driving on.
     """
-    if blocked is False or not now.stopping.is_uncertain:
+    if blocked is False or not now.stopping.is_pushed:
         return []
     way = now.stopping.layout.travelling(now.v)
     still = now.stopping._replace(bounds=None).is_at_rest(now.segment.time, now.dt)

@@ -28,6 +28,7 @@ from .._filter.outputs import Output
 from .._filter.pending import chords_of, lead_lines
 from .._linalg import norm
 from .._obstacles.obstacles import Obstacles
+from .._refusals import Refusal
 from .._robots.robot import Robot
 from .._stopping.stopping import FAR
 from .._sweeping.fit import places
@@ -69,16 +70,9 @@ class Fleet(Jittable):
             raise ValueError(f"filt must be a SafetyFilter, got {type(filt).__name__}.")
         check_guardable(filt, "The planes between robots")
         if reason := _why_no_ball(filt):
-            raise ValueError(
-                f"A fleet keeps balls around the positions q apart, but {reason}, so q is no place "
-                "in a shared space. Give each arm an Avoid with its body, and pass the spheres of "
-                "the others as obstacles with a speed bound."
-            )
+            raise Refusal.FLEET_ARMS.error(reason)
         if filt._missed:
-            raise ValueError(
-                "A robot that misses a command keeps to a plane that its neighbour has moved, "
-                "so a fleet cannot promise anything. Design without missed, for a longer dt."
-            )
+            raise Refusal.FLEET_MISSED.error()
         self.filter, self.radius = filt, non_negative("radius", radius)
 
     def __call__(

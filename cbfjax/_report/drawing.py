@@ -12,6 +12,7 @@ from matplotlib.patches import Circle
 from numpy.typing import ArrayLike
 
 from .._geometry import Region, cell_vertices
+from .._refusals import Refusal
 from .._safe_set import SafeSet
 from .._simulate import AnyRun, GuardedRun, Run
 from . import style as common
@@ -149,7 +150,7 @@ def safe_slice(
     n, (lower, upper) = safe_set.region.dim, safe_set.region.bounds
     check_axes((axis,), n)
     if not safe_set._backup.is_straight:
-        raise ValueError("A wheeled robot has no velocity along an axis. Draw safe_set.barrier.")
+        raise Refusal.WHEELS_SLICE.error()
     middle = np.append(cell_vertices(safe_set.region)[0].mean(axis=0), np.zeros(n))
     x = middle if at is None else np.asarray(at, float)
     if x.shape != middle.shape:

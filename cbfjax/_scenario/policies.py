@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import as_float, non_negative, positive, shaped
 from .._backups import backup_for
+from .._refusals import Refusal
 from .._setpoint import SetpointFilter
 from .._simulate.go_to import GoTo
 from .._simulate.policy import as_policy
@@ -62,7 +63,7 @@ def read_policy(
         gains = [non_negative(key, table.get(key, float, 1.0)) for key in ("kp", "kd")]
         period = positive("period", table.get("period", float, 1.0))
         if kind == "track" and not backup_for(system).is_straight:
-            raise ValueError('"track" would move a wheeled robot sideways. Use "waypoints".')
+            raise Refusal.WHEELS_TRACK.error()
         if kind == "track":
             return Track(system, vector("centre"), vector("amplitude"), vector("frequency"), *gains)
         if kind == "hostile":

@@ -13,6 +13,7 @@ from .._filter.filter import check_obstacles
 from .._filter.kernel import as_kernel
 from .._limits import surrounds_zero
 from .._obstacles.obstacles import Obstacles
+from .._refusals import Refusal
 from .._robots.robot import Robot
 from .._uncertainty import Uncertainty
 from .base import BaseGuard
@@ -72,7 +73,7 @@ class SetpointFilter(BaseGuard):
         _check_filter(filt, slide)
         n = filt.system.n
         if jerk is not None and not filt.safe_set._backup.is_straight:
-            raise ValueError("A mean of arcs is no arc, so a wheeled robot takes no limit on jerk.")
+            raise Refusal.WHEELS_JERK.error()
         error = filt.safe_set._backup.tracking_box(non_negative("tracking_error", tracking_error))
         error = _per_axis("tracking_error", error, n)
         if not isinstance(slide, bool | np.bool_):
@@ -158,7 +159,7 @@ class SetpointFilter(BaseGuard):
         if (velocity is None) == (position is None):
             raise ValueError("Give one of the two: guard(x, velocity=v) or guard(x, position=q).")
         if position is not None and not self.filter.safe_set._backup.is_straight:
-            raise ValueError("A wheeled robot takes velocity=. policies.GoTo drives to a position.")
+            raise Refusal.WHEELS_POSITION.error()
         if speed is not None:
             if self.filter.safe_set.velocity is None:
                 raise ValueError("speed is a share of the speed limits: design with velocity=.")
@@ -180,10 +181,7 @@ def check_undisturbed(uncertainty: Uncertainty | None) -> None:
     if uncertainty is None or uncertainty._is_only_in_obstacles:
         return
     if not eqx.tree_equal(uncertainty, Uncertainty()):
-        raise ValueError(
-            "A limit on jerk is for set-points that follow from one another, which nothing "
-            "disturbs. Leave the uncertainty out, and count its effect in tracking_error."
-        )
+        raise Refusal.JERK_UNCERTAINTY.error()
 
 
 def _continuous_joints(filt: SafetyFilter) -> np.ndarray:
@@ -222,19 +220,12 @@ def _check_filter(filt: Any, slide: bool) -> None:
     if not isinstance(filt, SafetyFilter):
         raise ValueError(f"filt must be a SafetyFilter, got {type(filt).__name__}.")
     if filt.system._point_mass is None:
-        raise ValueError(
-            "A set-point has no dynamics of its own, so its filter must be on a DoubleIntegrator. "
-            "For a robot: read it with dynamics=False, or design(DoubleIntegrator(robot.n), "
-            "robot.region, inputs=the acceleration limits, velocity=robot.velocity, dt=...)."
-        )
+        raise Refusal.SETPOINTS_DYNAMICS.error()
     if filt.dt is None:
         raise ValueError("Set-points come at a fixed rate: give the filter a dt.")
     if filt.inputs is None or not surrounds_zero(filt.inputs, filt.system.n):
         raise ValueError("Give the filter acceleration limits as its inputs, with 0 inside them.")
     if (lag := filt._lag) and not (slide and lag.smoothing is None and _is_positive(lag.times)):
-        raise ValueError("Under a lag, every axis must have one, with no smoothing and slide=True.")
+        raise Refusal.SETPOINTS_SMOOTHING.error()
     if filt._delay or filt._missed:
-        raise ValueError(
-            "Each set-point follows from the last, however late the robot acts on it. Design "
-            "without a delay or lost commands, and count what they cause in tracking_error."
-        )
+        raise Refusal.SETPOINTS_DELAY.error()

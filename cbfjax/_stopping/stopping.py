@@ -31,8 +31,9 @@ class Stopping(NamedTuple):
     acting: Float[Array, " n"] | None = None  # the acceleration now, if the lag may be misjudged
 
     def segment(self, x: Float[Array, " 2n"]) -> Segment:
+        """Where the way is curved, only its start, its velocity and its time mean anything."""
         q, v = self.layout.split(x)
-        return self.brake.segment(self.layout.position(q), v)
+        return self.brake.segment(q[: len(v)], v)
 
     @property
     def stand_off(self) -> Float[Array, ""]:

@@ -1,7 +1,7 @@
 """What the constraints on a body's spheres share."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -12,6 +12,8 @@ from jaxtyping import Array, Float
 
 from .._arrays import UserFunction, is_traced
 from .._barriers.base import Constraint
+from .._barriers.local import Flags, LocalConstraint
+from .._barriers.operating_point import OperatingPoint
 from .._bodies.body import Body, Numbers
 from .._geometry import Region
 from .._linalg import matvec, norm
@@ -46,6 +48,17 @@ class OnSpheres(Swept):
     def free(self) -> np.ndarray:
         """The spheres that can move."""
         return np.setdiff1d(np.arange(self.fit.shape[0]), self.fit.fixed).astype(np.int32)
+
+    def finer(self, where: Flags = True) -> Self:
+        """Itself with a tighter bound, if it has one that suits the rows less well."""
+        return self
+
+    def refined(
+        self, now: OperatingPoint, local: Callable[["OnSpheres"], LocalConstraint]
+    ) -> LocalConstraint:
+        """A bound can fall below 0 as its knots move. The call then takes the tighter one."""
+        plain = local(self)
+        return plain if self.finer() is self else local(self.finer(~plain.check(now).inside))
 
     def of_free(self, values: Float[Array, "pieces k"]) -> Float[Array, "pieces 1 free"]:
         """A slice where that can be, since a gather keeps the compiler from using vectors."""

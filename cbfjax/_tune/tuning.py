@@ -16,6 +16,7 @@ from .._arrays import UserFunction, whole_number
 from .._certify import certify
 from .._certify.certificate import REFUTED
 from .._filter import SafetyFilter
+from .._refusals import Refusal
 from .._safe_set.proposals import pieces_of
 from .._setpoint import SetpointFilter
 from .._simulate import Run
@@ -80,10 +81,7 @@ def tune(
     given = plan(filt, policy, t1, **options)
     subject, filt = filt, given.filt
     if given.radius is not None:
-        raise ValueError(
-            "tune draws and certifies the starts of one robot, not of a fleet. Tune fleet.filter, "
-            "and make a Fleet of the result: its robots stay apart for any γ, ε and braking set."
-        )
+        raise Refusal.FLEET_TUNE.error()
     if risk is not None and not 0 < risk < 1:
         raise ValueError(f"risk must be a probability between 0 and 1, such as 1e-3, got {risk}.")
     steps, batch = whole_number("steps", steps), whole_number("batch", batch)

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 import cbfjax as cj
 from benchmarks.studies.sensors import RADIUS, at_random, disc, driven, stepper, toward
+from cbfjax._constraints.field import read
 from cbfjax._stopping.brake import Segment
 
 OCCUPIED = np.zeros((121, 81), bool)
@@ -181,3 +182,16 @@ def test_a_body_in_a_noisy_cloud_touches_no_point_and_is_judged_by_it():
     centres = np.reshape(jax.vmap(wrist_and_hand)(run.xs[:, :2]), (-1, 1, 3))
     gap = np.linalg.norm(centres - points[None], axis=2).min() - 0.1
     assert run.safe and not run.statuses.any() and 0 < run.min_clearance <= gap < 0.12
+
+
+@given(st.integers(0, 999))
+def test_the_fine_reading_is_exact_for_a_point_and_never_too_far(seed):
+    rng, grid = np.random.default_rng(seed), np.moveaxis(np.mgrid[:21, :21], 0, -1) * 0.2
+    things, at = rng.uniform(0, 4, (3, 2)), rng.uniform(0, 4, (50, 2))
+    for count in 1, 3:
+        distances = np.linalg.norm(grid[:, :, None] - things[:count], axis=-1).min(-1)
+        (field,) = cj.Obstacles.field(distances, [0, 0], 0.2).fields
+        true = np.linalg.norm(at[:, None] - things[:count], axis=-1).min(-1)
+        plain, fine = (read(field, list(at.T), one).distance[true > 0.3] for one in (False, True))
+        assert np.all(plain <= fine + 1e-12) and np.all(fine <= true[true > 0.3] + 1e-12)
+        assert count > 1 or np.allclose(fine, true[true > 0.3])

@@ -1,0 +1,97 @@
+"""The pairings that cannot work. The errors, their tests and the manual all come from here."""
+
+import enum
+
+
+class Refusal(enum.Enum):
+    """Each has the pairing, and then the reason with what to do."""
+
+    WHEELS_PAPER = (
+        "wheels and the paper's brake",
+        'A wheeled robot stops along an arc, which needs rule="bounded".',
+    )
+    WHEELS_WRONG_MODEL = (
+        "wheels and a design for `plant` or `spread`",
+        "On wheels, a wrong model bends the arc itself, and no margin is derived for that. "
+        "Give a larger stand_off, and measure the result with evaluate.",
+    )
+    WHEELS_SMOOTHING = (
+        "wheels and `smoothing`",
+        "No margin is derived for a second lag on wheels. Leave smoothing out, and give the "
+        "robot's lag as a range that covers it.",
+    )
+    WHEELS_JOINTS = (
+        "wheels and `SelfCollision`, or a `Body` of your own",
+        "A wheeled robot is one rigid piece. Use Avoid or Inside, with Body.footprint(polygon) or "
+        "Body.ball(radius).",
+    )
+    WHEELS_JERK = (
+        "wheels and a limit on jerk",
+        "A mean of arcs is no arc, so a wheeled robot takes no limit on jerk.",
+    )
+    WHEELS_POSITION = (
+        "wheels and a position command",
+        "A wheeled robot takes velocity=. policies.GoTo drives to a position.",
+    )
+    WHEELS_TRACK = (
+        'wheels and the `"track"` policy',
+        '"track" would move a wheeled robot sideways. Use "waypoints".',
+    )
+    WHEELS_SLICE = (
+        "wheels and `plot.safe_slice`",
+        "A wheeled robot has no velocity along an axis. Draw safe_set.barrier.",
+    )
+    PAPER_PEOPLE = (
+        "the paper's brake and an obstacle with a `speed` bound",
+        "Stopping before an obstacle with a speed bound arrives needs a brake that comes to "
+        'rest: use design(rule="bounded") with input limits, or give SafeSet(braking=...).',
+    )
+    NONLINEAR_LAG = (
+        "nonlinear dynamics and a design for a lag",
+        "A lag can be designed for and certified on a point mass, a Multirotor or wheels, "
+        "since the argument needs linear dynamics. simulate and evaluate take any system.",
+    )
+    SETPOINTS_DYNAMICS = (
+        "set-points and a system with dynamics",
+        "A set-point has no dynamics of its own, so its filter must be on a DoubleIntegrator. "
+        "For a robot: read it with dynamics=False, or design(DoubleIntegrator(robot.n), "
+        "robot.region, inputs=the acceleration limits, velocity=robot.velocity, dt=...).",
+    )
+    SETPOINTS_DELAY = (
+        "set-points and a delay or lost commands",
+        "Each set-point follows from the last, however late the robot acts on it. Design "
+        "without a delay or lost commands, and count what they cause in tracking_error.",
+    )
+    SETPOINTS_SMOOTHING = (
+        "set-points under a lag, and `smoothing` or `slide=False`",
+        "Under a lag, every axis must have one, with no smoothing and slide=True.",
+    )
+    JERK_UNCERTAINTY = (
+        "a limit on jerk and an uncertainty",
+        "A limit on jerk is for set-points that follow from one another, which nothing "
+        "disturbs. Leave the uncertainty out, and count its effect in tracking_error.",
+    )
+    FLEET_ARMS = (
+        "a fleet and arms",
+        "A fleet keeps balls around the positions q apart, but {reason}, so q is no place in a "
+        "shared space. Give each arm an Avoid with its body, and pass the spheres of the others "
+        "as obstacles with a speed bound.",
+    )
+    FLEET_MISSED = (
+        "a fleet and lost commands",
+        "A robot that misses a command keeps to a plane that its neighbour has moved, "
+        "so a fleet cannot promise anything. Design without missed, for a longer dt.",
+    )
+    FLEET_TUNE = (
+        "a fleet and `tune`",
+        "tune draws and certifies the starts of one robot, not of a fleet. Tune fleet.filter, "
+        "and make a Fleet of the result: its robots stay apart for any γ, ε and braking set.",
+    )
+    FLEET_FALSIFY = (
+        "a fleet and `falsify`",
+        "The falsifier moves one robot's start within its safe set, and cannot keep a fleet's "
+        "starts apart. Use evaluate on the fleet, or falsify fleet.filter.",
+    )
+
+    def error(self, reason: str = "this system has joints that turn") -> ValueError:
+        return ValueError(self.value[1].replace("{reason}", reason))

@@ -1,0 +1,83 @@
+"""Each pairing in the table of refusals is refused with its reason, and is in the manual."""
+
+import functools
+from pathlib import Path
+
+import jax.numpy as jnp
+import pytest
+from matplotlib.figure import Figure
+
+import cbfjax as cj
+from cbfjax._refusals import Refusal
+
+ROOM, LIMITS = cj.Region.box([0, 0], [9, 9]), dict(inputs=cj.Box(-2, 2), velocity=cj.Box(-1, 1))
+TRACKING = """version = 1
+system = { kind = "differential_drive" }
+region = { lower = [0, 0], upper = [9, 9] }
+limits = { inputs = { lower = -2, upper = 2 }, velocity = { lower = -1, upper = 1 } }
+filter = { dt = 0.1 }
+policy = { kind = "track" }
+"""
+
+
+def designed(system, rule="bounded", constraints=(), **world):
+    world = cj.Uncertainty(**world) if world else None
+    options = dict(dt=0.1, rule=rule, constraints=constraints, uncertainty=world)
+    return cj.design(system, ROOM, **LIMITS, **options)
+
+
+point = functools.partial(designed, cj.systems.DoubleIntegrator(2))
+drive = functools.partial(designed, cj.systems.DifferentialDrive())
+
+
+def arm():
+    return cj.SafetyFilter(cj.systems.TwoLinkArm(), cj.SafeSet(ROOM), dt=0.01)
+
+
+def tracking():
+    Path("track.toml").write_text(TRACKING)
+    return cj.load_scenario("track.toml")
+
+
+def beside_a_person():
+    filt = point("brake", [cj.constraints.Avoid(cj.Body.ball(0.1))])
+    return filt([1.0, 1, 0, 0], [0.0, 0], cj.Obstacles([[5.0, 5]], 0.2, speed=1.0))
+
+
+def idle(t, x):
+    return jnp.zeros((2, 2))
+
+
+TRIES = dict(
+    WHEELS_PAPER=lambda: drive("brake"),
+    WHEELS_WRONG_MODEL=lambda: drive(plant=cj.systems.DifferentialDrive()),
+    WHEELS_SMOOTHING=lambda: drive(lag=0.2, smoothing=0.1),
+    WHEELS_JOINTS=lambda: drive(constraints=[cj.constraints.Avoid(cj.Body(jnp.atleast_2d, 0.1))]),
+    WHEELS_JERK=lambda: cj.SetpointFilter(drive(), jerk=20.0),
+    WHEELS_POSITION=lambda: cj.SetpointFilter(drive())([1.0, 1, 0, 0, 0], position=[2.0, 2]),
+    WHEELS_TRACK=tracking,
+    WHEELS_SLICE=lambda: cj.plot.safe_slice(Figure().subplots(), drive().safe_set, 0),
+    PAPER_PEOPLE=beside_a_person,
+    NONLINEAR_LAG=lambda: designed(cj.systems.TwoLinkArm(), lag=0.1),
+    SETPOINTS_DYNAMICS=lambda: cj.SetpointFilter(arm()),
+    SETPOINTS_DELAY=lambda: cj.SetpointFilter(point(delay=0.1)),
+    SETPOINTS_SMOOTHING=lambda: cj.SetpointFilter(point(lag=0.2), slide=False),
+    JERK_UNCERTAINTY=lambda: cj.SetpointFilter(point(disturbance=0.1), jerk=20.0),
+    FLEET_ARMS=lambda: cj.Fleet(arm(), 0.1),
+    FLEET_MISSED=lambda: cj.Fleet(point(missed=1), 0.1),
+    FLEET_TUNE=lambda: cj.tune(cj.Fleet(point(), 0.1), idle),
+    FLEET_FALSIFY=lambda: cj.falsify(cj.Fleet(point(), 0.1), idle),
+)
+
+
+@pytest.mark.parametrize("refusal", Refusal, ids=lambda one: one.name)
+def test_a_pairing_is_refused(refusal, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(ValueError) as error:
+        TRIES[refusal.name]()
+    assert str(refusal.error()) in str(error.value)
+
+
+def test_the_manual_has_the_whole_table():
+    rows = "".join(f"| {one.value[0]} | {one.error()} |\n" for one in Refusal)
+    assert (Path(__file__).parents[1] / "docs/refusals.md").read_text().endswith(f"---|\n{rows}")
