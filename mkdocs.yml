@@ -33,12 +33,14 @@ nav:
       - export.md
       - scenarios.md
   - Reference:
+      - glossary.md
       - api.md
       - troubleshooting.md
       - formats.md
       - benchmarks.md
       - hunt.md
       - architecture.md
+      - Extending: extending.md
       - upgrading.md
       - from-cbfpy.md
 
