@@ -1,23 +1,29 @@
 """Checks and conversions for the numbers that users pass in."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax.extend import core
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, PyTree, PyTreeDef
 
 Tree = TypeVar("Tree")
+Numeric = ArrayLike | Sequence["Numeric"]  # a number, an array, or nested lists of them
+AnyArray = Array | np.ndarray
+Scalar = float | np.floating | AnyArray  # one number, which may be traced
+SameArray = TypeVar("SameArray", Array, np.ndarray)  # for a function that returns the kind it gets
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def as_float(name: str, value: Any) -> Array:
+def as_float(name: str, value: object) -> Array:
     """`value` as a strongly typed float array. Floats keep their precision."""
     try:
         array = jnp.asarray(value)
@@ -27,7 +33,7 @@ def as_float(name: str, value: Any) -> Array:
     return array.astype(array.dtype if floating else float)
 
 
-def shaped(name: str, value: Any, shape: tuple[int, ...], meaning: str = "") -> Array:
+def shaped(name: str, value: object, shape: tuple[int, ...], meaning: str = "") -> Array:
     array = as_float(name, value)
     if array.shape != shape:
         expected = f"have shape {shape}" if shape else "be a single number"
@@ -35,7 +41,7 @@ def shaped(name: str, value: Any, shape: tuple[int, ...], meaning: str = "") -> 
     return array
 
 
-def positive(name: str, value: Any, shape: tuple[int, ...] = ()) -> Array:
+def positive(name: str, value: object, shape: tuple[int, ...] = ()) -> Array:
     """A finite array above zero. A traced value cannot be read, so only its shape is checked."""
     array = shaped(name, value, shape)
     if not is_traced(value):
@@ -45,14 +51,14 @@ def positive(name: str, value: Any, shape: tuple[int, ...] = ()) -> Array:
     return array
 
 
-def non_negative(name: str, value: Any, below: float = np.inf) -> Array:
+def non_negative(name: str, value: object, below: float = np.inf) -> Array:
     array = as_float(name, value)
     if not is_traced(value) and not np.all((np.asarray(value) >= 0) & (np.asarray(value) < below)):
         raise ValueError(f"{name} must be at least 0 and below {below:g}, got {value!r}.")
     return array
 
 
-def duration(name: str, value: Any) -> float:
+def duration(name: str, value: Scalar) -> float:
     """A time that sets how many steps there are, and so cannot be traced."""
     if is_traced(value):
         raise ValueError(
@@ -62,23 +68,23 @@ def duration(name: str, value: Any) -> float:
     return float(value)
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")
     return int(value)
 
 
-def cast(tree: Tree, dtype: Any) -> Tree:
+def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     """Every float of `tree` in `dtype`, so that a computation follows its state's precision."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: object) -> object:
         is_float = isinstance(leaf, float) or eqx.is_inexact_array(leaf)
         return jnp.asarray(leaf, dtype) if is_float else leaf
 
     return jax.tree.map(convert, tree)
 
 
-def non_finite_to_none(data: Any) -> Any:
+def non_finite_to_none(data: object) -> Any:
     """Nested plain data as strict JSON can hold it."""
     if isinstance(data, dict):
         return {key: non_finite_to_none(value) for key, value in data.items()}
@@ -105,7 +111,7 @@ def recomputed(function: Callable[..., Tree]) -> Callable[..., Tree]:
     return jax.checkpoint(function, prevent_cse=False, policy=_is_costly)
 
 
-def _is_costly(primitive: Any, *_args: Any, **_params: Any) -> bool:
+def _is_costly(primitive: core.Primitive, *_args: object, **_params: object) -> bool:
     return primitive.name in ("sin", "cos", "exp", "tanh", "dot_general")
 
 
@@ -119,12 +125,12 @@ class Jittable(eqx.Module):
 class UserFunction(eqx.Module):
     """A user's callable as a pytree whose only leaves are its arrays, such as a net's weights."""
 
-    arrays: Any
-    rest: Any = eqx.field(static=True)
+    arrays: PyTree
+    rest: tuple[tuple[object, ...], PyTreeDef] = eqx.field(static=True)
     name: str = eqx.field(static=True, repr=False)
     version: bytes = eqx.field(static=True, repr=False)  # of what it captures, if that was read
 
-    def __init__(self, name: str, function: Callable[..., Any], version: bytes = b"") -> None:
+    def __init__(self, name: str, function: Callable[..., object], version: bytes = b"") -> None:
         if not callable(function):
             raise ValueError(f"{name} must be a function, got {function!r}.")
         self.name, self.version = name, version
@@ -138,5 +144,5 @@ class UserFunction(eqx.Module):
         leaves, structure = self.rest
         return eqx.combine(self.arrays, jax.tree.unflatten(structure, leaves))
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: object) -> Any:
         return self.unwrap()(*args)

@@ -10,20 +10,22 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 _primitive = Primitive("cbfjax_callback")
 _primitive.multiple_results = True
 
 
-def on_host(function: Callable[[Any], Any], shapes: Any, tree: Any, batched: bool = False) -> Any:
+def on_host(
+    function: Callable[[PyTree], PyTree], shapes: PyTree, tree: PyTree, batched: bool = False
+) -> PyTree:
     """`function(tree)` on NumPy arrays, with results of these `shapes` and no derivative.
 
     Under `vmap` it is called for each row or, if `batched`, once with the leading axes.
     """
     (leaves, structure), (wanted, results) = jax.tree.flatten(tree), jax.tree.flatten(shapes)
 
-    def flat(*arrays: Any) -> tuple[np.ndarray, ...]:
+    def flat(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
         found = jax.tree.leaves(function(jax.tree.unflatten(structure, map(np.array, arrays))))
         return tuple(np.asarray(x, one.dtype) for x, one in zip(found, wanted, strict=True))
 
@@ -33,14 +35,19 @@ def on_host(function: Callable[[Any], Any], shapes: Any, tree: Any, batched: boo
     return jax.tree.unflatten(results, outputs)
 
 
-def _lower(context: Any, *operands: Any, flat: Callable[..., Any], **_: Any) -> Any:
+def _lower(
+    context: Any,
+    *operands: mlir.ir.Value,
+    flat: Callable[..., tuple[np.ndarray, ...]],
+    **_: object,
+) -> Sequence:
     types = context.avals_in, context.avals_out
     return mlir.emit_python_callback(
         context, flat, None, list(operands), *types, has_side_effect=False, returns_token=False
     )[0]
 
 
-def _batch(operands: Sequence[Array], axes: Sequence, *, types: tuple, **params: Any) -> tuple:
+def _batch(operands: Sequence[Array], axes: Sequence, *, types: tuple, **params: object) -> tuple:
     size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
     rows = [batching.bdim_at_front(x, axis, size) for x, axis in zip(operands, axes, strict=True)]
     bind = functools.partial(_primitive.bind, **params)

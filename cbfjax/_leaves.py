@@ -4,15 +4,14 @@ import functools
 import inspect
 import re
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from ._arrays import Tree, UserFunction, is_traced
+from ._arrays import Scalar, Tree, UserFunction, is_traced
 
 # The fields of what wraps a user's function, which are no part of a name.
 _WRAPPERS = {"arrays", "own", "function", "func", "keywords", "__self__"}
@@ -33,7 +32,7 @@ def split_index(name: str) -> tuple[str, tuple[int, ...]]:
 def exposed(tree: Tree, name: str) -> Tree:
     """`tree`, in which a plain number of this name inside a user's function has become a leaf."""
 
-    def opened(path: tuple, one: Any) -> Any:
+    def opened(path: tuple, one: object) -> object:
         if not isinstance(one, UserFunction):
             return one
         function = _with_keyword(given := one.unwrap(), name.rpartition(".")[2])
@@ -50,7 +49,7 @@ def exposed(tree: Tree, name: str) -> Tree:
     return jax.tree.map_with_path(opened, tree, is_leaf=lambda one: isinstance(one, UserFunction))
 
 
-def _with_keyword(function: Any, word: str) -> Any:
+def _with_keyword(function: Callable[..., object], word: str) -> Callable[..., object]:
     """A plain function as a pytree that holds its keyword of this name, if it has one."""
     if isinstance(function, eqx.Module) and not isinstance(function, eqx.Partial):
         return function
@@ -69,7 +68,7 @@ def _with_keyword(function: Any, word: str) -> Any:
     return eqx.Partial(inner, *args, **{**keywords, word: value})
 
 
-def named_leaves(tree: Any) -> dict[str, Any]:
+def named_leaves(tree: PyTree) -> dict[str, Scalar]:
     """Every float, by its whole name."""
     return {
         _name_of(path): leaf
@@ -78,7 +77,7 @@ def named_leaves(tree: Any) -> dict[str, Any]:
     }
 
 
-def matching(tree: Any, name: str) -> dict[str, Any]:
+def matching(tree: PyTree, name: str) -> dict[str, Scalar]:
     """The leaves that `name` stands for. Several must be equal, as one mass in f2 and g2 is."""
     found = {whole: leaf for whole, leaf in named_leaves(tree).items() if _matches(whole, name)}
     if name in found:
@@ -95,7 +94,7 @@ def changed(tree: Tree, name: str, change: Callable[[Array], Array]) -> Tree:
     """`tree` with each leaf that `name` stands for changed."""
     wholes = matching(tree, name)
 
-    def leaf_of(path: tuple, leaf: Any) -> Any:
+    def leaf_of(path: tuple, leaf: object) -> object:
         if _name_of(path) not in wholes:
             return leaf
         return change(jnp.asarray(leaf, None if eqx.is_array(leaf) else float))
@@ -120,9 +119,9 @@ def _matches(whole: str, name: str) -> bool:
     return whole == name or whole.endswith(f".{name}")
 
 
-def _is_plain(value: Any) -> bool:
+def _is_plain(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return _is_plain(value) or eqx.is_inexact_array(value)

@@ -7,9 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float
 
-from ._arrays import as_float, is_traced, positive, shaped
+from ._arrays import Numeric, as_float, is_traced, positive, shaped
 from ._linalg import matvec, norm, vecmat
 
 
@@ -27,7 +28,7 @@ class Box(_Convex):
     lower: Float[Array, "..."]
     upper: Float[Array, "..."]
 
-    def __init__(self, lower: Any, upper: Any) -> None:
+    def __init__(self, lower: Numeric | None, upper: Numeric | None) -> None:
         lower = -np.inf if lower is None else lower
         upper = np.inf if upper is None else upper
         self.lower, self.upper = as_float("lower", lower), as_float("upper", upper)
@@ -60,7 +61,7 @@ class Ball(_Convex):
 
     radius: Float[Array, "..."]
 
-    def __init__(self, radius: Any) -> None:
+    def __init__(self, radius: Numeric) -> None:
         self.radius = as_float("radius", radius)
         if self.radius.ndim != 1:
             positive("radius", radius)
@@ -76,7 +77,7 @@ class Polytope(_Convex):
     normals: Float[Array, "rows k"]
     offsets: Float[Array, " rows"]
 
-    def __init__(self, normals: Any, offsets: Any) -> None:
+    def __init__(self, normals: Numeric, offsets: Numeric) -> None:
         self.normals = as_float("normals", normals)
         if self.normals.ndim != 2 or 0 in self.normals.shape:
             raise ValueError(f"normals must have shape (rows, size), got {self.normals.shape}.")
@@ -134,7 +135,7 @@ def surrounds_zero(limits: Limits | None, size: int, strictly: bool = True) -> b
         return bool(spare > 0 if strictly else spare >= 0)
 
 
-def _dtype(limits: Limits | None) -> Any:
+def _dtype(limits: Limits | None) -> DTypeLike:
     return float if limits is None else jax.tree.leaves(limits)[0].dtype
 
 
@@ -213,7 +214,7 @@ def gauge(limits: Limits | None, w: Float[Array, " k"]) -> tuple[Array, Float[Ar
     return value, slope
 
 
-def scaled(limits: Limits, factor: Any) -> Limits:
+def scaled(limits: Limits, factor: ArrayLike) -> Limits:
     """The limits times a positive factor."""
 
     def times(bound: Array) -> Array:

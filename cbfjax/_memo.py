@@ -19,13 +19,14 @@ import warnings
 from collections.abc import Callable, Iterator
 from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 
 from ._cache import private_folder, read_sealed, write_sealed
 
 Result = TypeVar("Result")
+Arguments = ParamSpec("Arguments")
 
 _LIBRARIES = "diffrax", "equinox", "jax", "jaxlib", "numpy", "qpax", "scipy", "shapely"
 _MODULES = {"builtins", "cbfjax", "copyreg", "functools", *_LIBRARIES}
@@ -53,14 +54,14 @@ class Entry(NamedTuple):
         data = read_sealed(self.path)
         return None if data is None else pickle.loads(data)
 
-    def write(self, value: Any) -> None:
+    def write(self, value: object) -> None:
         """A failure costs only the time to compute it again."""
         with contextlib.suppress(OSError, *_UNPICKLABLE):
             _ValuePickler(data := io.BytesIO()).dump(value)
             write_sealed(self.path, data.getvalue())
 
 
-def entry_for(*key: Any) -> Entry | None:
+def entry_for(*key: object) -> Entry | None:
     """None outside `remembering`, or if the key refers to code whose changes cannot be seen."""
     if (folder := _FOLDER.get()) is None:
         return None
@@ -75,7 +76,9 @@ def entry_for(*key: Any) -> Entry | None:
     return Entry(folder / hashlib.sha256(data.getvalue()).hexdigest()[:40])
 
 
-def remembered(function: Callable[..., Result], *args: Any, **options: Any) -> Result:
+def remembered(
+    function: Callable[Arguments, Result], *args: Arguments.args, **options: Arguments.kwargs
+) -> Result:
     """`function(*args, **options)`. A call that warns is not kept, so that it warns every time."""
     if (entry := entry_for(function, args, options)) is None:
         return function(*args, **options)
@@ -93,7 +96,7 @@ def remembered(function: Callable[..., Result], *args: Any, **options: Any) -> R
 
 
 class _ValuePickler(pickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> tuple:
         """A module survives pickling, but its tree structure loads broken."""
         if isinstance(value, jax.tree_util.PyTreeDef):
             return jax.tree.structure, (value.unflatten([0] * value.num_leaves),)
@@ -101,7 +104,7 @@ class _ValuePickler(pickle.Pickler):
 
 
 class _KeyPickler(pickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> tuple:
         if isinstance(value, Path):  # a mesh, which is read only when it is needed
             content = value.read_bytes() if value.is_file() else b""
             return tuple, ((str(value), hashlib.sha256(content).digest()),)

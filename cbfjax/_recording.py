@@ -17,8 +17,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jaxtyping import PyTree, PyTreeDef
 
-from ._arrays import UserFunction
+from ._arrays import AnyArray, UserFunction
 from ._linalg import in_full_precision
 
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
@@ -28,11 +29,11 @@ _DIGESTS: weakref.WeakKeyDictionary[core.Jaxpr, bytes] = weakref.WeakKeyDictiona
 class _Trace:
     """One call of `function(*arguments)`, with a `ShapeDtypeStruct` for each array."""
 
-    def __init__(self, function: Callable[..., Any], arguments: tuple) -> None:
+    def __init__(self, function: Callable[..., object], arguments: tuple) -> None:
         self.function, self.arguments = function, arguments
         shapes, others = eqx.partition(arguments, _is_shape)
 
-        def call(arrays: tuple) -> Any:
+        def call(arrays: tuple) -> PyTree:
             result, plain = eqx.partition(function(*eqx.combine(arrays, others)), eqx.is_array)
             self.plain = plain
             return result
@@ -44,7 +45,7 @@ class _Trace:
         returned = [repr(leaf) for leaf in jax.tree.leaves(self.plain)]
         self.digest = _digest(self.jaxpr, self.fixed, returned)
 
-    def run(self, captured: list[Any], arguments: tuple) -> Any:
+    def run(self, captured: list[AnyArray], arguments: tuple) -> PyTree:
         values = iter(captured)
         consts = [
             _as(next(values), var.aval) if value is None else value
@@ -58,21 +59,21 @@ class _Trace:
 @dataclasses.dataclass(frozen=True)
 class _Program:
     # The identity stands for what a digest cannot read: callbacks, and rules for derivatives.
-    identity: Any
+    identity: object
     digest: bytes
-    result: Any
+    result: PyTreeDef
     trace: _Trace = dataclasses.field(compare=False, repr=False)
 
 
 class Recording(eqx.Module):
     """A function that no longer depends on anything but its leaves and its arguments."""
 
-    own: Any  # the arrays of a function that is a pytree
-    captured: list[Any]
+    own: PyTree  # the arrays of a function that is a pytree
+    captured: list[AnyArray]
     name: str = eqx.field(static=True)
     program: _Program = eqx.field(static=True)
 
-    def __call__(self, *args: Any, **options: Any) -> Any:
+    def __call__(self, *args: object, **options: object) -> Any:
         arguments, trace = (self.own, args, options), self.program.trace
         if _kinds(arguments) == _kinds(trace.arguments):
             return trace.run(self.captured, arguments)
@@ -95,10 +96,10 @@ def is_foreign(function: UserFunction) -> bool:
 
 def recorded(
     function: UserFunction,
-    *args: Any,
-    then: Callable[[Any], Any] = lambda result: result,
+    *args: object,
+    then: Callable[[PyTree], PyTree] = lambda result: result,
     anonymous: bool = False,
-    **options: Any,
+    **options: object,
 ) -> UserFunction:
     """`function` as it is now, traced for arguments like these.
 
@@ -111,7 +112,7 @@ def recorded(
     leaves, structure = function.rest
 
     @in_full_precision  # A context that is entered later cannot reach a recording.
-    def call(own: Any, args: tuple, options: dict[str, Any]) -> Any:
+    def call(own: PyTree, args: tuple, options: dict[str, object]) -> PyTree:
         return then(eqx.combine(own, jax.tree.unflatten(structure, leaves))(*args, **options))
 
     trace = _Trace(call, _shapes((function.arrays, args, options)))
@@ -120,7 +121,7 @@ def recorded(
     return UserFunction(function.name, Recording(function.arrays, captured, function.name, program))
 
 
-def dated(name: str, function: Callable[..., Any], *args: Any) -> UserFunction:
+def dated(name: str, function: Callable[..., object], *args: object) -> UserFunction:
     """A function that `jit` tells from an earlier self, which had captured other values."""
     wrapped = UserFunction(name, function)
     if not isinstance(now := recorded(wrapped, *args).unwrap(), Recording):
@@ -128,12 +129,12 @@ def dated(name: str, function: Callable[..., Any], *args: Any) -> UserFunction:
     return UserFunction(name, function, _digest(now.program.digest, now.captured))
 
 
-def _is_shape(value: Any) -> bool:
+def _is_shape(value: object) -> bool:
     return isinstance(value, jax.ShapeDtypeStruct)
 
 
-def _shapes(tree: Any) -> Any:
-    def shape(leaf: Any) -> Any:
+def _shapes(tree: PyTree) -> PyTree:
+    def shape(leaf: object) -> object:
         if not eqx.is_array(leaf):
             return leaf
         kind = jax.typeof(leaf)
@@ -142,12 +143,12 @@ def _shapes(tree: Any) -> Any:
     return jax.tree.map(shape, tree)
 
 
-def _kinds(tree: Any) -> tuple[list[Any], Any]:
+def _kinds(tree: PyTree) -> tuple[list[object], PyTreeDef]:
     leaves, structure = jax.tree.flatten(_shapes(tree))
     return [(one.shape, one.dtype) if _is_shape(one) else one for one in leaves], structure
 
 
-def _may_vary(value: Any) -> bool:
+def _may_vary(value: object) -> bool:
     """NumPy's whole numbers are mostly indices, which compile to far less where they are known."""
     if isinstance(value, jax.core.Tracer):
         return True
@@ -156,20 +157,20 @@ def _may_vary(value: Any) -> bool:
     return isinstance(value, np.ndarray) and jnp.issubdtype(value.dtype, jnp.inexact)
 
 
-def _is_key(value: Any) -> bool:
+def _is_key(value: AnyArray) -> bool:
     return jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
-def _copied(value: Any) -> Any:
+def _copied(value: AnyArray) -> AnyArray:
     return value if isinstance(value, jax.Array) else np.array(value)
 
 
-def _as(value: Any, kind: Any) -> Any:
+def _as(value: AnyArray, kind: Any) -> AnyArray:
     """A run casts every leaf to its own precision."""
     return value if value.dtype == kind.dtype else value.astype(kind.dtype)
 
 
-def _digest(*parts: Any) -> bytes:
+def _digest(*parts: object) -> bytes:
     digest = hashlib.sha256()
     for piece in map(_bytes, parts):
         digest.update(len(piece).to_bytes(8) + piece)
@@ -196,11 +197,11 @@ def _bytes(value: Any) -> bytes:
     return _ADDRESS.sub("", repr(value)).encode()
 
 
-def _statements(jaxpr: core.Jaxpr) -> Iterator[Any]:
+def _statements(jaxpr: core.Jaxpr) -> Iterator[object]:
     """All that a program says, without the digits that printing it would drop."""
     numbers: dict[core.Var, int] = {}
 
-    def named(atom: Any) -> Any:
+    def named(atom: core.Var | core.Literal) -> object:
         if isinstance(atom, core.Literal):
             return str(atom.aval), np.asarray(atom.val)
         return f"{numbers.setdefault(atom, len(numbers))}:{atom.aval}"

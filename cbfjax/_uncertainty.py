@@ -3,15 +3,15 @@
 import copy
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from ._arrays import (
+    Numeric,
     UserFunction,
     duration,
     is_traced,
@@ -74,14 +74,14 @@ class Uncertainty(eqx.Module):
         self,
         *,
         plant: System | Callable[..., System] | None = None,
-        spread: Mapping[str, Any] | None = None,
-        disturbance: Any = None,
+        spread: Mapping[str, Numeric] | None = None,
+        disturbance: Numeric | Callable[..., ArrayLike] | None = None,
         disturbance_period: float | None = None,
-        noise: Any = None,
+        noise: Numeric | None = None,
         delay: float = 0.0,
         sigmas: float = 6.0,
-        obstacle_error: Any = None,
-        lag: Any = None,
+        obstacle_error: Numeric | None = None,
+        lag: Numeric | None = None,
         smoothing: float = 0.0,
         missed: int = 0,
         missed_chance: float = 0.5,
@@ -113,7 +113,7 @@ class Uncertainty(eqx.Module):
         self.missed_chance = float(missed_chance)
         self.obstacle_error = checked_error(obstacle_error)
 
-    def _with(self, **fields: Any) -> "Uncertainty":
+    def _with(self, **fields: object) -> "Uncertainty":
         """A copy with other fields, which are not checked."""
         other = copy.copy(self)
         vars(other).update(fields)
@@ -130,13 +130,13 @@ class Uncertainty(eqx.Module):
         return bool(own == alone)  # type: ignore[operator]
 
 
-def checked_error(bound: Any) -> Array | None:
+def checked_error(bound: Numeric | None) -> Array | None:
     if bound is None:
         return None
     return shaped("obstacle_error", non_negative("obstacle_error", bound), ())
 
 
-def _as_range(lag: Any) -> tuple[Array, Array] | None:
+def _as_range(lag: Numeric | None) -> tuple[Array, Array] | None:
     if lag is None or (isinstance(lag, int | float) and lag == 0):
         return None
     ends = lag if isinstance(lag, tuple | list) and len(lag) == 2 else (lag, lag)
@@ -197,7 +197,7 @@ def draw_plant(
     return plant
 
 
-def _scale(plant: Any, name: str, share: Array, key: PRNGKeyArray, extreme: bool) -> System:
+def _scale(plant: System, name: str, share: Array, key: PRNGKeyArray, extreme: bool) -> System:
     plant = exposed(plant, name)
     if not matching(plant, name):
         parameters = short_names(list(named_leaves(plant)))

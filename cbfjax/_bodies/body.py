@@ -3,7 +3,7 @@
 import copy
 import itertools
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Jittable, UserFunction, non_negative, positive
+from .._arrays import Jittable, Numeric, Scalar, UserFunction, non_negative, positive
 from .._geometry.outline import as_vertices, enclosed
 from .._indexing import POSITION_ALONE, check_indices
 from .footprint import Footprint, discs_over
@@ -75,10 +75,10 @@ class Body(Jittable):
 
     def __init__(
         self,
-        centres: Callable[..., Any],
-        radii: Any,
+        centres: Callable[..., Numeric],
+        radii: Numeric,
         *,
-        curvature: Any = None,
+        curvature: Numeric | None = None,
         names: Iterable[str] | None = None,
         pairs: Iterable[Iterable[int]] | None = None,
         fixed: Iterable[int] | None = None,
@@ -103,14 +103,14 @@ class Body(Jittable):
         return scoped
 
     @staticmethod
-    def ball(radius: Any) -> "Body":
+    def ball(radius: Scalar) -> "Body":
         """One ball around the position itself, for a drone or a mobile robot."""
         if non_negative("radius", radius).shape:
             raise ValueError(f"radius must be a single number, got {radius!r}.")
         return Body(_at_the_position, radius, curvature=0.0, names=["ball"], fixed=())
 
     @staticmethod
-    def footprint(polygon: Any, overshoot: float | None = None) -> "Body":
+    def footprint(polygon: Numeric, overshoot: float | None = None) -> "Body":
         """A mobile robot's outline, covered by discs that turn with its heading.
 
         Args:

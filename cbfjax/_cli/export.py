@@ -2,13 +2,13 @@
 
 import argparse
 import shlex
-from typing import Any
 
 import jax
 import numpy as np
 
 from .._certify.certificate import REFUTED
 from .._export import export_c
+from .._filter import SafetyFilter
 from .._obstacles.obstacles import Obstacles
 from .._scenario import load_scenario
 from .._simulate.scene import as_scene
@@ -45,7 +45,7 @@ def export(args: argparse.Namespace) -> int:
     return int(files.certificate.verdict == REFUTED)
 
 
-def _room_for(count: int, seen: Obstacles | None, filt: Any) -> Obstacles:
+def _room_for(count: int, seen: Obstacles | None, filt: SafetyFilter) -> Obstacles:
     if seen is not None:
         if count < len(seen):
             raise ValueError(f"The scenario has {len(seen)} obstacles, so --obstacles needs more.")

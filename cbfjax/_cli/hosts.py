@@ -3,18 +3,19 @@
 import contextlib
 import json
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+
+from .._arrays import Tree
 
 
 def is_leader() -> bool:
     return jax.process_index() == 0
 
 
-def from_leader(produce: Callable[[], Any]) -> Any:
+def from_leader(produce: Callable[[], Tree]) -> Tree:
     """What `produce` returns in process 0, or the error that it raises there, in every process."""
     if jax.process_count() == 1:
         return produce()

@@ -2,8 +2,8 @@
 
 import argparse
 import json
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import jax
 
@@ -48,7 +48,7 @@ class Invocation:
     def write(self, name: str, content: bytes | str) -> None:
         write_atomically(self.path(name), content)
 
-    def finish(self, kind: str, data: dict[str, Any], text: str) -> None:
+    def finish(self, kind: str, data: Mapping[str, object], text: str) -> None:
         data = {"scenario": self.scenario.name, "seed": self.seed, **data}
         if self.args.out is not None:
             write_json(self.path(f"{kind}.json"), kind, data)

@@ -30,7 +30,7 @@ def plain_warnings() -> Iterator[None]:
             warnings.formatwarning = format_before
 
 
-def _line(message: Warning | str, *_args: Any, **_options: Any) -> str:
+def _line(message: Warning | str, *_args: object, **_options: object) -> str:
     return f"cbfjax: warning: {' '.join(str(message).split())}\n"
 
 

@@ -5,7 +5,6 @@ import inspect
 import sys
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 
@@ -42,7 +41,7 @@ def announcing() -> Iterator[None]:
         said.add(subject)
         tqdm.write(f"cbfjax: compiling {subject}...", file=sys.stderr)
 
-    def begin(event: str, *_args: Any, **_: Any) -> None:
+    def begin(event: str, *_args: object, **_: object) -> None:
         if is_awaited(event):
             is_news = not timers and (subject := _subject()) not in said
             timers.append(timer := threading.Timer(_PATIENCE, say, [subject]) if is_news else None)
@@ -50,7 +49,7 @@ def announcing() -> Iterator[None]:
                 timer.daemon = True
                 timer.start()
 
-    def end(event: str, *_args: Any, **_: Any) -> None:
+    def end(event: str, *_args: object, **_: object) -> None:
         if is_awaited(event) and timers and (timer := timers.pop()):
             timer.cancel()
 

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
+from jax import lax
 
 from .arrays import Arrays, Refs, loop_axis
 from .control import scan
@@ -105,7 +105,7 @@ def reduce_by(g: Arrays, op: str, x: Refs, axes: Sequence[int], dtype: np.dtype)
     return reduce(g, lambda a, b: [g.each(op, a, b)], [x], axes, start)[0]
 
 
-def _identity(op: str, dtype: np.dtype) -> Any:
+def _identity(op: str, dtype: np.dtype) -> float | np.ndarray:
     """The result for no elements."""
     if op not in ("and", "min", "max"):
         return op == "mul"
@@ -118,7 +118,9 @@ def _identity(op: str, dtype: np.dtype) -> Any:
     return np.iinfo(dtype).max if op == "min" else np.iinfo(dtype).min
 
 
-def dot_general(g: Arrays, a: Refs, b: Refs, dimension_numbers: Any, dtype: np.dtype) -> Refs:
+def dot_general(
+    g: Arrays, a: Refs, b: Refs, dimension_numbers: lax.DotDimensionNumbers, dtype: np.dtype
+) -> Refs:
     summed, batch = dimension_numbers
     shared, count = len(batch[0]), len(summed[0])
     a, b = (

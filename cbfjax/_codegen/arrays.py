@@ -7,10 +7,11 @@ others, so a tall matrix is kept by columns, and its product with a vector is on
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
 
+from .._arrays import Numeric
 from .graph import Graph, Node, Read
 from .operations import BOOL, INDEX, c_type
 
@@ -54,7 +55,7 @@ def refs_to(read: Read, length: int) -> Refs:
 
 
 class Arrays(Graph):
-    def node_of(self, ref: Any) -> Node:
+    def node_of(self, ref: int | np.integer) -> Node:
         return self.nodes[ref >> _SHIFT]
 
     def nodes_of(self, refs: Refs) -> set[Node]:
@@ -63,7 +64,7 @@ class Arrays(Graph):
     def dtype_of(self, refs: Refs) -> np.dtype:
         return self.node_of(refs.flat[0]).dtype if refs.size else BOOL
 
-    def array(self, value: Any, dtype: Any = None) -> Refs:
+    def array(self, value: Numeric, dtype: DTypeLike | None = None) -> Refs:
         """A constant."""
         value = np.asarray(value, dtype)
         read = self.constant(value.ravel() if value.size != 1 else value.flat[0])
@@ -111,7 +112,7 @@ class Arrays(Graph):
         self._copy(refs_to(Read(buffer, 0, 1), len(refs)), refs, (), depth)
         return self.remember(key, buffer)
 
-    def each(self, op: str, *operands: Refs, dtype: Any = None) -> Refs:
+    def each(self, op: str, *operands: Refs, dtype: DTypeLike | None = None) -> Refs:
         """`op` on each element. By default the result has the type of the last operand."""
         arrays = np.broadcast_arrays(*operands)
         dtype = self.dtype_of(arrays[-1]) if dtype is None else np.dtype(dtype)
@@ -179,7 +180,9 @@ class Arrays(Graph):
             places = self.apply("add", INDEX, (places, self.vector(shifts)), len(bases))
         return self.apply("load", node.dtype, (Read(node), places), len(bases))
 
-    def take(self, table: Refs, places: Sequence[Any], shifts: Mapping[int, Refs]) -> Refs:
+    def take(
+        self, table: Refs, places: Sequence[int | np.ndarray], shifts: Mapping[int, Refs]
+    ) -> Refs:
         """`table[places]`, moved along some axes by `shifts`, which must keep it in the table."""
         places, moving = list(places), {}
         for axis, shift in shifts.items():

@@ -1,14 +1,16 @@
 """Primitives that are written in simpler ones. Each takes the primitive's operands and params."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
+from jax.typing import DTypeLike
 from jaxtyping import Array
+
+from .._arrays import AnyArray
 
 
 def _integer_pow(x: Array, *, y: int) -> Array:
@@ -18,7 +20,9 @@ def _integer_pow(x: Array, *, y: int) -> Array:
     return x * half if y % 2 else half
 
 
-def _extreme(beats: Callable[..., Array], x: Array, *, axes: tuple, index_dtype: Any) -> Array:
+def _extreme(
+    beats: Callable[..., Array], x: Array, *, axes: tuple, index_dtype: DTypeLike
+) -> Array:
     """The place of the first extreme, or of the first NaN."""
     x = jnp.moveaxis(x, axes[0], 0)
 
@@ -47,7 +51,7 @@ def _order(*keys: Array) -> Array:
     stages = max(count - 1, 1).bit_length()
     places = jnp.arange(2**stages, dtype=jnp.int32)
 
-    def exchange(order: Array, spans: Any) -> tuple[Array, None]:
+    def exchange(order: Array, spans: AnyArray) -> tuple[Array, None]:
         other = order[places ^ spans[0]]
         first = by_place = order < other
         for key in reversed(keys):
@@ -61,13 +65,13 @@ def _order(*keys: Array) -> Array:
     return lax.scan(exchange, places, np.array(spans, np.int32))[0][:count]
 
 
-def _sort(*xs: Array, dimension: int, num_keys: int, **_: Any) -> list[Array]:
+def _sort(*xs: Array, dimension: int, num_keys: int, **_: object) -> list[Array]:
     keys = [jnp.moveaxis(x, dimension, -1) for x in xs[:num_keys]]
     order = jnp.vectorize(_order, signature=",".join(["(n)"] * num_keys) + "->(n)")(*keys)
     return [jnp.take_along_axis(x, jnp.moveaxis(order, -1, dimension), dimension) for x in xs]
 
 
-def _top_k(x: Array, *, k: int, axis: int = -1, **_: Any) -> list[Array]:
+def _top_k(x: Array, *, k: int, axis: int = -1, **_: object) -> list[Array]:
     axis %= x.ndim
     places = lax.broadcasted_iota(jnp.int32, x.shape, axis)
     values, negated = _sort(x, -places, dimension=axis, num_keys=2)
@@ -78,7 +82,7 @@ def _top_k(x: Array, *, k: int, axis: int = -1, **_: Any) -> list[Array]:
 def _cholesky(a: Array) -> Array:
     rows = np.arange(len(a), dtype=np.int32)
 
-    def eliminate(rest: Array, k: Any) -> tuple[Array, Array]:
+    def eliminate(rest: Array, k: AnyArray) -> tuple[Array, Array]:
         column = jnp.where(rows >= k, rest[:, k] / jnp.sqrt(rest[k, k]), 0)
         return rest - jnp.outer(column, column), column
 
@@ -90,7 +94,7 @@ def _cholesky(a: Array) -> Array:
 def _lu(a: Array) -> tuple[Array, Array, Array]:
     rows, columns = (np.arange(size, dtype=np.int32) for size in a.shape)
 
-    def eliminate(state: Any, k: Any) -> tuple[Any, Array]:
+    def eliminate(state: tuple[Array, Array], k: AnyArray) -> tuple[tuple[Array, Array], Array]:
         pivot = lax.argmax(jnp.where(rows >= k, jnp.abs(state[0][:, k]), -1), 0, jnp.int32)
         swap = jnp.where(rows == k, pivot, jnp.where(rows == pivot, k, rows))
         a, below = state[0][swap], (rows > k)[:, None]
@@ -105,7 +109,7 @@ def _lu(a: Array) -> tuple[Array, Array, Array]:
 def _permutation(pivots: Array, *, permutation_size: int) -> Array:
     rows = np.arange(permutation_size, dtype=pivots.dtype)
 
-    def swap(order: Array, pair: Any) -> tuple[Array, None]:
+    def swap(order: Array, pair: tuple[AnyArray, Array]) -> tuple[Array, None]:
         return order[
             jnp.where(rows == pair[0], pair[1], jnp.where(rows == pair[1], pair[0], rows))
         ], None
@@ -117,13 +121,13 @@ def _permutation(pivots: Array, *, permutation_size: int) -> Array:
 
 
 def _triangular_solve(
-    a: Array, b: Array, *, left_side: bool, lower: bool, transpose_a: bool, **params: Any
+    a: Array, b: Array, *, left_side: bool, lower: bool, transpose_a: bool, **params: object
 ) -> Array:
     @functools.partial(jnp.vectorize, signature="(n,n),(n,k)->(n,k)")
     def solve(a: Array, b: Array) -> Array:
         rows = np.arange(len(a), dtype=np.int32)
 
-        def substitute(rest: Array, k: Any) -> tuple[Array, Array]:
+        def substitute(rest: Array, k: AnyArray) -> tuple[Array, Array]:
             row = rest[k] if params["unit_diagonal"] else rest[k] / a[k, k]
             return rest - jnp.outer(a[:, k], row), row
 
@@ -160,7 +164,7 @@ def _counts_in_two_words(*, shape: tuple[int, ...]) -> list[Array]:
     return [jnp.zeros(shape, np.uint32), jnp.asarray(counts)]
 
 
-EXPANSIONS: dict[str, Callable[..., Any]] = {
+EXPANSIONS: dict[str, Callable[..., Array | Sequence[Array]]] = {
     "argmax": functools.partial(_extreme, lax.gt),
     "argmin": functools.partial(_extreme, lax.lt),
     "cholesky": _cholesky,

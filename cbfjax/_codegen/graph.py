@@ -66,7 +66,7 @@ class Graph:
         dtype: np.dtype,
         length: int = 0,
         args: tuple[Read, ...] = (),
-        data: Any = None,
+        data: object = None,
         depth: int = -1,
     ) -> Node:
         if len(self.nodes) > self.most:
@@ -84,7 +84,7 @@ class Graph:
         for key in self.open.pop().keys:
             del self.known[key]
 
-    def control(self, op: str, arg: Read, blocks: Sequence[Block], data: Any = None) -> None:
+    def control(self, op: str, arg: Read, blocks: Sequence[Block], data: object = None) -> None:
         node = self.add(op, BOOL, 0, (arg,), data)
         node.blocks = blocks
         for block in blocks:

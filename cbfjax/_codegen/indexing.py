@@ -13,7 +13,7 @@ from .operations import BOOL, INDEX
 _FILL = lax.GatherScatterMode.FILL_OR_DROP
 
 
-def _broadcast(x: Refs, *, shape: tuple, broadcast_dimensions: tuple, **_: Any) -> Refs:
+def _broadcast(x: Refs, *, shape: tuple, broadcast_dimensions: tuple, **_: object) -> Refs:
     sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
     ordered = x.transpose(np.argsort(broadcast_dimensions))
     return np.broadcast_to(ordered.reshape([sizes.get(k, 1) for k in range(len(shape))]), shape)
@@ -33,7 +33,7 @@ def _slice(x: Refs, *, start_indices: tuple, limit_indices: tuple, strides: tupl
     return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
 
 
-MOVES: dict[str, Callable[..., Any]] = {
+MOVES: dict[str, Callable[..., Refs | list[Refs]]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
     "pad": _pad,
@@ -87,8 +87,8 @@ def gather(
     dimension_numbers: lax.GatherDimensionNumbers,
     slice_sizes: Sequence[int],
     mode: lax.GatherScatterMode,
-    fill_value: Any,
-    **_: Any,
+    fill_value: float,
+    **_: object,
 ) -> Refs:
     offsets, collapsed, indexed, own_batch, their_batch = dimension_numbers
     kept = [axis for axis in range(x.ndim) if axis not in (*collapsed, *own_batch)]
@@ -119,7 +119,7 @@ def scatter(
     *,
     dimension_numbers: lax.ScatterDimensionNumbers,
     mode: lax.GatherScatterMode,
-    **_params: Any,
+    **_params: object,
 ) -> Refs:
     """Each update goes where a gather with the same indices would take it from."""
     if not updates.size or not x.size:

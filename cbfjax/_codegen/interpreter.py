@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 from jax.extend.source_info_util import summarize
+from jaxtyping import ArrayLike
 
 from . import arithmetic, control, indexing, keys
 from .arrays import Arrays, Refs
@@ -62,7 +63,7 @@ def place_of(equation: core.JaxprEqn) -> str:
     return f", at {place}" if place else ""
 
 
-def _constant(g: Arrays, value: Any) -> Refs:
+def _constant(g: Arrays, value: ArrayLike) -> Refs:
     if isinstance(value, jax.core.Tracer):
         raise Unsupported("it holds traced values, as inside jit, vmap or grad")
     if keys.is_key(dtype := jax.typeof(value).dtype):
@@ -105,7 +106,9 @@ def _expanded(name: str, operands: tuple, params: tuple, _x64: bool) -> core.Clo
     return jax.make_jaxpr(function)(*itertools.starmap(jax.ShapeDtypeStruct, operands))
 
 
-def _computed(g: Arrays, name: str, xs: list[Refs], params: dict, aval: Any) -> Any:
+def _computed(
+    g: Arrays, name: str, xs: list[Refs], params: dict, aval: Any
+) -> Refs | list[Refs] | None:
     dtype: Any = getattr(aval, "dtype", None)
     match name:
         case "add_any":
@@ -159,14 +162,14 @@ def _split(xs: list[Refs], *counts: int) -> list[list[Refs]]:
     return [xs[start:stop] for start, stop in itertools.pairwise(ends)]
 
 
-def _cond(g: Arrays, xs: list[Refs], equation: Any) -> list[Refs]:
+def _cond(g: Arrays, xs: list[Refs], equation: core.JaxprEqn) -> list[Refs]:
     cases = [functools.partial(run, g, one, *xs[1:]) for one in equation.params["branches"]]
     if (platforms := equation.params.get("branches_platforms")) is not None:
         return next(c for c, p in zip(cases, platforms, strict=True) if not p or "cpu" in p)()
     return control.branch(g, xs[0], cases)
 
 
-def _while(g: Arrays, xs: list[Refs], equation: Any) -> list[Refs]:
+def _while(g: Arrays, xs: list[Refs], equation: core.JaxprEqn) -> list[Refs]:
     params = equation.params
     for_test, for_body, start = _split(xs, params["cond_nconsts"], params["body_nconsts"])
     lanes = params["cond_jaxpr"].out_avals[0].shape  # Under vmap, a lane that is done waits.
@@ -232,7 +235,7 @@ def _kernel(g: Arrays, xs: list[Refs], equation: Any) -> list[Refs]:
     return looped(xs, equation.params["batches"])
 
 
-def _linear_solve(g: Arrays, xs: list[Refs], equation: Any) -> list[Refs]:
+def _linear_solve(g: Arrays, xs: list[Refs], equation: core.JaxprEqn) -> list[Refs]:
     _, _, consts, _, right = _split(xs, *equation.params["const_lengths"])
     return run(g, equation.params["jaxprs"].solve, *consts, *right)
 

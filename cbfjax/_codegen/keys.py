@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 from jax.extend.random import threefry_prng_impl
+from jax.typing import DTypeLike
+from jaxtyping import Array
 
 from .arithmetic import convert
 from .arrays import Arrays, Refs
@@ -26,7 +28,7 @@ KEY_OPERATIONS = {
 _WORD, _PAIR = np.dtype(np.uint32), np.dtype(np.uint64)
 
 
-def is_key(dtype: Any) -> bool:
+def is_key(dtype: DTypeLike) -> bool:
     return jnp.issubdtype(dtype, jax.dtypes.prng_key)
 
 
@@ -74,7 +76,7 @@ def _joined(g: Arrays, words: Refs) -> Refs:
 
 
 def _each_key(
-    g: Arrays, run: Run, function: Callable[..., Any], options: tuple, words: Refs, *more: Refs
+    g: Arrays, run: Run, function: Callable[..., Array], options: tuple, words: Refs, *more: Refs
 ) -> Refs:
     """A function of one key's words, or of a seed if there is only one, over any leading axes."""
     shape = np.broadcast_shapes(words.shape[:-1], *(one.shape for one in more))
@@ -88,9 +90,9 @@ def _each_key(
 
 @functools.lru_cache(256)
 def _traced(
-    function: Callable[..., Any], options: tuple, axes: int, types: tuple, _settings: tuple
+    function: Callable[..., Array], options: tuple, axes: int, types: tuple, _settings: tuple
 ) -> core.ClosedJaxpr:
-    def mapped(*operands: Any) -> Any:
+    def mapped(*operands: Array) -> Array:
         return function(*operands, *options)
 
     for _ in range(axes):

@@ -175,7 +175,9 @@ def _pointer(g: Arrays, names: dict[Node, str], op: str, name: str, aval: Any) -
     return refs_to(Read(node, 0, 1), size).reshape(aval.shape)
 
 
-def _values(g: Arrays, names: dict[Node, str], jaxpr: Any, given: list[Refs]) -> list[Refs]:
+def _values(
+    g: Arrays, names: dict[Node, str], jaxpr: core.Jaxpr | core.ClosedJaxpr, given: list[Refs]
+) -> list[Refs]:
     with np.errstate(all="ignore"):
         values = run(g, jaxpr, *given)
     if jaxpr.effects:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from .._arrays import Numeric
 from .._safe_set.proposals import Pieces
 from .._safe_set.sampling import draw_state
 from .._simulate.experiment import Experiment
@@ -54,7 +55,7 @@ def common_jobs(
     experiments: list[Experiment],
     key: PRNGKeyArray | None,
     runs: int | None,
-    x0: Any,
+    x0: Numeric | None,
     chunk: int | None,
 ) -> list[Job]:
     if len({(one.layout, one.radius is None) for one in experiments}) > 1:

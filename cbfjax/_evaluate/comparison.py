@@ -2,13 +2,13 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._arrays import non_finite_to_none
+from .._arrays import Numeric, non_finite_to_none
 from .._html import Block, Table, as_html, as_text, between
 from .._progress import progress_bar
 from .._simulate.experiment import Experiment, plan
@@ -140,7 +140,7 @@ def compare(
     key: PRNGKeyArray | None = None,
     runs: int | None = None,
     t1: float = 10.0,
-    x0: Any = None,
+    x0: Numeric | None = None,
     confidence: float = 0.95,
     per_run: bool = False,
     chunk: int | None = None,
@@ -195,7 +195,7 @@ def compare(
     return Comparison(results, differences)
 
 
-def _planned(entries: Any, options: dict[str, Any]) -> list[Experiment]:
+def _planned(entries: Mapping[str, Sequence], options: dict[str, Any]) -> list[Experiment]:
     is_named = isinstance(entries, Mapping) and all(isinstance(name, str) for name in entries)
     if not is_named or len(entries) < 2:
         raise ValueError(

@@ -6,11 +6,11 @@ import secrets
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
 
 import jax
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.sharding import Mesh
+from jaxtyping import PyTree
 
 from .._codegen import Unsupported, compiler, most_stack
 from .._kernel.generated import leaving_unbuilt, register
@@ -19,7 +19,7 @@ from .._kernel.settings import wants_threads
 from .._memo import Entry, entry_for
 from .devices import for_threads, is_one_cpu
 
-Program = Callable[[], Callable[..., Any]]  # it waits for the compilers
+Program = Callable[[], Callable[..., PyTree]]  # it waits for the compilers
 WAITING = "/cbfjax/compile/waiting"  # the event for that wait, as JAX has for its own
 
 
@@ -27,7 +27,7 @@ def start_compiling(
     function: jax.stages.Wrapped,
     mesh: Mesh,
     arrays: tuple,
-    *static: Any,
+    *static: object,
     options: Options | None = None,
     beside: bool = False,
 ) -> Program:
@@ -41,7 +41,8 @@ def start_compiling(
         return _at_once(loaded)
 
     def trace() -> jax.stages.Traced:
-        def runs(*given: Any) -> Any:  # A new function each time, so that JAX lowers it again.
+        # A new function each time, so that JAX lowers it again.
+        def runs(*given: PyTree) -> PyTree:
             return function(*given, *static)
 
         # To be kept it must miss JAX's cache, whose programs are serialised without their code.
@@ -85,7 +86,7 @@ def _awaited(future: Future[jax.stages.Compiled]) -> jax.stages.Compiled:
         jax.monitoring.record_event_duration_secs(WAITING, time.time() - start)
 
 
-def _entry(function: Any, arrays: tuple, static: tuple) -> Entry | None:
+def _entry(function: Callable[..., object], arrays: tuple, static: tuple) -> Entry | None:
     leaves, structure = jax.tree.flatten(arrays)
     try:
         command = compiler()

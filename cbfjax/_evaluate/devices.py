@@ -5,12 +5,12 @@ import copy
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._arrays import Tree
 from .._kernel.device import cores, inline_cpu
@@ -57,11 +57,11 @@ def in_order(tasks: Iterable[Callable[[], Result]]) -> Iterator[Result]:
         pool.shutdown(cancel_futures=True)
 
 
-def for_threads(program: jax.stages.Compiled) -> Callable[..., Any]:
+def for_threads(program: jax.stages.Compiled) -> Callable[..., PyTree]:
     """`program`, with a copy for each thread. Threads that share one wait out its first call."""
     own = threading.local()
 
-    def call(*args: Any) -> Any:
+    def call(*args: PyTree) -> PyTree:
         if not hasattr(own, "program"):
             own.program = copy.copy(program)
         return own.program(*args)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._arrays import non_finite_to_none
+from .._arrays import Numeric, non_finite_to_none
 from .._filter import SafetyFilter
 from .._filter.filter import with_safe_set
 from .._fleet import Fleet
@@ -20,6 +20,7 @@ from .._simulate import AnyRun, Uncertainty
 from .._simulate.draws import as_mapping
 from .._simulate.experiment import plan
 from .._simulate.figures import FAILURES, VIOLATIONS, Figures
+from .._simulate.policy import PolicyLike
 from . import sketch
 from .job import Job, make_job
 from .launcher import Launcher, replay
@@ -129,12 +130,12 @@ class Evaluation:
 
 def evaluate(
     filt: SafetyFilter | Fleet | SetpointFilter,
-    policy: Any,
+    policy: PolicyLike,
     *,
     key: PRNGKeyArray | None = None,
     runs: int | None = None,
     t1: float = 10.0,
-    x0: Any = None,
+    x0: Numeric | None = None,
     confidence: float = 0.95,
     per_run: bool = False,
     chunk: int | None = None,
@@ -184,7 +185,7 @@ def evaluate_job(
 
 def sweep(
     filt: SafetyFilter | Fleet | SetpointFilter,
-    policy: Any,
+    policy: PolicyLike,
     parameter: str,
     values: Sequence[float],
     *,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays import UserFunction, least, whole_number
+from .._arrays import Numeric, UserFunction, least, whole_number
 from .._filter import SafetyFilter
 from .._safe_set.projection import step_within
 from .._safe_set.proposals import Pieces, pieces_of
@@ -17,6 +17,7 @@ from .._setpoint import SetpointFilter
 from .._simulate import AnyRun, Uncertainty
 from .._simulate.experiment import Experiment, pieces, plan
 from .._simulate.figures import is_safe
+from .._simulate.policy import PolicyLike
 from .._simulate.present import at_present
 from .._simulate.run import record, unroll
 
@@ -49,11 +50,11 @@ class _Forces(eqx.Module):
 
 def falsify(
     filt: SafetyFilter | SetpointFilter,
-    policy: Any,
+    policy: PolicyLike,
     *,
     key: PRNGKeyArray | None = None,
     t1: float = 10.0,
-    x0: Any = None,
+    x0: Numeric | None = None,
     starts: int = 4,
     steps: int = 20,
     **options: Any,

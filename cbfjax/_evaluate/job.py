@@ -1,14 +1,14 @@
 """Numbered runs of one experiment, and where they start."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import as_float, whole_number
+from .._arrays import Numeric, as_float, whole_number
 from .._kernel.settings import wants_threads
 from .._safe_set.proposals import Pieces, pieces_of
 from .._simulate.experiment import Experiment
@@ -46,7 +46,11 @@ def robots_in(experiment: Experiment, starts: Pieces | np.ndarray) -> int:
 
 
 def make_job(
-    experiment: Experiment, key: PRNGKeyArray | None, runs: int | None, x0: Any, chunk: int | None
+    experiment: Experiment,
+    key: PRNGKeyArray | None,
+    runs: int | None,
+    x0: Numeric | None,
+    chunk: int | None,
 ) -> Job:
     starts: Pieces | np.ndarray
     if x0 is None and experiment.radius is None:
@@ -88,7 +92,7 @@ def _most_measured(experiment: Experiment, robots: int) -> int:
     return max(1, most // (experiment.samples * robots * numbers))
 
 
-def _given_starts(experiment: Experiment, x0: Any, runs: int | None) -> np.ndarray:
+def _given_starts(experiment: Experiment, x0: Numeric | None, runs: int | None) -> np.ndarray:
     """One start for all runs, or one for each, along the first axis."""
     if x0 is None:
         raise ValueError(

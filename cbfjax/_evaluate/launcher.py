@@ -4,6 +4,7 @@ import contextlib
 import functools
 import operator
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +37,7 @@ _WATCHED = 4  # the lanes of a chunk whose every sample is kept
 # Those of all lanes cost little more in a small chunk, or beside several steps for each sample.
 _SMALL_CHUNK, _SEVERAL_STEPS, _MOST_SAMPLES = 32, 5, 2**18
 _MOST_KEPT = 2**27  # bytes
+_NOT_IN_A_RUN: dict[str, Any] = dict.fromkeys(("span", "speed_room", "unsolved"))
 
 
 class Launcher:
@@ -248,9 +250,7 @@ def one_run(key_kind: str, shared: tuple, row: tuple) -> tuple[Figures, Sample]:
 
     def step(carry: tuple, index: Array) -> tuple:
         progress, sample = advance(experiment, setting, carry[0], index)
-        kept = sample._replace(
-            **dict.fromkeys(("span", "speed_room", "unsolved"))
-        )  # No run has them.
+        kept = sample._replace(**_NOT_IN_A_RUN)
         return (progress, gather(experiment, carry[1], sample)), kept
 
     first = progress, before_start(experiment, setting, x0)

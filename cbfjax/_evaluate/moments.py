@@ -44,7 +44,7 @@ class Moments(NamedTuple):
         half = stdtrit(self.count - 1, (1 + confidence) / 2) * math.sqrt(variance / self.count)
         return self.mean - float(half), self.mean + float(half)
 
-    def to_json(self) -> list[Any]:
+    def to_json(self) -> list[float | str]:
         return [self.count, self.centre, str(self.first), str(self.second)]
 
     @staticmethod

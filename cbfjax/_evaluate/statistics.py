@@ -68,7 +68,7 @@ class MetricTally(NamedTuple):
             self.moments.mean, interval, quantiles, below + above, undefined, violations
         )
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> dict[str, object]:
         return {"moments": self.moments.to_json(), "bins": dict(self.bins), "counts": self.counts}
 
     @staticmethod

@@ -1,7 +1,6 @@
 """Each run as a row: its figures and metrics, then its start and whatever else it drew."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import cast, is_traced
+from .._arrays import Scalar, cast, is_traced
 from .._leaves import named_leaves
 from .._simulate.actuators import draw_lag
 from .._simulate.experiment import Experiment
@@ -77,8 +76,8 @@ def _draws_of(experiment: Experiment, x0: Array, key: PRNGKeyArray) -> dict[str,
     world = own.world
     drawn = [one for one in (own.draws.targets if own.draws else ()) if one.part == "system"]
 
-    def of_robot(plant_key: PRNGKeyArray, force_key: PRNGKeyArray) -> dict[str, Array]:
-        found: dict[str, Any] = {}
+    def of_robot(plant_key: PRNGKeyArray, force_key: PRNGKeyArray) -> dict[str, Scalar]:
+        found: dict[str, Scalar] = {}
         # The plant as it is without `draws`, whose own values have their columns already.
         plant = draw_plant(experiment.world, experiment.filt.system, plant_key)
         varied = {name: leaf for name, leaf in named_leaves(plant).items() if is_traced(leaf)}

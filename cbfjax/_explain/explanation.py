@@ -2,15 +2,19 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._arrays import Numeric
 from .._evaluate import Evaluation
 from .._evaluate.table import START
 from .._html import Block, Table, as_html, as_text
 from .ranking import ranked
 from .rules import best_box, inside
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 LEAST_FAILURES = 30
 _HELD_OUT = 4  # one run in so many
@@ -88,7 +92,10 @@ class Explanation:
 
 
 def explain(
-    result: Evaluation | Any, failed: Any = "unsafe", *, inputs: Sequence[str] | None = None
+    result: "Evaluation | Mapping[str, Numeric] | DataFrame",
+    failed: str | Numeric = "unsafe",
+    *,
+    inputs: Sequence[str] | None = None,
 ) -> Explanation:
     """Rank the causes of failure among what the runs drew, and give a plain rule. It runs nothing.
 
@@ -145,7 +152,7 @@ def explain(
     return Explanation(list(importance), importance, rule, note, runs, failures, sample)
 
 
-def _as_table(result: Any) -> dict[str, np.ndarray]:
+def _as_table(result: "Evaluation | Mapping[str, Numeric] | DataFrame") -> dict[str, np.ndarray]:
     if isinstance(result, Evaluation):
         return result.table()
     if not (isinstance(result, Mapping) or hasattr(result, "columns")):
@@ -159,7 +166,7 @@ def _as_table(result: Any) -> dict[str, np.ndarray]:
     return table
 
 
-def _outcome(table: dict[str, np.ndarray], failed: Any) -> np.ndarray:
+def _outcome(table: dict[str, np.ndarray], failed: str | Numeric) -> np.ndarray:
     if isinstance(failed, str) and failed not in table:
         raise ValueError(
             f"The table has no column {failed!r}. It has {', '.join(list(table)[:30])}."

@@ -7,12 +7,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import is_traced
+from .._arrays import AnyArray, is_traced
 from .fields import FAR, Cells
 from .polyhedron import Polyhedron
 
 
-def as_floats(name: str, value: Any) -> Any:
+def as_floats(name: str, value: object) -> Any:
     """A float array: JAX if `value` is being traced, and NumPy otherwise."""
     try:
         array = jnp.asarray(value) * 1.0 if is_traced(value) else np.array(value, dtype=float)
@@ -24,14 +24,14 @@ def as_floats(name: str, value: Any) -> Any:
     return array
 
 
-def as_number(name: str, value: Any) -> Any:
+def as_number(name: str, value: object) -> AnyArray:
     number = as_floats(name, value)
     if number.shape != () or not (is_traced(number) or np.isfinite(number)):
         raise ValueError(f"{name} must be one finite number; got {value!r}")
     return number
 
 
-def as_distance(name: str, value: Any) -> Any:
+def as_distance(name: str, value: object) -> AnyArray:
     distance = as_number(name, value)
     if not is_traced(distance) and distance < 0:
         raise ValueError(f"{name} must not be negative; got {value!r}")
@@ -46,7 +46,9 @@ def check_limit(
         raise ValueError(f"{what.format(f'{count:,}')}, and the limit is {limit:,}; {advice}")
 
 
-def checked_cells(normals: Any, offsets: Any, cells: Iterable[Iterable[int]] | None) -> Cells:
+def checked_cells(
+    normals: AnyArray, offsets: AnyArray, cells: Iterable[Iterable[int]] | None
+) -> Cells:
     if normals.ndim != 2 or 0 in normals.shape:
         raise ValueError(f"normals must have shape (rows, n), one row a wall; got {normals.shape}")
     if offsets.shape != normals.shape[:1]:

@@ -1,10 +1,13 @@
 """Local metres for places given in longitude and latitude."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:
+    from pyproj import Proj
 
 # The projection stretches distances by 0.1% this far from its origin.
 MAX_REACH = 500e3
@@ -35,7 +38,7 @@ class Frame(NamedTuple):
 
 
 @functools.lru_cache(maxsize=16)
-def _projection(frame: Frame) -> Any:
+def _projection(frame: Frame) -> "Proj":
     import pyproj
 
     return pyproj.Proj(proj="aeqd", lon_0=frame.lon, lat_0=frame.lat, ellps="WGS84")

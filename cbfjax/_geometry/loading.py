@@ -1,7 +1,7 @@
 """A file as a table of cells: read it, and cover what it allows or tile what it forbids."""
 
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any
 
 from . import files, outline
 from .arguments import as_distance, as_floats
@@ -60,8 +60,8 @@ def _checked(options: Options) -> Options:
     )
 
 
-def _patterns(name: str, value: Any) -> tuple[str, ...]:
-    patterns = value if isinstance(value, list | tuple | set) else [value]
+def _patterns(name: str, value: str | Collection[str]) -> tuple[str, ...]:
+    patterns: Collection = value if isinstance(value, list | tuple | set) else [value]
     if not all(isinstance(pattern, str) for pattern in patterns):
         raise ValueError(f'{name} must be a "name", a "key=value" or a list of them; got {value!r}')
     return tuple(patterns)

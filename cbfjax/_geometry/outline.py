@@ -1,7 +1,6 @@
 """Shapely polygons: checked rings in, and conversions to and from convex cells."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import shapely
@@ -21,7 +20,7 @@ def check_vertex_count(count: int) -> None:
     check_limit("the outline has {} vertices", count, MAX_VERTICES, "simplify or crop it")
 
 
-def as_vertices(name: str, ring: Any) -> np.ndarray:
+def as_vertices(name: str, ring: object) -> np.ndarray:
     """The x and y of a ring's vertices."""
     points = as_floats(name, ring)
     if not isinstance(points, np.ndarray):

@@ -16,7 +16,7 @@ def cores() -> int:
 
 
 @functools.cache
-def inline_cpu() -> Any:
+def inline_cpu() -> jax.Device:
     """Runs a program on the calling thread. JAX's own CPU queues them all for one other thread."""
     try:
         from jaxlib.xla_client import make_cpu_client

@@ -7,7 +7,6 @@ import weakref
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array
 
+from .._arrays import AnyArray
 from .._codegen import (
     Unsupported,
     c_batch,
@@ -59,7 +59,7 @@ _unbuilt: ContextVar[list[str] | None] = ContextVar("unbuilt", default=None)
 _sources: weakref.WeakKeyDictionary[core.Jaxpr, dict[tuple, tuple]] = weakref.WeakKeyDictionary()
 
 
-def known_among(constants: Sequence[Any]) -> Known:
+def known_among(constants: Sequence[AnyArray]) -> Known:
     """Small tables of the code's own, such as indices. A filter's numbers stay arguments."""
     return tuple(
         (place, np.asarray(value, jax.typeof(value).dtype).tobytes())
@@ -133,7 +133,7 @@ def leaving_unbuilt() -> Iterator[list[str]]:
         _unbuilt.reset(token)
 
 
-def lower_building_together(function: jax.stages.Wrapped, *arguments: Any) -> jax.stages.Lowered:
+def lower_building_together(function: jax.stages.Wrapped, *arguments: object) -> jax.stages.Lowered:
     """`function.lower(*arguments)`, with a C compiler for each of its kernels at once."""
     traced = function.trace(*arguments)
     try:

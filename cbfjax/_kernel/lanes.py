@@ -1,5 +1,6 @@
 """What a GPU gives a thread, in a lane of a CPU's vectors: one call of generated C for all rows."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -7,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 from jax.interpreters import mlir
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._arrays import is_traced
 from .._codegen import Unsupported, has_avx2, is_key
+from .blocks import Flat
 from .generated import slots_of, source_for, target_of
 from .operations import check_small
 from .primitive import evaluate
@@ -28,7 +30,9 @@ def has_lanes() -> bool:
         return False
 
 
-def map_in_lanes(function: Function, shared: Any, rows: Any, watched: Array) -> tuple[Any, Any]:
+def map_in_lanes(
+    function: Function, shared: PyTree, rows: PyTree, watched: Array
+) -> tuple[PyTree, PyTree]:
     """As `map_in_threads`, but only under `jit`."""
     (jaxpr, batches, known, whole), operands, structure = trace_of_map(function, shared, rows)
     if any(is_key(operand.dtype) for operand in operands):
@@ -38,7 +42,7 @@ def map_in_lanes(function: Function, shared: Any, rows: Any, watched: Array) -> 
     slots = slots_of(watched, count := len(operands[-1]))
     orders = [[0, *(axis + 1 for axis in order)] for order in axes]
 
-    def stored(k: int, aval: Any) -> Any:
+    def stored(k: int, aval: Any) -> jax.core.ShapedArray:
         shape = count if k < whole else len(watched), *aval.shape
         return jax.core.ShapedArray([shape[axis] for axis in orders[k]], aval.dtype)
 
@@ -55,14 +59,19 @@ def map_in_lanes(function: Function, shared: Any, rows: Any, watched: Array) -> 
     results = _call.bind(*operands, slots, source=source, types=types, in_xla=in_xla)
     for k in range(whole, len(results)):
         results[k] = results[k].transpose(np.argsort(orders[k]))
-        if is_traced(watched) or len(set(np.asarray(watched))) < len(
-            watched
-        ):  # A row has one slot.
+        # A row that is listed twice has only one slot.
+        if is_traced(watched) or len(set(np.asarray(watched))) < len(watched):
             results[k] = results[k][slots[watched]]
     return jax.tree.unflatten(structure, results)
 
 
-def _lower(context: Any, *operands: Any, source: str, in_xla: Any, **_: Any) -> Any:
+def _lower(
+    context: mlir.LoweringRuleContext,
+    *operands: mlir.ir.Value,
+    source: str,
+    in_xla: Flat,
+    **_: object,
+) -> Sequence:
     try:
         return jax.ffi.ffi_lowering(target_of(source))(context, *operands)
     except Unsupported:  # The compiler failed, and a warning has said so.

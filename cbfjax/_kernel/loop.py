@@ -10,7 +10,7 @@ plain `vmap`, with the same results.
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox.internal as eqxi
 import jax
@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
-from jaxtyping import Array
+from jaxtyping import Array, PyTreeDef
 
 from .blocks import Flat, in_blocks
 from .generated import Known, known_among
@@ -30,7 +30,7 @@ from .settings import wants_threads, why_no_loop, why_no_native_call
 Out = TypeVar("Out")
 
 
-def in_kernel(function: Callable[..., Out], *args: Any) -> Out:
+def in_kernel(function: Callable[..., Out], *args: object) -> Out:
     """`function(*args)`, as a constant: no derivative passes through it."""
     jaxpr, operands, structure, known = flat_trace(function, args)
     call: Flat = functools.partial(evaluate, jaxpr)
@@ -42,7 +42,9 @@ def in_kernel(function: Callable[..., Out], *args: Any) -> Out:
     return jax.tree.unflatten(structure, call(*map(lax.stop_gradient, operands)))
 
 
-def in_kernel_differentiable(function: Callable[..., Out], *args: Any, nested: bool = False) -> Out:
+def in_kernel_differentiable(
+    function: Callable[..., Out], *args: object, nested: bool = False
+) -> Out:
     """`function(*args)`, with its ordinary derivative. If `nested`, it takes in other kernels."""
     jaxpr, operands, structure, known = flat_trace(function, args)
     plain = functools.partial(evaluate, jaxpr)
@@ -52,7 +54,7 @@ def in_kernel_differentiable(function: Callable[..., Out], *args: Any, nested: b
     return jax.tree.unflatten(structure, _changing_as(plain, outputs, operands))
 
 
-def as_one_call(function: Callable[..., Out], *args: Any) -> Out:
+def as_one_call(function: Callable[..., Out], *args: object) -> Out:
     """`in_kernel`, for a whole program that is started often and has little to do."""
     jaxpr, operands, structure, _ = flat_trace(function, args)
     is_native = not why_no_native_call()
@@ -61,7 +63,7 @@ def as_one_call(function: Callable[..., Out], *args: Any) -> Out:
     return jax.tree.unflatten(structure, call(lean, *operands))
 
 
-def fits_in_kernel(function: Callable[..., Any], *args: Any) -> bool:
+def fits_in_kernel(function: Callable[..., object], *args: object) -> bool:
     """Whether `function` may be called from inside a kernel, and is no slower there."""
     return is_vetted(jax.make_jaxpr(function)(*args).jaxpr, choosy=True)
 
@@ -106,8 +108,8 @@ def if_any(condition: Array, compute: Callable[[], Out], otherwise: Out) -> Out:
 
 
 def flat_trace(
-    function: Callable[..., Any], args: tuple
-) -> tuple[core.Jaxpr, list[Array], Any, Known]:
+    function: Callable[..., object], args: tuple
+) -> tuple[core.Jaxpr, list[Array], PyTreeDef, Known]:
     """The function's jaxpr, its flat operands, the result's structure, and what is known."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     operands = [jnp.asarray(operand) for operand in (*closed.consts, *jax.tree.leaves(args))]

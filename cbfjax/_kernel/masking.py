@@ -6,7 +6,6 @@ for whether its work will be used, and a loop goes on only for those.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox.internal as eqxi
 import jax.numpy as jnp
@@ -21,7 +20,7 @@ def masked(jaxpr: core.Jaxpr, *operands: Array, active: Array | bool = True) -> 
     """The results for its constants and then its arguments. They are arbitrary unless `active`."""
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), operands, strict=True))
 
-    def read(var: Any) -> Any:
+    def read(var: core.Var | core.Literal) -> Array:
         return var.val if isinstance(var, core.Literal) else values[var]
 
     for equation in jaxpr.eqns:
@@ -30,7 +29,7 @@ def masked(jaxpr: core.Jaxpr, *operands: Array, active: Array | bool = True) -> 
     return [jnp.asarray(read(var), var.aval.dtype) for var in jaxpr.outvars]  # type: ignore[attr-defined]
 
 
-def _call(closed: core.ClosedJaxpr, operands: Sequence[Array], active: Any) -> list[Array]:
+def _call(closed: core.ClosedJaxpr, operands: Sequence[Array], active: Array | bool) -> list[Array]:
     return masked(closed.jaxpr, *closed.consts, *operands, active=active)
 
 
@@ -38,7 +37,7 @@ def iterates(jaxpr: core.Jaxpr) -> bool:
     return any(equation.primitive.name == "while" for equation in equations(jaxpr))
 
 
-def _results(equation: core.JaxprEqn, xs: list[Array], active: Any) -> Sequence[Array]:
+def _results(equation: core.JaxprEqn, xs: list[Array], active: Array | bool) -> Sequence[Array]:
     primitive, params = equation.primitive, equation.params
     if primitive.name == "while" and not params["cond_jaxpr"].out_avals[0].shape:
         return _while(xs, active, **params)
@@ -56,7 +55,7 @@ def _results(equation: core.JaxprEqn, xs: list[Array], active: Any) -> Sequence[
 
 def _while(
     xs: list[Array],
-    active: Any,
+    active: Array | bool,
     *,
     cond_jaxpr: core.ClosedJaxpr,
     body_jaxpr: core.ClosedJaxpr,
@@ -65,7 +64,7 @@ def _while(
 ) -> list[Array]:
     for_test, for_body = xs[:cond_nconsts], xs[cond_nconsts : cond_nconsts + body_nconsts]
 
-    def flagged(state: list[Array], going: Any) -> tuple[list[Array], Array]:
+    def flagged(state: list[Array], going: Array | bool) -> tuple[list[Array], Array]:
         test = _call(cond_jaxpr, [*for_test, *state], going)[0]
         return state, test & going
 
@@ -77,9 +76,9 @@ def _while(
 
 
 def _cond(
-    index: Array, xs: list[Array], active: Any, branches: Sequence[core.ClosedJaxpr]
+    index: Array, xs: list[Array], active: Array | bool, branches: Sequence[core.ClosedJaxpr]
 ) -> list[Array]:
-    def taken(k: int, branch: Any) -> list[Array]:
+    def taken(k: int, branch: core.ClosedJaxpr) -> list[Array]:
         own = active & (index == k)
         if not iterates(branch.jaxpr):
             return _call(branch, xs, own)

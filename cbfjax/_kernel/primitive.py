@@ -56,13 +56,13 @@ def evaluate(jaxpr: core.Jaxpr, *operands: Array) -> list[Array]:
     return jax.core.eval_jaxpr(jaxpr, operands[:split], *operands[split:])
 
 
-def _vectorised(*operands: Array, jaxpr: core.Jaxpr, batches: Batches, **_: Any) -> list[Array]:
+def _vectorised(*operands: Array, jaxpr: core.Jaxpr, batches: Batches, **_: object) -> list[Array]:
     function = functools.partial(masked if batches and iterates(jaxpr) else evaluate, jaxpr)
     return _mapped(function, batches)(*operands)
 
 
 def _by_parts(
-    *operands: Array, jaxpr: core.Jaxpr, batches: Batches, trial: Trial | None, **_: Any
+    *operands: Array, jaxpr: core.Jaxpr, batches: Batches, trial: Trial | None, **_: object
 ) -> list[Array]:
     """Operation by operation. The solves inside it, which XLA is slowest at, may take threads."""
 
@@ -92,7 +92,7 @@ def _looped(*operands: Array, jaxpr: core.Jaxpr, batches: Batches) -> list[Array
     return lax.map(one, [v if m else None for v, m in zip(operands, batches[-1], strict=True)])
 
 
-def _native(*operands: Array, jaxpr: core.Jaxpr, batches: Batches, **_: Any) -> list[Array]:
+def _native(*operands: Array, jaxpr: core.Jaxpr, batches: Batches, **_: object) -> list[Array]:
     from jax.experimental.xla_metadata import set_xla_metadata
 
     def anchored(*read: Array) -> list[Array]:
@@ -142,7 +142,9 @@ def _replaced(part: Any, replace: Callable[[core.JaxprEqn], core.JaxprEqn | None
 
 
 @_kernel.def_abstract_eval
-def _shapes(*operands: Any, jaxpr: core.Jaxpr, batches: Batches, **_: Any) -> list[Any]:
+def _shapes(
+    *operands: jax.core.ShapedArray, jaxpr: core.Jaxpr, batches: Batches, **_: object
+) -> list[jax.core.AbstractValue]:
     results = [var.aval for var in jaxpr.outvars]
     for depth, mapped in enumerate(batches):
         operand = mapped.index(True)
@@ -169,7 +171,9 @@ def _suits_c(rows: int, jaxpr: core.Jaxpr, batches: Batches) -> bool:
     return rows >= _FEWEST_ROWS or (bool(batches) and sum(1 for _ in equations(jaxpr)) >= _LARGE)
 
 
-def jvp_of_moving(function: Flat, operands: Sequence[Array], changes: Sequence, zero: type) -> Any:
+def jvp_of_moving(
+    function: Flat, operands: Sequence[Array], changes: Sequence, zero: type
+) -> tuple[list[Array], list[Array]]:
     """`jax.jvp`, by only those operands whose change is not of the type `zero`."""
     moving = [i for i, change in enumerate(changes) if not isinstance(change, zero)]
 
@@ -184,8 +188,8 @@ def _changes(operands: tuple, changes: tuple, **params: Any) -> tuple[list[Array
     return jvp_of_moving(functools.partial(_by_parts, **params), operands, changes, ad.Zero)
 
 
-def _lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
-    def lowered(form: Flat) -> Any:
+def _lower(platform: str, context: Any, *operands: mlir.ir.Value, **params: Any) -> Sequence:
+    def lowered(form: Flat) -> Sequence:
         function = functools.partial(form, **params)
         return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 
@@ -225,7 +229,7 @@ def _lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
 
 
 def _threaded(
-    platform: str, *operands: Array, jaxpr: core.Jaxpr, batches: Batches, known: Known, **_: Any
+    platform: str, *operands: Array, jaxpr: core.Jaxpr, batches: Batches, known: Known, **_: object
 ) -> list[Array]:
     return launch(source_for(jaxpr, batches, known, len(jaxpr.outvars)), operands, platform)
 

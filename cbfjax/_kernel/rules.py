@@ -2,11 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 Rule = Callable[[core.JaxprEqn], Callable[..., Array] | None]
@@ -47,7 +47,7 @@ def short_reduction_unrolled(equation: core.JaxprEqn) -> Callable[..., Array] | 
     return unrolled
 
 
-def _sum_of_products(summed: tuple, batch: tuple, dtype: Any, a: Array, b: Array) -> Array:
+def _sum_of_products(summed: tuple, batch: tuple, dtype: DTypeLike, a: Array, b: Array) -> Array:
     a, b = a.astype(dtype), b.astype(dtype)
     a, b = (
         jnp.moveaxis(x, (*first, *last), (*range(len(first)), *range(x.ndim - len(last), x.ndim)))

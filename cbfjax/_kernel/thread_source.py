@@ -99,6 +99,6 @@ def _source(jaxpr: core.Jaxpr, batches: Batches, known: Known, whole: int) -> So
     return Source(text, tuple(types), batches, *places, shapes, thread.axes, whole)
 
 
-def _stored(aval: Any) -> Any:
+def _stored(aval: Any) -> jax.ShapeDtypeStruct:
     shape = jax.ShapeDtypeStruct(aval.shape, aval.dtype)
     return jax.eval_shape(jax.random.key_data, shape) if is_key(aval.dtype) else shape

@@ -1,12 +1,12 @@
 """A whole function as one thread for each row of a batch, which is how a GPU runs it."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
-from jaxtyping import Array
+from jaxtyping import Array, PyTree, PyTreeDef
 
 from .generated import Batches, Known
 from .loop import flat_trace
@@ -15,10 +15,11 @@ from .thread_source import Source, source_for
 from .warp_kernel import launch
 
 Out = TypeVar("Out")
-Function = Callable[[Any, Any], tuple[Any, Any]]  # of what all rows share, and of one row
+# Its arguments are what all rows share, and one row.
+Function = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
 
 
-def in_thread(trial: Trial, function: Callable[..., Out], *args: Any) -> Out:
+def in_thread(trial: Trial, function: Callable[..., Out], *args: object) -> Out:
     """`function(*args)`, with its ordinary derivative. Under `vmap` it may be one launch."""
     jaxpr, operands, structure, known = flat_trace(function, args)
     if jaxpr.effects:
@@ -28,8 +29,8 @@ def in_thread(trial: Trial, function: Callable[..., Out], *args: Any) -> Out:
 
 
 def map_in_threads(
-    function: Function, shared: Any, rows: Any, watched: Array | None, platform: str
-) -> tuple[Any, Any]:
+    function: Function, shared: PyTree, rows: PyTree, watched: Array | None, platform: str
+) -> tuple[PyTree, PyTree]:
     """`function(shared, row)` for each row, in one launch and with no derivative.
 
     Its first result is kept for every row, and its second only for the rows that are `watched`.
@@ -39,15 +40,17 @@ def map_in_threads(
     return jax.tree.unflatten(structure, launch(source, operands, platform, watched))
 
 
-def source_of_map(function: Function, shared: Any, rows: Any) -> tuple[Source, list[Array], Any]:
+def source_of_map(
+    function: Function, shared: PyTree, rows: PyTree
+) -> tuple[Source, list[Array], PyTreeDef]:
     """And its operands, and the structure of its results."""
     traced, operands, structure = trace_of_map(function, shared, rows)
     return source_for(*traced), operands, structure
 
 
 def trace_of_map(
-    function: Function, shared: Any, rows: Any
-) -> tuple[tuple[core.Jaxpr, Batches, Known, int], list[Array], Any]:
+    function: Function, shared: PyTree, rows: PyTree
+) -> tuple[tuple[core.Jaxpr, Batches, Known, int], list[Array], PyTreeDef]:
     """The last of the four is the number of results that are kept for every row."""
     first, own = jax.tree.map(lambda column: column[0], rows), jax.tree.leaves(rows)
     jaxpr, operands, structure, known = flat_trace(function, (shared, first))

@@ -5,14 +5,15 @@ import functools
 import hashlib
 import json
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from .._cache import private_folder, read_sealed, write_sealed
 from .._codegen import Unsupported
@@ -20,7 +21,7 @@ from .._linalg import in_full_precision
 from .settings import default_platform, in_plain_jax, is_forced
 from .threads import Function, map_in_threads, source_of_map
 
-Rows = Callable[[int], Any]
+Rows = Callable[[int], PyTree]
 
 # At the edge of the safe set an answer jumps, and rounding picks the side.
 _MOST_DIFFERING = 0.02
@@ -51,7 +52,7 @@ def rows_for(platform: str) -> int:
 
 
 def objection_to(
-    function: Function, shared: Any, example: Any, rows: Rows | None, platform: str
+    function: Function, shared: PyTree, example: PyTree, rows: Rows | None, platform: str
 ) -> str | None:
     """Why not to run it in threads. `rows(count)` are hostile, and each is like `example`.
 
@@ -78,7 +79,7 @@ def objection_to(
     return found if isinstance(found, str) else found.objection
 
 
-def _kernel_name(function: Function, shared: Any, rows: Any) -> str:
+def _kernel_name(function: Function, shared: PyTree, rows: PyTree) -> str:
     """Generating the code takes a second, which each `evaluate` of a sweep must not pay again."""
     if not isinstance(function, functools.partial):
         return source_of_map(function, shared, rows)[0].name
@@ -92,11 +93,13 @@ def _kernel_name(function: Function, shared: Any, rows: Any) -> str:
 
 
 @functools.lru_cache(64)
-def _kept_for(*_key: Any) -> list[str]:
+def _kept_for(*_key: Hashable) -> list[str]:
     return []
 
 
-def _tried(name: str, function: Function, shared: Any, rows: Rows, platform: str) -> Findings | str:
+def _tried(
+    name: str, function: Function, shared: PyTree, rows: Rows, platform: str
+) -> Findings | str:
     """A failure is not kept for later processes, since it may pass, as a lack of memory does."""
     try:
         arguments = jax.device_put((shared, rows(rows_for(platform))))
@@ -118,7 +121,7 @@ def _tried(name: str, function: Function, shared: Any, rows: Rows, platform: str
     return findings
 
 
-def agreeing(got: Any, expected: Any) -> np.ndarray:
+def agreeing(got: PyTree, expected: PyTree) -> np.ndarray:
     """For each row: whether flags and statuses are the same, and numbers to half their digits."""
     rows = []
     for a, b in zip(jax.tree.leaves(got), jax.tree.leaves(expected), strict=True):
@@ -133,7 +136,7 @@ def agreeing(got: Any, expected: Any) -> np.ndarray:
     return np.all(rows, axis=0)
 
 
-def _timed(program: jax.stages.Compiled, arguments: tuple) -> tuple[Any, float]:
+def _timed(program: jax.stages.Compiled, arguments: tuple) -> tuple[PyTree, float]:
     seconds = []
     for _ in range(_REPEATS):
         start = time.perf_counter()
@@ -142,7 +145,7 @@ def _timed(program: jax.stages.Compiled, arguments: tuple) -> tuple[Any, float]:
     return result, min(seconds)
 
 
-def _name_of(kernel: str, device: Any) -> str:
+def _name_of(kernel: str, device: jax.Device) -> str:
     versions = [metadata.version(name) for name in ("jaxlib", "warp-lang")]
     key = kernel, device.device_kind, device.client.platform_version, versions
     return hashlib.sha256(repr(key).encode()).hexdigest()[:40]

@@ -2,19 +2,18 @@
 
 import itertools
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import as_float, is_traced, positive
+from .._arrays import AnyArray, Numeric, Scalar, as_float, is_traced, positive
 from .fields import check_shape
 
 _UNKNOWN = 1000.0  # what nvblox writes, with either sign, in a cell that it has not seen
 _STRIDE = 8  # cells, over which a slope that is a little too steep shows
 
 
-def checked_distances(distances: Any, resolution: Any) -> Any:
+def checked_distances(distances: Numeric, resolution: Scalar) -> Numeric:
     """Refuse what is no distance. Under a trace it becomes NaN, which no call takes for safe."""
     if is_traced(distances, resolution):
         given = as_float("distances", distances)
@@ -64,8 +63,9 @@ def _filled(grid: np.ndarray, size: float) -> np.ndarray:
     return filled
 
 
-def _is_steep(grid: Any, size: Any) -> Any:
+def _is_steep(grid: AnyArray, size: Scalar) -> AnyArray | bool:
     """Whether two cells differ by more than the way between them, and a cell's diagonal."""
+    steep: AnyArray | bool
     d, steep = grid.ndim, False
     outside = grid.clip(0, np.finfo(np.float32).max)
     axes = [step for step in itertools.product((0, 1), repeat=d) if sum(step) == 1]
@@ -79,11 +79,11 @@ def _is_steep(grid: Any, size: Any) -> Any:
     return steep
 
 
-def _is_inverted(grid: Any) -> Any:
+def _is_inverted(grid: AnyArray) -> AnyArray:
     return ((grid < 0) & (grid > -_UNKNOWN)).sum() > (grid >= 0).sum()
 
 
-def distances_to(occupied: Any, resolution: Any) -> np.ndarray:
+def distances_to(occupied: Numeric, resolution: Scalar) -> np.ndarray:
     """From the centre of each cell to that of the nearest one which is not 0."""
     from scipy import ndimage
 
@@ -96,7 +96,7 @@ def distances_to(occupied: Any, resolution: Any) -> np.ndarray:
     return np.asarray(ndimage.distance_transform_edt(free, resolution))
 
 
-def cells_with(points: Any, lower: Any, upper: Any, resolution: Any) -> np.ndarray:
+def cells_with(points: Numeric, lower: Numeric, upper: Numeric, resolution: Scalar) -> np.ndarray:
     """Of a grid whose first centre is `lower`. A point outside counts at the nearest cell."""
     if is_traced(points, lower, upper, resolution):
         raise ValueError("The distances of a grid or a cloud are found on the host, outside jit.")

@@ -1,13 +1,11 @@
 """Grids of distances, as plain data."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import as_float, non_negative, positive, shaped
+from .._arrays import Numeric, Scalar, as_float, non_negative, positive, shaped
 
 _MOST_CELLS = 2**27
 _GONE = 1e6
@@ -24,7 +22,9 @@ class DistanceField(eqx.Module):
     margin: Float[Array, ""]  # by which all of it has grown; NaN if a distance is
 
     @staticmethod
-    def of(distances: Any, origin: Any, resolution: Any, speed: Any, blind: Any) -> "DistanceField":
+    def of(
+        distances: Numeric, origin: Numeric, resolution: Scalar, speed: Scalar, blind: bool
+    ) -> "DistanceField":
         grid = as_float("distances", distances).astype(float)
         check_shape("distances", grid.shape)
         return DistanceField(
@@ -36,10 +36,10 @@ class DistanceField(eqx.Module):
             jnp.where(jnp.any(jnp.isnan(grid)), jnp.nan, jnp.zeros((), grid.dtype)),
         )
 
-    def grown(self, by: Any) -> "DistanceField":
+    def grown(self, by: Scalar) -> "DistanceField":
         return eqx.tree_at(lambda field: field.margin, self, self.margin + by)
 
-    def gone(self, when: Any) -> "DistanceField":
+    def gone(self, when: ArrayLike) -> "DistanceField":
         """Out of every robot's way, where `when` holds."""
         values = jnp.where(when, 1, self.blind), jnp.where(when, -_GONE, self.margin)
         return eqx.tree_at(lambda field: (field.blind, field.margin), self, values)

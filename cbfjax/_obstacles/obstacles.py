@@ -10,7 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import as_float, cast, is_traced, non_negative, shaped, whole_number
+from .._arrays import (
+    AnyArray,
+    Numeric,
+    Scalar,
+    as_float,
+    cast,
+    is_traced,
+    non_negative,
+    shaped,
+    whole_number,
+)
 from .._linalg import norm
 from .distances import cells_with, checked_distances, distances_to
 from .fields import DistanceField
@@ -54,14 +64,14 @@ class Obstacles(eqx.Module):
 
     def __init__(
         self,
-        centres: Any,
-        radii: Any,
-        velocities: Any = None,
-        speed: Any = 0.0,
-        mask: Any = True,
+        centres: Numeric,
+        radii: Numeric,
+        velocities: Numeric | None = None,
+        speed: Numeric = 0.0,
+        mask: Numeric = True,
         *,
-        half_sizes: Any = None,
-        rotations: Any = None,
+        half_sizes: Numeric | None = None,
+        rotations: Numeric | None = None,
     ) -> None:
         self.centres, self.unseen, self.fields = _points("centres", centres), None, None
         self._are_edges = False
@@ -78,14 +88,14 @@ class Obstacles(eqx.Module):
 
     @staticmethod
     def boxes(
-        centres: Any,
-        half_sizes: Any,
-        rotations: Any = None,
+        centres: Numeric,
+        half_sizes: Numeric,
+        rotations: Numeric | None = None,
         *,
-        radii: Any = 0.0,
-        velocities: Any = None,
-        speed: Any = 0.0,
-        mask: Any = True,
+        radii: Numeric = 0.0,
+        velocities: Numeric | None = None,
+        speed: Numeric = 0.0,
+        mask: Numeric = True,
     ) -> "Obstacles":
         """Boxes that reach `half_sizes` from their centres, with corners rounded by `radii`.
 
@@ -103,12 +113,12 @@ class Obstacles(eqx.Module):
 
     @staticmethod
     def capsules(
-        starts: Any,
-        ends: Any,
-        radii: Any,
-        velocities: Any = None,
-        speed: Any = 0.0,
-        mask: Any = True,
+        starts: Numeric,
+        ends: Numeric,
+        radii: Numeric,
+        velocities: Numeric | None = None,
+        speed: Numeric = 0.0,
+        mask: Numeric = True,
     ) -> "Obstacles":
         """All that lies within `radii` of the segments from `starts` to `ends`."""
         first = _points("starts", starts)
@@ -122,13 +132,13 @@ class Obstacles(eqx.Module):
 
     @staticmethod
     def scan(
-        ranges: Any,
-        angles: Any,
-        max_range: Any,
-        pose: Any = (0.0, 0.0, 0.0),
+        ranges: Numeric,
+        angles: Numeric,
+        max_range: Scalar,
+        pose: Numeric = (0.0, 0.0, 0.0),
         *,
-        min_range: Any = 0.0,
-        speed: Any = 0.0,
+        min_range: Scalar = 0.0,
+        speed: Scalar = 0.0,
         blind: bool = False,
         bridge: int = 0,
     ) -> "Obstacles":
@@ -166,7 +176,7 @@ class Obstacles(eqx.Module):
             ):
                 raise ValueError(f"{name} must have shape {shape}, got {value.shape}.")
         if not is_traced(angles):
-            check_angles(own["angles"])
+            check_angles(np.asarray(own["angles"]))
         if not is_traced(min_range, max_range) and not 0 <= min_range < max_range < np.inf:
             raise ValueError(f"A scan needs 0 <= min_range < max_range < inf, got {max_range=}.")
         if not is_traced(speed) and not 0 <= speed < np.inf:
@@ -175,7 +185,12 @@ class Obstacles(eqx.Module):
 
     @staticmethod
     def field(
-        distances: Any, origin: Any, resolution: Any, *, speed: Any = 0.0, blind: bool = False
+        distances: Numeric,
+        origin: Numeric,
+        resolution: Scalar,
+        *,
+        speed: Scalar = 0.0,
+        blind: bool = False,
     ) -> "Obstacles":
         """A 2-D or 3-D grid of the distance to the nearest obstacle, or of less than that.
 
@@ -204,17 +219,21 @@ class Obstacles(eqx.Module):
         return Obstacles(np.zeros((0, len(field.origin))), 0.0)._with("fields", (field,))
 
     @staticmethod
-    def occupancy(occupied: Any, origin: Any, resolution: Any, **options: Any) -> "Obstacles":
+    def occupancy(
+        occupied: Numeric, origin: Numeric, resolution: Scalar, **options: Any
+    ) -> "Obstacles":
         """The `field` of a grid in which each cell that is not 0 is occupied, or unknown."""
         return Obstacles.field(distances_to(occupied, resolution), origin, resolution, **options)
 
     @staticmethod
-    def cloud(points: Any, lower: Any, upper: Any, resolution: Any, **options: Any) -> "Obstacles":
+    def cloud(
+        points: Numeric, lower: Numeric, upper: Numeric, resolution: Scalar, **options: Any
+    ) -> "Obstacles":
         """The `field` of a point cloud, over the box from `lower` to `upper`."""
         occupied = cells_with(points, lower, upper, resolution)
         return Obstacles.occupancy(occupied, lower, resolution, **options)
 
-    def aged(self, seconds: Any) -> "Obstacles":
+    def aged(self, seconds: Scalar) -> "Obstacles":
         """Everywhere that they can be `seconds` after they were seen."""
         return self._later(shaped("seconds", non_negative("seconds", seconds), ()))
 
@@ -258,18 +277,18 @@ class Obstacles(eqx.Module):
                 filled = filled._with(name, value)
         return filled
 
-    def _with(self, name: str, value: Any) -> "Obstacles":
+    def _with(self, name: str, value: object) -> "Obstacles":
         changed = object.__new__(Obstacles)
         vars(changed).update(vars(self), **{name: value})
         return changed
 
-    def _moved(self, seconds: Any) -> "Obstacles":
+    def _moved(self, seconds: Scalar) -> "Obstacles":
         """Where their known velocities take them."""
         if self.velocities is None:
             return self
         return self._with("centres", self.centres + seconds * self.velocities)
 
-    def _later(self, seconds: Any) -> "Obstacles":
+    def _later(self, seconds: Scalar) -> "Obstacles":
         """Everywhere that they can be by then."""
         later = self._moved(seconds)._with("radii", self.radii + seconds * self.speed)
         return later._each_field(lambda field: field.grown(seconds * field.speed))
@@ -298,28 +317,28 @@ def _scan(given: dict[str, Array], blind: bool, bridge: int) -> Obstacles:
     return edges._with("unseen", unseen)._with("_are_edges", True)
 
 
-def _on_the_host(name: str, value: Any) -> Any:
+def _on_the_host(name: str, value: object) -> AnyArray:
     try:
         return as_float(name, value) if is_traced(value) else np.asarray(value, float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be made of numbers, got {value!r}.") from error
 
 
-def _points(name: str, value: Any) -> Array:
+def _points(name: str, value: object) -> Array:
     points = as_float(name, value)
     if points.ndim != 2 or not points.shape[1]:
         raise ValueError(f"{name} must have shape (count, dimension), got {points.shape}.")
     return points
 
 
-def _spread(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+def _spread(name: str, value: object, shape: tuple[int, ...]) -> Array:
     array = as_float(name, value)
     if array.shape not in ((), shape, shape[1:], (1, *shape[1:])):
         raise ValueError(f"{name} must have shape {shape}, or serve all; got {array.shape}.")
     return jnp.broadcast_to(array, shape)
 
 
-def _sizes(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+def _sizes(name: str, value: object, shape: tuple[int, ...]) -> Array:
     sizes = _spread(name, value, shape)
     if not is_traced(value) and np.any(np.asarray(value) < 0):
         raise ValueError(f"{name} cannot be negative, got {np.min(np.asarray(value)):g}.")

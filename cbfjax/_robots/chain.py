@@ -1,5 +1,6 @@
 """Where the parts of a robot are, and the spheres that ride on them."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,11 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._arrays import AnyArray, Numeric
 from .._linalg import matmul, matvec, outer, take
 from .tree import Tree, ancestry
 
 
-def rows(array: Any, numbers: Any) -> Array:
+def rows(array: Array, numbers: Sequence[int] | np.ndarray) -> Array:
     """array[numbers], for numbers that are known and in range."""
     if np.array_equal(numbers, np.arange(len(array))):
         return array
@@ -32,7 +34,7 @@ class Linkage(eqx.Module):
     slides: tuple[bool, ...] = eqx.field(static=True)
 
     @staticmethod
-    def of(tree: Tree, convert: Any) -> "Linkage":
+    def of(tree: Tree, convert: Callable[[np.ndarray], Any]) -> "Linkage":
         multipliers = np.array([drive.multiplier for drive in tree.drives])
         drivers = tuple(drive.coordinate for drive in tree.drives)
         arrays = convert(tree.bases), convert(multipliers)
@@ -74,7 +76,7 @@ class Linkage(eqx.Module):
         return jnp.stack([poses[part] for part in (*range(len(self.parents)), -1)])
 
 
-def twist_of(pose: Float[Array, "_ 4"], slides: Any) -> Float[Array, "3 4"]:
+def twist_of(pose: Float[Array, "_ 4"], slides: AnyArray | None) -> Float[Array, "3 4"]:
     """S, with which a joint at unit speed gives the point p the velocity S·(p, 1)."""
     x, y, z, origin = (pose[:3, column] for column in range(4))
     turn = outer(y, x) - outer(x, y)
@@ -109,7 +111,7 @@ class Centres(eqx.Module):
         rates = sum((twists[i] * centres[:, i, None, None] for i in range(3)), twists[3])
         return centres, self.chain.gathered(jnp.where(moves[:, None], rates, 0))
 
-    def _checked(self, q: Any) -> Array:
+    def _checked(self, q: Numeric) -> Array:
         q, n = jnp.asarray(q), max(self.chain.drivers) + 1
         if q.shape != (n,):
             raise ValueError(f"This body needs q of shape ({n},), got {q.shape}.")

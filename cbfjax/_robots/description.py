@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,7 +21,9 @@ def frozen(value: Any) -> Any:
     return tuple(map(frozen, value)) if isinstance(value, list | tuple) else value
 
 
-def pose(rotation: Any = None, position: Any = (0, 0, 0)) -> np.ndarray:
+def pose(
+    rotation: np.ndarray | None = None, position: np.ndarray | Sequence[float] = (0, 0, 0)
+) -> np.ndarray:
     matrix = np.eye(4)
     matrix[:3, :3], matrix[:3, 3] = np.eye(3) if rotation is None else rotation, position
     return matrix
@@ -129,7 +131,7 @@ class Description:
     def joints(self) -> dict[str, Joint]:
         return {link.joint.name: link.joint for link in self.links if link.joint}
 
-    def link_number(self, name: Any) -> int:
+    def link_number(self, name: str | None) -> int:
         names = [link.name for link in self.links]
         if not name or name not in names:
             raise ValueError(f"There is no link {name!r}. The links are {[*filter(None, names)]}.")

@@ -9,14 +9,14 @@ in loops, so the program is as short for any number of them.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
+from .._arrays import AnyArray
 from .._linalg import matvec, outer
 from .chain import Linkage, twist_of
 from .tree import ancestry
@@ -39,7 +39,7 @@ def inverse_of(mass: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """By the sweep operator, as a loop, so it is compiled once. NaN unless positive definite."""
     index = np.arange(len(mass), dtype=np.int32)
 
-    def sweep(matrix: Array, k: Any) -> tuple[Array, None]:
+    def sweep(matrix: Array, k: AnyArray) -> tuple[Array, None]:
         row, here = lax.dynamic_index_in_dim(matrix, k, keepdims=False), index == k
         pivot = lax.dynamic_index_in_dim(row, k, keepdims=False)
         row, rest = jnp.where(here, -1, row), jnp.where(here[:, None] | here[None, :], 0, matrix)
@@ -102,12 +102,12 @@ def _is_serial(parents: tuple[int, ...]) -> bool:
     return parents == tuple(range(-1, len(parents) - 1))
 
 
-def _from_the_base(parents: tuple[int, ...], step: Callable, base: Any, parts: Any) -> Any:
+def _from_the_base(parents: tuple[int, ...], step: Callable, base: PyTree, parts: PyTree) -> PyTree:
     """A scan in which each part starts from what its parent left."""
     if _is_serial(parents):
         return lax.scan(step, base, parts)[1]
 
-    def branching(table: Any, entry: tuple) -> tuple:
+    def branching(table: PyTree, entry: tuple) -> tuple:
         row, parent, part = entry
         state, result = step(jax.tree.map(lambda column: _row(column, parent), table), part)
         return jax.tree.map(lambda column, new: _with_row(column, new, row), table, state), result
@@ -117,10 +117,12 @@ def _from_the_base(parents: tuple[int, ...], step: Callable, base: Any, parts: A
     return lax.scan(branching, table, (*numbers, parts))[1]
 
 
-def _from_the_tips(parents: tuple[int, ...], step: Callable, loads: Any, parts: Any) -> Any:
+def _from_the_tips(
+    parents: tuple[int, ...], step: Callable, loads: PyTree, parts: PyTree
+) -> PyTree:
     """`step` of each part, with the sum of the loads on it and on all that it carries."""
 
-    def serial(beyond: Any, entry: tuple) -> tuple:
+    def serial(beyond: PyTree, entry: tuple) -> tuple:
         total = jax.tree.map(jnp.add, beyond, entry[0])
         return total, step(total, entry[1])
 

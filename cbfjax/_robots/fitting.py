@@ -39,7 +39,9 @@ class FittedBody(NamedTuple):
     scope: Scope
 
 
-def with_spheres(description: Description, count: Any, own: Any, attached: Any) -> Description:
+def with_spheres(
+    description: Description, count: int | None, own: object, attached: object
+) -> Description:
     """Whatever is None stays as it was."""
     if count is not None:
         if whole_number("count", count) > MOST_SPHERES:
@@ -52,7 +54,7 @@ def with_spheres(description: Description, count: Any, own: Any, attached: Any) 
     return description
 
 
-def _checked(description: Description, name: str, given: Any) -> described.Spheres:
+def _checked(description: Description, name: str, given: object) -> described.Spheres:
     form = f"{name} must be {{link: [[x, y, z, radius], ...]}}"
     if not isinstance(given, Mapping):
         raise ValueError(f"{form}, got {given!r:.80}.")

@@ -2,8 +2,8 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
+from .._arrays import Numeric, Scalar
 from .._extras import import_extra
 from .loading import Locks, blamed, build, lock_positions, with_locks
 from .mjcf_check import check_accelerations
@@ -16,10 +16,10 @@ def from_mjcf(
     path: str | os.PathLike[str],
     *,
     lock: Locks = (),
-    gravity: Any = None,
-    payload: Any = None,
+    gravity: Numeric | None = None,
+    payload: Scalar | None = None,
     payload_link: str | None = None,
-    payload_position: Any = None,
+    payload_position: Numeric | None = None,
     dynamics: bool = True,
     root: str | None = None,
 ) -> Robot:

@@ -2,11 +2,14 @@
 
 import math
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .description import Actuator, Joint, frozen
+
+if TYPE_CHECKING:
+    from mujoco import MjModel
 
 _ENUMS = {
     "jnt_type": "mjtJoint",
@@ -22,7 +25,7 @@ _ENUMS = {
 _WAY_OUT = "Lock its joints, remove it, or pass dynamics=False."
 
 
-def kind_of(model: Any, field: str, index: Any) -> str:
+def kind_of(model: "MjModel", field: str, index: int | np.integer) -> str:
     """The word for an entry of one of the model's arrays of types, such as "hinge"."""
     import mujoco
 
@@ -30,7 +33,7 @@ def kind_of(model: Any, field: str, index: Any) -> str:
     return member.name.partition("_")[2].lower()
 
 
-def is_on(model: Any, *flags: str) -> bool:
+def is_on(model: "MjModel", *flags: str) -> bool:
     """Whether none of these is disabled in <option><flag>."""
     import mujoco
 
@@ -38,22 +41,22 @@ def is_on(model: Any, *flags: str) -> bool:
     return not model.opt.disableflags & sum(bits)
 
 
-def joint_name(model: Any, joint: int) -> str:
+def joint_name(model: "MjModel", joint: int) -> str:
     return model.joint(joint).name or f"joint {joint}"
 
 
-def actuator_name(model: Any, actuator: int) -> str:
+def actuator_name(model: "MjModel", actuator: int) -> str:
     return model.actuator(actuator).name or f"actuator {actuator}"
 
 
-def _tendon_joints(model: Any, tendon: int) -> dict[int, float]:
+def _tendon_joints(model: "MjModel", tendon: int) -> dict[int, float]:
     """The coefficients of a fixed tendon. A spatial one has none."""
     wraps = range(model.tendon_adr[tendon], model.tendon_adr[tendon] + model.tendon_num[tendon])
     fixed = (wrap for wrap in wraps if kind_of(model, "wrap_type", wrap) == "joint")
     return {int(model.wrap_objid[wrap]): float(model.wrap_prm[wrap]) for wrap in fixed}
 
 
-def driven_joints(model: Any, actuator: int) -> dict[int, float]:
+def driven_joints(model: "MjModel", actuator: int) -> dict[int, float]:
     """Each joint's force for a unit force of the actuator. Empty if that is not a constant."""
     kind, target = kind_of(model, "actuator_trntype", actuator), model.actuator_trnid[actuator, 0]
     gear = float(_entry(model, "gear", actuator, "outadr")[0])
@@ -62,14 +65,16 @@ def driven_joints(model: Any, actuator: int) -> dict[int, float]:
     return {int(target): gear} if kind in ("joint", "jointinparent") else {}
 
 
-def _entry(model: Any, field: str, actuator: int, address: str) -> Any:
+def _entry(model: "MjModel", field: str, actuator: int, address: str) -> Any:
     """Since an actuator may have several controls, some arrays are reached through an address."""
     addresses = getattr(model, f"actuator_{address}", None)
     values = getattr(model, f"actuator_{field}")
     return values[actuator if addresses is None else addresses[actuator]]
 
 
-def tendon_limits(model: Any, joints: dict[int, Joint], moving: set[int]) -> tuple[Actuator, ...]:
+def tendon_limits(
+    model: "MjModel", joints: dict[int, Joint], moving: set[int]
+) -> tuple[Actuator, ...]:
     """The range of each fixed tendon on the robot's joints. Any other range is refused."""
     limits = []
     for tendon in np.flatnonzero(model.tendon_limited).tolist():
@@ -85,12 +90,12 @@ def tendon_limits(model: Any, joints: dict[int, Joint], moving: set[int]) -> tup
     return tuple(limits)
 
 
-def joints_above(model: Any, body: int) -> set[int]:
+def joints_above(model: "MjModel", body: int) -> set[int]:
     own = set(np.flatnonzero(model.jnt_bodyid == body).tolist())
     return own | joints_above(model, model.body_parentid[body]) if body else own
 
 
-def _moves_with(model: Any, tendon: int, moving: set[int]) -> bool:
+def _moves_with(model: "MjModel", tendon: int, moving: set[int]) -> bool:
     joints = set(_tendon_joints(model, tendon))
     for wrap in model.tendon_adr[tendon] + np.arange(model.tendon_num[tendon]):
         if (kind := kind_of(model, "wrap_type", wrap)) in ("site", "sphere", "cylinder"):
@@ -99,7 +104,7 @@ def _moves_with(model: Any, tendon: int, moving: set[int]) -> bool:
     return bool(joints & moving)
 
 
-def check_tendons(model: Any, moving: set[int]) -> None:
+def check_tendons(model: "MjModel", moving: set[int]) -> None:
     fields = "actfrclimited stiffness damping frictionloss armature stiffnesspoly dampingpoly"
     for tendon in range(model.ntendon):
         for field in fields.split() if _moves_with(model, tendon, moving) else ():
@@ -112,7 +117,7 @@ def check_tendons(model: Any, moving: set[int]) -> None:
 
 
 def read_actuators(
-    model: Any, joints: dict[int, Joint], moving: set[int]
+    model: "MjModel", joints: dict[int, Joint], moving: set[int]
 ) -> tuple[Actuator, ...] | None:
     """The robot's actuators. Their own damping and armature are added to `joints`."""
     actuators, servos, lagging, clamped = [], list[str](), list[str](), set[int]()
@@ -172,7 +177,7 @@ def read_actuators(
     return tuple(actuators) or None
 
 
-def _settled_gain(model: Any, a: int) -> float | None:
+def _settled_gain(model: "MjModel", a: int) -> float | None:
     """The force for a ctrl or an activation of 1, if it is that multiple and nothing else."""
     kinds = [kind_of(model, f"actuator_{part}type", a) for part in ("dyn", "gain", "bias")]
     unbiased = kinds[2] == "none" or (kinds[2] == "affine" and not model.actuator_biasprm[a].any())
@@ -181,13 +186,13 @@ def _settled_gain(model: Any, a: int) -> float | None:
     return float(model.actuator_gainprm[a, 0]) if is_motor else None
 
 
-def is_plain_motor(model: Any, a: int) -> bool:
+def is_plain_motor(model: "MjModel", a: int) -> bool:
     delayed = hasattr(model, "actuator_delay") and model.actuator_delay[a]
     instant = kind_of(model, "actuator_dyntype", a) == "none" and not delayed
     return instant and _settled_gain(model, a) is not None
 
 
-def _command_ranges(model: Any, a: int) -> list[np.ndarray]:
+def _command_ranges(model: "MjModel", a: int) -> list[np.ndarray]:
     """What bounds the number that the gain multiplies. A filter stays in the range of its ctrl."""
     ranges = [model.actuator_actrange[a]] if model.actuator_actlimited[a] else []
     integrates = kind_of(model, "actuator_dyntype", a) == "integrator"
@@ -197,7 +202,7 @@ def _command_ranges(model: Any, a: int) -> list[np.ndarray]:
 
 
 def _add_rotor(
-    model: Any, a: int, name: str, driven: dict[int, float], joints: dict[int, Joint]
+    model: "MjModel", a: int, name: str, driven: dict[int, float], joints: dict[int, Joint]
 ) -> None:
     damping, armature, nonlinear = (
         getattr(model, f"actuator_{field}")[a] if hasattr(model, f"actuator_{field}") else 0.0

@@ -1,6 +1,6 @@
 """The loaded model beside MuJoCo's own, so that a force which we do not know of is never lost."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,10 +11,13 @@ from .mjcf_reader import gravity_of
 from .pairs import poses_within
 from .tree import joint_laws, tree_of
 
+if TYPE_CHECKING:
+    from mujoco import MjModel
+
 _TOLERANCE = 1e-6  # of the largest term
 
 
-def check_accelerations(model: Any, description: Description) -> None:
+def check_accelerations(model: "MjModel", description: Description) -> None:
     """Compare each term of M·v̇ in a few states. The Coriolis forces follow from M."""
     import mujoco
 

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from .mjcf_actuators import (
 )
 from .mjcf_shapes import body_name, contacts_of, frame_of, scenery_of, shapes_of
 
+if TYPE_CHECKING:
+    from mujoco import MjModel
+
 _UNMODELLED = {
     "dof_dampingpoly": "nonlinear damping",
     "jnt_stiffnesspoly": "a nonlinear spring",
@@ -27,7 +30,9 @@ _UNMODELLED = {
 }
 
 
-def describe_mjcf(model: Any, root: str | None, locked: set[str], dynamics: bool) -> Description:
+def describe_mjcf(
+    model: "MjModel", root: str | None, locked: set[str], dynamics: bool
+) -> Description:
     bodies = _robot_bodies(model, root)
     if len(bodies) > MOST_LINKS:
         raise ValueError(f"It has more than the limit of {MOST_LINKS} bodies.")
@@ -61,7 +66,7 @@ def describe_mjcf(model: Any, root: str | None, locked: set[str], dynamics: bool
     )
 
 
-def _robot_bodies(model: Any, root: str | None) -> list[int]:
+def _robot_bodies(model: "MjModel", root: str | None) -> list[int]:
     """The trees that are the robot. The rest of the model is its scene."""
     tops = {body_name(model, b): b for b in range(1, model.nbody) if model.body_parentid[b] == 0}
     tree_of = model.body_rootid[model.jnt_bodyid]
@@ -83,7 +88,7 @@ def _robot_bodies(model: Any, root: str | None) -> list[int]:
     return [body for body in range(1, model.nbody) if model.body_rootid[body] in chosen]
 
 
-def _joint(model: Any, j: int) -> Joint:
+def _joint(model: "MjModel", j: int) -> Joint:
     kind, dof, position = kind_of(model, "jnt_type", j), model.jnt_dofadr[j], model.jnt_qposadr[j]
     if kind not in ("hinge", "slide"):
         return Joint(joint_name(model, j), kind)
@@ -106,11 +111,11 @@ def _joint(model: Any, j: int) -> Joint:
     )
 
 
-def gravity_of(model: Any) -> np.ndarray:
+def gravity_of(model: "MjModel") -> np.ndarray:
     return model.opt.gravity * is_on(model, "GRAVITY")
 
 
-def _apply_equalities(model: Any, joints: dict[int, Joint], moving: set[int]) -> None:
+def _apply_equalities(model: "MjModel", joints: dict[int, Joint], moving: set[int]) -> None:
     """A linear equality of two joints is a mimic joint. Any other that can move closes a loop."""
     loops, looped = [], set[int]()
     for e in np.flatnonzero(model.eq_active0 * is_on(model, "EQUALITY", "CONSTRAINT")):
@@ -146,7 +151,7 @@ def _apply_equalities(model: Any, joints: dict[int, Joint], moving: set[int]) ->
         raise ValueError(f"{' '.join(loops)} Pass lock={names}, or use joint equalities instead.")
 
 
-def _check_modelled(model: Any, bodies: list[int], moving: set[int]) -> None:
+def _check_modelled(model: "MjModel", bodies: list[int], moving: set[int]) -> None:
     way_out = "is not modelled. Remove it, or pass dynamics=False."
     if model.opt.density or model.opt.viscosity:
         raise ValueError(f"The fluid of <option density viscosity> {way_out}")
@@ -161,7 +166,7 @@ def _check_modelled(model: Any, bodies: list[int], moving: set[int]) -> None:
     check_tendons(model, moving)
 
 
-def _link(model: Any, body: int, parent: int, origin: np.ndarray) -> Link:
+def _link(model: "MjModel", body: int, parent: int, origin: np.ndarray) -> Link:
     centre = frame_of(model.body_iquat[body], model.body_ipos[body])
     moments = moments_of(model.body_mass[body], np.diag(model.body_inertia[body]), centre)
     # With springs and dampers both off, MuJoCo computes no passive force at all.
@@ -171,7 +176,7 @@ def _link(model: Any, body: int, parent: int, origin: np.ndarray) -> Link:
     return Link(name, parent, frozen(origin), None, frozen(moments), lift, found, visible)
 
 
-def _home(model: Any, joints: dict[int, Joint]) -> tuple[tuple[str, float], ...]:
+def _home(model: "MjModel", joints: dict[int, Joint]) -> tuple[tuple[str, float], ...]:
     keys = [model.key(k) for k in range(model.nkey) if model.key(k).name == "home"]
     return tuple(
         (joint.name, float(key.qpos[model.jnt_qposadr[j]]))

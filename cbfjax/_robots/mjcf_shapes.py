@@ -1,7 +1,7 @@
 """What collides in a MuJoCo model: the robot's shapes, which of them meet, and its scene."""
 
 import itertools
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -10,10 +10,13 @@ from . import shapes
 from .description import Fixture, Shape, frozen, pose
 from .mjcf_actuators import is_on, kind_of
 
+if TYPE_CHECKING:
+    from mujoco import MjModel
+
 LinkPairs = tuple[tuple[str, str], ...]
 
 
-def body_name(model: Any, body: int) -> str:
+def body_name(model: "MjModel", body: int) -> str:
     return model.body(body).name or f"body {body}"
 
 
@@ -21,7 +24,7 @@ def frame_of(quaternion: np.ndarray, position: np.ndarray) -> np.ndarray:
     return pose(Rotation.from_quat(quaternion, scalar_first=True).as_matrix(), position)
 
 
-def shapes_of(model: Any, body: int) -> tuple[Shape, ...]:
+def shapes_of(model: "MjModel", body: int) -> tuple[Shape, ...]:
     """Its geoms that collide, and its rigid flexes, each grown by its margin."""
     found = []
     for geom in np.flatnonzero(_solid(model) & (model.geom_bodyid == body)):
@@ -47,7 +50,7 @@ def shapes_of(model: Any, body: int) -> tuple[Shape, ...]:
     return tuple(found)
 
 
-def _solid(model: Any) -> np.ndarray:
+def _solid(model: "MjModel") -> np.ndarray:
     solid = (model.geom_contype | model.geom_conaffinity) != 0
     # A model that turns contact off everywhere still has a shape.
     solid |= not solid[model.body_weldid[model.geom_bodyid] > 0].any()
@@ -55,7 +58,7 @@ def _solid(model: Any) -> np.ndarray:
     return solid
 
 
-def _margin(model: Any, geom: Any) -> float:
+def _margin(model: "MjModel", geom: int | np.integer) -> float:
     """Its share of the distance at which MuJoCo pushes back."""
     import mujoco
 
@@ -65,7 +68,7 @@ def _margin(model: Any, geom: Any) -> float:
     return float(max(model.geom_margin[geom], paired.max(initial=0) / 2))
 
 
-def _shape(model: Any, geom: Any) -> Shape:
+def _shape(model: "MjModel", geom: int | np.integer) -> Shape:
     kind, size = kind_of(model, "geom_type", geom), model.geom_size[geom]
     frame = frame_of(model.geom_quat[geom], model.geom_pos[geom])
     if kind in ("box", "ellipsoid"):
@@ -80,14 +83,14 @@ def _shape(model: Any, geom: Any) -> Shape:
     return shapes.hull(frame, model.mesh_vert[start : start + count])
 
 
-def _masks_meet(model: Any, first: np.ndarray, second: np.ndarray) -> bool:
+def _masks_meet(model: "MjModel", first: np.ndarray, second: np.ndarray) -> bool:
     types, affinities = model.geom_contype, model.geom_conaffinity
     return bool(
         np.any(types[first, None] & affinities[second] | affinities[first, None] & types[second])
     )
 
 
-def contacts_of(model: Any, bodies: list[int]) -> tuple[LinkPairs, LinkPairs]:
+def contacts_of(model: "MjModel", bodies: list[int]) -> tuple[LinkPairs, LinkPairs]:
     """The links that the file excludes, and those that it keeps apart even if they are adjacent."""
     excluded = [divmod(int(signature), 1 << 16) for signature in model.exclude_signature]
     included = model.geom_bodyid[np.c_[model.pair_geom1, model.pair_geom2]].tolist()
@@ -102,7 +105,7 @@ def contacts_of(model: Any, bodies: list[int]) -> tuple[LinkPairs, LinkPairs]:
     return named(excluded), named(included)
 
 
-def scenery_of(model: Any, bodies: list[int]) -> tuple[Fixture, ...]:
+def scenery_of(model: "MjModel", bodies: list[int]) -> tuple[Fixture, ...]:
     """The geoms that are fixed to the world, and that one of the robot's can collide with."""
     import mujoco
 

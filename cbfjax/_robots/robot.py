@@ -2,7 +2,8 @@
 
 import copy
 import dataclasses
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import as_float, cast, is_traced, non_negative, shaped
+from .._arrays import Numeric, Scalar, as_float, cast, is_traced, non_negative, shaped
 from .._bodies.body import Body
 from .._geometry import Region
 from .._kernel import in_kernel_differentiable
@@ -96,7 +97,12 @@ class Robot(System):
         return dict(fit_of(self._description).left_out)
 
     def with_body(
-        self, count: int | None = None, *, spheres: Any = None, attach: Any = None, home: Any = None
+        self,
+        count: int | None = None,
+        *,
+        spheres: Mapping[str, Numeric] | None = None,
+        attach: Mapping[str, Numeric] | None = None,
+        home: Numeric | None = None,
     ) -> Self:
         """The same robot with another `body`. What is not given stays as it is.
 
@@ -166,10 +172,10 @@ class DynamicRobot(Robot):
     def __init__(
         self,
         description: Description,
-        gravity: Any = (0.0, 0.0, -9.81),
-        payload: Any = 0.0,
+        gravity: Numeric = (0.0, 0.0, -9.81),
+        payload: Scalar = 0.0,
         payload_link: str | None = None,
-        payload_position: Any = (0.0, 0.0, 0.0),
+        payload_position: Numeric = (0.0, 0.0, 0.0),
     ) -> None:
         tree, joints = tree_of(description), joints_of(description)
         self._description, self.n, self.m = description, len(tree.names), len(joints.input_names)
@@ -217,12 +223,12 @@ class DynamicRobot(Robot):
             )
         return np.abs(inverse) @ joints.friction
 
-    def mass_matrix(self, q: Any) -> Float[Array, "n n"]:
+    def mass_matrix(self, q: Numeric) -> Float[Array, "n n"]:
         """M(q), with the armature and the payload."""
         q = shaped("q", q, (self.n,))
         return _compiled_mass_and_bias(self, q, jnp.zeros_like(q))[0]
 
-    def bias(self, q: Any, v: Any) -> Float[Array, " n"]:
+    def bias(self, q: Numeric, v: Numeric) -> Float[Array, " n"]:
         """The joint forces that give no acceleration: C(q, v) v + g(q), damping and springs."""
         q = shaped("q", q, (self.n,))
         return _compiled_mass_and_bias(self, q, shaped("v", v, (self.n,)).astype(q.dtype))[1]
@@ -265,7 +271,7 @@ def _compiled_mass_and_bias(robot: DynamicRobot, q: Array, v: Array) -> tuple[Ar
     return cast(robot, q.dtype)._mass_and_bias(q, v)
 
 
-def _vector(name: str, value: Any) -> Array:
+def _vector(name: str, value: Numeric) -> Array:
     vector = shaped(name, value, (3,))
     if not is_traced(value) and not np.isfinite(np.asarray(value, float)).all():
         raise ValueError(f"{name} must be three finite numbers, got {value!r}.")

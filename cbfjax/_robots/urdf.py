@@ -4,8 +4,8 @@ import dataclasses
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
+from .._arrays import Numeric, Scalar
 from .loading import Locks, blamed, build, lock_positions, with_locks
 from .robot import Robot
 from .srdf_reader import read_srdf
@@ -17,14 +17,14 @@ def from_urdf(
     path: str | os.PathLike[str],
     *,
     lock: Locks = (),
-    gravity: Any = None,
-    payload: Any = None,
+    gravity: Numeric | None = None,
+    payload: Scalar | None = None,
     payload_link: str | None = None,
-    payload_position: Any = None,
+    payload_position: Numeric | None = None,
     dynamics: bool = True,
     srdf: str | os.PathLike[str] | None = None,
     packages: Packages | None = None,
-    arguments: Mapping[str, Any] | None = None,
+    arguments: Mapping[str, object] | None = None,
 ) -> Robot:
     """A fixed-base robot with a torque or force at each joint.
 

@@ -96,7 +96,12 @@ def _in_order(links: dict[str, Element], above: dict[str, Element]) -> list[str]
     return order
 
 
-def numbers_in(element: Element | None, key: str, default: Any = None, count: int = 1) -> Any:
+def numbers_in(
+    element: Element | None,
+    key: str,
+    default: float | tuple[float, ...] | None = None,
+    count: int = 1,
+) -> Any:
     text = None if element is None else element.get(key)
     if element is None or text is None:
         if default is None:
@@ -115,7 +120,12 @@ def numbers_in(element: Element | None, key: str, default: Any = None, count: in
     return float(values[0]) if count == 1 else values
 
 
-def _size(element: Element | None, key: str, default: Any = None, count: int = 1) -> Any:
+def _size(
+    element: Element | None,
+    key: str,
+    default: float | tuple[float, ...] | None = None,
+    count: int = 1,
+) -> Any:
     value = numbers_in(element, key, default, count)
     if element is not None and np.any(value < 0):
         raise ValueError(f'<{element.tag} {key}="{element.get(key)}"> must not be negative.')

@@ -5,7 +5,6 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 from unittest import mock
 from xml.dom import minidom
 from xml.etree import ElementTree
@@ -24,7 +23,7 @@ def check_size(path: Path) -> None:
 
 
 def read_expanded(
-    path: Path, arguments: Mapping[str, Any], packages: Packages
+    path: Path, arguments: Mapping[str, object], packages: Packages
 ) -> tuple[ElementTree.Element, list[Path] | None]:
     """A URDF or an SRDF, and the files that its macros included: None if it has no macros."""
     root = _without_default_namespace(read_xml(path))
@@ -54,7 +53,7 @@ def _without_default_namespace(root: ElementTree.Element) -> ElementTree.Element
 
 
 def _expand_xacro(
-    root: ElementTree.Element, path: Path, arguments: Mapping[str, Any], packages: Packages
+    root: ElementTree.Element, path: Path, arguments: Mapping[str, object], packages: Packages
 ) -> tuple[ElementTree.Element, list[Path]]:
     """The document with its macros expanded, and the files that it included."""
     finder = import_extra("xacrodoc", "urdf").packages

@@ -1,9 +1,10 @@
 """Between the filter and the robot: commands that get lost, and actuators that lag."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._filter.call import acting_after
@@ -63,6 +64,6 @@ def lagging(
     )
 
 
-def draw_lag(lower: Array, upper: Array, force_key: PRNGKeyArray, dtype: Any) -> Array:
+def draw_lag(lower: Array, upper: Array, force_key: PRNGKeyArray, dtype: DTypeLike) -> Array:
     key = jax.random.fold_in(force_key, _LAG_STREAM)
     return lower + (upper - lower) * jax.random.uniform(key, lower.shape, dtype)

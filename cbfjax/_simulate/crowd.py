@@ -1,14 +1,12 @@
 """Ready-made moving obstacles."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays import as_float, cast, is_traced, non_negative, shaped, whole_number
+from .._arrays import Numeric, Scalar, as_float, cast, is_traced, non_negative, shaped, whole_number
 from .._linalg import norm
 from .._obstacles.obstacles import Obstacles
 
@@ -39,10 +37,10 @@ class Crowd(eqx.Module):
     def __init__(
         self,
         count: int,
-        lower: Any,
-        upper: Any,
-        radius: Any,
-        speed: Any,
+        lower: Numeric,
+        upper: Numeric,
+        radius: Scalar,
+        speed: Scalar,
         known_velocity: bool = False,
     ) -> None:
         self.count, self.known_velocity = whole_number("count", count), bool(known_velocity)
@@ -51,13 +49,13 @@ class Crowd(eqx.Module):
             raise ValueError(f"lower must be a point, such as [0, 0]; got {lower!r}.")
         self.upper = shaped("upper", upper, self.lower.shape)
         if not is_traced(lower, upper):
-            widths = np.subtract(upper, lower)
+            widths = np.asarray(upper) - np.asarray(lower)
             if not np.all(np.isfinite(widths) & (widths >= 0)):
                 raise ValueError(f"A crowd needs finite lower <= upper, got {lower} and {upper}.")
         self.radius = shaped("radius", non_negative("radius", radius), ())
         self.speed = shaped("speed", non_negative("speed", speed), ())
 
-    def __call__(self, t: Any, key: PRNGKeyArray) -> Obstacles:
+    def __call__(self, t: Scalar, key: PRNGKeyArray) -> Obstacles:
         t = as_float("t", t)
         own, shape = cast(self, t.dtype), (self.count, len(self.lower))
         place_key, heading_key = jax.random.split(key)

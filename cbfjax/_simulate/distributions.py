@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import UserFunction, as_float, is_traced
@@ -18,7 +19,7 @@ _MOST_VALUES = 10**6  # of a discrete distribution
 
 class Distribution(eqx.Module):
     @abc.abstractmethod
-    def draw(self, key: PRNGKeyArray, dtype: Any) -> Array: ...
+    def draw(self, key: PRNGKeyArray, dtype: DTypeLike) -> Array: ...
 
     @abc.abstractmethod
     def possible(self) -> Array | None:
@@ -28,7 +29,7 @@ class Distribution(eqx.Module):
 class _Fixed(Distribution):
     value: Array
 
-    def draw(self, key: PRNGKeyArray, dtype: Any) -> Array:
+    def draw(self, key: PRNGKeyArray, dtype: DTypeLike) -> Array:
         return self.value
 
     def possible(self) -> Array:
@@ -39,7 +40,7 @@ class _Rows(Distribution):
     rows: Array
     scores: Array  # the normal scores at which one row gives way to the next
 
-    def draw(self, key: PRNGKeyArray, dtype: Any) -> Array:
+    def draw(self, key: PRNGKeyArray, dtype: DTypeLike) -> Array:
         return self.rows[jnp.searchsorted(self.scores, jax.random.normal(key, (), dtype))]
 
     def possible(self) -> Array:
@@ -50,7 +51,7 @@ class _Quantiles(Distribution):
     table: Array  # a row for each knot, and a column for each entry or one for all
     shape: tuple[int, ...] = eqx.field(static=True)
 
-    def draw(self, key: PRNGKeyArray, dtype: Any) -> Array:
+    def draw(self, key: PRNGKeyArray, dtype: DTypeLike) -> Array:
         scores = jax.random.normal(key, (int(np.prod(self.shape)),), dtype)
         places = jnp.clip((scores / _REACH + 1) * (_KNOTS // 2), 0, _KNOTS - 1)
         rows = jnp.minimum(places.astype(jnp.int32), _KNOTS - 2)
@@ -65,14 +66,14 @@ class _Quantiles(Distribution):
 class _Function(Distribution):
     function: UserFunction
 
-    def draw(self, key: PRNGKeyArray, dtype: Any) -> Array:
+    def draw(self, key: PRNGKeyArray, dtype: DTypeLike) -> Array:
         return jnp.asarray(self.function(key))
 
     def possible(self) -> None:
         return None
 
 
-def as_distribution(name: str, given: Any, shape: tuple[int, ...]) -> Distribution:
+def as_distribution(name: str, given: object, shape: tuple[int, ...]) -> Distribution:
     """For a parameter of this shape."""
     if hasattr(given, "ppf") or hasattr(given, "icdf"):
         return _from_scipy(name, given, shape)

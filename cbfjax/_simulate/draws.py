@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import UserFunction, is_traced
@@ -44,7 +45,9 @@ class Parts(NamedTuple):
     policy: Policy
 
     @staticmethod
-    def of(system: System, world: Uncertainty, policy: Policy, plant: Any) -> "Parts":
+    def of(
+        system: System, world: Uncertainty, policy: Policy, plant: StatefulPlant | None
+    ) -> "Parts":
         true = system if world.plant is None else world.plant
         force = world.disturbance if isinstance(world.disturbance, UserFunction) else None
         return Parts(true if plant is None else None, plant, force, policy)
@@ -69,7 +72,7 @@ class Draws(eqx.Module):
     def targets(self) -> list[_Target]:
         return [target for group in self.groups for target in group]
 
-    def values(self, key: PRNGKeyArray, dtype: Any) -> Values:
+    def values(self, key: PRNGKeyArray, dtype: DTypeLike) -> Values:
         """A name has a stream of its own, so no other draw of the run changes it."""
         key, values = jax.random.fold_in(key, _STREAM), {}
         for distribution, group in zip(self.distributions, self.groups, strict=True):
@@ -106,7 +109,7 @@ def _put(entry: tuple[int, ...], value: Array, leaf: Array) -> Array:
     return leaf.at[entry].set(value.astype(leaf.dtype)) if entry else value.astype(leaf.dtype)
 
 
-def _as_size(name: str, value: Array) -> Any:
+def _as_size(name: str, value: Array) -> Array | tuple[Array, Array]:
     return (value, value) if name == "lag" else value
 
 
@@ -115,7 +118,7 @@ def _shape_of(group: tuple[_Target, ...]) -> tuple[int, ...]:
 
 
 def as_draws(
-    given: Any, parts: Parts, world: Uncertainty, dt: float | None
+    given: object, parts: Parts, world: Uncertainty, dt: float | None
 ) -> tuple[Draws, Parts, Uncertainty]:
     """With parts in which each name is a leaf, and a world that has each size at its largest."""
     groups, distributions = [], []

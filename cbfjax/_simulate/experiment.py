@@ -3,15 +3,15 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jax.typing import DTypeLike
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._arrays import as_float, duration
+from .._arrays import Numeric, as_float, duration
 from .._constraints.avoid import with_obstacles
 from .._filter import SafetyFilter
 from .._fleet import Fleet
@@ -21,10 +21,10 @@ from .._setpoint.runs import safe_starts
 from .._systems.layout import Layout
 from .._uncertainty import Uncertainty, check_uncertainty, with_own_lag, with_spread_exposed
 from .draws import Draws, Parts, Values, as_draws
-from .metrics import Metrics, as_metrics
+from .metrics import Metric, Metrics, as_metrics
 from .plant import StatefulPlant, check_plant
-from .policy import EachRobot, Policy, as_policy
-from .scene import Scene, as_scene
+from .policy import EachRobot, Policy, PolicyLike, as_policy
+from .scene import Scene, SceneLike, as_scene
 
 _SAMPLE_PERIOD = 0.005
 _LONGEST_DEFAULT_STEP = 0.01
@@ -49,7 +49,7 @@ class Experiment(eqx.Module):
     draws: Draws | None = None
     metrics: Metrics | None = None
 
-    def draw(self, key: PRNGKeyArray, dtype: Any) -> Values:
+    def draw(self, key: PRNGKeyArray, dtype: DTypeLike) -> Values:
         return {} if self.draws is None else self.draws.values(key, dtype)
 
     def with_values(self, values: Values) -> "Experiment":
@@ -81,7 +81,7 @@ class Experiment(eqx.Module):
     def watches_contacts(self) -> bool:
         return bool(self.filt.safe_set.constraints) or self.radius is not None
 
-    def for_each_robot(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def for_each_robot(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         """A function of one robot's values, as a function of the run's."""
         return function if self.radius is None else jax.vmap(function)
 
@@ -99,7 +99,7 @@ class Experiment(eqx.Module):
         seeing = with_obstacles(safe_set.constraints, seen)
         return eqx.tree_at(lambda one: one.constraints, safe_set, seeing)
 
-    def checked_start(self, x0: Any) -> Array:
+    def checked_start(self, x0: Numeric) -> Array:
         if self.radius is None:
             return self.layout.checked(x0, "x0")
         x0, size = as_float("x0", x0), self.layout.size
@@ -126,14 +126,14 @@ class Experiment(eqx.Module):
         is_bound = eqx.is_array(self.world.disturbance)
         return pieces(self.t1, period) - 1 if period and is_bound else 0
 
-    def tolerance_in(self, dtype: Any) -> float:
+    def tolerance_in(self, dtype: DTypeLike) -> float:
         return self.tolerance or max(1e-8, 100 * float(jnp.finfo(dtype).eps))
 
-    def time(self, sample: Array, dtype: Any) -> Array:
+    def time(self, sample: Array, dtype: DTypeLike) -> Array:
         regular = sample.astype(dtype) * self.period
         return jnp.where(sample >= self.samples - 1, self.t1, regular)
 
-    def span(self, sample: Array, dtype: Any) -> Array:
+    def span(self, sample: Array, dtype: DTypeLike) -> Array:
         """The time to the next sample. A difference of two times would round, and not be dt."""
         holds = self.samples - 1
         last = jnp.asarray(min(self.t1 - (holds - 1) * self.period, self.period), dtype)
@@ -146,7 +146,7 @@ def pieces(span: float, longest: float) -> int:
 
 def plan(
     filt: SafetyFilter | Fleet | SetpointFilter,
-    policy: Any,
+    policy: PolicyLike,
     t1: float,
     *,
     uncertainty: Uncertainty | None = None,
@@ -154,10 +154,10 @@ def plan(
     step: float | None = None,
     integrator: diffrax.AbstractSolver | None = None,
     tolerance: float | None = None,
-    obstacles: Any = None,
+    obstacles: SceneLike | None = None,
     plant: StatefulPlant | None = None,
-    draws: Any = None,
-    metrics: Mapping[str, Callable[[Any], Any]] | None = None,
+    draws: object = None,
+    metrics: Mapping[str, Metric] | None = None,
 ) -> Experiment:
     guard, has_jerk = None, isinstance(filt, SetpointFilter) and filt.jerk is not None
     if isinstance(filt, SetpointFilter):

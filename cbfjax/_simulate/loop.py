@@ -69,7 +69,7 @@ class Setting(NamedTuple):
 
 class Progress(NamedTuple):
     x: Float[Array, " 2n"]
-    memory: Any  # the policy's state; beside it, a set-point filter's window
+    memory: PyTree  # the policy's state; beside it, a set-point filter's window
     queue: Float[Array, "delay m"]
     actuators: Actuators | None
     inner: PyTree = None  # the state of a stateful plant
@@ -192,7 +192,7 @@ def advance(
     return Progress(motion.end, memory, queue, actuators, inner), sample
 
 
-def _feedback(experiment: Experiment, setting: Setting, memory: Any) -> Feedback:
+def _feedback(experiment: Experiment, setting: Setting, memory: PyTree) -> Feedback:
     def feedback(t: Array, x: Array) -> tuple[Array, Array]:
         command = _control(experiment, setting, t, x, memory, setting.step_key, None)[0]
         return command.u, command.status
@@ -205,11 +205,11 @@ def _control(
     setting: Setting,
     t: Array,
     x: Array,
-    memory: Any,
+    memory: PyTree,
     key: PRNGKeyArray,
     pending: Array | None,
     acting: Array | None = None,
-) -> tuple[_Command, Any]:
+) -> tuple[_Command, PyTree]:
     filt, robots = experiment.filt, x.shape[:-1]
     if (guard := experiment.guard) is not None:
         memory, window = memory[0], centred(guard, memory[1], x)

@@ -6,11 +6,14 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import UserFunction, is_traced, shaped
+from .._arrays import Scalar, UserFunction, is_traced, shaped
 from .._linalg import in_full_precision
 from .trajectory import AnyRun
+
+# Its argument is a `Run` or a `GuardedRun`, and a metric may be written for only one of them.
+Metric = Callable[[Any], ArrayLike]
 
 
 class Requirement(eqx.Module):
@@ -36,17 +39,17 @@ class Requirement(eqx.Module):
     at_most: Array | None
 
     def __init__(
-        self, metric: Callable[[Any], Any], *, at_least: Any = None, at_most: Any = None
+        self, metric: Metric, *, at_least: Scalar | None = None, at_most: Scalar | None = None
     ) -> None:
         self.metric = UserFunction("metric", metric)
         at_least = 0.0 if at_least is None and at_most is None else at_least
         self.at_least = None if at_least is None else shaped("at_least", at_least, ())
         self.at_most = None if at_most is None else shaped("at_most", at_most, ())
         bounds = [bound for bound in (at_least, at_most) if bound is not None]
-        if not is_traced(bounds) and not (np.isfinite(bounds).all() and bounds[0] <= bounds[-1]):
+        if not is_traced(bounds) and not -np.inf < bounds[0] <= bounds[-1] < np.inf:
             raise ValueError(f"A requirement's bounds must be finite and in order, got {bounds}.")
 
-    def __call__(self, run: AnyRun) -> Any:
+    def __call__(self, run: AnyRun) -> ArrayLike:
         return self.metric(run)
 
 
@@ -83,7 +86,7 @@ class Metrics(eqx.Module):
         return xp.stack(slacks, axis=-1)
 
 
-def as_metrics(given: Any) -> Metrics:
+def as_metrics(given: object) -> Metrics:
     if not isinstance(given, Mapping) or not all(isinstance(name, str) and name for name in given):
         raise ValueError(
             'metrics must map names to functions of a run, as {"energy": cbfjax.metrics.energy} '

@@ -6,7 +6,7 @@ import math
 import os
 import sys
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,9 @@ from .._robots.mjcf_actuators import actuator_name, driven_joints, joint_name, k
 from .._robots.robot import DynamicRobot, Robot
 from .._systems.base import System
 
-MjModel = Any  # MuJoCo has no types
+if TYPE_CHECKING:
+    from mujoco import MjModel
+
 _LOCKING_ARMATURE = 1e9  # a locked joint gets this inertia, which needs no constraint
 _KEPT = "time", "qpos", "qvel", "act", "qacc_warmstart"  # MJX computes the rest again
 
@@ -51,7 +53,7 @@ class _Servos(NamedTuple):
         return jnp.where(self.integrates, (self.aim(later) - act @ self.stored) / h, self.aim(q))
 
 
-def mjx_functions(source: str | os.PathLike[str] | MjModel, robot: System) -> tuple:
+def mjx_functions(source: "str | os.PathLike[str] | MjModel", robot: System) -> tuple:
     """The `step`, `init` and `sense` of a plant."""
     mujoco = import_extra("mujoco", "mjx")
     with contextlib.redirect_stdout(sys.stderr):  # it prints which back ends it lacks
@@ -59,7 +61,7 @@ def mjx_functions(source: str | os.PathLike[str] | MjModel, robot: System) -> tu
     if not isinstance(robot, Robot):
         raise ValueError(f"robot must come from systems.from_mjcf, got {type(robot).__name__}.")
     is_file = isinstance(source, str | os.PathLike)
-    model: MjModel = mujoco.MjModel.from_xml_path(str(source)) if is_file else copy.copy(source)
+    model: "MjModel" = mujoco.MjModel.from_xml_path(str(source)) if is_file else copy.copy(source)
     if not isinstance(model, mujoco.MjModel):
         raise ValueError(f"model must be an MJCF file or a mujoco.MjModel, got {source!r}.")
     joints = {joint_name(model, j): j for j in range(model.njnt)}
@@ -107,7 +109,7 @@ def mjx_functions(source: str | os.PathLike[str] | MjModel, robot: System) -> tu
     return _without_derivative(step), init, None if by_force else lambda state: state[1]
 
 
-def _coordinates(model: MjModel, joints: dict[str, int], robot: Robot) -> _Coordinates:
+def _coordinates(model: "MjModel", joints: dict[str, int], robot: Robot) -> _Coordinates:
     """Locked joints are also made immovable in `model`."""
     description: Description = robot._description
     rest, names = model.qpos0.copy(), robot.joint_names
@@ -132,7 +134,7 @@ def _coordinates(model: MjModel, joints: dict[str, int], robot: Robot) -> _Coord
     return _Coordinates(rest, spread, rates, model.jnt_qposadr[own], model.jnt_dofadr[own])
 
 
-def _take_over_actuators(model: MjModel, joints: dict[str, int], robot: Robot) -> np.ndarray:
+def _take_over_actuators(model: "MjModel", joints: dict[str, int], robot: Robot) -> np.ndarray:
     """Each joint's force for each input. The actuators are silenced, as the inputs replace them."""
     actuators, gears = robot._description.actuators, np.zeros((model.nv, robot.m))
     each = [one.gears for one in actuators] if actuators else [[(n, 1)] for n in robot.joint_names]
@@ -145,7 +147,7 @@ def _take_over_actuators(model: MjModel, joints: dict[str, int], robot: Robot) -
     return gears
 
 
-def _servos(model: MjModel, where: _Coordinates) -> _Servos:
+def _servos(model: "MjModel", where: _Coordinates) -> _Servos:
     if model.nu != len(model.actuator_trnid):
         raise ValueError("An actuator has several controls, which the plant cannot drive.")
     offset, slope = np.zeros(model.nu), np.zeros((model.nu, where.spread.shape[1]))
@@ -165,7 +167,7 @@ def _servos(model: MjModel, where: _Coordinates) -> _Servos:
     return _Servos(offset, slope, stored, integrates)
 
 
-def _dynamics(model: MjModel, a: int) -> str:
+def _dynamics(model: "MjModel", a: int) -> str:
     """What lies between a servo's control and its aim."""
     kind, gain = (kind_of(model, f"actuator_{part}type", a) for part in ("dyn", "gain"))
     varies = gain != "fixed" and (gain != "affine" or model.actuator_gainprm[a, 1:3].any())

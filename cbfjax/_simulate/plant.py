@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 from jaxtyping import Array, PyTree
@@ -11,6 +11,9 @@ from .._arrays import UserFunction
 from .._systems.base import System
 from .._uncertainty import Uncertainty
 from .mjx import mjx_functions
+
+if TYPE_CHECKING:
+    from mujoco import MjModel
 
 
 class StatefulPlant(eqx.Module):
@@ -51,7 +54,7 @@ class StatefulPlant(eqx.Module):
         self.sense = None if sense is None else UserFunction("sense", sense)
 
     @staticmethod
-    def from_mjcf(model: str | os.PathLike[str] | Any, robot: System) -> "StatefulPlant":
+    def from_mjcf(model: "str | os.PathLike[str] | MjModel", robot: System) -> "StatefulPlant":
         """A whole MuJoCo model in MJX, with its friction and contacts. It needs the `mjx` extra.
 
         Args:

@@ -3,13 +3,13 @@
 import abc
 import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._arrays import UserFunction
+from .._arrays import Numeric, UserFunction
 
 
 class Policy(eqx.Module):
@@ -18,13 +18,16 @@ class Policy(eqx.Module):
     # Whether it is written for one robot, so that each robot of a fleet runs a copy.
     _is_solo: ClassVar[bool] = False
 
-    def _start(self, key: PRNGKeyArray, x0: Array) -> Any:
+    def _start(self, key: PRNGKeyArray, x0: Array) -> PyTree:
         """The policy's state at the start of a run."""
         return None
 
     @abc.abstractmethod
-    def _act(self, t: Array, x: Array, state: Any, key: PRNGKeyArray) -> tuple[Any, Any]:
+    def _act(self, t: Array, x: Array, state: PyTree, key: PRNGKeyArray) -> tuple[Numeric, PyTree]:
         """(u_nom, the next state)."""
+
+
+PolicyLike = Policy | Callable[..., Numeric]
 
 
 class StatefulPolicy(Policy):
@@ -39,47 +42,49 @@ class StatefulPolicy(Policy):
     init: UserFunction
     _needs_steps: ClassVar[bool] = True
 
-    def __init__(self, step: Callable[..., tuple[Any, Any]], init: Callable[..., Any]) -> None:
+    def __init__(
+        self, step: Callable[..., tuple[Numeric, PyTree]], init: Callable[..., PyTree]
+    ) -> None:
         self.step, self.init = UserFunction("step", step), UserFunction("init", init)
 
-    def _start(self, key: PRNGKeyArray, x0: Array) -> Any:
+    def _start(self, key: PRNGKeyArray, x0: Array) -> PyTree:
         return self.init(key, x0)
 
-    def _act(self, t: Array, x: Array, state: Any, key: PRNGKeyArray) -> tuple[Any, Any]:
+    def _act(self, t: Array, x: Array, state: PyTree, key: PRNGKeyArray) -> tuple[Numeric, PyTree]:
         return self.step(t, x, state, key)
 
 
 class _Feedback(Policy):
     function: UserFunction
 
-    def _act(self, t: Array, x: Array, state: Any, key: PRNGKeyArray) -> tuple[Any, Any]:
+    def _act(self, t: Array, x: Array, state: PyTree, key: PRNGKeyArray) -> tuple[Numeric, PyTree]:
         return self.function(t, x), state
 
 
 class RandomFeedback(_Feedback):
     _needs_steps: ClassVar[bool] = True
 
-    def _act(self, t: Array, x: Array, state: Any, key: PRNGKeyArray) -> tuple[Any, Any]:
+    def _act(self, t: Array, x: Array, state: PyTree, key: PRNGKeyArray) -> tuple[Numeric, PyTree]:
         return self.function.unwrap()(t, x, key=key), state
 
 
 class EachRobot(Policy):
     policy: Policy
 
-    def _start(self, key: PRNGKeyArray, x0: Array) -> Any:
+    def _start(self, key: PRNGKeyArray, x0: Array) -> PyTree:
         return jax.vmap(self.policy._start)(jax.random.split(key, len(x0)), x0)
 
-    def _act(self, t: Array, x: Array, state: Any, key: PRNGKeyArray) -> tuple[Any, Any]:
+    def _act(self, t: Array, x: Array, state: PyTree, key: PRNGKeyArray) -> tuple[Numeric, PyTree]:
         keys = jax.random.split(key, len(x))
         return jax.vmap(self.policy._act, (None, 0, 0, 0))(t, x, state, keys)
 
 
-def as_given(policy: Policy) -> Any:
+def as_given(policy: Policy) -> PolicyLike:
     """The inverse of `as_policy`."""
     return policy.function.unwrap() if isinstance(policy, _Feedback) else policy
 
 
-def as_policy(policy: Any) -> Policy:
+def as_policy(policy: PolicyLike) -> Policy:
     if isinstance(policy, Policy):
         return policy
     function = UserFunction("policy", policy)

@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
 from .._arrays import UserFunction, cast
 from .._recording import is_foreign, recorded
@@ -16,7 +18,7 @@ from .scene import Scene
 from .trajectory import AnyRun, GuardedRun, Run
 
 
-def at_present(experiment: Experiment, shape: tuple[int, ...], dtype: Any) -> Experiment:
+def at_present(experiment: Experiment, shape: tuple[int, ...], dtype: DTypeLike) -> Experiment:
     """For runs from starts of this shape and precision. Call it outside any `jit` that is kept."""
     if not any(map(is_foreign, _functions_in(experiment))):
         return experiment
@@ -28,21 +30,21 @@ def at_present(experiment: Experiment, shape: tuple[int, ...], dtype: Any) -> Ex
     arguments = dict(f2=(x,), g2=(x,), mass=(q,), bias=(q, q), cost=(x, u), h=(q,), centres=(q,))
     arguments |= dict(policy=(t, like(shape)), disturbance=(t, x, key), draw=(key,))
 
-    def function(one: UserFunction, *args: Any, **options: Any) -> UserFunction:
+    def function(one: UserFunction, *args: object, **options: Any) -> UserFunction:
         return recorded(cast(one, dtype), *args, **options) if is_foreign(one) else one
 
-    def drawn(plant: Any) -> Any:
+    def drawn(plant: PyTree) -> PyTree:
         """A drawn system's functions are new objects at each draw."""
 
-        def inner(one: Any) -> Any:
+        def inner(one: PyTree) -> object:
             return function(one, *arguments[one.name], anonymous=True) if _is_function(one) else one
 
         return jax.tree.map(inner, plant, is_leaf=_is_function)
 
-    def state_from(init: UserFunction, x0: Any) -> Any:
+    def state_from(init: UserFunction, x0: jax.ShapeDtypeStruct) -> PyTree:
         return jax.eval_shape(lambda *args: init(*args), key, x0)
 
-    def part(one: Any) -> Any:
+    def part(one: object) -> object:
         if isinstance(one, StatefulPolicy):
             init = function(one.init, key, like(shape))
             state = jax.eval_shape(lambda own: cast(own, dtype), state_from(init, like(shape)))
@@ -76,7 +78,7 @@ def at_present(experiment: Experiment, shape: tuple[int, ...], dtype: Any) -> Ex
     return dataclasses.replace(experiment, metrics=metrics)
 
 
-def _run_like(experiment: Experiment, shape: tuple[int, ...], dtype: Any) -> AnyRun:
+def _run_like(experiment: Experiment, shape: tuple[int, ...], dtype: DTypeLike) -> AnyRun:
     """The shapes of a run, without the cost of tracing one."""
     like, rows = jax.ShapeDtypeStruct, (experiment.samples, *shape[:-1])
     us, numbers = like((*rows, experiment.filt.system.m), dtype), like(rows, dtype)
@@ -91,9 +93,9 @@ def _run_like(experiment: Experiment, shape: tuple[int, ...], dtype: Any) -> Any
     return GuardedRun(*fields)
 
 
-def _is_function(value: Any) -> bool:
+def _is_function(value: object) -> bool:
     return isinstance(value, UserFunction)
 
 
-def _functions_in(tree: Any) -> list[UserFunction]:
+def _functions_in(tree: PyTree) -> list[UserFunction]:
     return list(filter(_is_function, jax.tree.leaves(tree, is_leaf=_is_function)))

@@ -1,6 +1,6 @@
 """Simulate one run and keep every sample."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import diffrax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import cast
+from .._arrays import Numeric, cast
 from .._filter import SafetyFilter
 from .._fleet import Fleet
 from .._setpoint import SetpointFilter
@@ -18,15 +18,18 @@ from .._uncertainty import Uncertainty
 from .experiment import Experiment, plan
 from .figures import Figures, before_start, gather, is_safe
 from .loop import Sample, advance, start
+from .metrics import Metric
 from .plant import StatefulPlant
+from .policy import PolicyLike
 from .present import at_present
+from .scene import SceneLike
 from .trajectory import AnyRun, GuardedRun, Run
 
 
 def simulate(
     filt: SafetyFilter | Fleet | SetpointFilter,
-    policy: Any,
-    x0: Any,
+    policy: PolicyLike,
+    x0: Numeric,
     t1: float = 10.0,
     *,
     filtered: bool = True,
@@ -35,10 +38,10 @@ def simulate(
     step: float | None = None,
     integrator: diffrax.AbstractSolver | None = None,
     tolerance: float | None = None,
-    obstacles: Any = None,
+    obstacles: SceneLike | None = None,
     plant: StatefulPlant | None = None,
-    draws: Any = None,
-    metrics: Mapping[str, Callable[[Any], Any]] | None = None,
+    draws: object = None,
+    metrics: Mapping[str, Metric] | None = None,
 ) -> Any:
     """Run `policy` through the filter from `x0` until the time `t1`.
 
@@ -101,7 +104,9 @@ def simulate(
 
 
 @jax.jit(static_argnames="checkpointed")
-def record(experiment: Experiment, x0: Array, key: PRNGKeyArray, checkpointed: bool = False) -> Any:
+def record(
+    experiment: Experiment, x0: Array, key: PRNGKeyArray, checkpointed: bool = False
+) -> AnyRun:
     return with_world(as_run(*unroll(experiment, x0, key, checkpointed)), experiment, key)
 
 

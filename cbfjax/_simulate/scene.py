@@ -1,19 +1,21 @@
 """The kinds of obstacles that a simulation accepts, behind one interface."""
 
 import inspect
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .._arrays import UserFunction, as_float, cast
+from .._arrays import Scalar, UserFunction, as_float, cast
 from .._filter import SafetyFilter
 from .._filter.filter import check_obstacles
 from .._obstacles.obstacles import Obstacles
 
 _STREAM = 2**20  # of a run's key; the first few streams go to the rest of the world
+
+SceneLike = Obstacles | Callable[..., Obstacles]
 
 
 class Scene(eqx.Module):
@@ -27,7 +29,7 @@ class Scene(eqx.Module):
         own = jax.random.fold_in(key, _STREAM) if self.is_random else None
         return Scene(self.source, self.is_random, own)
 
-    def __call__(self, t: Any) -> Obstacles:
+    def __call__(self, t: Scalar) -> Obstacles:
         t = as_float("t", t)
         if isinstance(self.source, Obstacles):
             return cast(self.source, t.dtype)._moved(t)
@@ -37,7 +39,7 @@ class Scene(eqx.Module):
         return cast(seen, t.dtype)
 
 
-def as_scene(obstacles: Any, filt: SafetyFilter) -> Scene | None:
+def as_scene(obstacles: SceneLike | None, filt: SafetyFilter) -> Scene | None:
     if obstacles is None:
         return None
     if isinstance(obstacles, Obstacles):
@@ -58,7 +60,7 @@ def as_scene(obstacles: Any, filt: SafetyFilter) -> Scene | None:
     return scene
 
 
-def _takes_a_key(function: Any) -> bool:
+def _takes_a_key(function: Callable[..., Obstacles]) -> bool:
     signature = inspect.signature(function)
     for arguments in ("t",), ("t", "key"):
         try:

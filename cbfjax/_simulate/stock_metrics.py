@@ -1,13 +1,12 @@
 """Ready-made metrics."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import as_float, positive
+from .._arrays import Numeric, Scalar, as_float, positive
 from .._barriers.nearest import coordinates, inner
 from .trajectory import AnyRun, is_changed
 
@@ -63,7 +62,7 @@ def _along(start: Array, end: Array, radius: Array) -> tuple[Array, Array, Array
     return inner(first, first) - radius**2, -inner(first, step), jnp.where(square > 0, square, 1)
 
 
-def time_to_goal(goal: Any, radius: Any) -> Callable[[AnyRun], Float[Array, ""]]:
+def time_to_goal(goal: Numeric, radius: Scalar) -> Callable[[AnyRun], Float[Array, ""]]:
     """The metric of when a run first comes within `radius` of `goal`: infinite if it never does.
 
     A fleet may have a goal for each robot, and its time is that of the last to arrive.

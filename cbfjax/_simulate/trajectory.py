@@ -1,12 +1,12 @@
 """What a run returns."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import least
+from .._arrays import SameArray, least
 from .scene import Scene
 
 _NOTICEABLE = 1e-3  # of the larger input
@@ -79,11 +79,11 @@ class GuardedRun(eqx.Module):
 AnyRun = Run | GuardedRun
 
 
-def is_changed(sent: Any, wanted: Any) -> Any:
+def is_changed(sent: SameArray, wanted: SameArray) -> SameArray:
     """Where the input that was sent is not the policy's. NumPy's arrays stay NumPy's."""
     xp = sent.__array_namespace__()
 
-    def largest(values: Any) -> Any:  # XLA is slow to reduce a short last axis.
+    def largest(values: SameArray) -> SameArray:  # XLA is slow to reduce a short last axis.
         return functools.reduce(xp.maximum, xp.unstack(abs(values), axis=-1))
 
     size = xp.maximum(largest(sent), largest(wanted))

@@ -1,7 +1,7 @@
 """The interface that both solvers share."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import as_float, cast, shaped
+from .._arrays import Numeric, as_float, cast, shaped
 from .._kernel import in_kernel
 from .._status import Status
 from .balls import minimise_with_balls
@@ -26,7 +26,7 @@ class Solution(NamedTuple):
 
 
 class Solver(eqx.Module):
-    def solve(self, p: Any, q: Any, g: Any, h: Any) -> Solution:
+    def solve(self, p: Numeric, q: Numeric, g: Numeric, h: Numeric) -> Solution:
         """Minimise ½ zᵀPz + qᵀz subject to Gz ≤ h, for positive definite P.
 
         Entries of h may be +inf. The result has exact forward and reverse derivatives.

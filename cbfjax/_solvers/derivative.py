@@ -6,11 +6,10 @@ At a kink it gives the derivative of the side that the solver's active set descr
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTreeDef
 
 from .._kernel import in_kernel
 from .._linalg import dot, inverse_lengths, matmul, matvec, vecmat
@@ -27,7 +26,7 @@ def differentiable_minimiser(problem: Problem, answer: Answer) -> Array:
 
 
 def _changes(
-    structure: Any, values: list[Array], leaves: list[Array], changes: list
+    structure: PyTreeDef, values: list[Array], leaves: list[Array], changes: list
 ) -> list[Array]:
     (z, multipliers), (problem, active) = values, jax.tree.unflatten(structure, leaves)
     moving = [
@@ -74,7 +73,7 @@ def _active_rows(problem: Problem, active: Array, z: Array) -> tuple[Array, Arra
     return rows, values
 
 
-def _curvature(problem: Problem, active: Array, multipliers: Array) -> Any:
+def _curvature(problem: Problem, active: Array, multipliers: Array) -> Array:
     """The Hessian of the Lagrangian."""
     p = problem.p
     for number, ball in enumerate(problem.balls, start=problem.h.shape[0]):

@@ -5,7 +5,7 @@ is then silently wrong. A primitive keeps its own.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+Value = TypeVar("Value")
 # (values, operands, the operands' changes or None) -> the values' changes
-Rule = Callable[[list[Array], list[Array], list[Any]], list[Array]]
+Rule = Callable[[list[Array], list[Array], list[Array | None]], list[Array]]
 
 _primitive = Primitive("cbfjax_lasting_rule")
 _primitive.multiple_results = True
@@ -25,11 +26,13 @@ def with_rule(values: Sequence[Array], operands: Sequence[Array], rule: Rule) ->
     return _primitive.bind(*values, *operands, count=len(values), rule=rule)
 
 
-def _values(*args: Any, count: int, rule: Rule) -> list[Any]:
+def _values(*args: Value, count: int, rule: Rule) -> list[Value]:
     return list(args[:count])
 
 
-def _jvp(args: Sequence[Array], tangents: Sequence[Any], count: int, rule: Rule) -> tuple:
+def _jvp(
+    args: Sequence[Array], tangents: Sequence[Array | ad.Zero], count: int, rule: Rule
+) -> tuple:
     operands = list(args[count:])
     values = with_rule(args[:count], operands, rule)
     changes = [None if isinstance(change, ad.Zero) else change for change in tangents[count:]]

@@ -1,12 +1,12 @@
 """Fully actuated systems in closed form."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import positive, shaped, whole_number
+from .._arrays import Numeric, Scalar, positive, shaped, whole_number
 from .base import System
 
 
@@ -17,7 +17,7 @@ class DoubleIntegrator(System):
     n: int = eqx.field(static=True)
     m: int = eqx.field(static=True)
 
-    def __init__(self, n: int, mass: Any = 1.0) -> None:
+    def __init__(self, n: int, mass: Scalar = 1.0) -> None:
         self.n = self.m = whole_number("n", n)
         self.mass = positive("mass", mass)
 
@@ -48,7 +48,7 @@ class TwoLinkArm(System):
     m: ClassVar[int] = 2
 
     def __init__(
-        self, masses: Any = (1.0, 1.0), lengths: Any = (1.0, 1.0), gravity: Any = 0.0
+        self, masses: Numeric = (1.0, 1.0), lengths: Numeric = (1.0, 1.0), gravity: Scalar = 0.0
     ) -> None:
         self.masses = positive("masses", masses, (2,))
         self.lengths = positive("lengths", lengths, (2,))

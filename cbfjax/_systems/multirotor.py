@@ -1,12 +1,12 @@
 """A multirotor under an autopilot that takes an acceleration."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import is_traced, non_negative, positive
+from .._arrays import Numeric, Scalar, is_traced, non_negative, positive
 from .._limits import Ball, Box, Limits
 from .base import System
 
@@ -51,11 +51,11 @@ class Multirotor(System):
 
     def __init__(
         self,
-        lag: Any = None,
-        drag: Any = None,
-        max_tilt: Any = 0.5,
-        max_thrust: Any = 1.3,
-        min_thrust: Any = 0.8,
+        lag: Numeric | None = None,
+        drag: Numeric | None = None,
+        max_tilt: Scalar = 0.5,
+        max_thrust: Scalar = 1.3,
+        min_thrust: Scalar = 0.8,
     ) -> None:
         self.lag, self.drag = _for_each_axis("lag", lag), _for_each_axis("drag", drag)
         self.max_tilt = non_negative("max_tilt", positive("max_tilt", max_tilt), math.pi / 2)
@@ -85,7 +85,7 @@ class Multirotor(System):
         return jnp.zeros_like(v) if self.drag is None else -self.drag * v, jnp.eye(3, dtype=x.dtype)
 
 
-def _for_each_axis(name: str, value: Any) -> Array | None:
+def _for_each_axis(name: str, value: Numeric | None) -> Array | None:
     if value is None:
         return None
     if (array := non_negative(name, value)).shape not in ((), (3,)):

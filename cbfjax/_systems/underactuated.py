@@ -1,11 +1,11 @@
 """Systems with fewer inputs than positions."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import positive, shaped
+from .._arrays import Numeric, Scalar, positive, shaped
 from .base import System
 
 
@@ -18,7 +18,9 @@ class CartPole(System):
     n: ClassVar[int] = 2
     m: ClassVar[int] = 1
 
-    def __init__(self, masses: Any = (1.0, 0.1), length: Any = 0.5, gravity: Any = 9.81) -> None:
+    def __init__(
+        self, masses: Numeric = (1.0, 0.1), length: Scalar = 0.5, gravity: Scalar = 9.81
+    ) -> None:
         self.masses, self.length = positive("masses", masses, (2,)), positive("length", length)
         self.gravity = shaped("gravity", gravity, ())
 
@@ -38,7 +40,9 @@ class SprungLoad(System):
     n: ClassVar[int] = 2
     m: ClassVar[int] = 1
 
-    def __init__(self, masses: Any = (1.0, 1.0), stiffness: Any = 2.0, damping: Any = 3.0) -> None:
+    def __init__(
+        self, masses: Numeric = (1.0, 1.0), stiffness: Scalar = 2.0, damping: Scalar = 3.0
+    ) -> None:
         self.masses = positive("masses", masses, (2,))
         self.stiffness = positive("stiffness", stiffness)
         self.damping = positive("damping", damping)

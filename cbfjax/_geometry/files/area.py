@@ -90,8 +90,8 @@ def _in_one_system(drawing: Drawing, options: Options) -> tuple[list[Zone], bool
     if options.units and stated and options.units != stated:
         raise ValueError(f'it says that it holds {stated}; leave out units="{options.units}"')
     if crs is not None:
-        probe = zones[0].rings[0][:1]
-        for own in filter(None, {z.crs or (declared == "degrees" and "OGC:CRS84") for z in zones}):
+        probe, default = zones[0].rings[0][:1], "OGC:CRS84" if declared == "degrees" else None
+        for own in filter(None, {z.crs or default for z in zones}):
             shift = projection.in_degrees(probe, own) - projection.in_degrees(probe, crs)
             if np.abs(shift).max() > 1e-7 and not projection.is_ballpark(own, probe[0]):
                 raise ValueError(f"it says that its system is {own!s:.80}; leave out crs=")

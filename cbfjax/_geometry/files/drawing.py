@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -21,13 +22,13 @@ class Options(NamedTuple):
     margin: float = 0.0
     radius: float = 0.0
     keep_out: bool = False
-    crs: Any = None
+    crs: str | int | None = None
     heights: tuple[float, float] | None = None
     block_unknown: bool | None = None
     smooth: float | None = None
-    allow: Any = ()
-    forbid: Any = ()
-    ignore: Any = ()
+    allow: Sequence[str] = ()
+    forbid: Sequence[str] = ()
+    ignore: Sequence[str] = ()
 
 
 class Zone(NamedTuple):
@@ -37,7 +38,7 @@ class Zone(NamedTuple):
     rings: list[np.ndarray]
     role: Role = "area"
     radius: float | None = None
-    crs: Any = None
+    crs: str | None = None
     # Height limits in the file's words, and as metres above ground if the format defines them.
     # A limit that is measured from sea level is NaN.
     limits: str = ""
@@ -64,7 +65,7 @@ class Drawing:
     geodesic: bool = False
 
 
-def plain(word: Any) -> str:
+def plain(word: object) -> str:
     """A key or a label, without the spelling that varies between programs."""
     return re.sub(r"[^a-z0-9]", "", str(word).lower())
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._arrays import Numeric
 from ..outline import as_vertices, check_vertex_count
 from .drawing import Drawing, Role, Zone, as_radius
 from .text import member
@@ -19,7 +20,7 @@ _CIRCLES: dict[float, Role] = {5003: "fence", 5004: "forbidden"}
 _WAYPOINT, _RETURN_POINT = 16, 5000
 
 
-def _zone(name: str, points: Any, role: Role, radius: float | None = None) -> Zone:
+def _zone(name: str, points: Numeric, role: Role, radius: float | None = None) -> Zone:
     ring = as_vertices(name, points)
     if np.abs(ring[:, 0]).max() > 90:
         raise ValueError(f"{name} has latitude {np.abs(ring[:, 0]).max():g}; put latitude first")

@@ -53,7 +53,7 @@ def add_shapes(drawing: Drawing, node: Any, zone: Zone) -> None:
         _add_single(drawing, kind, node, zone)
 
 
-def _add_parts(drawing: Drawing, parts: list[Any], zone: Zone) -> None:
+def _add_parts(drawing: Drawing, parts: list[object], zone: Zone) -> None:
     if not parts:
         drawing.skipped.append(f"{zone.name}, which is empty")
     for index, part in enumerate(parts):
@@ -86,11 +86,11 @@ def _add_single(drawing: Drawing, kind: str, node: dict[str, Any], zone: Zone) -
         drawing.zones.append(zone._replace(rings=[centre], radius=as_radius(zone.name, radius)))
 
 
-def _ring(name: str, points: list[Any]) -> np.ndarray:
+def _ring(name: str, points: list[object]) -> np.ndarray:
     return as_vertices(f"a ring of {name}", [p[:2] if isinstance(p, list) else p for p in points])
 
 
-def _system(crs: Any) -> str:
+def _system(crs: str | dict[str, object]) -> str:
     """The name in any form of the `crs` member that GeoJSON had before 2016."""
     if isinstance(crs, str):
         return crs

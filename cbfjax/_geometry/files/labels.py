@@ -20,7 +20,7 @@ _HEIGHT_KEYS = re.compile(
 )
 
 
-def described(name: str, attributes: Mapping[str, Any]) -> Zone:
+def described(name: str, attributes: Mapping[str, object]) -> Zone:
     """A zone without rings yet, with the name, role, radius and limits that attributes give it."""
     stated = {k: v for k, v in attributes.items() if v is not None and v == v and v != ""}
     given = {plain(key): value for key, value in stated.items()}
@@ -35,12 +35,12 @@ def described(name: str, attributes: Mapping[str, Any]) -> Zone:
     return Zone(name, [], role, radius, limits=limits, marked=True, labels=tuple(labels))
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     """A column of whole numbers or flags turns into floats when one of them is missing."""
     return re.sub(r"^(-?\d+)[.,]0*$", r"\1", str(value).strip())
 
 
-def _role(given: dict[str, Any]) -> Role:
+def _role(given: dict[str, object]) -> Role:
     role: Role = "area"
     for key, value in given.items():
         # Either a key such as "type" whose value is the role, or the role as a flag.
@@ -55,7 +55,7 @@ def _role(given: dict[str, Any]) -> Role:
     return role
 
 
-def _radius(given: dict[str, Any]) -> Any:
+def _radius(given: dict[str, object]) -> Any:
     """As it is written. It is checked where a point needs it."""
     radius = None
     for key in filter(re.compile(r"radius(?!uni)|diameter").search, given):

@@ -1,7 +1,7 @@
 """From a file's coordinates to degrees, and from degrees to local metres."""
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import shapely
@@ -10,6 +10,9 @@ from .. import outline
 from ..buckets import spans
 from ..frame import MAX_REACH, Frame
 from .drawing import Zone
+
+if TYPE_CHECKING:
+    from pyproj import Transformer
 
 _LONGEST_EDGE_DEGREES = 0.02
 # In metres. PROJ rates the shifts of today's datums at this or better, as GNSS is without aid.
@@ -20,7 +23,7 @@ CIRCLE_GAP = 1 / np.cos(np.pi / CIRCLE_VERTICES) - 1
 
 
 @functools.lru_cache(maxsize=16)
-def transformer(system: Any) -> Any:
+def transformer(system: str | int) -> "Transformer":
     import pyproj
 
     try:
@@ -34,7 +37,7 @@ def transformer(system: Any) -> Any:
     return found
 
 
-def in_degrees(ring: np.ndarray, system: Any) -> np.ndarray:
+def in_degrees(ring: np.ndarray, system: str | int) -> np.ndarray:
     """A ring in a named coordinate reference system, with x or longitude first."""
     convert = transformer(system)
     if len(ring) > 1 and not (convert.source_crs is None or convert.source_crs.is_geographic):
@@ -47,7 +50,7 @@ def in_degrees(ring: np.ndarray, system: Any) -> np.ndarray:
     return degrees
 
 
-def _shift_at(system: Any, point: np.ndarray) -> Any:
+def _shift_at(system: str | int, point: np.ndarray) -> "Transformer":
     """PROJ picks its way to WGS84 by the place."""
     convert = transformer(system)
     convert.transform(*point)
@@ -57,12 +60,12 @@ def _shift_at(system: Any, point: np.ndarray) -> Any:
         return convert
 
 
-def is_ballpark(system: Any, point: np.ndarray) -> bool:
+def is_ballpark(system: str | int, point: np.ndarray) -> bool:
     """Whether PROJ knows no shift between the datums, and just keeps the degrees as they are."""
     return "ballpark" in _shift_at(system, point).description.lower()
 
 
-def zones_in_degrees(zones: list[Zone], crs: Any, notes: list[str]) -> list[Zone]:
+def zones_in_degrees(zones: list[Zone], crs: str | int | None, notes: list[str]) -> list[Zone]:
     """`crs` stands in for a zone's own system if that is missing, or cannot be placed."""
     systems = {}
     for own in dict.fromkeys(zone.crs for zone in zones):
@@ -74,7 +77,7 @@ def zones_in_degrees(zones: list[Zone], crs: Any, notes: list[str]) -> list[Zone
     return [_zone_in_degrees(zone, systems[zone.crs]) for zone in zones]
 
 
-def _check_datum(system: Any, points: np.ndarray, notes: list[str]) -> None:
+def _check_datum(system: str | int, points: np.ndarray, notes: list[str]) -> None:
     import pyproj
 
     if any(is_ballpark(system, point) for point in points):
@@ -91,7 +94,7 @@ def _check_datum(system: Any, points: np.ndarray, notes: list[str]) -> None:
         notes.append(f"its datum's shift to WGS84 is good to {error:g} m; add that to radius=")
 
 
-def _zone_in_degrees(zone: Zone, system: Any) -> Zone:
+def _zone_in_degrees(zone: Zone, system: str | int) -> Zone:
     gap, rings = zone.gap, [in_degrees(ring, system) for ring in zone.rings]
     if gap:
         steps = transformer(system).transform(*(zone.rings[0][0] + gap * np.eye(2)).T)

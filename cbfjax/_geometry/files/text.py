@@ -55,8 +55,8 @@ def read_json(path: Path) -> dict[str, Any]:
     return document
 
 
-def _loads(text: str) -> Any:
-    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _loads(text: str) -> object:
+    def unique(pairs: list[tuple[str, object]]) -> dict[str, object]:
         members = dict(pairs)
         for key, value in pairs if len(members) < len(pairs) else ():
             if isinstance(value, dict | list) and value != members[key]:
@@ -68,7 +68,7 @@ def _loads(text: str) -> Any:
     return json.loads(text, strict=False, object_pairs_hook=unique)
 
 
-def member(parent: Any, key: str, kind: type, default: Any = None) -> Any:
+def member(parent: object, key: str, kind: type, default: object = None) -> Any:
     """One member of a JSON object, of the right kind."""
     if not isinstance(parent, dict):
         raise ValueError(f"expected an object with {key!r}, but found {parent!r:.60}")
