@@ -76,18 +76,18 @@ def target_for(jaxpr: core.Jaxpr, batches: Batches, known: Known) -> str:
 
     Raises `Unsupported` with the reason if C is not the way.
     """
-    return target_of(source_for(jaxpr, batches, known)[0])
+    return target_of(handler_for(jaxpr, batches, known)[0])
 
 
-def source_for(
+def handler_for(
     jaxpr: core.Jaxpr, batches: Batches, known: Known, whole: int | None = None
 ) -> tuple[str, list[list[int]]]:
-    """And the order of each result's axes. The results after the first `whole` are watched."""
+    """The C, and the order of each result's axes. Results after the first `whole` are watched."""
     compiler()
     made = _sources.setdefault(jaxpr, {})
     in_lanes = _MOST_IN_LANES if has_avx2() else 0
     if (key := (batches, known, in_lanes, whole)) not in made:
-        rows = [row_of(mapped[::-1]) for mapped in zip(*batches, strict=True)]
+        rows = rows_of(batches)
         code = c_batch(jaxpr, rows, dict(known), in_lanes, whole)
         source = _HANDLER.format(
             inputs=len(rows) + (whole is not None),
@@ -112,8 +112,13 @@ def target_of(source: str) -> str:
     return _name_of(source)
 
 
-def row_of(mapped: tuple[bool, ...]) -> str | None:
-    """An operand's own row, for a row of the whole batch. The outermost vmap comes first."""
+def rows_of(batches: Batches) -> list[str | None]:
+    """C for each operand's own row, given a row of the whole batch. None if all rows share it."""
+    return [_row_of(mapped[::-1]) for mapped in zip(*batches, strict=True)]
+
+
+def _row_of(mapped: tuple[bool, ...]) -> str | None:
+    """The outermost vmap comes first."""
     if all(mapped) or not any(mapped):
         return "row" if mapped[0] else None
     own = "0"

@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 from .._arrays import is_traced
 from .._codegen import Unsupported, has_avx2, is_key
 from .blocks import Flat
-from .generated import slots_of, source_for, target_of
+from .generated import handler_for, slots_of, target_of
 from .operations import check_small
 from .primitive import evaluate
 from .settings import why_no_loop
@@ -38,7 +38,7 @@ def map_in_lanes(
     if any(is_key(operand.dtype) for operand in operands):
         raise Unsupported("it holds a random key of its own")
     check_small(jaxpr)
-    source, axes = source_for(jaxpr, batches, known, whole)
+    source, axes = handler_for(jaxpr, batches, known, whole)
     slots = slots_of(watched, count := len(operands[-1]))
     orders = [[0, *(axis + 1 for axis in order)] for order in axes]
 

@@ -11,7 +11,7 @@ from jax.extend import core
 
 from .._codegen import Unsupported, c_thread, is_key, most_stack, stored_type
 from .._linalg import MOST_ELEMENTS
-from .generated import Batches, Known, row_of
+from .generated import Batches, Known, rows_of
 from .operations import check_products
 
 _MOST_STATEMENTS = 250_000
@@ -55,7 +55,7 @@ def source_for(jaxpr: core.Jaxpr, batches: Batches, known: Known, whole: int) ->
 
 def _source(jaxpr: core.Jaxpr, batches: Batches, known: Known, whole: int) -> Source:
     check_products(jaxpr)
-    rows = [row_of(mapped[::-1]) for mapped in zip(*batches, strict=True)]
+    rows = rows_of(batches)
     results = [f"out{k}" for k in range(len(jaxpr.outvars))]
     watched = results[whole:]
     moving = [*(f"in{k}" for k, row in enumerate(rows) if row), *results]
