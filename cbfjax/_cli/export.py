@@ -51,5 +51,6 @@ def _room_for(count: int, seen: Obstacles | None, filt: SafetyFilter) -> Obstacl
             raise ValueError(f"The scenario has {len(seen)} obstacles, so --obstacles needs more.")
         return seen.padded(count)
     bodies = [one.body for one in filt.safe_set.constraints if hasattr(one, "body")]
-    d = bodies[0]._shape(filt.system.n)[1] if bodies else filt.system.n
+    dim = filt.system.layout.dim
+    d = bodies[0]._shape(dim)[1] if bodies else dim
     return Obstacles(np.zeros((count, d)), 0.0, mask=False)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import Numeric, UserFunction, least, whole_number
 from .._filter import SafetyFilter
+from .._refusals import Refusal
 from .._safe_set.projection import step_within
 from .._safe_set.proposals import Pieces, pieces_of
 from .._safe_set.sampling import EMPTY_MESSAGE, draw_state
@@ -74,10 +75,7 @@ def falsify(
     """
     experiment = plan(filt, policy, t1, **options)
     if experiment.radius is not None:
-        raise ValueError(
-            "The falsifier moves one robot's start within its safe set, and cannot keep a fleet's "
-            "starts apart. Use evaluate on the fleet, or falsify fleet.filter."
-        )
+        raise Refusal.FLEET_FALSIFY.error()
     world, starts = experiment.world, whole_number("starts", starts)
     aims = 1 + (len(experiment.required.requirements) if experiment.required else 0)
     starts = max(starts, aims)

@@ -24,7 +24,7 @@ def at_present(experiment: Experiment, shape: tuple[int, ...], dtype: DTypeLike)
         return experiment
     system = experiment.filt.system
     like = functools.partial(jax.ShapeDtypeStruct, dtype=dtype)
-    t, q, x, u = like(()), like((system.n,)), like(shape[-1:]), like((system.m,))
+    t, q, x, u = like(()), like((system.layout.dim,)), like(shape[-1:]), like((system.m,))
     key = jax.eval_shape(jax.random.key, 0)
     # The arguments of each function, by its name. Only a policy sees the whole of a fleet.
     arguments = dict(f2=(x,), g2=(x,), mass=(q,), bias=(q, q), cost=(x, u), h=(q,), centres=(q,))
