@@ -1,16 +1,19 @@
 """Which path a filter takes, and why."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jax.extend import core
+from numpy.typing import ArrayLike
 
 from .._codegen import KERNEL, Unsupported, c_batch, check_fit, compiler, place_of
 from .._kernel.operations import equations, objection
 from .._kernel.settings import default_platform, why_no_loop, why_no_threads
 from .._kernel.thread_source import source_for
 from .generated import body_for
+from .sightings import ObstaclesLike
 from .signature import Signature
+from .step import Compilable
 
 
 class _Verdict(NamedTuple):
@@ -28,7 +31,11 @@ class Path(_Verdict):
 
 
 def which_path(
-    filt: Any, *, obstacles: Any = None, pending: Any = None, robots: int | None = None
+    filt: Compilable,
+    *,
+    obstacles: ObstaclesLike | None = None,
+    pending: ArrayLike | None = None,
+    robots: int | None = None,
 ) -> Path:
     """How a batch of calls runs on one device. The arguments are `compile`'s.
 

@@ -53,7 +53,9 @@ def _places(shapes: Sequence[tuple[int, ...]]) -> list[slice]:
     return list(itertools.starmap(slice, itertools.pairwise(ends)))
 
 
-def _reader(place: slice, field: Any) -> Callable[[np.ndarray], Any]:
+def _reader(
+    place: slice, field: jax.core.ShapedArray
+) -> Callable[[np.ndarray], np.ndarray | float]:
     shape, dtype, start = field.shape, field.dtype, place.start
     if not shape:
         scalar = _SCALARS[dtype.kind]

@@ -1,24 +1,29 @@
 """Obstacles as NumPy arrays of fixed shapes, without building a JAX array."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from .._filter import SafetyFilter
 from .._filter.filter import check_obstacles
+from .._obstacles.fields import DistanceField
 from .._obstacles.obstacles import Obstacles
 
+# A dict holds the arguments of `Obstacles`.
+ObstaclesLike: TypeAlias = Obstacles | Mapping[str, ArrayLike]
 _FIELDS = "centres", "radii", "velocities", "speed", "mask", "half_sizes", "rotations", "unseen"
 
 
 class Sightings:
     """Room for as many obstacles as `example` has, with the fields that it has."""
 
-    def __init__(self, filt: SafetyFilter, example: Any, dtype: np.dtype) -> None:
+    def __init__(self, filt: SafetyFilter, example: ObstaclesLike, dtype: np.dtype) -> None:
         example = Obstacles(**example) if isinstance(example, Mapping) else example
         check_obstacles(filt, example)
         # A scan's edges have quicker code than boxes, but spare room may come to hold anything.
@@ -38,14 +43,14 @@ class Sightings:
         self.no_grids = self._grids([one.gone(np.True_) for one in example.fields or ()])
         self.blank |= self.no_grids
 
-    def _grids(self, fields: Any) -> dict[str, np.ndarray]:
+    def _grids(self, fields: Iterable[DistanceField]) -> dict[str, np.ndarray]:
         return {
             f"field{number}_{part.name}": np.asarray(getattr(one, part.name), self.dtype)
             for number, one in enumerate(fields)
             for part in dataclasses.fields(one)
         }
 
-    def rebuilt(self, arrays: Any) -> Obstacles:
+    def rebuilt(self, arrays: Iterable[Array | np.ndarray]) -> Obstacles:
         seen = jax.tree.unflatten(self.structure, arrays)
         if not self.are_edges:
             return seen
@@ -54,8 +59,8 @@ class Sightings:
         widths = jnp.where(widths < 0, jnp.nan, widths)
         return seen._with("radii", seen.radii + widths)._with("half_sizes", lengths)
 
-    def arrays(self, seen: Any) -> list[np.ndarray]:
-        if not getattr(seen, "fields", None):
+    def arrays(self, seen: ObstaclesLike | None) -> list[np.ndarray]:
+        if not isinstance(seen, Obstacles) or not seen.fields:
             return [*self._entries(seen), *self.no_grids.values()]
         grids = list(self._grids(seen.fields).values())
         if [one.shape for one in grids] != [one.shape for one in self.no_grids.values()]:
@@ -63,7 +68,7 @@ class Sightings:
         check_obstacles(self.filt, seen)
         return self._entries(seen) + grids
 
-    def _entries(self, seen: Any) -> list[np.ndarray]:
+    def _entries(self, seen: ObstaclesLike | None) -> list[np.ndarray]:
         filled = {name: self.blank[name].copy() for name in self.entries}
         if seen is None:
             return list(filled.values())
@@ -98,7 +103,7 @@ class Sightings:
         return list(filled.values())
 
 
-def _fields_of(seen: Any) -> dict[str, np.ndarray]:
+def _fields_of(seen: ObstaclesLike) -> dict[str, np.ndarray]:
     if isinstance(seen, Obstacles):
         fields: Mapping = {name: getattr(seen, name) for name in _FIELDS}
     elif isinstance(seen, Mapping) and {"centres", "radii"} <= seen.keys() <= set(_FIELDS):

@@ -1,19 +1,49 @@
 """A filter for a control loop: compiled beforehand, with NumPy in and out."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._codegen import Unsupported
+from .._filter import SafetyFilter
+from .._fleet import Fleet
+from .._setpoint import SetpointFilter
 from .generated import generated
 from .program import Program
+from .sightings import ObstaclesLike
 from .signature import Signature
+
+Compilable: TypeAlias = SafetyFilter | Fleet | SetpointFilter
+
+
+class StepOutput(Protocol):
+    """The filter's own named tuple, filled with NumPy arrays and plain numbers."""
+
+    @property
+    def u(self) -> np.ndarray: ...
+
+    @property
+    def ok(self) -> bool | np.ndarray: ...  # A fleet has one for each robot.
+
+    @property
+    def status(self) -> int | np.ndarray: ...
+
+    def __getattr__(self, name: str) -> Any: ...  # The other fields depend on the filter.
+
+    def __iter__(self) -> Iterator[np.ndarray | float]: ...
+
+    def __getitem__(self, index: int, /) -> np.ndarray | float: ...
 
 
 def compile(
-    filt: Any, *, obstacles: Any = None, pending: Any = None, robots: int | None = None
+    filt: Compilable,
+    *,
+    obstacles: ObstaclesLike | None = None,
+    pending: ArrayLike | None = None,
+    robots: int | None = None,
 ) -> "Step":
     """`filt` as a function for a control loop, which is compiled now and starts in microseconds.
 
@@ -40,7 +70,7 @@ def compile(
     return Step(filt, obstacles, pending, robots)
 
 
-def _program(signature: Signature, command: str) -> Callable[[list[np.ndarray]], Any]:
+def _program(signature: Signature, command: str) -> Callable[[list[np.ndarray]], StepOutput]:
     try:
         return generated(signature, command)
     except Unsupported:
@@ -48,23 +78,29 @@ def _program(signature: Signature, command: str) -> Callable[[list[np.ndarray]],
 
 
 class Step:
-    def __init__(self, filt: Any, obstacles: Any, pending: Any, robots: int | None) -> None:
+    def __init__(
+        self,
+        filt: Compilable,
+        obstacles: ObstaclesLike | None,
+        pending: ArrayLike | None,
+        robots: int | None,
+    ) -> None:
         self._signature = own = Signature(filt, obstacles, pending, robots)
         self._programs = {command: _program(own, command) for command in own.commands}
         self._robots, self._is_open = robots, obstacles is None and pending is None
 
     def __call__(
         self,
-        x: Any,
-        u_nom: Any = None,
-        obstacles: Any = None,
-        pending: Any = None,
+        x: ArrayLike,
+        u_nom: ArrayLike | None = None,
+        obstacles: ObstaclesLike | None = None,
+        pending: ArrayLike | None = None,
         *,
-        velocity: Any = None,
-        position: Any = None,
-        acting: Any = None,
-        speed: Any = None,
-    ) -> Any:
+        velocity: ArrayLike | None = None,
+        position: ArrayLike | None = None,
+        acting: ArrayLike | None = None,
+        speed: ArrayLike | None = None,
+    ) -> StepOutput:
         name, command = "u_nom", u_nom
         if u_nom is None or velocity is not None or position is not None:
             name, command = self._one_of(u_nom=u_nom, velocity=velocity, position=position)
@@ -92,19 +128,19 @@ class Step:
         self._is_open = False
         return self._programs[name](arrays)
 
-    def _one_of(self, **commands: Any) -> tuple[str, Any]:
+    def _one_of(self, **commands: ArrayLike | None) -> tuple[str, ArrayLike]:
         given = [(name, value) for name, value in commands.items() if value is not None]
         if len(given) != 1:
             raise ValueError(f"Give x and one command: {' or '.join(self._programs)}.")
         return given[0]
 
-    def _check_speed(self, speed: Any) -> None:
+    def _check_speed(self, speed: ArrayLike) -> None:
         if "speed" not in self._signature.options:
             raise ValueError("speed is for a SetpointFilter that was designed with velocity=.")
         if (share := float(self._array("speed", speed, ()))) < 0 or share > 1:
-            raise ValueError(f"speed is a share of the speed limits, from 0 to 1; got {speed}.")
+            raise ValueError(f"speed is a share of the speed limits, from 0 to 1; got {share}.")
 
-    def _array(self, name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    def _array(self, name: str, value: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
         try:
             array = np.asarray(value, self._signature.dtype)
         except (TypeError, ValueError) as error:
@@ -114,7 +150,7 @@ class Step:
             raise ValueError(f"{name} must have shape {shape}, got {found}.")
         return array
 
-    def _compile_late(self, obstacles: Any, pending: Any) -> None:
+    def _compile_late(self, obstacles: ObstaclesLike | None, pending: ArrayLike | None) -> None:
         """Seconds of delay can be forgiven at the first call, but not once the robot moves."""
         advice = "Give examples beforehand: cbfjax.compile(filt, obstacles=seen, pending=inputs)."
         if not self._is_open:
