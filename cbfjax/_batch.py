@@ -1,28 +1,35 @@
 """A filter over a batch, for libraries that have no `vmap`."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from ._filter import SafetyFilter
+from ._filter.context import Carried, Context, call_in_context
 from ._filter.filter import check_obstacles
 from ._obstacles.obstacles import Obstacles
 
+# One set for the whole batch, or one for each state.
+BatchObstacles: TypeAlias = Obstacles | Sequence[Obstacles] | None
 
-def check_filter(filt: Any, carries_acting: bool = False) -> None:
+
+class Answer(NamedTuple):
+    u: Array
+    ok: Array
+    status: Array
+    carried: Carried
+
+
+def check_filter(filt: object) -> None:
     if not isinstance(filt, SafetyFilter):
         raise ValueError(f"filt must be a SafetyFilter, got {type(filt).__name__}.")
-    if filt._lag is not None and not carries_acting:
-        raise ValueError(
-            "A filter designed for a lag needs the input that acts now, which has no place here. "
-            "Call filt(x, u_nom, acting=...) in your own step, or use cbfjax.compile(filt)."
-        )
 
 
-def obstacles_for(filt: SafetyFilter, obstacles: Any, count: int) -> Obstacles | None:
-    """One set for the whole batch, or a list of one for each state, as one pytree."""
+def obstacles_for(filt: SafetyFilter, obstacles: BatchObstacles, count: int) -> Obstacles | None:
+    """The obstacles of `count` states as one pytree."""
     if isinstance(obstacles, list | tuple) and obstacles:
         kinds = {
             (jax.tree.structure(one), np.shape(getattr(one, "centres", 0))) for one in obstacles
@@ -31,7 +38,9 @@ def obstacles_for(filt: SafetyFilter, obstacles: Any, count: int) -> Obstacles |
             raise ValueError("Each state's obstacles must be of one count and kind: use padded().")
         obstacles = jax.tree.map(lambda *fields: np.stack(fields), *obstacles)
     check_obstacles(filt, obstacles)
-    if obstacles is not None and obstacles.centres.shape[:-2] not in ((), (count,)):
+    if not isinstance(obstacles, Obstacles):
+        return None
+    if obstacles.centres.shape[:-2] not in ((), (count,)):
         raise ValueError(
             f"obstacles must be one set, or one for each of {count} states; got "
             f"{obstacles.centres.shape[:-2]} sets."
@@ -40,21 +49,13 @@ def obstacles_for(filt: SafetyFilter, obstacles: Any, count: int) -> Obstacles |
 
 
 @jax.jit
-def call_batch(
-    filt: SafetyFilter,
-    xs: Array,
-    u_noms: Array,
-    obstacles: Obstacles | None,
-    pending: Array | None,
-    acting: Array | None = None,
-) -> tuple[Array, Array, Array, Array | None]:
-    """(u, ok, status, acting), with a row for each state."""
+def call_batch(filt: SafetyFilter, xs: Array, u_noms: Array, context: Context) -> Answer:
+    """Everything has a row for each state, except that all may share one set of obstacles."""
+    shared = context.obstacles is None or context.obstacles.centres.ndim == 2
 
-    def call(x: Array, u_nom: Array, seen: Any, sent: Array | None, now: Array | None) -> tuple:
-        out = filt(x, u_nom, seen, sent, acting=now)
-        return *out[:3], getattr(out, "acting", None)
+    def call(x: Array, u_nom: Array, row: Context) -> Answer:
+        own = row._replace(obstacles=context.obstacles) if shared else row
+        out, carried = call_in_context(filt, x, u_nom, own)
+        return Answer(out.u, out.ok, out.status, carried)
 
-    shared = obstacles is None or obstacles.centres.ndim == 2
-    return jax.vmap(call, (0, 0, None if shared else 0, 0, 0))(
-        xs, u_noms, obstacles, pending, acting
-    )
+    return jax.vmap(call)(xs, u_noms, context._replace(obstacles=None) if shared else context)

@@ -3,18 +3,20 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, SupportsFloat, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import ArrayLike, DTypeLike
 
-from ._batch import call_batch, check_filter, obstacles_for
+from ._batch import BatchObstacles, call_batch, check_filter, obstacles_for
 from ._envs import clipping_advice, input_range
 from ._extras import import_extra
 from ._filter import SafetyFilter
+from ._filter.context import Context, carried_at_start, pending_holds, restarted
 from ._filter.pending import predict
 from ._status import Status
 
@@ -23,7 +25,10 @@ if TYPE_CHECKING:
 else:
     gymnasium = import_extra("gymnasium", "gym")
 
-Reader = Callable[[Any, Any], Any]  # of the environment and its last observation
+Env: TypeAlias = gymnasium.Env | gymnasium.vector.VectorEnv
+# Functions of the environment and its last observation, whose types are the user's own.
+Reader: TypeAlias = Callable[..., ArrayLike]
+ObstacleSource: TypeAlias = BatchObstacles | Callable[..., BatchObstacles]
 _NOT_MUJOCO = "This is not a MuJoCo environment: pass state=lambda env, obs: x."
 # Where RepeatAction and MaxAndSkipObservation keep the number of steps that they make of one.
 _REPEATS = "num_repeats", "_skip"
@@ -51,7 +56,7 @@ class SafetyWrapper(gymnasium.ActionWrapper, gymnasium.utils.RecordConstructorAr
         pending: `pending(env, observation)`, the actions that were sent and have not yet acted.
     """
 
-    def __new__(cls, env: Any = None, *args: Any, **options: Any) -> Any:
+    def __new__(cls, env: Env | None = None, *args: Any, **options: Any) -> Any:
         if isinstance(env, gymnasium.vector.VectorEnv):
             return VectorSafetyWrapper(env, *args, **options)
         return super().__new__(cls)
@@ -62,7 +67,7 @@ class SafetyWrapper(gymnasium.ActionWrapper, gymnasium.utils.RecordConstructorAr
         filt: SafetyFilter,
         state: Reader | None = None,
         *,
-        obstacles: Any = None,
+        obstacles: ObstacleSource = None,
         pending: Reader | None = None,
     ) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(
@@ -75,7 +80,7 @@ class SafetyWrapper(gymnasium.ActionWrapper, gymnasium.utils.RecordConstructorAr
             raise ValueError(_NOT_MUJOCO)
         state = state or functools.partial(_mujoco_state, filt.system.n)
         self._guard = _Guard(filt, state, obstacles, pending, (), env.action_space.dtype)
-        self._observation: Any = None
+        self._observation: object = None
         self._ended = False
 
     def reset(
@@ -86,10 +91,10 @@ class SafetyWrapper(gymnasium.ActionWrapper, gymnasium.utils.RecordConstructorAr
         self._ended = False
         return self._observation, info
 
-    def action(self, action: Any) -> np.ndarray:
+    def action(self, action: ArrayLike) -> np.ndarray:
         return self._guard(self.env, self._observation, action)["action"][0]
 
-    def step(self, action: Any) -> tuple:
+    def step(self, action: ArrayLike) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         self._observation, reward, terminated, truncated, info = self.env.step(self.action(action))
         # A step after an episode's end may be a wrapper's reset.
         acted, self._ended = not self._ended, terminated or truncated
@@ -108,7 +113,7 @@ class VectorSafetyWrapper(gymnasium.vector.VectorWrapper):
         filt: SafetyFilter,
         state: Reader | None = None,
         *,
-        obstacles: Any = None,
+        obstacles: ObstacleSource = None,
         pending: Reader | None = None,
     ) -> None:
         super().__init__(env)
@@ -120,17 +125,17 @@ class VectorSafetyWrapper(gymnasium.vector.VectorWrapper):
             state = functools.partial(_mujoco_states, filt.system.n, len(starts[0]))
         dtype = env.single_action_space.dtype
         self._guard = _Guard(filt, state, obstacles, pending, (env.num_envs,), dtype)
-        self._observations: Any = None
+        self._observations: object = None
         self._ended = np.zeros(env.num_envs, bool)
 
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple:
         fresh = np.asarray((options or {}).get("reset_mask", True))
         self._ended = self._ended & ~fresh
         self._guard.restart(fresh)
         self._observations, infos = self.env.reset(seed=seed, options=options)
         return self._observations, infos
 
-    def step(self, actions: Any) -> tuple:
+    def step(self, actions: ArrayLike) -> tuple:
         applied = self._guard(self.env, self._observations, actions)["action"]
         self._observations, rewards, terminated, truncated, infos = self.env.step(applied)
         # By default, the step after an episode's end resets it and ignores the action.
@@ -153,24 +158,22 @@ class _Guard:
         self,
         filt: SafetyFilter,
         state: Reader,
-        obstacles: Any,
+        obstacles: ObstacleSource,
         pending: Reader | None,
         batch: tuple[int, ...],
-        dtype: Any,
+        dtype: DTypeLike | None,
     ) -> None:
         self.filt, self.state, self.obstacles, self.pending = filt, state, obstacles, pending
         self.batch, self.dtype = batch, dtype
         self.call = jax.jit(functools.partial(call_batch, filt))
         self.compare = jax.jit(jax.vmap(functools.partial(_mismatch, filt)))
-        shape = filt._lag and (*(batch or (1,)), *filt._lag.acting_shape)
-        self.acting = np.zeros(shape) if shape else None
+        self.carried = carried_at_start(filt, float, batch or (1,))
 
-    def restart(self, which: Any) -> None:
-        """Actuators that lag start an episode at rest."""
-        if self.acting is not None:
-            self.acting[which] = 0
+    def restart(self, which: bool | np.ndarray) -> None:
+        if self.carried and np.any(which):
+            self.carried = restarted(self.filt, self.carried, which)
 
-    def __call__(self, env: Any, observation: Any, actions: Any) -> dict[str, np.ndarray]:
+    def __call__(self, env: Env, observation: object, actions: ArrayLike) -> dict[str, np.ndarray]:
         if observation is None:
             raise gymnasium.error.ResetNeeded("Call reset() before step().")
         system, pending = self.filt.system, None
@@ -181,8 +184,8 @@ class _Guard:
             sent = np.asarray(self.pending(env, observation))
             pending = self.rows("pending", sent, *(sent.shape[-2:-1] or (1,)), system.m)
         seen = obstacles_for(self.filt, seen, len(xs))
-        out = self.call(xs, asked, seen, pending, self.acting)
-        u, ok, status, self.later = jax.tree.map(np.array, out)
+        *answer, self.later = self.call(xs, asked, Context(seen, pending, self.carried))
+        u, ok, status = map(np.array, answer)
         applied = u.astype(self.dtype)
         change = np.linalg.norm(applied - asked, axis=1)
         self.last = xs, u if pending is None or not pending.size else pending[:, 0]
@@ -195,10 +198,12 @@ class _Guard:
         }
         return self.report
 
-    def confirmed(self, env: Any, observation: Any, seen: Any, whole: Any) -> dict[str, np.ndarray]:
+    def confirmed(
+        self, env: Env, observation: object, seen: bool | np.ndarray, whole: bool | np.ndarray
+    ) -> dict[str, np.ndarray]:
         """The last report, now that the end of its step is `seen`. One not `whole` may be short."""
         ends = self.rows("The state", self.state(env, observation), self.filt.system.layout.size)
-        self.acting = self.later
+        self.carried = self.later
         left, strayed = map(np.asarray, self.compare(*self.last, ends))
         mismatch = np.asarray(seen, bool) & (strayed & np.asarray(whole) | left & self.report["ok"])
         if mismatch.any():
@@ -211,7 +216,7 @@ class _Guard:
         status[mismatch & ok] = Status.OUTSIDE
         return self.report | {"ok": ok & ~mismatch, "status": status, "mismatch": mismatch}
 
-    def rows(self, name: str, value: Any, *shape: int) -> np.ndarray:
+    def rows(self, name: str, value: ArrayLike, *shape: int) -> np.ndarray:
         array = np.array(value, float)  # A copy, as the step may change what it was read from.
         if array.shape != (*self.batch, *shape):
             raise ValueError(f"{name} must have shape {(*self.batch, *shape)}, got {array.shape}.")
@@ -234,7 +239,7 @@ def _mismatch(filt: SafetyFilter, x: Array, u: Array, end: Array) -> tuple[Array
     return ~safe_set.region.contains(world[0]), ~near & (filt.uncertainty is None)
 
 
-def _time_steps(env: Any) -> list[Any]:
+def _time_steps(env: Env) -> list[float | None]:
     """The seconds that one step of each environment takes, through its wrappers, if they say."""
     if isinstance(env, gymnasium.vector.VectorEnv):
         if hasattr(env.unwrapped, "envs"):
@@ -247,8 +252,13 @@ def _time_steps(env: Any) -> list[Any]:
     return [step and step * repeats for step in _time_steps(env.env)]
 
 
-def _check(filt: SafetyFilter, space: Any, steps: Any, pending: Reader | None) -> None:
-    check_filter(filt, carries_acting=True)
+def _check(
+    filt: SafetyFilter,
+    space: gymnasium.Space,
+    steps: Sequence[float | None],
+    pending: Reader | None,
+) -> None:
+    check_filter(filt)
     if not isinstance(space, gymnasium.spaces.Box) or space.shape != (filt.system.m,):
         raise ValueError(f"The action space must be a Box of {filt.system.m}, got {space}.")
     for step in steps or [filt.dt]:
@@ -257,29 +267,29 @@ def _check(filt: SafetyFilter, space: Any, steps: Any, pending: Reader | None) -
                 f"The filter's dt must be the environment's, {step}; got {filt.dt}. "
                 "If a wrapper of your own changes the time step, give it the attribute dt."
             )
-    if filt._delay and pending is None:
+    if pending_holds(filt) and pending is None:
         raise ValueError("The filter was designed for a delay: pass pending=lambda env, obs: us.")
 
 
-def _clipped_to(env: Any) -> Any:
+def _clipped_to(env: Env) -> gymnasium.Space | None:
     """The space to which actions are known to be clipped: by a wrapper, or by MuJoCo."""
     wrappers, is_vector = gymnasium.wrappers, isinstance(env, gymnasium.vector.VectorEnv)
     space = "single_action_space" if is_vector else "action_space"
     if isinstance(env, wrappers.ClipAction | wrappers.vector.ClipAction):
         return getattr(env.env, space)
-    if env is not env.unwrapped:
+    if env is not env.unwrapped and hasattr(env, "env"):
         inner = _clipped_to(env.env)
         # A wrapper that rescales actions has the same bounds in its own units.
         is_changed = getattr(env, space) != getattr(env.env, space)
         return getattr(env, space) if inner is not None and is_changed else inner
     if hasattr(env, "envs"):
         return _clipped_to(env.envs[0])
-    models = _attribute(env, "model") if is_vector else [getattr(env, "model", None)]
+    models = _attribute(env, "model")
     clips = any(np.any(getattr(model, "actuator_ctrllimited", False)) for model in models)
     return getattr(env, space) if clips else None
 
 
-def _check_clipping(filt: SafetyFilter, space: Any) -> None:
+def _check_clipping(filt: SafetyFilter, space: gymnasium.Space | None) -> None:
     if isinstance(space, gymnasium.spaces.Box):
         (lower, upper), rounding = input_range(filt), 1e-6 * (space.high - space.low)
         beyond = (lower < space.low - rounding) | (upper > space.high + rounding)
@@ -287,17 +297,17 @@ def _check_clipping(filt: SafetyFilter, space: Any) -> None:
             raise ValueError(clipping_advice(filt, int(beyond.argmax())))
 
 
-def _attribute(env: gymnasium.vector.VectorEnv, name: str) -> tuple:
+def _attribute(env: Env, name: str) -> tuple:
     """Each environment's, or nothing. Asking a subprocess for one that it lacks would end it."""
-    base: Any = env.unwrapped
-    if not hasattr(base, "call"):
+    base = env.unwrapped
+    if not (hasattr(base, "call") and hasattr(base, "get_attr")):
         return (getattr(base, name),) if hasattr(base, name) else ()
     return base.get_attr(name) if all(base.call("has_wrapper_attr", name)) else ()
 
 
-def _mujoco_state(n: int, env: Any, _observation: Any) -> np.ndarray:
+def _mujoco_state(n: int, env: Any, _observation: object) -> np.ndarray:
     return np.concatenate([env.unwrapped.data.qpos[:n], env.unwrapped.data.qvel[:n]])
 
 
-def _mujoco_states(n: int, positions: int, env: Any, _observations: Any) -> np.ndarray:
+def _mujoco_states(n: int, positions: int, env: Any, _observations: object) -> np.ndarray:
     return np.array(env.unwrapped.call("state_vector"))[:, np.r_[:n, positions : positions + n]]

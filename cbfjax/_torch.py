@@ -3,31 +3,49 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
-from ._batch import call_batch, check_filter, obstacles_for
+from ._batch import BatchObstacles, call_batch, check_filter, obstacles_for
 from ._extras import import_extra
 from ._filter import SafetyFilter
+from ._filter.context import Context, carried_shapes
+from ._obstacles.obstacles import Obstacles
 
 if TYPE_CHECKING:
     import torch
 else:
     torch = import_extra("torch", "torch")
 
+TensorLike: TypeAlias = torch.Tensor | ArrayLike
+# Of the filter, the obstacles and arrays. The results that have slopes come first.
+_Function: TypeAlias = Callable[..., tuple[Array, ...]]
+_Fixed: TypeAlias = tuple[SafetyFilter, Obstacles | None]
 
-class LayerOutput(NamedTuple):
-    """`u` carries the guarantee only where `ok`. `status` holds `cbfjax.Status` codes."""
 
+class _Fields(NamedTuple):
     u: torch.Tensor
     ok: torch.Tensor
     status: torch.Tensor
 
 
+class LayerOutput(_Fields):
+    """`u` carries the guarantee only where `ok`. `status` holds `cbfjax.Status` codes.
+
+    It unpacks into those three. What the filter carries to its next call, such as `acting` under
+    a lag, is an attribute with the name that the filter's own output gives it.
+    """
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> torch.Tensor: ...
+
+
 class SafetyLayer(torch.nn.Module):
-    """Filters a batch of inputs, with derivatives of any order by `x`, `u_nom` and `pending`.
+    """Filters a batch of inputs, with derivatives of any order by every tensor that it is given.
 
     It computes in float64 if `x` is, and else in float32. It has no parameters: the filter's own
     numbers stay fixed. Each new size of batch is compiled once.
@@ -52,36 +70,46 @@ class SafetyLayer(torch.nn.Module):
         self.filter = filt
 
     def forward(
-        self, x: Any, u_nom: Any, obstacles: Any = None, pending: Any = None
+        self,
+        x: TensorLike,
+        u_nom: TensorLike,
+        obstacles: BatchObstacles = None,
+        pending: TensorLike | None = None,
+        **carried: TensorLike | None,
     ) -> LayerOutput:
         """Filter `u_nom` of shape (..., m) at the states `x` of shape (..., 2n).
 
         Args:
             obstacles: `cbfjax.Obstacles` for the whole batch, or a list of one for each state.
             pending: the inputs on their way, of shape (..., holds, m).
+            **carried: what the filter carries from call to call, with a row for each state. Under
+                a lag that is `acting`: zeros of shape (..., m), and then the last `.acting`.
 
         Returns:
-            The tensors `.u`, `.ok` and `.status`.
+            The tensors `.u`, `.ok` and `.status`, and each carried one for the next call.
         """
-        x, size, m = torch.as_tensor(x), self.filter.system.layout.size, self.filter.system.m
-        x = x.to(torch.float64 if x.dtype == torch.float64 else torch.float32)
-        batch, count = tuple(x.shape[:-1]), x.shape[:-1].numel()
+        states, system = torch.as_tensor(x), self.filter.system
+        dtype = torch.float64 if states.dtype == torch.float64 else torch.float32
+        batch, count = tuple(states.shape[:-1]), states.shape[:-1].numel()
 
-        def rows(name: str, value: Any, *shape: int) -> torch.Tensor:
-            tensor = torch.as_tensor(value, dtype=x.dtype, device=x.device)
-            if tensor.shape != (*batch, *shape):
-                raise ValueError(
-                    f"{name} must have shape {(*batch, *shape)}, got {tuple(tensor.shape)}."
-                )
-            return tensor.reshape(count, *shape)
+        def rows(name: str, value: TensorLike, *shape: int) -> torch.Tensor:
+            """With no `shape`, the filter checks that of a row."""
+            tensor = torch.as_tensor(value, dtype=dtype, device=states.device)
+            row = shape or tensor.shape[len(batch) :]
+            if tensor.shape != (*batch, *row):
+                wanted = f"shape {(*batch, *row)}" if shape else f"a row for each of {batch} states"
+                raise ValueError(f"{name} must have {wanted}, got shape {tuple(tensor.shape)}.")
+            return tensor.reshape(count, *row)
 
-        tensors = [rows("x", x, size), rows("u_nom", u_nom, m)]
-        if pending is not None:
-            holds = torch.as_tensor(pending).shape[-2:-1] or (1,)
-            tensors.append(rows("pending", pending, *holds, m))
-        seen = obstacles_for(self.filter, obstacles, count)
-        u, ok, status = _InJax.apply(_values, (self.filter, seen), *tensors)
-        return LayerOutput(u.reshape(*batch, m), ok.reshape(batch), status.reshape(batch))
+        tensors = [rows("x", states, system.layout.size), rows("u_nom", u_nom, system.m)]
+        options = {"pending": pending, **carried}
+        given = {name: rows(name, value) for name, value in options.items() if value is not None}
+        fixed = self.filter, obstacles_for(self.filter, obstacles, count)
+        results = _InJax.apply(_values(*given), fixed, *tensors, *given.values())
+        u, *later, ok, status = (one.reshape(batch + one.shape[1:]) for one in results)
+        out = LayerOutput(u, ok, status)
+        vars(out).update(zip(carried_shapes(self.filter), later, strict=True))
+        return out
 
     def extra_repr(self) -> str:
         return repr(self.filter)
@@ -91,7 +119,9 @@ class _InJax(torch.autograd.Function):
     """`function(*fixed, *arrays)`. Its backward pass is of the same kind, and so has one too."""
 
     @staticmethod
-    def forward(context: Any, function: Callable, fixed: tuple, *tensors: torch.Tensor) -> tuple:
+    def forward(
+        context: Any, function: _Function, fixed: _Fixed, *tensors: torch.Tensor
+    ) -> tuple[torch.Tensor, ...]:
         results = _through_jax(function, fixed, tensors)
         context.mark_non_differentiable(*(one for one in results if not one.is_floating_point()))
         context.save_for_backward(*tensors)
@@ -99,24 +129,37 @@ class _InJax(torch.autograd.Function):
         return tuple(results)
 
     @staticmethod
-    def backward(context: Any, *slopes: torch.Tensor) -> tuple:
+    def backward(context: Any, *slopes: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
         function, fixed, floats = context.call
         tensors = *slopes[:floats], *context.saved_tensors
         return None, None, *_InJax.apply(_pullback(function, floats), fixed, *tensors)
 
 
-def _values(filt: SafetyFilter, obstacles: Any, xs: Array, us: Array, pending: Any = None) -> tuple:
-    return call_batch(filt, xs, us, obstacles, pending)[:3]
+@functools.cache  # so that each derivative of it is compiled once
+def _values(*names: str) -> _Function:
+    """The filter as a function of states, nominal inputs, and the arrays of these names."""
+
+    def values(
+        filt: SafetyFilter, obstacles: Obstacles | None, xs: Array, u_noms: Array, *arrays: Array
+    ) -> tuple[Array, ...]:
+        named = dict(zip(names, arrays, strict=True))
+        pending = named.pop("pending", None)
+        out = call_batch(filt, xs, u_noms, Context(obstacles, pending, named))
+        return out.u, *(out.carried[name] for name in carried_shapes(filt)), out.ok, out.status
+
+    return values
 
 
 @functools.cache
-def _pullback(function: Callable, floats: int) -> Callable:
+def _pullback(function: _Function, floats: int) -> _Function:
     """From slopes by the first `floats` results, and the arguments, to slopes by the arguments."""
 
     # Solving again is cheap, and keeps nothing alive on JAX's side between the passes.
     @jax.jit
-    def slopes(filt: SafetyFilter, obstacles: Any, *arrays: Array) -> tuple:
-        def results(*moved: Array) -> tuple:
+    def slopes(
+        filt: SafetyFilter, obstacles: Obstacles | None, *arrays: Array
+    ) -> tuple[Array, ...]:
+        def results(*moved: Array) -> tuple[Array, ...]:
             return function(filt, obstacles, *moved)[:floats]
 
         return jax.vjp(results, *arrays[floats:])[1](arrays[:floats])
@@ -124,7 +167,9 @@ def _pullback(function: Callable, floats: int) -> Callable:
     return slopes
 
 
-def _through_jax(function: Callable[..., tuple], fixed: tuple, tensors: tuple) -> list:
+def _through_jax(
+    function: _Function, fixed: _Fixed, tensors: tuple[torch.Tensor, ...]
+) -> list[torch.Tensor]:
     first = tensors[0]
     # A JAX that was installed for the CPU alone cannot read a GPU's memory.
     shares = first.is_cuda and jax.default_backend() == "gpu"

@@ -271,7 +271,9 @@ def test_the_wrapper_carries_what_acts_under_a_lag(mode):
     for _ in range(120):
         seen, *_, infos = wrapped.step(np.tile([0.0, 50.0], (2, 1)))
         assert infos["safety"]["ok"].all() and seen[:, 1].max() < 3
-        np.testing.assert_allclose(wrapped._guard.acting, envs.get_attr("force"), atol=0.02)
+        np.testing.assert_allclose(
+            wrapped._guard.carried["acting"], envs.get_attr("force"), atol=0.02
+        )
     assert seen[1, 1] > 2.7 and abs(seen[1, 3]) < 0.01
 
 
