@@ -36,11 +36,12 @@ nav:
       - glossary.md
       - api.md
       - troubleshooting.md
+      - refusals.md
       - formats.md
       - benchmarks.md
       - hunt.md
       - architecture.md
-      - Extending: extending.md
+      - extending.md
       - upgrading.md
       - from-cbfpy.md
 

@@ -69,6 +69,12 @@ FEATURES = {
         limits="{ inputs = { lower = -2.0, upper = 2.0 }, velocity = { lower = -1, upper = 1 } }",
         uncertainty="{ design = true, lag = 0.1, delay = 0.05 }",
     ),
+    "omnidirectional": WHEELS
+    | dict(
+        system='{ kind = "omnidirectional" }',
+        limits="{ inputs = { lower = -2.0, upper = 2.0 }, velocity = { lower = -1, upper = 1 } }",
+        run="{ x0 = [4.0, 2.0, 0.3, 0.47, 0.0, 0.0], t1 = 2.0 }",
+    ),
     "car": WHEELS
     | dict(
         system='{ kind = "car", wheelbase = 0.4, max_steering = 0.5 }',

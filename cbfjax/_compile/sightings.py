@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from numpy.typing import ArrayLike
 
+from .._arrays import Numeric
 from .._filter import SafetyFilter
 from .._filter.filter import check_obstacles
 from .._obstacles.fields import DistanceField
 from .._obstacles.obstacles import Obstacles
 
 # A dict holds the arguments of `Obstacles`.
-ObstaclesLike: TypeAlias = Obstacles | Mapping[str, ArrayLike]
+ObstaclesLike: TypeAlias = Obstacles | Mapping[str, Numeric]
 _FIELDS = "centres", "radii", "velocities", "speed", "mask", "half_sizes", "rotations", "unseen"
 
 

@@ -79,7 +79,7 @@ class Wheeled(System):
 
     @abc.abstractmethod
     def _twist(self, v: Array) -> Float[Array, " 3"]:
-        """The speeds ahead and to the left, which are linear in v, and the turn rate."""
+        """The speeds ahead and to the left, and the turn rate. The speeds are those in v, or 0."""
 
     def _turn(self, v: Array, later: Array, dt: Array | float) -> Turn:
         first, last = self._twist(v), self._twist(later)

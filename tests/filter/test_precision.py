@@ -7,6 +7,7 @@ import pytest
 
 import cbfjax as cj
 from benchmarks.cases import ell
+from cbfjax._filter.data import problem_data
 
 KINDS, BEADS = (
     cj.constraints,
@@ -67,3 +68,17 @@ def test_float32_far_from_the_origin_keeps_inside_or_is_refused(rule):
     with pytest.raises(ValueError, match="Subtract a nearby origin"):
         pushed_at_a_wall(surveyed, x)
     assert jax.eval_shape(surveyed, x, np.zeros(2)).u.dtype == np.float64
+
+
+def test_a_large_turn_rate_excuses_no_excess_of_a_small_speed():
+    with jax.enable_x64(False):
+        limits = dict(
+            inputs=cj.Box([-2e-3, -4], [2e-3, 4]), velocity=cj.Box([-1e-3, -2], [1e-3, 2])
+        )
+        floor = cj.Region.box([0, 0], [0.01, 0.01])  # in kilometres
+        filt = cj.design(cj.systems.DifferentialDrive(), floor, **limits, dt=0.05)
+        states, x = filt.safe_set._states(), jnp.array([0.005, 0.005, 0, 1e-3, 1.5])
+        now = problem_data(filt, states, x, jnp.zeros(2)).now
+        (speed,) = states.speed_limits
+        assert speed.guard(now.trying(jnp.zeros(2))).hard
+        assert not speed.guard(now.trying(jnp.array([1e-5, 0]))).hard  # by 0.05% in a hold

@@ -12,7 +12,7 @@ from cbfjax._constraints.unseen import lost_in
 from cbfjax._filter import sqp
 from cbfjax._filter.call import look_ahead
 from cbfjax._filter.pending import check_path
-from cbfjax._filter.relaxation import NOMINAL
+from cbfjax._filter.relaxation import NOMINAL, braking_rows
 from cbfjax._fleet.fleet import _neighbours
 from cbfjax.constraints import Avoid, Constraint, Function
 
@@ -231,15 +231,25 @@ def test_the_wall_wins_over_a_person(windy):
         assert out.status in (0, OBSTRUCTED) and x[0] > 0
 
 
-def test_an_ok_hold_beside_a_person_ends_at_rest_in_any_gust(windy):
-    stopping, x = windy[0].safe_set._states().stopping, np.array([6.0, 6, 0, 0])
-    for gust in np.random.default_rng(0).choice([-WIND, WIND], (40, 2)):
-        out = windy[1](x, [-0.5, -0.5], [6.3, 6.1], 0.2, [0, 0], 1.0)
-        x = moved(x, np.asarray(out.u) + gust)
-        assert out.ok and stopping.is_at_rest(stopping.brake.time(x[2:]), DT)
+def test_a_rest_beside_a_person_leaves_room_for_a_gust(windy):
+    person = cj.Obstacles([[6.3, 6.0]], 0.2, speed=1.0)
+
+    @quickly_compiled
+    def tried(u):
+        problem = problem_at(windy[0], [6, 6, 0, 0], person)[0]
+        stopping, now = problem.data.now.stopping, problem.data.now.trying(u)
+        pushed = stopping.brake.time(now.ahead.velocity + WIND * DT)
+        return sqp.guard(problem, now, NOMINAL)[1], stopping.is_at_rest(pushed, DT)
+
+    passes, rests = np.array([tried(np.full(2, u)) for u in np.linspace(0, 0.5, 21)]).T
+    assert passes[0] and not rests[-1] and np.all(rests | ~passes)
 
 
-def test_a_slow_robot_does_not_drive_on_through_a_late_thing(windy):
-    for depth in np.linspace(0.01, 0.25, 7):
-        out = windy[1]([5, 6, 0.06, 0], [3, 0], [5.3 - depth, 6.02], 0.15, [0, 0], 0.0)
-        assert out.status == OBSTRUCTED and out.u[0] < 0
+def test_a_blocked_robot_slows_even_within_the_margin_for_its_speed(windy):
+    @quickly_compiled
+    def room(u):
+        now = problem_at(windy[0], [5, 6, 0.03, 0])[0].data.now.trying(u)
+        (row,) = braking_rows(now, jnp.asarray(True))
+        return (row.constant + row.on_input @ u)[0]
+
+    assert room(np.array([0.5, 0])) < 0 < room(np.array([-0.5, 1]))
