@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import non_finite_to_none
+from .._arrays import Numeric, non_finite_to_none
 
 PROVED, ESTIMATED, REFUTED = "proved", "estimated", "refuted"
 WAYS_OF_KNOWING = "derived", "stated", "sampled", "unknown"
@@ -84,11 +84,11 @@ class Certificate:
         return non_finite_to_none({"verdict": self.verdict, **dataclasses.asdict(self)})
 
 
-def show(point: Any) -> str:
+def show(point: Numeric | None) -> str:
     values = np.asarray(point, float)
     values = np.where(np.abs(values) < 1e-6 * np.abs(values).max(initial=0), 0, values) + 0.0
     return "(" + ", ".join(f"{value:.4g}" for value in values) + ")"
 
 
-def listed(point: Any) -> list[float]:
+def listed(point: Numeric) -> list[float]:
     return np.asarray(point, float).tolist()

@@ -1,14 +1,12 @@
 """The claim that a fleet's robots never touch."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import UserFunction
+from .._arrays import Tree, UserFunction
 from .._filter import SafetyFilter
 from .._fleet import Fleet
 from .._linalg import norm, vecmat
@@ -109,7 +107,7 @@ class _Ramming(Policy):
     speed: Array
     gain: Array
 
-    def _act(self, t: Array, x: Array, state: Any, key: PRNGKeyArray) -> tuple[Array, Any]:
+    def _act(self, t: Array, x: Array, state: Tree, key: PRNGKeyArray) -> tuple[Array, Tree]:
         places = x[:, : self.system.layout.dim]
         offsets = places[None] - places[:, None]
         nearest = jnp.argmin(jnp.where(jnp.eye(len(x), dtype=bool), jnp.inf, norm(offsets)), axis=1)

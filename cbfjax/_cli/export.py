@@ -31,7 +31,8 @@ def export(args: argparse.Namespace) -> int:
         if scenario.fleet is not None and scenario.x0 is not None:
             robots = robots or scenario.x0.shape[-2]
     if args.obstacles:
-        seen = _room_for(args.obstacles, seen, getattr(filt, "filter", filt))
+        own = filt if isinstance(filt, SafetyFilter) else filt.filter
+        seen = _room_for(args.obstacles, seen, own)
     dtype = "float32" if args.float32 else "float64"
     files = export_c(filt, args.out, args.name, dtype=dtype, obstacles=seen, robots=robots)
     program = str(files.checker.with_suffix("").absolute())

@@ -1,6 +1,7 @@
 """`cbfjax ros`: a scenario's filter, or a saved one, as a ROS 2 node."""
 
 import argparse
+from typing import Any
 
 from .._extras import import_extra
 from .._ros.node import spin
@@ -11,6 +12,7 @@ from .._store import load_filter
 
 def ros(args: argparse.Namespace) -> int:
     import_extra("rclpy", "ros")
+    filt: Any  # `SetpointFilter` refuses a fleet.
     if args.scenario.lower().endswith(".json"):
         filt = load_filter(args.scenario)
     else:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import is_traced, positive
+from .._arrays import Scalar, is_traced, positive
 from .._backups import backup_for
 from .._barriers.base import Constraint
 from .._certify.actuation import holding_problem
@@ -225,7 +225,7 @@ def _check_room(safe_set: SafeSet) -> None:
 
 
 def _why_not(
-    base: SafetyFilter, build: Callable[[float], Any], world: Uncertainty | None, error: Unmet
+    base: SafetyFilter, build: Callable[[float], object], world: Uncertainty | None, error: Unmet
 ) -> str:
     def is_met(share: float) -> bool:
         try:
@@ -258,7 +258,7 @@ def _why_not(
     )
 
 
-def _floored(value: Any) -> str:
+def _floored(value: Scalar) -> str:
     """Three digits that do not round up, so that the number shown can itself be met."""
     step = 10.0 ** (math.floor(math.log10(max(float(value), 1e-300))) - 2)
     return f"{math.floor(float(value) / step) * step:.3g}"

@@ -72,7 +72,7 @@ class Launcher:
 
         def task(offset: int) -> Callable[[], tuple[np.ndarray, Figures]]:
             indices = np.arange(offset, offset + stride)
-            launch, wanted = self._launch(indices, [0]), (indices >= first) & (indices < job.runs)
+            launch, wanted = self.launch(indices, [0]), (indices >= first) & (indices < job.runs)
             return lambda: (
                 indices[wanted],
                 jax.tree.map(lambda column: np.asarray(column)[wanted], launch()[0]),
@@ -93,7 +93,7 @@ class Launcher:
     def _first_rows(self, count: int) -> tuple:
         return self._rows(np.arange(min(count, self.job.chunk)))
 
-    def _launch(self, indices: np.ndarray, watched: list[int]) -> Callable[[], Outputs]:
+    def launch(self, indices: np.ndarray, watched: list[int]) -> Callable[[], Outputs]:
         """A function that any thread may call to compute these runs."""
         program, arguments = self.program(), self._arguments(indices, watched)
 
@@ -151,7 +151,7 @@ def runs_around(index: int, *launchers: Launcher) -> list[list[AnyRun]]:
             for row, lane in zip(rows, lanes, strict=True)
         ]
 
-    return list(map(picked, launchers, in_order(one._launch(indices, lanes) for one in launchers)))
+    return list(map(picked, launchers, in_order(one.launch(indices, lanes) for one in launchers)))
 
 
 @functools.cache

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._arrays import Tree
 from .._codegen import Unsupported
 from .._kernel.lanes import has_lanes
 from .._kernel.operations import TooWide, equations
@@ -58,7 +59,9 @@ def _has_fixed_steps(experiment: Experiment) -> bool:
     return experiment.substeps > 0 and experiment.samples <= _MOST_SAMPLES
 
 
-def scan_samples(step: Callable, first: Any, samples: int, stop: Array | None) -> tuple[Any, Any]:
+def scan_samples(
+    step: Callable, first: object, samples: int, stop: Array | None
+) -> tuple[Any, Any]:
     """`lax.scan` over the samples' numbers. From `stop` on it idles, and its outputs are zeros.
 
     So the very kernel that is to run can be tested on the start of its runs.
@@ -68,14 +71,14 @@ def scan_samples(step: Callable, first: Any, samples: int, stop: Array | None) -
     zero, once = jnp.zeros((), jnp.int32), jax.jit(step)
     shapes = once.eval_shape(first, zero)[1]
 
-    def idle(carry: Any, _: Array) -> tuple[Any, Any]:
+    def idle(carry: Tree, _: Array) -> tuple[Tree, object]:
         return carry, jax.tree.map(jnp.zeros_like, shapes)
 
     def counted(carry: tuple, _: None) -> tuple:
         after, outputs = lax.cond(carry[1] < stop, once, idle, *carry)
         return (after, carry[1] + 1), outputs
 
-    outputs: Any
+    outputs: object
     (last, _), outputs = lax.scan(counted, (first, zero), length=samples)
     return last, outputs
 
@@ -84,7 +87,7 @@ def _has_large_plant(experiment: Experiment) -> bool:
     if (plant := experiment.plant) is None:
         return False
 
-    def step(key: Array) -> Any:
+    def step(key: Array) -> object:
         state = plant.init(key, jnp.zeros(experiment.layout.size))
         u = jnp.zeros(experiment.filt.system.m)
         return plant.step(state, u, experiment.period / experiment.substeps)

@@ -4,18 +4,23 @@ import contextlib
 import os
 import re
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from .. import __version__
-from .._arrays import cast, is_traced
+from .._arrays import Numeric, cast, is_traced
 from .._atomic import write_atomically
 from .._certify import certify
 from .._certify.certificate import Certificate
 from .._codegen import Unsupported
 from .._compile.signature import Signature, check_kind
+from .._filter import SafetyFilter
+from .._fleet import Fleet
+from .._obstacles.obstacles import Obstacles
+from .._setpoint import SetpointFilter
 from .checker import checker
 from .functions import function_for, source
 from .header import header, stack_bytes
@@ -36,13 +41,13 @@ class Export(NamedTuple):
 
 
 def export_c(
-    filt: Any,
+    filt: SafetyFilter | Fleet | SetpointFilter,
     folder: str | os.PathLike[str],
     name: str = "guard",
     *,
-    dtype: Any = "float64",
-    obstacles: Any = None,
-    pending: Any = None,
+    dtype: DTypeLike = "float64",
+    obstacles: Obstacles | None = None,
+    pending: Numeric | None = None,
     robots: int | None = None,
 ) -> Export:
     """Write `filt` as C99 that needs only `<math.h>`: `name.h`, `name.c` and `name_check.c`.
@@ -114,7 +119,7 @@ def _paths(folder: Path, name: str) -> tuple[Path, Path, Path]:
     return paths
 
 
-def _precision(dtype: Any) -> np.dtype:
+def _precision(dtype: DTypeLike) -> np.dtype:
     with contextlib.suppress(TypeError):
         if np.dtype(dtype) in (np.float64, np.float32):
             return np.dtype(dtype)

@@ -1,6 +1,6 @@
 """The costs that have a name."""
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -31,7 +31,9 @@ class InertiaCost(eqx.Module):
         )
 
 
-def as_cost(cost: Any, system: System) -> UserFunction | InertiaCost | None:
+def as_cost(
+    cost: Callable[..., object] | str | UserFunction | InertiaCost | None, system: System
+) -> UserFunction | InertiaCost | None:
     if isinstance(cost, str):
         if cost != "inertia":
             raise ValueError(f'cost must be "inertia" or a function, got {cost!r}.')
@@ -41,5 +43,6 @@ def as_cost(cost: Any, system: System) -> UserFunction | InertiaCost | None:
                 "system's cost as a function."
             )
         return InertiaCost()
-    is_ready = cost is None or isinstance(cost, UserFunction | InertiaCost)
-    return cost if is_ready else UserFunction("cost", cost)
+    if cost is None or isinstance(cost, UserFunction | InertiaCost):
+        return cost
+    return UserFunction("cost", cost)

@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, overload
 
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from .._arrays import as_float, cast, duration, is_traced, non_negative, shaped
+from .._arrays import Numeric, Scalar, as_float, cast, duration, is_traced, non_negative, shaped
 from .._backups import backup_for
 from .._constraints.avoid import error_allowed_for
 from .._limits import Limits, check_limits
@@ -24,6 +25,7 @@ from .cost import as_cost
 from .data import midway
 from .gains import Gains
 from .kernel import as_kernel
+from .outputs import FilterOutput, GuardedOutput, LaggedOutput, Output
 
 
 class SafetyFilter(BaseFilter):
@@ -69,8 +71,8 @@ class SafetyFilter(BaseFilter):
         gains: Gains | None = None,
         solver: Solver | None = None,
         *,
-        cost: Callable[..., tuple[Any, Any]] | str | None = None,
-        speed_reserve: Any = 0.0,
+        cost: Callable[..., tuple[Numeric, Numeric]] | str | None = None,
+        speed_reserve: Scalar = 0.0,
     ) -> None:
         self.system, self.safe_set, self.inputs = system, _suited(safe_set, system), inputs
         self.dt = None if dt is None else duration("dt", dt)
@@ -108,15 +110,37 @@ class SafetyFilter(BaseFilter):
         if self.safe_set._is_guarded:
             check_guardable(self, "A braking set, constraints and uncertainty")
 
+    @overload
     def __call__(
         self,
-        x: Any,
-        u_nom: Any,
+        x: Numeric,
+        u_nom: Numeric,
         obstacles: Obstacles | None = None,
-        pending: Any = None,
+        pending: Numeric | None = None,
         *,
-        acting: Any = None,
-    ) -> Any:
+        acting: None = None,
+    ) -> FilterOutput | GuardedOutput: ...
+
+    @overload
+    def __call__(
+        self,
+        x: Numeric,
+        u_nom: Numeric,
+        obstacles: Obstacles | None = None,
+        pending: Numeric | None = None,
+        *,
+        acting: Numeric,
+    ) -> LaggedOutput: ...
+
+    def __call__(
+        self,
+        x: Numeric,
+        u_nom: Numeric,
+        obstacles: Obstacles | None = None,
+        pending: Numeric | None = None,
+        *,
+        acting: Numeric | None = None,
+    ) -> Output:
         """Filter `u_nom` at the state `x`, in the precision of `x`.
 
         Args:
@@ -139,14 +163,14 @@ class SafetyFilter(BaseFilter):
         )
         return as_kernel(call_filter, self, x, u_nom, obstacles, pending, (), acting)
 
-    def acting_after(self, acting: Any, held: Any) -> Array:
+    def acting_after(self, acting: Numeric | None, held: Numeric) -> Array:
         """In place of the `.acting` of a call whose command was lost, so that `held` stayed on."""
         held = shaped("held", held, (self.system.m,))
         if (acting := checked_acting(self, acting, held.dtype)) is None:
             raise ValueError("acting_after is for a filter designed with Uncertainty(lag=...).")
         return acting_after(cast(self, held.dtype), acting, held)
 
-    def brake(self, x: Any) -> Float[Array, " m"]:
+    def brake(self, x: Numeric) -> Float[Array, " m"]:
         """The input that keeps the stopping point where it is. It is not cut to the limits."""
         x, dt = self.system.layout.checked(x), self.dt or 0.0
         own = cast(self, x.dtype)
@@ -192,7 +216,7 @@ def check_guardable(filt: SafetyFilter, what: str) -> None:
         raise ValueError(f"A brake that stays on must not reverse: lower gamma to {1 / longest:g}.")
 
 
-def check_obstacles(filt: SafetyFilter, obstacles: Any) -> None:
+def check_obstacles(filt: SafetyFilter, obstacles: object) -> None:
     if obstacles is None:
         return
     if not isinstance(obstacles, Obstacles):
@@ -201,7 +225,7 @@ def check_obstacles(filt: SafetyFilter, obstacles: Any) -> None:
         raise Refusal.PAPER_PEOPLE.error()
 
 
-def checked_pending(filt: SafetyFilter, pending: Any, dtype: Any) -> Array | None:
+def checked_pending(filt: SafetyFilter, pending: object, dtype: DTypeLike) -> Array | None:
     m, holds = filt.system.m, filt._delay
     if pending is None and not holds:
         return None

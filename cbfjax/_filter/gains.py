@@ -1,11 +1,9 @@
 """The constants of the filter's program."""
 
-from typing import Any
-
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._arrays import positive
+from .._arrays import Scalar, positive
 
 
 class Gains(eqx.Module):
@@ -25,7 +23,11 @@ class Gains(eqx.Module):
     m_weight: Float[Array, ""]
 
     def __init__(
-        self, alpha_min: Any = 40.0, alpha_weight: Any = 1.0, m_min: Any = 40.0, m_weight: Any = 1.0
+        self,
+        alpha_min: Scalar = 40.0,
+        alpha_weight: Scalar = 1.0,
+        m_min: Scalar = 40.0,
+        m_weight: Scalar = 1.0,
     ) -> None:
         self.alpha_min = positive("alpha_min", alpha_min)
         self.alpha_weight = positive("alpha_weight", alpha_weight)

@@ -8,8 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from .._arrays import cast, is_traced
+from .._arrays import Jittable, cast, is_traced
 from .._bodies.body import Body
 from .._codegen import Unsupported
 from .._constraints.avoid import Avoid
@@ -31,7 +32,9 @@ Out = TypeVar("Out")
 _DISTINCT = 512  # safe states that are drawn; the rest are those again, moved
 
 
-def as_kernel(function: Callable[..., Out], subject: Any, x: Any, command: Any, *rest: Any) -> Out:
+def as_kernel(
+    function: Callable[..., Out], subject: Jittable, x: Array, command: object, *rest: object
+) -> Out:
     """`function(subject, x, command, *rest)`, for a filter or a wrapper that has a `.filter`."""
     if not (wants_threads() and is_traced(subject, x, command, rest)):
         return function(subject, x, command, *rest)
@@ -43,10 +46,11 @@ def as_kernel(function: Callable[..., Out], subject: Any, x: Any, command: Any, 
 class Trial:
     """Called with a platform, it says why this call is not to run in threads there."""
 
-    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
-        def shape_of(leaf: Any) -> Any:
-            is_tracer = isinstance(leaf, jax.core.Tracer)
-            return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if is_tracer else leaf
+    def __init__(self, function: Callable[..., object], *arguments: object) -> None:
+        def shape_of(leaf: object) -> object:
+            if isinstance(leaf, jax.core.Tracer):
+                return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
+            return leaf
 
         self.function, self.arguments = function, jax.tree.map(shape_of, arguments)
 
@@ -64,18 +68,18 @@ class Trial:
 
 
 def _objection(
-    function: Callable[..., Any], subject: Any, row: tuple, rest: tuple, platform: str
+    function: Callable[..., object], subject: Jittable, row: tuple, rest: tuple, platform: str
 ) -> str | None:
     rng = np.random.default_rng(0)
 
-    def filled(leaf: Any) -> Any:
+    def filled(leaf: object) -> object:
         """Obstacles and inputs on their way get small numbers, where their own are traced."""
         if isinstance(leaf, jax.ShapeDtypeStruct):
             leaf = rng.uniform(0.05, 0.3, leaf.shape).astype(leaf.dtype)
         is_float = isinstance(leaf, float) or eqx.is_inexact_array(leaf)
         return np.asarray(leaf, row[0].dtype) if is_float else leaf
 
-    def call(shared: tuple, row: tuple) -> tuple[Any, None]:
+    def call(shared: tuple, row: tuple) -> tuple[object, None]:
         return function(shared[0], *row, *shared[1]), None
 
     example = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), row)
@@ -93,7 +97,7 @@ def _example_filter() -> BaseFilter:
         return BaseFilter(DoubleIntegrator(2), safe_set, *parts)
 
 
-def hostile_calls(subject: Any, example: tuple, count: int) -> tuple[np.ndarray, Any]:
+def hostile_calls(subject: Any, example: tuple, count: int) -> tuple[np.ndarray, object]:
     """States and commands like `example`. A third are moved off, and a few are not finite."""
     rng, (x, command) = np.random.default_rng(0), example
     safe_set = getattr(subject, "filter", subject).safe_set

@@ -1,13 +1,13 @@
 """The public fleet."""
 
-from typing import Any
+from typing import overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Jittable, as_float, cast, is_traced, non_negative, shaped
+from .._arrays import Jittable, Numeric, as_float, cast, is_traced, non_negative, shaped
 from .._backups.base import States
 from .._barriers.nearest import (
     coordinates,
@@ -24,7 +24,7 @@ from .._filter import SafetyFilter
 from .._filter.call import call_filter, look_ahead
 from .._filter.filter import check_guardable, check_obstacles, checked_pending
 from .._filter.kernel import as_kernel
-from .._filter.outputs import Output
+from .._filter.outputs import GuardedOutput, LaggedOutput, Output
 from .._filter.pending import chords_of, lead_lines
 from .._linalg import norm
 from .._obstacles.obstacles import Obstacles
@@ -65,7 +65,7 @@ class Fleet(Jittable):
     filter: SafetyFilter
     radius: Float[Array, "..."]
 
-    def __init__(self, filt: SafetyFilter, radius: Any) -> None:
+    def __init__(self, filt: SafetyFilter, radius: Numeric) -> None:
         if not isinstance(filt, SafetyFilter):
             raise ValueError(f"filt must be a SafetyFilter, got {type(filt).__name__}.")
         check_guardable(filt, "The planes between robots")
@@ -75,15 +75,37 @@ class Fleet(Jittable):
             raise Refusal.FLEET_MISSED.error()
         self.filter, self.radius = filt, non_negative("radius", radius)
 
+    @overload
     def __call__(
         self,
-        xs: Any,
-        u_noms: Any,
+        xs: Numeric,
+        u_noms: Numeric,
         obstacles: Obstacles | None = None,
-        pending: Any = None,
+        pending: Numeric | None = None,
         *,
-        acting: Any = None,
-    ) -> Any:
+        acting: None = None,
+    ) -> GuardedOutput: ...
+
+    @overload
+    def __call__(
+        self,
+        xs: Numeric,
+        u_noms: Numeric,
+        obstacles: Obstacles | None = None,
+        pending: Numeric | None = None,
+        *,
+        acting: Numeric,
+    ) -> LaggedOutput: ...
+
+    def __call__(
+        self,
+        xs: Numeric,
+        u_noms: Numeric,
+        obstacles: Obstacles | None = None,
+        pending: Numeric | None = None,
+        *,
+        acting: Numeric | None = None,
+    ) -> Output:
         """Filter each robot's input. Every argument but `obstacles` has one row for each robot.
 
         A state that is not finite could be anywhere, so it makes every robot brake.

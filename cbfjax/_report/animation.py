@@ -3,10 +3,10 @@
 import io
 import os
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
@@ -84,8 +84,9 @@ def as_gif(
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
     view = axes
 
-    def moving(frame: int) -> list[Any]:
-        k, added = shown[frame], []
+    def moving(frame: int) -> list[Artist]:
+        k = shown[frame]
+        added: list[Artist] = []
         if seen is not None:
             added += shapes.add_obstacles(ax, jax.tree.map(lambda rows: rows[frame], seen), view)
         if spheres is not None and body is not None:

@@ -7,9 +7,12 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from matplotlib.collections import PolyCollection
+from jaxtyping import Array
+from matplotlib.collections import Collection, PolyCollection
 from matplotlib.colors import to_rgba_array
+from matplotlib.typing import ColorType
 
+from .._arrays import AnyArray, Numeric, Scalar
 from .._bodies.body import Body
 from .._bodies.footprint import placed
 from .._constraints.avoid import Avoid
@@ -49,7 +52,7 @@ def obstacles(ax: "Axes", obstacles: Obstacles, axes: tuple[int, int] = (0, 1)) 
 def body(
     ax: "Axes",
     filt: SafetyFilter | Body,
-    q: Any,
+    q: Numeric,
     obstacles: Obstacles | None = None,
     axes: tuple[int, int] = (0, 1),
 ) -> None:
@@ -70,7 +73,7 @@ def body(
         add_obstacles(ax, obstacles, axes)
     add_spheres(ax, centres[0], own._drawn_radii, axes)
     if own._is_footprint:
-        add_robots(ax, own, np.append(q, 0)[None, :3], axes, INK)
+        add_robots(ax, own, np.append(np.asarray(q), 0)[None, :3], axes, INK)
     legend(ax)
 
 
@@ -82,7 +85,7 @@ def centres_at(body: Body, positions: np.ndarray) -> np.ndarray:
     return np.asarray(jax.jit(jax.vmap(lambda q: jnp.asarray(body.centres(q))))(positions))
 
 
-def obstacles_at(scene: Callable[[Any], Obstacles], t: Any) -> Obstacles:
+def obstacles_at(scene: Callable[[Array], Obstacles], t: Scalar) -> Obstacles:
     """As one program, since a crowd's operations take seconds to compile one by one."""
     return jax.jit(lambda t: scene(t))(t)
 
@@ -121,16 +124,16 @@ def add_workspace(
 
 
 def add_spheres(
-    ax: "Axes", centres: Any, radii: Any, axes: tuple[int, int], colour: Any = BLUE
-) -> Any:
+    ax: "Axes", centres: AnyArray, radii: AnyArray, axes: tuple[int, int], colour: ColorType = BLUE
+) -> Collection:
     radii = np.broadcast_to(radii, len(centres))
     outlines = np.asarray(centres)[:, None, list(axes)] + radii[:, None, None] * _AROUND
     return _add(ax, outlines, colour, "robot", zorder=3)
 
 
 def add_robots(
-    ax: "Axes", body: Body, qs: np.ndarray, axes: tuple[int, int], colour: Any = BLUE
-) -> Any:
+    ax: "Axes", body: Body, qs: np.ndarray, axes: tuple[int, int], colour: ColorType = BLUE
+) -> Collection:
     """A ball at each position, or a footprint at each pose. The rows may be whole states."""
     if body._is_ball:
         return add_spheres(ax, qs, body.radii, axes, colour)
@@ -153,7 +156,7 @@ def is_on_floor(body: Body | None) -> bool:
     return body is not None and (body._is_ball or body._is_footprint)
 
 
-def add_obstacles(ax: "Axes", seen: Obstacles, axes: tuple[int, int]) -> list[Any]:
+def add_obstacles(ax: "Axes", seen: Obstacles, axes: tuple[int, int]) -> list[Collection]:
     check_axes(axes, seen.centres.shape[1])
     seen, plane, added = jax.device_get(seen), list(axes), []
     centres, outlines = seen.centres[:, plane], _outlines(seen, plane)
@@ -202,7 +205,9 @@ def _outlines(seen: Obstacles, plane: list[int]) -> np.ndarray:
     return np.asarray(outlines + np.sign(_AROUND @ edges) @ edges.transpose(0, 2, 1))
 
 
-def _add(ax: "Axes", outlines: np.ndarray, colour: Any, label: str, zorder: float) -> Any:
+def _add(
+    ax: "Axes", outlines: np.ndarray, colour: ColorType, label: str, zorder: float
+) -> Collection:
     faces = to_rgba_array(colour, 0.45)
     shapes = PolyCollection(
         list(outlines),

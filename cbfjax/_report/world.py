@@ -1,10 +1,8 @@
 """What the runs of an evaluation were drawn from, in words and figures."""
 
-from typing import Any
-
 import numpy as np
 
-from .._arrays import UserFunction
+from .._arrays import AnyArray, UserFunction
 from .._evaluate import Evaluation
 from .._evaluate.common_starts import CommonStarts
 from .._evaluate.launcher import starts_of
@@ -85,6 +83,6 @@ def stated(world: Uncertainty) -> dict[str, str]:
     return rows
 
 
-def _listed(values: Any) -> str:
+def _listed(values: AnyArray) -> str:
     words = [f"{value:.4g}" for value in np.ravel(values)]
     return words[0] if len(set(words)) == 1 else f"({', '.join(words)})"

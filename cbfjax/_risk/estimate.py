@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import non_finite_to_none, whole_number
+from .._arrays import Numeric, non_finite_to_none, whole_number
 from .._evaluate.evaluation import check_confidence
 from .._evaluate.job import Job, make_job
 from .._evaluate.moments import upper_bound
@@ -23,6 +23,7 @@ from .._progress import progress_bar
 from .._setpoint import SetpointFilter
 from .._simulate import AnyRun
 from .._simulate.experiment import Experiment, plan
+from .._simulate.policy import PolicyLike
 from .._simulate.run import record
 from .outcome import LIMITS
 from .rollouts import Rollouts
@@ -103,12 +104,12 @@ class Risk:
 
 def estimate_risk(
     filt: SafetyFilter | Fleet | SetpointFilter,
-    policy: Any,
+    policy: PolicyLike,
     *,
     key: PRNGKeyArray | None = None,
     runs: int = 400_000,
     t1: float = 10.0,
-    x0: Any = None,
+    x0: Numeric | None = None,
     confidence: float = 0.95,
     chunk: int | None = None,
     progress: bool = False,

@@ -1,11 +1,11 @@
 """Joint states and targets in; safe set-points out."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from .._setpoint import SetpointFilter
+from .._setpoint.step import SetpointOutput, SmoothedOutput
 from .monitor import Decision, Inputs, said_of
 
 _RESTING = 1e-6  # rad/s
@@ -20,11 +20,15 @@ class ArmMonitor:
             raise ValueError(f"Name each of the {guard.filter.system.n} joints, got {self.joints}.")
         self.inputs = Inputs(source_timeout, "joint_targets", "joint_states")
         self.allowed = np.asarray(guard.tracking_error)
-        self.last: Any = None  # None at rest, until it is sent somewhere
+        self.last: SetpointOutput | SmoothedOutput | None = (
+            None  # None at rest, until it is sent somewhere
+        )
         self.halting = ""
         guard(guard.start(np.zeros(2 * len(joints))), position=np.zeros(len(joints)))
 
-    def hear(self, topic: str, stamp: float, names: Sequence[str], positions: Any) -> None:
+    def hear(
+        self, topic: str, stamp: float, names: Sequence[str], positions: Sequence[float]
+    ) -> None:
         """A message that is about other joints alone is passed over."""
         given = dict(zip(names, positions, strict=False))
         if missing := [name for name in self.joints if name not in given]:

@@ -6,14 +6,16 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
-from .._arrays import non_negative, shaped
+from .._arrays import Numeric, non_negative, shaped
 from .._certify.extents import extents
 from .._constraints.avoid import Avoid
 from .._obstacles.obstacles import Obstacles
 from .._obstacles.scans import MOST_EDGES
 from .._setpoint import SetpointFilter
 from .._setpoint.base import acceleration_limits
+from .._setpoint.step import SetpointOutput, SmoothedOutput
 from .._sides import Sides
 from .monitor import Decision, Inputs, said_of
 
@@ -53,7 +55,9 @@ class BaseMonitor:
         self.guard, self.seen = guard, _padded(Obstacles.scan([1, 1], [0, 1], 1, **self.options))
         self._filter(np.zeros(filt.system.layout.size), self.velocity, 0.0)
 
-    def _filter(self, x: np.ndarray, wanted: np.ndarray, age: float) -> Any:
+    def _filter(
+        self, x: np.ndarray, wanted: np.ndarray, age: float
+    ) -> SetpointOutput | SmoothedOutput:
         return _call(self.guard, x, wanted, self.seen if self.sees else None, age)
 
     def command(self, stamp: float, twist: Sequence[float]) -> None:
@@ -71,7 +75,12 @@ class BaseMonitor:
             self.frame = frame
 
     def scan(
-        self, stamp: float, ranges: Any, angles: Any, limits: Sequence[float], frame: str = ""
+        self,
+        stamp: float,
+        ranges: Sequence[float] | np.ndarray,
+        angles: Numeric,
+        limits: Sequence[float],
+        frame: str = "",
     ) -> None:
         """`limits` are the least and the most range."""
         if len(ranges) not in self.beams and self.velocity.any():
@@ -129,7 +138,9 @@ class BaseMonitor:
 
 
 @jax.jit
-def _call(guard: SetpointFilter, x: Any, wanted: Any, scan: Obstacles | None, age: Any) -> Any:
+def _call(
+    guard: SetpointFilter, x: Array, wanted: Array, scan: Obstacles | None, age: Array
+) -> SetpointOutput | SmoothedOutput:
     return guard(x, velocity=wanted, obstacles=scan and scan._later(age))
 
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import positive
+from .._arrays import AnyArray, positive
 from .._status import Status
 
 
@@ -36,5 +36,5 @@ class Inputs:
         return f"Stopping: {'; '.join(found)}." if found else ""
 
 
-def said_of(status: Any) -> str:
+def said_of(status: int | AnyArray) -> str:
     return f"{Status(int(status)).name}: {Status(int(status)).message}" if status else ""

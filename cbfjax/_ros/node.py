@@ -36,7 +36,7 @@ class Link:
         )
         node.create_timer(self.monitor.dt, self.tick)
 
-    def parameter(self, name: str, default: Any) -> Any:
+    def parameter(self, name: str, default: object) -> Any:
         about = import_extra("rcl_interfaces.msg", "ros").ParameterDescriptor(read_only=True)
         return self.node.declare_parameter(name, default, about).value
 
@@ -51,7 +51,7 @@ class Link:
             stamp and stamp.sec + stamp.nanosec / 1e9
         ) or self.node.get_clock().now().nanoseconds / 1e9
 
-    def stamped(self, kind: Any, **fields: Any) -> Any:
+    def stamped(self, kind: type, **fields: object) -> Any:
         message = kind(**fields)
         message.header.stamp = self.node.get_clock().now().to_msg()
         return message

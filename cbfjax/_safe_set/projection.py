@@ -3,8 +3,6 @@
 Distances are measured in the position q and the stopping point z = q + τv, with τ held fixed.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -30,7 +28,9 @@ def step_within(safe_set: SafeSet, x: Array, slope: Array, size: Array) -> Float
     return _move(safe_set, x, jnp.concatenate([by_q - gamma * by_v, gamma * by_v]), size)
 
 
-def throw_within(safe_set: SafeSet, x: Array, key: PRNGKeyArray, size: Any) -> Float[Array, " 2n"]:
+def throw_within(
+    safe_set: SafeSet, x: Array, key: PRNGKeyArray, size: float | Array
+) -> Float[Array, " 2n"]:
     """A random step of about `size`. Long ones land on the boundary's faces, edges and corners."""
     normal_key, choice_key = jax.random.split(key)
     draws = jax.random.normal(normal_key, (len(x) + 1,), x.dtype)

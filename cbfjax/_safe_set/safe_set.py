@@ -1,13 +1,22 @@
 """The invariant set of states that a region, a brake and constraints define."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import equinox as eqx
 import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays import Jittable, cast, is_traced, non_negative, positive, shaped, whole_number
+from .._arrays import (
+    Jittable,
+    Numeric,
+    Scalar,
+    cast,
+    is_traced,
+    non_negative,
+    positive,
+    shaped,
+    whole_number,
+)
 from .._backups import Backup, Line, States
 from .._barriers.base import Constraint
 from .._constraints.cells import Cells
@@ -64,14 +73,14 @@ class SafeSet(Jittable):
     def __init__(
         self,
         region: Region,
-        gamma: Any = 10.0,
-        epsilon: Any = 0.1,
+        gamma: Scalar = 10.0,
+        epsilon: Scalar = 0.1,
         velocity: Limits | None = None,
         braking: Limits | None = None,
         constraints: Iterable[Constraint] = (),
         *,
         _bounds: UncertaintyBounds | None = None,
-        _spread: Any = None,
+        _spread: Numeric | None = None,
         _backup: Backup | None = None,
     ) -> None:
         check_jax()
@@ -96,7 +105,7 @@ class SafeSet(Jittable):
         )
         self._backup = self._backup.fitted(self._states)
 
-    def barrier(self, x: Any) -> Float[Array, ""]:
+    def barrier(self, x: Numeric) -> Float[Array, ""]:
         """B(x): at least 0 exactly in the safe set, and NaN if `x` holds a NaN.
 
         Under a lag, this is for a robot that is not accelerating: the condition for a start.
@@ -104,7 +113,7 @@ class SafeSet(Jittable):
         x = self._layout.checked(x)
         return (_compiled_barrier if self._is_guarded else _barrier)(self, x)
 
-    def stop(self, x: Any) -> Float[Array, " n"]:
+    def stop(self, x: Numeric) -> Float[Array, " n"]:
         """z, where the brake brings the state `x` to rest. On wheels, the pose there."""
         x = self._layout.checked(x)
         return cast(self, x.dtype)._states().stop(x)
@@ -139,7 +148,7 @@ class SafeSet(Jittable):
         return self._backup.states(cells, self.velocity, constraints, stopping)
 
     def __repr__(self) -> str:
-        def number(value: Any) -> str:
+        def number(value: Array) -> str:
             return "…" if is_traced(value) or getattr(value, "shape", True) else f"{value:.4g}"
 
         parts = [

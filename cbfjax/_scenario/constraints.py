@@ -3,7 +3,6 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +38,7 @@ def read_constraints(top: Table, system: System, sources: Sources, sees: bool) -
 
 
 def _one(table: Table, body: Callable[[], Body], system: System, sources: Sources) -> Constraint:
-    def argument(name: str) -> Any:
+    def argument(name: str) -> object:
         if name == "body":
             return body()
         if name == "obstacles" and table.data[name] == "scenery":

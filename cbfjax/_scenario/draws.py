@@ -1,7 +1,5 @@
 """The [draws] table."""
 
-from typing import Any
-
 import numpy as np
 
 from .._fit.log import read_columns
@@ -20,9 +18,9 @@ _KEYS = {
 }
 
 
-def read_draws(table: Table, sources: Sources) -> dict[Any, Any]:
+def read_draws(table: Table, sources: Sources) -> dict[str | tuple[str, ...], object]:
     """Names that read one file share its rows."""
-    draws: dict[Any, Any] = {}
+    draws: dict[str | tuple[str, ...], object] = {}
     files: dict[str, dict[str, str]] = {}
     for name, given in table.data.items():
         if not isinstance(given, dict):
@@ -47,7 +45,7 @@ def read_draws(table: Table, sources: Sources) -> dict[Any, Any]:
     return draws
 
 
-def _distribution(kind: str, table: Table) -> Any:
+def _distribution(kind: str, table: Table) -> object:
     from scipy import stats
 
     if kind == "normal":

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import positive
+from .._barriers.base import Constraint
 from .._design import design
 from .._design.bounded import Plan, fitting_stand_off, with_fixed_gains
 from .._design.paper_rule import fitting_shrink
@@ -13,6 +14,7 @@ from .._filter import Gains, SafetyFilter
 from .._filter.filter import with_safe_set
 from .._fleet import Fleet
 from .._geometry import Region
+from .._limits import Limits
 from .._memo import remembered
 from .._robots.robot import DynamicRobot
 from .._safe_set import SafeSet
@@ -76,8 +78,8 @@ def _stated(
     table: Table,
     system: System,
     region: Region,
-    constraints: list[Any],
-    velocity: Any = None,
+    constraints: list[Constraint],
+    velocity: Limits | None = None,
     epsilon: float | None = None,
     stand_off: float | None = None,
     **options: Any,
@@ -100,7 +102,7 @@ def _stated(
 
 def _saved(
     top: Table, table: Table, system: System | None, world: Uncertainty, sources: Sources
-) -> Any:
+) -> SafetyFilter | Fleet | SetpointFilter:
     if len(table.data) > 1 or "region" in top or "limits" in top:
         raise ValueError("filter.file holds the region, limits and settings. Leave those out.")
     constraints = None

@@ -1,9 +1,8 @@
 """The [metrics] table."""
 
-from typing import Any
-
 from .._simulate.go_to import GoTo
-from .._simulate.metrics import Requirement
+from .._simulate.metrics import Metric, Requirement
+from .._simulate.policy import PolicyLike
 from .._simulate.stock_metrics import energy, share_filtered, time_to_goal
 from .sources import Sources
 from .table import Table
@@ -17,7 +16,7 @@ _KEYS = {
 }
 
 
-def read_metrics(table: Table, policy: Any, sources: Sources) -> dict[str, Any]:
+def read_metrics(table: Table, policy: PolicyLike, sources: Sources) -> dict[str, Metric]:
     metrics = {}
     for name, given in table.data.items():
         own = (
@@ -32,13 +31,13 @@ def read_metrics(table: Table, policy: Any, sources: Sources) -> dict[str, Any]:
     return metrics
 
 
-def _metric(table: Table, policy: Any, sources: Sources) -> Any:
+def _metric(table: Table, policy: PolicyLike, sources: Sources) -> Metric:
     kind = table.kind(_KEYS)
     if kind == "python":
         return sources.function(table.get("function", str))
     if kind != "time_to_goal":
         return energy if kind == "energy" else share_filtered
-    has_goal = isinstance(policy, GoTo) and "goal" not in table
-    return time_to_goal(
-        policy.goal if has_goal else table.numbers("goal"), table.get("radius", float)
+    goal = (
+        policy.goal if isinstance(policy, GoTo) and "goal" not in table else table.numbers("goal")
     )
+    return time_to_goal(goal, table.get("radius", float))

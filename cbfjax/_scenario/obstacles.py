@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from .._filter import SafetyFilter
 from .._obstacles.obstacles import Obstacles
 from .._simulate.crowd import Crowd
-from .._simulate.scene import Scene, as_scene
+from .._simulate.scene import Scene, SceneLike, as_scene
 from .sources import Sources
 from .table import REQUIRED, Table
 from .users import tracing
@@ -47,10 +47,10 @@ def read_fixed(tables: list[Table]) -> Obstacles | None:
     return functools.reduce(operator.or_, shapes) if shapes else None
 
 
-def read_seen(tables: list[Table], filt: SafetyFilter, sources: Sources) -> Any:
+def read_seen(tables: list[Table], filt: SafetyFilter, sources: Sources) -> SceneLike:
     kinds = [(table.kind(_KEYS), table) for table in tables]
     shapes = [_shape(kind, table) for kind, table in kinds if kind in _SHAPES]
-    parts: list[Any] = [functools.reduce(operator.or_, shapes)] if shapes else []
+    parts: list[SceneLike] = [functools.reduce(operator.or_, shapes)] if shapes else []
     parts += [_crowd(table) for kind, table in kinds if kind == "crowd"]
     for reference in (table.get("function", str) for kind, table in kinds if kind == "python"):
         parts.append(sources.function(reference))
@@ -60,7 +60,7 @@ def read_seen(tables: list[Table], filt: SafetyFilter, sources: Sources) -> Any:
 
 
 def _shape(kind: str, table: Table) -> Obstacles:
-    def finite(key: str, default: Any = REQUIRED) -> Any:
+    def finite(key: str, default: object = REQUIRED) -> Any:
         values = table.numbers(key, default)
         if key in table and not np.isfinite(values).all():
             raise ValueError(f"{table.path(key)} must be finite, got {values.tolist()}.")

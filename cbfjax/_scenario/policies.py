@@ -1,7 +1,5 @@
 """The [policy] table."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,7 +11,7 @@ from .._backups import backup_for
 from .._refusals import Refusal
 from .._setpoint import SetpointFilter
 from .._simulate.go_to import GoTo
-from .._simulate.policy import as_policy
+from .._simulate.policy import PolicyLike, as_policy
 from .._simulate.stock import Hostile, Track, Waypoints
 from .._systems.base import System
 from .sources import Sources
@@ -50,7 +48,7 @@ def read_policy(
     sources: Sources,
     guard: SetpointFilter | None,
     starts: np.ndarray | None,
-) -> Any:
+) -> PolicyLike:
     """`starts` are those of a fleet, if there is one."""
     kind = table.kind(_KEYS)
     if kind == "setpoints" and starts is not None:
@@ -113,7 +111,9 @@ def _commands(table: Table, guard: SetpointFilter | None, period: Array) -> Comm
     return Commands(guard, values, period, command.speed, mode)
 
 
-def _tried(reference: str, function: Any, system: System, robots: tuple[int, ...]) -> Any:
+def _tried(
+    reference: str, function: PolicyLike, system: System, robots: tuple[int, ...]
+) -> PolicyLike:
     """The user's policy, once it has been traced without an error."""
     policy = as_policy(function)
 

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._geometry import Region, companions, widened
 from .._robots.robot import Robot
@@ -26,13 +26,17 @@ _CHANGES = ("floor", "ceiling", "obstacles", "shrink")
 class _Setting(NamedTuple):
     """What the tables around a region say of it."""
 
-    frame: Any = None
+    frame: tuple[float, float] | None = None
     obstacle: bool = False
-    heights: Any = None
+    heights: tuple[float, float] | None = None
 
 
 def read_region(
-    table: Table, system: System, sources: Sources, frame: Any = None, obstacle: bool = False
+    table: Table,
+    system: System,
+    sources: Sources,
+    frame: tuple[float, float] | None = None,
+    obstacle: bool = False,
 ) -> Region:
     """A shape, extruded, less its obstacles, and shrunk: in that order."""
     return _read(table, system, sources, _Setting(frame, obstacle))
@@ -62,7 +66,7 @@ def _read(table: Table, system: System, sources: Sources, setting: _Setting) -> 
         zones, dim = [widened(zone, radius) if radius else zone for zone in zones], region.dim
         # An obstacle with no heights of its own blocks them all.
         region = functools.reduce(operator.sub, [z for z in zones if z.dim == dim], region)
-        region = region.extrude(*setting.heights) if extruded else region
+        region = region.extrude(*setting.heights) if extruded and setting.heights else region
         region = functools.reduce(operator.sub, [z for z in zones if z.dim != dim], region)
         return region.shrink(table.get("shrink", float, 0.0))
 

@@ -14,6 +14,7 @@ from .._filter import SafetyFilter
 from .._fleet import Fleet
 from .._setpoint import SetpointFilter
 from .._simulate.experiment import plan
+from .._simulate.policy import PolicyLike
 from .._store.files import read_text
 from .._store.identity import Identity, identify
 from .._store.versions import check_version
@@ -48,7 +49,7 @@ class Scenario:
 
     name: str
     filter: SafetyFilter
-    policy: Any
+    policy: PolicyLike
     options: dict[str, Any]
     runs: int
     seed: int

@@ -245,7 +245,7 @@ def _box(bounds: np.ndarray) -> str:
     return f"{{ lower = {(-bounds).tolist()}, upper = {bounds.tolist()} }}"
 
 
-def _value(value: Any) -> str:
+def _value(value: object) -> str:
     """In TOML, on one line."""
     if isinstance(value, dict):
         return f"{{ {', '.join(f'{_value(k)} = {_value(v)}' for k, v in value.items())} }}"

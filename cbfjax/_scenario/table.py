@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-REQUIRED: Any = object()
+REQUIRED = object()
 _KINDS = {
     str: "text in quotes",
     int: "a whole number",
@@ -18,7 +18,7 @@ _KINDS = {
 
 
 class Table:
-    def __init__(self, name: str, data: Any) -> None:
+    def __init__(self, name: str, data: object) -> None:
         if not isinstance(data, dict):
             raise ValueError(f"{name} must be a table, such as [{name}]; got {data!r}.")
         self.name, self.data = name, data
@@ -35,7 +35,7 @@ class Table:
                 raise ValueError(f"Unknown key {self.path(key)!r}. {advice(key, keys)}")
         return self
 
-    def get(self, key: str, kind: type, default: Any = REQUIRED) -> Any:
+    def get(self, key: str, kind: type, default: object = REQUIRED) -> Any:
         if key not in self.data:
             if default is REQUIRED:
                 raise ValueError(f"{self.path(key)} is missing.")
@@ -47,16 +47,16 @@ class Table:
             raise ValueError(f"{self.path(key)} must be {_KINDS[kind]}, got {value!r}.")
         return value
 
-    def numbers(self, key: str, default: Any = REQUIRED) -> Any:
+    def numbers(self, key: str, default: object = REQUIRED) -> Any:
         return self.get(key, np.ndarray, default)
 
-    def choice(self, key: str, options: Iterable[str], default: Any = REQUIRED) -> str:
+    def choice(self, key: str, options: Iterable[str], default: object = REQUIRED) -> str:
         value, options = self.get(key, str, default), list(options)
         if value not in options:
             raise ValueError(f"Unknown {self.path(key)} {value!r}. {advice(value, options)}")
         return value
 
-    def table(self, key: str, default: Any = REQUIRED) -> "Table":
+    def table(self, key: str, default: object = REQUIRED) -> "Table":
         if key not in self.data and default is REQUIRED:
             raise ValueError(f"The table [{self.path(key)}] is missing.")
         return Table(self.path(key), self.data.get(key, default))
@@ -96,7 +96,7 @@ def advice(word: str, options: Iterable[str]) -> str:
     return f"Did you mean {close[0]!r}?" if close else f"The choices are {', '.join(options)}."
 
 
-def _numbers(name: str, value: Any) -> np.ndarray:
+def _numbers(name: str, value: object) -> np.ndarray:
     cells = np.array(value, dtype=object)
     if not all(type(cell) in (int, float) for cell in cells.flat):
         raise ValueError(f"{name} must be a number or an even list of numbers, got {value!r:.80}.")

@@ -1,8 +1,11 @@
 """The [tune] table."""
 
+from collections.abc import Callable
 from typing import Any
 
+from .._arrays import Numeric
 from .._simulate.go_to import GoTo
+from .._simulate.policy import PolicyLike
 from .._simulate.stock import Track
 from .._tune import Loss
 from .table import Table
@@ -11,9 +14,11 @@ _LOSS_TERMS = "tracking", "effort", "intervention", "margin", "progress", "clear
 _LEARNT = "gamma", "epsilon", "braking", "speed_reserve", "gains"
 
 
-def read_tuning(table: Table, policy: Any) -> dict[str, Any]:
+def read_tuning(table: Table, policy: PolicyLike) -> dict[str, Any]:
     table.allow("learn", "steps", "batch", "t1", "risk", "reference", *_LOSS_TERMS)
-    reference: Any = policy.reference if isinstance(policy, Track) else None
+    reference: Callable[..., Numeric] | Numeric | None = (
+        policy.reference if isinstance(policy, Track) else None
+    )
     if isinstance(policy, GoTo) and policy.goal.ndim == 1:
         reference = policy.goal
     reference, weights = table.numbers("reference", reference), table.given(float, *_LOSS_TERMS)

@@ -1,13 +1,13 @@
 """The public set-point filter."""
 
-from typing import Any
+from typing import Any, overload
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import as_float, is_traced, non_negative, shaped
+from .._arrays import Numeric, SameArray, Scalar, as_float, is_traced, non_negative, shaped
 from .._filter import SafetyFilter
 from .._filter.filter import check_obstacles
 from .._filter.kernel import as_kernel
@@ -18,10 +18,10 @@ from .._robots.robot import Robot
 from .._uncertainty import Uncertainty
 from .base import BaseGuard
 from .command import Command, nominal
-from .lag import lagged_step
+from .lag import VelocityOutput, lagged_step
 from .margins import corner_cut, inside_limits, keeps_jerk, offset_of, window_for, with_offset
 from .smoothing import Window, window_around
-from .step import step
+from .step import SetpointOutput, SmoothedOutput, step
 
 _ENDLESS = 1e3  # rad: a joint with this much range has no stops
 
@@ -63,11 +63,11 @@ class SetpointFilter(BaseGuard):
     def __init__(
         self,
         filt: SafetyFilter,
-        tracking_error: Any = 0.0,
+        tracking_error: Numeric = 0.0,
         *,
-        jerk: Any = None,
+        jerk: Numeric | None = None,
         slide: bool = True,
-        continuous: Any = None,
+        continuous: Numeric | None = None,
         _has_margins: bool = False,
     ) -> None:
         _check_filter(filt, slide)
@@ -84,7 +84,7 @@ class SetpointFilter(BaseGuard):
         if np.asarray(continuous).dtype != bool:
             raise ValueError(f"continuous must be True or False for each axis, got {continuous!r}.")
         self.continuous = tuple(_per_axis("continuous", np.asarray(continuous), n).tolist())
-        if is_traced(tracking_error) or np.any(tracking_error):
+        if is_traced(tracking_error) or np.any(np.asarray(tracking_error)):
             filt = with_offset(filt, error, "tracking_error")
         if self.jerk is not None:
             check_undisturbed(filt.uncertainty)
@@ -101,21 +101,44 @@ class SetpointFilter(BaseGuard):
         """The one that it covers, along each axis."""
         return jnp.maximum(offset_of(self.filter) - corner_cut(self.filter, self._window), 0)
 
-    def start(self, x: Any) -> Float[Array, " size"]:
+    def start(self, x: Numeric) -> Float[Array, " size"]:
         """The first state, for a robot at `x` that does not accelerate."""
         x = self._layout.checked(x)
         return x if self._window == 1 else window_around(self, x).ravel()
 
+    @overload
     def __call__(
         self,
-        x: Any,
+        x: Numeric,
         *,
-        velocity: Any = None,
-        position: Any = None,
-        speed: Any = None,
+        velocity: Numeric | None = None,
+        position: Numeric | None = None,
+        speed: Scalar | None = None,
         obstacles: Obstacles | None = None,
-        acting: Any = None,
-    ) -> Any:
+        acting: None = None,
+    ) -> SetpointOutput | SmoothedOutput: ...
+
+    @overload
+    def __call__(
+        self,
+        x: Numeric,
+        *,
+        velocity: Numeric,
+        speed: Scalar | None = None,
+        obstacles: Obstacles | None = None,
+        acting: Numeric,
+    ) -> VelocityOutput: ...
+
+    def __call__(
+        self,
+        x: Numeric,
+        *,
+        velocity: Numeric | None = None,
+        position: Numeric | None = None,
+        speed: Scalar | None = None,
+        obstacles: Obstacles | None = None,
+        acting: Numeric | None = None,
+    ) -> SetpointOutput | SmoothedOutput | VelocityOutput:
         """The set-point one hold after the state `x`, for a wanted `velocity` or `position`.
 
         Args:
@@ -137,25 +160,31 @@ class SetpointFilter(BaseGuard):
                 "A filter designed for a lag, and no other, is called as guard(measured, "
                 "velocity=v, acting=...): the robot's velocity at first, and then the last .acting."
             )
-        acting = jnp.stack([shaped("acting", acting, (n,))] * 2) if np.ndim(acting) == 1 else acting
-        acting = shaped("acting", acting, (2, n)).astype(window.dtype)
+        acting = _checked_acting(acting, n).astype(window.dtype)
         return as_kernel(lagged_step, self, window[0], command, acting, obstacles)
 
     def nominal(
-        self, x: Any, *, velocity: Any = None, position: Any = None, speed: Any = None
+        self,
+        x: Numeric,
+        *,
+        velocity: Numeric | None = None,
+        position: Numeric | None = None,
+        speed: Scalar | None = None,
     ) -> Float[Array, " n"]:
         """The input that a call at x = (q, v) would filter: a policy for `simulate`."""
         x = self._layout.checked(x)
         return nominal(self, x, self._command(x, velocity, position, speed))
 
-    def _as_window(self, state: Any) -> Window:
+    def _as_window(self, state: Numeric) -> Window:
         if self._window == 1:
             return self._layout.checked(state)[None]
         advice = ": under a limit on jerk, pass guard.start(x) and then the last out.state"
         size = self._window * self._layout.size
         return shaped("The state", state, (size,), advice).reshape(self._window, -1)
 
-    def _command(self, like: Array, velocity: Any, position: Any, speed: Any) -> Command:
+    def _command(
+        self, like: Array, velocity: Numeric | None, position: Numeric | None, speed: Scalar | None
+    ) -> Command:
         if (velocity is None) == (position is None):
             raise ValueError("Give one of the two: guard(x, velocity=v) or guard(x, position=q).")
         if position is not None and not self.filter.safe_set._backup.is_straight:
@@ -194,13 +223,13 @@ def _continuous_joints(filt: SafetyFilter) -> np.ndarray:
     return (np.array(system.joint_units) == "rad") & (upper - lower > _ENDLESS)
 
 
-def _per_axis(name: str, values: Any, n: int) -> Any:
+def _per_axis(name: str, values: SameArray, n: int) -> SameArray:
     if values.shape not in ((), (n,)):
         raise ValueError(f"{name} must be one number or {n}, got shape {values.shape}.")
     return values if values.shape else values.repeat(n)
 
 
-def _checked_jerk(jerk: Any, n: int) -> tuple[float, ...] | None:
+def _checked_jerk(jerk: Numeric | None, n: int) -> tuple[float, ...] | None:
     if jerk is None:
         return None
     if is_traced(jerk):
@@ -212,11 +241,16 @@ def _checked_jerk(jerk: Any, n: int) -> tuple[float, ...] | None:
     return tuple(limits.tolist())
 
 
+def _checked_acting(acting: Any, n: int) -> Array:
+    acting = jnp.stack([shaped("acting", acting, (n,))] * 2) if np.ndim(acting) == 1 else acting
+    return shaped("acting", acting, (2, n))
+
+
 def _is_positive(values: Array) -> bool:
     return is_traced(values) or bool(np.all(np.asarray(values) > 0))
 
 
-def _check_filter(filt: Any, slide: bool) -> None:
+def _check_filter(filt: object, slide: bool) -> None:
     if not isinstance(filt, SafetyFilter):
         raise ValueError(f"filt must be a SafetyFilter, got {type(filt).__name__}.")
     if filt.system._point_mass is None:

@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import UserFunction, is_traced
+from .._arrays import Scalar, UserFunction, is_traced
 from .._leaves import (
     HOW_TO_NAME,
     changed,
@@ -97,9 +97,9 @@ class Draws(eqx.Module):
                 parts = parts._replace(**{target.part: part})
             elif target.leaf != "delay":  # The world keeps the longest, which sizes the queue.
                 world = world._with(**{target.leaf: _as_size(target.leaf, value)})
-        return parts, self._holding(parts, world)
+        return parts, self.holding(parts, world)
 
-    def _holding(self, parts: Parts, world: Uncertainty) -> Uncertainty:
+    def holding(self, parts: Parts, world: Uncertainty) -> Uncertainty:
         drawn = {target.part for target in self.targets}
         world = world._with(plant=parts.system) if "system" in drawn else world
         return world._with(disturbance=parts.disturbance) if "disturbance" in drawn else world
@@ -109,7 +109,7 @@ def _put(entry: tuple[int, ...], value: Array, leaf: Array) -> Array:
     return leaf.at[entry].set(value.astype(leaf.dtype)) if entry else value.astype(leaf.dtype)
 
 
-def _as_size(name: str, value: Array) -> Array | tuple[Array, Array]:
+def _as_size(name: str, value: Scalar) -> Scalar | tuple[Scalar, Scalar]:
     return (value, value) if name == "lag" else value
 
 
@@ -136,7 +136,7 @@ def as_draws(
             if target.part == "uncertainty":
                 largest = _largest(distribution, own, target, dt)
                 world = world._with(**{target.leaf: _as_size(target.leaf, largest)})
-    return draws, parts, draws._holding(parts, world)
+    return draws, parts, draws.holding(parts, world)
 
 
 def as_mapping(given: Any) -> dict[Any, Any]:
@@ -193,7 +193,7 @@ def _check_apart(targets: list[_Target], parts: Parts) -> None:
 
 def _largest(
     distribution: Distribution, group: tuple[_Target, ...], target: _Target, dt: float | None
-) -> Any:
+) -> Scalar:
     if (possible := distribution.possible()) is None or is_traced(possible):
         if target.leaf == "delay":
             raise ValueError("A delay needs a known longest value: give a distribution or rows.")

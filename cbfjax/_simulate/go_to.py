@@ -1,12 +1,10 @@
 """A policy that heads for a goal, and bears right when it is blocked."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Jittable, as_float, cast, non_negative, positive, shaped
+from .._arrays import Jittable, Numeric, Scalar, as_float, cast, non_negative, positive, shaped
 from .._barriers.nearest import coordinates, to_the_right
 from .._linalg import dot, norm
 from .._systems.base import System, input_for
@@ -49,11 +47,11 @@ class GoTo(Jittable):
     def __init__(
         self,
         system: System,
-        goal: Any,
+        goal: Numeric,
         *,
-        speed: Any = 2.0,
-        acceleration: Any = 3.0,
-        turn: Any = 1.3,
+        speed: Scalar = 2.0,
+        acceleration: Scalar = 3.0,
+        turn: Scalar = 1.3,
     ) -> None:
         if not isinstance(system, System):
             raise ValueError(f"system must come from cbfjax.systems, got {system!r}.")
@@ -66,7 +64,7 @@ class GoTo(Jittable):
         self.acceleration = positive("acceleration", acceleration)
         self.turn = shaped("turn", non_negative("turn", turn, jnp.pi / 2), ())
 
-    def __call__(self, t: Any, x: Any) -> Float[Array, "... m"]:
+    def __call__(self, t: Scalar, x: Numeric) -> Float[Array, "... m"]:
         x, n = as_float("x", x), self.system.layout.dim
         own, robots = cast(self, x.dtype), self.goal.shape[:-1] or x.shape[:-1][:1]
         x = shaped("x", x, (*robots, self.system.layout.size), ", a state for each goal")

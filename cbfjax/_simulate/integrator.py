@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._arrays import AnyArray, Scalar, Tree
 from .._systems.base import System
 
 # Where in a step the position is checked.
@@ -25,26 +26,44 @@ class RungeKutta4(diffrax.AbstractSolver):
 
     unroll: bool = eqx.field(static=True)
     term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
+    interpolation_cls: ClassVar[Callable[..., diffrax.LocalLinearInterpolation]] = (
+        diffrax.LocalLinearInterpolation
+    )
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.AbstractTerm) -> int:
         return 4
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+    def init(
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: float | AnyArray,
+        t1: float | AnyArray,
+        y0: Tree,
+        args: object,
+    ) -> Tree:
         return terms.vf(t0, y0, args)
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(
+        self, terms: diffrax.AbstractTerm, t0: float | AnyArray, y0: Tree, args: object
+    ) -> Tree:
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Any,
+        t1: Any,
+        y0: Tree,
+        args: object,
+        solver_state: Tree,
+        made_jump: object,
     ) -> tuple:
         span = t1 - t0
 
-        def advance(y: Any, slope: Any, share: Any) -> Any:
+        def advance(y: Tree, slope: Tree, share: Scalar) -> Tree:
             return jax.tree.map(lambda value, rate: value + share * span * rate, y, slope)
 
-        def stage(carry: tuple, shares: Any) -> tuple:
+        def stage(carry: tuple, shares: tuple[float, float] | Array) -> tuple:
             slope = terms.vf(t0 + shares[0] * span, advance(y0, carry[0], shares[0]), args)
             return (slope, advance(carry[1], slope, shares[1])), None
 
@@ -62,7 +81,7 @@ def with_tolerance(solver: diffrax.AbstractSolver, tolerance: float) -> diffrax.
     """`solver`, with the tolerances that its root finder would take from a step controller."""
     unset = diffrax.Kvaerno3().root_finder.rtol
 
-    def fill(path: tuple, leaf: Any) -> Any:
+    def fill(path: tuple, leaf: object) -> object:
         if leaf is not unset:
             return leaf
         return _largest if path[-1].name == "norm" else tolerance
@@ -70,7 +89,7 @@ def with_tolerance(solver: diffrax.AbstractSolver, tolerance: float) -> diffrax.
     return jax.tree.map_with_path(fill, solver)
 
 
-def _largest(tree: Any) -> Array:
+def _largest(tree: object) -> Array:
     return jnp.max(jnp.stack([jnp.max(jnp.abs(leaf)) for leaf in jax.tree.leaves(tree)]))
 
 

@@ -1,7 +1,6 @@
 """Simulate one run and keep every sample."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import diffrax
 import equinox.internal as eqxi
@@ -42,7 +41,7 @@ def simulate(
     plant: StatefulPlant | None = None,
     draws: object = None,
     metrics: Mapping[str, Metric] | None = None,
-) -> Any:
+) -> AnyRun:
     """Run `policy` through the filter from `x0` until the time `t1`.
 
     A filter with `dt` holds each input, and is sampled every `dt`. Without `dt` the filter acts

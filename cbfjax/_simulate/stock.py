@@ -1,11 +1,12 @@
 """Ready-made policies, which know nothing of the walls."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._arrays import Tree
 from .._linalg import norm
 from .._systems.base import System, input_for
 from .policy import Policy
@@ -35,7 +36,7 @@ class Track(_Solo):
         wanted = feedforward + self.kp * (position - q) + self.kd * (rate - v)
         return input_for(*self.system.affine(x), wanted)
 
-    def _act(self, t: Array, x: Array, state: Any, key: PRNGKeyArray) -> tuple[Array, Any]:
+    def _act(self, t: Array, x: Array, state: Tree, key: PRNGKeyArray) -> tuple[Array, Tree]:
         return self(t, x), state
 
 

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from jaxtyping import Array
+
 from .._arrays import UserFunction, duration, non_negative, positive, shaped, whole_number
 from .._stopping.bounds import UncertaintyBounds
 from .._stopping.lag import Lag
@@ -34,7 +36,7 @@ def bounds_to_data(bounds: UncertaintyBounds) -> Data:
 
 
 def bounds_from_data(data: Data, n: int, plant: Any) -> UncertaintyBounds:
-    def bound(name: str, source: Data = data) -> Any:
+    def bound(name: str, source: Data = data) -> Array:
         return shaped(name, non_negative(name, source[name]), (n,))
 
     world, lag, missed = data["uncertainty"], None, 0

@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 
+from .._arrays import UserFunction
 from .._barriers.base import Constraint
 from .._bodies.body import Body
 from .._bodies.footprint import checked_discs
@@ -23,6 +24,8 @@ from .kinds import arguments
 from .plain import Data, fields_from_data, fields_to_data, leaves_of, numbers, plain, with_leaves
 from .robots import body_from_data, body_to_data
 
+Code = TypeVar("Code", bound=Constraint | UserFunction)
+
 _BODY = arguments(Body)[1:]
 _GRID = "distances", "origin", "resolution", "blind"
 _PROBES = 4
@@ -32,7 +35,9 @@ def constraints_to_data(safe_set: SafeSet) -> list[Data]:
     return [_to_data(one, safe_set.region) for one in safe_set.constraints]
 
 
-def constraints_from_data(saved: list[Data], given: Any) -> list[Constraint]:
+def constraints_from_data(
+    saved: list[Data], given: Iterable[Constraint] | None
+) -> list[Constraint]:
     """`given` is nothing, all the constraints, or just those with code of the user's own."""
     if not isinstance(saved, list):
         raise ValueError("It is damaged: its constraints are not a list.")
@@ -89,7 +94,7 @@ def _from_data(data: Data, own: Any) -> Constraint:
             f"{data['kind']!r} is no kind of constraint: import its class, or it is damaged."
         )
 
-    def argument(name: str) -> Any:
+    def argument(name: str) -> object:
         if name == "h":
             return _code_from_data(data["code"], own.h)
         if name == "body":
@@ -160,13 +165,13 @@ def _body_from_data(data: Data, own: Any) -> Body:
     return Body(_code_from_data(data["code"], own.body.centres), **fields_from_data(data, *_BODY))
 
 
-def _code_to_data(code: Any, region: Region) -> Data:
+def _code_to_data(code: Constraint | UserFunction, region: Region) -> Data:
     positions = np.asarray(positions_in(region, "A constraint").positions[:_PROBES])
     values = plain(_values(code, positions))
     return {"leaves": leaves_of(code), "positions": plain(positions), "values": values}
 
 
-def _code_from_data(data: Data, code: Any) -> Any:
+def _code_from_data(data: Data, code: Code) -> Code:
     code, saved = (
         with_leaves("constraints", code, data["leaves"]),
         np.array(numbers(data["values"])),
@@ -182,7 +187,7 @@ def _code_from_data(data: Data, code: Any) -> Any:
     return code
 
 
-def _values(code: Constraint | Callable[..., Any], positions: np.ndarray) -> np.ndarray:
+def _values(code: Constraint | Callable[..., object], positions: np.ndarray) -> np.ndarray:
     if isinstance(code, Constraint):
         return np.array([code.margins(Segment.at(jnp.asarray(q))) for q in positions], float)
     return np.array([code(jnp.asarray(q)) for q in positions], float)

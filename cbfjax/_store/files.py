@@ -2,6 +2,7 @@
 
 import codecs
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -25,11 +26,11 @@ def read_text(path: Path, most_bytes: int = _MOST_BYTES) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def stamped(kind: str, data: dict[str, Any]) -> dict[str, Any]:
+def stamped(kind: str, data: Mapping[str, object]) -> dict[str, object]:
     return {"format": f"cbfjax {kind}", "version": version_of(kind, data), **data}
 
 
-def write_json(path: Path, kind: str, data: dict[str, Any]) -> None:
+def write_json(path: Path, kind: str, data: Mapping[str, object]) -> None:
     write_atomically(path, json.dumps(stamped(kind, data), allow_nan=False) + "\n")
 
 

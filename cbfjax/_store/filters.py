@@ -3,9 +3,8 @@
 import os
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
 
-from .._arrays import UserFunction
+from .._arrays import Numeric, UserFunction
 from .._backups import backup_for
 from .._barriers.base import Constraint
 from .._filter import Gains, SafetyFilter
@@ -91,10 +90,10 @@ def load_filter(
     path: str | os.PathLike[str],
     *,
     system: System | None = None,
-    cost: Callable[..., Any] | None = None,
+    cost: Callable[..., tuple[Numeric, Numeric]] | None = None,
     constraints: Iterable[Constraint] | None = None,
     plant: System | Callable[..., System] | None = None,
-) -> Any:
+) -> SafetyFilter | Fleet | SetpointFilter:
     """Read the filter, `Fleet` or `SetpointFilter` that `save_filter` wrote.
 
     The arguments supply your own code, which takes the saved arrays. A file that needs one is

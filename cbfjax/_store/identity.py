@@ -62,7 +62,7 @@ def identify(
     )
 
 
-def _settings(scenario: Mapping[str, Any]) -> dict[str, Any]:
+def _settings(scenario: Mapping[str, Any]) -> dict[str, object]:
     """Equal for two scenarios whose runs are the same, whatever their comments or run count."""
     run = {k: v for k, v in scenario.get("run", {}).items() if k not in ("runs", "seed", "chunk")}
     ignored = "description", "plot", "tune"
@@ -73,7 +73,7 @@ def _tables(scenario: Mapping[str, Any]) -> dict[str, str]:
     return {f"[{key}]": _digest(_as_bytes(table)) for key, table in _settings(scenario).items()}
 
 
-def _as_bytes(data: Any) -> bytes:
+def _as_bytes(data: object) -> bytes:
     return json.dumps(data, sort_keys=True, default=str).encode()
 
 

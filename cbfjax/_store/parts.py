@@ -24,7 +24,7 @@ def write_part(folder: Path, runs: int, fresh: list[Figures]) -> None:
 
 def read_parts(folder: Path, job: Job) -> list[Figures]:
     experiment, parts, done = job.experiment, [], 0
-    has: dict[str, Any] = dict.fromkeys(Figures._field_defaults, experiment.is_guarded)
+    has: dict[str, object] = dict.fromkeys(Figures._field_defaults, experiment.is_guarded)
     has |= {"requirement_violation": experiment.required, "metrics": experiment.metrics, "x0": None}
     names = [name for name in Figures._fields if has.get(name, True)]
     while done < job.runs:

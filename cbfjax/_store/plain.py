@@ -1,6 +1,7 @@
 """Arrays, limits and systems as what JSON can hold, and back."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,9 +16,10 @@ from .kinds import LIMITS, SYSTEMS, arguments
 from .robots import ROBOT_KINDS, robot_from_data, robot_to_data
 
 Data = dict[str, Any]
+Part = TypeVar("Part")
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """Nested lists, with strings for the floats that JSON lacks a number for."""
     value = np.asarray(value).tolist()
     if isinstance(value, list):
@@ -31,7 +33,7 @@ def numbers(value: Any) -> Any:
     return float(value) if value in ("inf", "-inf", "nan") else value
 
 
-def fields_to_data(part: Any, *names: str) -> Data:
+def fields_to_data(part: object, *names: str) -> Data:
     return {name: plain(getattr(part, name)) for name in names}
 
 
@@ -39,12 +41,12 @@ def fields_from_data(data: Data, *names: str) -> Data:
     return {name: numbers(data[name]) for name in names}
 
 
-def to_data(part: Any, kinds: dict[str, type]) -> Data:
+def to_data(part: object, kinds: dict[str, type]) -> Data:
     kind = {cls: name for name, cls in kinds.items()}[type(part)]
     return {"kind": kind} | fields_to_data(part, *arguments(type(part)))
 
 
-def from_data(data: Data, kinds: dict[str, type]) -> Any:
+def from_data(data: Data, kinds: Mapping[str, type[Part]]) -> Part:
     return kinds[data["kind"]](**fields_from_data(data, *(key for key in data if key != "kind")))
 
 
@@ -70,7 +72,7 @@ def system_to_data(system: System) -> Data:
     return {"kind": "own", "n": system.n, "m": system.m, "leaves": leaves_of(system)}
 
 
-def system_from_data(data: Data, own: Any, name: str = "system") -> System:
+def system_from_data(data: Data, own: System | None, name: str = "system") -> System:
     if data["kind"] in ROBOT_KINDS:
         return robot_from_data(data)
     if data["kind"] != "own":
@@ -82,12 +84,12 @@ def system_from_data(data: Data, own: Any, name: str = "system") -> System:
     return with_leaves(name, own, data["leaves"])
 
 
-def leaves_of(code: Any) -> list[Any]:
+def leaves_of(code: object) -> list[object]:
     """All that is saved of a user's own code."""
     return [plain(leaf) for leaf in jax.tree.leaves(eqx.filter(code, eqx.is_inexact_array))]
 
 
-def with_leaves(name: str, code: Any, saved: list[Any]) -> Any:
+def with_leaves(name: str, code: Part | None, saved: list[object]) -> Part:
     if code is None:
         raise ValueError(f"It was saved with your own {name}: pass load_filter(path, {name}=...).")
     floats, rest = eqx.partition(code, eqx.is_inexact_array)

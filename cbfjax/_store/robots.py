@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 from xml.etree import ElementTree
 
 import equinox as eqx
@@ -25,6 +26,8 @@ from .._robots.description import (
 from .._robots.robot import DynamicRobot, KinematicRobot, Robot
 from .._robots.urdf_reader import describe_urdf
 
+Record = TypeVar("Record")
+
 ROBOT_KINDS = ("robot", "urdf")
 _LEAVES = ("masses", "damping", "armature", "gravity", "payload", "payload_position")
 # The fields that may be infinite.
@@ -39,7 +42,7 @@ _BODY = {
 }
 
 
-def robot_to_data(robot: Robot) -> dict[str, Any]:
+def robot_to_data(robot: Robot) -> dict[str, object]:
     """Meshes are saved as their convex hulls, so the body can be fitted again."""
     description = robot._description
     names = [field.name for field in dataclasses.fields(description) if field.compare]
@@ -64,7 +67,7 @@ def robot_from_data(data: dict[str, Any]) -> Robot:
         raise ValueError(f"Its robot is damaged ({error}).") from None
 
 
-def body_to_data(body: Body) -> dict[str, Any] | None:
+def body_to_data(body: Body) -> dict[str, object] | None:
     """A robot's body as plain data, or None if its centres are some other function."""
     centres = body.centres.unwrap()
     if not isinstance(centres, Centres):
@@ -115,7 +118,7 @@ def _with_leaves(robot: Robot, data: dict[str, Any], names: tuple[str, ...]) -> 
     return eqx.tree_at(lambda robot: [getattr(robot, name) for name in names], robot, leaves)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     value = value.shape if isinstance(value, Mesh) else value
     if isinstance(value, Link | Joint | Shape | Actuator | Fixture | Scope):
         defaults = value._field_defaults
@@ -128,7 +131,7 @@ def _plain(value: Any) -> Any:
     return str(value) if isinstance(value, float) and math.isinf(value) else value
 
 
-def _record(kind: Any, data: dict[str, Any]) -> Any:
+def _record(kind: Callable[..., Record], data: dict[str, Any]) -> Record:
     numbers = {name: np.array(data[name], float) for name in _LIMITS if name in data}
     return kind(**{name: frozen(value) for name, value in (data | numbers).items()})
 

@@ -4,8 +4,8 @@ import csv
 import io
 import os
 import zipfile
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +19,7 @@ def save_runs(result: Evaluation, path: str | os.PathLike[str]) -> None:
     write_columns(Path(path), result.table())
 
 
-def write_columns(path: Path, columns: dict[str, Any]) -> None:
+def write_columns(path: Path, columns: Mapping[str, np.ndarray]) -> None:
     version = version_of("runs", columns)
     if path.suffix.lower() == ".npz":
         archive = io.BytesIO()

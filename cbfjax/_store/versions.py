@@ -97,7 +97,7 @@ def version_of(kind: str, data: Data) -> int:
     return 2 if kind in _NEEDS_2 and _NEEDS_2[kind](data) else 1
 
 
-def check_version(where: object, kind: str, version: Any) -> None:
+def check_version(where: object, kind: str, version: object) -> None:
     newest = 4 if kind in _NEEDS_4 else 3 if kind in _ADDED_IN_3 else 2 if kind in _NEEDS_2 else 1
     if type(version) is not int or version < 1:
         raise ValueError(f"{where} must state its version as a whole number: version = {newest}.")

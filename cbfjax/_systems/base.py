@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax
@@ -10,7 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Jittable, UserFunction, as_float, cast, recomputed, shaped, whole_number
+from .._arrays import (
+    Jittable,
+    Numeric,
+    UserFunction,
+    as_float,
+    cast,
+    recomputed,
+    shaped,
+    whole_number,
+)
 from .._indexing import check_indices
 from .._kernel import in_kernel_differentiable
 from .._limits import Limits
@@ -70,13 +79,13 @@ class System(Jittable):
         """(f₂(x), G₂(x))."""
 
     @in_full_precision
-    def affine(self, x: Any) -> tuple[Float[Array, " n"], Float[Array, "n m"]]:
+    def affine(self, x: Numeric) -> tuple[Float[Array, " n"], Float[Array, "n m"]]:
         """(f₂(x), G₂(x)), in the precision of `x`."""
         x = self.layout.checked(x)
         drift, gain = cast(self, x.dtype)._affine(x)
         return jnp.asarray(drift, x.dtype), jnp.asarray(gain, x.dtype)
 
-    def acceleration(self, x: Any, u: Any) -> Float[Array, " n"]:
+    def acceleration(self, x: Numeric, u: Numeric) -> Float[Array, " n"]:
         """v̇ at the state `x` under the input `u`."""
         x = self.layout.checked(x)
         return _compiled_acceleration(self, x, shaped("u", u, (self.m,)).astype(x.dtype))
@@ -154,7 +163,9 @@ class _FromMassMatrix(System):
         return drift, gain if self.actuation is None else matmul(gain, self.actuation)
 
 
-def from_functions(f2: Callable[..., Any], g2: Callable[..., Any], n: int, m: int) -> System:
+def from_functions(
+    f2: Callable[..., Numeric], g2: Callable[..., Numeric], n: int, m: int
+) -> System:
     """The system v̇ = f2(x) + g2(x) u. If the functions are pytrees, their arrays are its leaves.
 
     ```python
@@ -174,7 +185,10 @@ def from_functions(f2: Callable[..., Any], g2: Callable[..., Any], n: int, m: in
 
 
 def from_mass_matrix(
-    mass: Callable[..., Any], bias: Callable[..., Any], n: int, actuation: Any = None
+    mass: Callable[..., Numeric],
+    bias: Callable[..., Numeric],
+    n: int,
+    actuation: Numeric | None = None,
 ) -> System:
     """The system mass(q) v̇ + bias(q, v) = actuation·u.
 
@@ -194,7 +208,7 @@ def from_mass_matrix(
     return system
 
 
-def _check_returns(name: str, function: Callable[..., Any], shape: tuple, *sizes: int) -> None:
+def _check_returns(name: str, function: Callable[..., object], shape: tuple, *sizes: int) -> None:
     check_indices(name, function, "q and v have n numbers each, and x = (q, v) has 2n.", *sizes)
     actual = jax.eval_shape(lambda: jnp.asarray(function(*map(jnp.zeros, sizes)))).shape
     if actual != shape:

@@ -1,13 +1,13 @@
 """Robots that roll on a floor."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import non_negative, positive
+from .._arrays import Numeric, Scalar, non_negative, positive
 from .._limits import Ball, Box, Limits, Polytope, gauge
 from .._linalg import norm
 from .base import System
@@ -129,7 +129,7 @@ class DifferentialDrive(Wheeled):
     ```
     """
 
-    def __init__(self, *, max_acceleration: Any = None) -> None:
+    def __init__(self, *, max_acceleration: Numeric | None = None) -> None:
         self.max_acceleration = _optional("max_acceleration", max_acceleration, (2,))
 
     @property
@@ -137,7 +137,7 @@ class DifferentialDrive(Wheeled):
         return PoseLayout(2, (SPEED, TURN_RATE))
 
     @staticmethod
-    def wheel_limits(track: Any, limit: Any) -> Polytope:
+    def wheel_limits(track: Scalar, limit: Scalar) -> Polytope:
         """|v ± ω·track/2| ≤ limit: each wheel's speed over the floor, or its acceleration."""
         half, most = positive("track", track) / 2, positive("limit", limit)
         return Polytope([[1, half], [1, -half], [-1, half], [-1, -half]], jnp.full(4, most))
@@ -181,7 +181,12 @@ class Car(Wheeled):
     _sidesteps: ClassVar[bool] = False
 
     def __init__(
-        self, wheelbase: Any, max_steering: Any, grip: Any = None, *, max_acceleration: Any = None
+        self,
+        wheelbase: Scalar,
+        max_steering: Scalar,
+        grip: Scalar | None = None,
+        *,
+        max_acceleration: Numeric | None = None,
     ) -> None:
         self.wheelbase, self.grip = positive("wheelbase", wheelbase), _optional("grip", grip, ())
         non_negative("max_steering, in radians,", max_steering, below=jnp.pi / 2)
@@ -266,5 +271,5 @@ class Car(Wheeled):
         return [*super()._rooms(v, later, dt), (1 - used / (self.wheelbase * self.grip), _CURVED)]
 
 
-def _optional(name: str, value: Any, shape: tuple[int, ...]) -> Array | None:
+def _optional(name: str, value: object, shape: tuple[int, ...]) -> Array | None:
     return None if value is None else positive(name, value, shape)

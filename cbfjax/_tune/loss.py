@@ -1,7 +1,6 @@
 """The loss of one run."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays import UserFunction, as_float, cast, non_negative, shaped
+from .._arrays import Numeric, Scalar, UserFunction, as_float, cast, non_negative, shaped
 from .._linalg import norm
 from .._risk.outcome import Outcome
 from .._simulate.experiment import Experiment
@@ -44,13 +43,13 @@ class Loss(eqx.Module):
     def __init__(
         self,
         *,
-        tracking: Any = 0.0,
-        effort: Any = 0.0,
-        intervention: Any = 0.0,
-        margin: Any = 0.0,
-        progress: Any = 0.0,
-        reference: Callable[..., Any] | Any = None,
-        clearance: Any = 0.0,
+        tracking: Scalar = 0.0,
+        effort: Scalar = 0.0,
+        intervention: Scalar = 0.0,
+        margin: Scalar = 0.0,
+        progress: Scalar = 0.0,
+        reference: Callable[..., Numeric] | Numeric | None = None,
+        clearance: Scalar = 0.0,
     ) -> None:
         self.tracking = non_negative("tracking", tracking)
         self.effort = non_negative("effort", effort)

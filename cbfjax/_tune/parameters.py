@@ -18,7 +18,7 @@ from .._simulate.experiment import Experiment
 from .._simulate.policy import Policy
 from . import braking
 
-Learn = Sequence[str | Callable[[SafetyFilter], Any]]
+Learn = Sequence[str | Callable[[SafetyFilter], object]]
 Parameters = dict[str, Any]
 Selectors = dict[str, Callable[[Experiment], Any]]
 

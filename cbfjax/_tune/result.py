@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._certify import Certificate
+from .._simulate.policy import PolicyLike
 
 _SLOWER, _FARTHER = 1.01, 1.5  # the ratios from which freedom counts as lost
 
@@ -48,7 +49,7 @@ class Performance(NamedTuple):
 
 class _Fields(NamedTuple):
     filter: Any  # of the kind that was given
-    policy: Any
+    policy: PolicyLike
     history: History
     certificate: Certificate
     loss_before: float

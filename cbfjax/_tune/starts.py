@@ -1,6 +1,6 @@
 """Initial states that mean the same for every γ and ε."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import as_float
+from .._arrays import Numeric, as_float
 from .._geometry import cell_faces, inscribed_ball
 from .._safe_set import SafeSet
 from .._safe_set.proposals import Pieces, pieces_of
@@ -50,7 +50,7 @@ class Starts(NamedTuple):
 
 
 def split_starts(
-    safe_set: SafeSet, x0: Any, key: PRNGKeyArray, training: int, held_out: int
+    safe_set: SafeSet, x0: Numeric | None, key: PRNGKeyArray, training: int, held_out: int
 ) -> tuple[Starts, Starts]:
     """States to train on, and others to report on."""
     n, size = safe_set.region.dim, safe_set._layout.size

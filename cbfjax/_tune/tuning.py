@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from jaxtyping import PRNGKeyArray
 
-from .._arrays import UserFunction, whole_number
+from .._arrays import Numeric, Scalar, UserFunction, whole_number
 from .._certify import certify
 from .._certify.certificate import REFUTED
 from .._filter import SafetyFilter
@@ -21,7 +21,7 @@ from .._safe_set.proposals import pieces_of
 from .._setpoint import SetpointFilter
 from .._simulate import Run
 from .._simulate.experiment import Experiment, plan
-from .._simulate.policy import as_given
+from .._simulate.policy import PolicyLike, as_given
 from .braking import within_inputs
 from .descent import descend
 from .limit import is_covered, meet_risk
@@ -39,13 +39,13 @@ _DEFAULT_RISK = 1e-6  # aimed for in a world that the certificate does not cover
 
 def tune(
     filt: SafetyFilter | SetpointFilter,
-    policy: Any,
-    loss: Loss | Callable[[Run], Any] | None = None,
+    policy: PolicyLike,
+    loss: Loss | Callable[[Run], Scalar] | None = None,
     *,
     learn: Learn | None = None,
     key: PRNGKeyArray | None = None,
     t1: float = 5.0,
-    x0: Any = None,
+    x0: Numeric | None = None,
     steps: int = 100,
     batch: int = 32,
     optimizer: optax.GradientTransformation | None = None,
