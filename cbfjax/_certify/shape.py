@@ -23,7 +23,8 @@ def resting_margin(safe_set: SafeSet) -> float:
     if safe_set._bounds is None:
         return shrink_of(safe_set)
     normals, bounds = np.asarray(safe_set.region.normals), safe_set._bounds
-    margins = np.abs(normals) @ bounds.at_end(safe_set._states().stopping.brake, 0 * safe_set.gamma)
+    box = bounds.at_end(safe_set._states().stopping.brake, 0 * safe_set.gamma)
+    margins = np.abs(normals) @ box[: safe_set.region.dim]
     if bounds.lag is not None and len(safe_set.region.cells) == 1:
         margins -= bounds.lag.spared(jnp.asarray(normals))
     return shrink_of(safe_set) + float(np.max(margins))

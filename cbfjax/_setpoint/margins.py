@@ -10,7 +10,6 @@ from jaxtyping import Array
 from scipy.optimize import linprog
 
 from .._arrays import is_traced
-from .._barriers.nearest import coordinates
 from .._constraints.cells import Cells
 from .._filter import SafetyFilter
 from .._limits import Limits, scaled
@@ -101,9 +100,8 @@ def _has_room(safe_set: SafeSet) -> bool:
     cells = states.cells if is_straight else Cells.of(safe_set.region)
     assert stopping.bounds is not None
     normals, offsets = (np.asarray(part, float) for part in (cells.normals, cells.offsets))
-    box = stopping.bounds.at_end(stopping.brake, 0 * safe_set.gamma)
-    taken = np.asarray(states.taken(coordinates(cells.normals), box))
-    heights = offsets - taken - float(stopping.stand_off)
+    box = np.asarray(stopping.bounds.at_end(stopping.brake, 0 * safe_set.gamma))
+    heights = offsets - np.abs(normals) @ box[: safe_set.region.dim] - float(stopping.stand_off)
     return any(
         linprog(np.zeros(a.shape[1]), A_ub=-a, b_ub=b, bounds=(None, None)).success
         for a, b in zip(normals, heights, strict=True)

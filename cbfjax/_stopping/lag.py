@@ -33,10 +33,11 @@ class Lag(eqx.Module):
 
     def spared(self, normals: Float[Array, "... n"]) -> Array:
         """The margin that a convex region's walls do without: all of it, along axes of one lag."""
-        times, involved = jnp.broadcast_to(self.times, normals.shape), normals != 0
+        dim = normals.shape[-1]  # A turn rate may follow the speeds.
+        times, involved = jnp.broadcast_to(self.times[:dim], normals.shape), normals != 0
         longest = jnp.max(jnp.where(involved, times, 0), axis=-1)
         alike = longest <= jnp.min(jnp.where(involved, times, jnp.inf), axis=-1)
-        margins = jnp.abs(normals) * jnp.broadcast_to(self.margin, normals.shape)
+        margins = jnp.abs(normals) * jnp.broadcast_to(self.margin[:dim], normals.shape)
         return jnp.where(alike, jnp.sum(margins, axis=-1), 0)
 
 

@@ -134,3 +134,15 @@ def test_a_fleet_swaps_places_without_turning():
     run = cj.simulate(fleet, cj.policies.GoTo(robot, -x0[:, :2], speed=0.8), x0, 14.0)
     assert np.linalg.norm(run.xs[:, 0, :2] - run.xs[:, 1, :2], axis=1).min() > 0.6
     np.testing.assert_allclose(run.xs[-1, :, :2], -x0[:, :2], atol=0.05)
+
+
+def test_uncertainty_widens_its_margins():
+    robot, floor = cj.systems.Omnidirectional(), cj.Region.box([0, 0], [9, 9])
+    world = cj.Uncertainty(disturbance=0.05, noise=1e-3, delay=DT, lag=0.1)
+    plain, wary = (cj.design(robot, floor, **LIMITS, dt=DT, uncertainty=w) for w in (None, world))
+    near, far = ([x, 4, 0, 0, 0, 0] for x in (0.03, 2.0))
+    assert (
+        wary.safe_set.barrier(near)
+        < 0
+        < min(plain.safe_set.barrier(near), wary.safe_set.barrier(far))
+    )
