@@ -28,6 +28,7 @@ SLICE = [
 DEAR = [
     Situation(7, sensor="boxes", misplaced="yes", wrapper="setpoints", lag="range"),
     Situation(3, sensor="field", missed="yes"),
+    Situation(916820, sensor="people", spread="yes", lag="smoothing"),
     Situation(6, robot="omni", sensor="balls", delay="one", lag="known"),
     Situation(760992, limits="coupled", sensor="field", wrapper="tracking"),
     Situation(836044, robot="drive", limits="coupled", units="km", precision="mixed"),

@@ -78,7 +78,7 @@ def rests_before(now: Iterate, speeds: Array | None) -> Flags:
     promised to them. Without a push, the untested brake sees to that."""
     if speeds is None or not now.stopping.is_pushed:
         return False
-    return (speeds > 0) & now.stopping.stays_at_rest(now.ahead.time, now.dt)
+    return (speeds > 0) & now.stopping.comes_to_rest(now.segment.time, now.ahead.time, now.dt)
 
 
 def rows_of(

@@ -19,6 +19,7 @@ Values = Array | float
 
 FAR = 1e6  # the clearance of what is not there
 _AT_REST = 0.05  # a time to stop, in holds, that counts as none
+_NEARLY = 0.9  # of the hardest brake
 
 
 class Stopping(NamedTuple):
@@ -118,12 +119,17 @@ class Stopping(NamedTuple):
             return later
         return later._with("radii", later.radii + settling * norm(obstacles.velocities))
 
-    def stays_at_rest(self, time: Array, dt: float) -> Bool[Array, ""]:
-        """Whether a robot that plans to end the hold so is at rest even after a push."""
-        if (bounds := self.bounds) is not None:
-            jump = bounds.push * bounds.longest_hold + 2 * bounds.velocity_noise
-            time = time + longest_time(self.brake, jump)
-        return self.is_at_rest(time, dt)
+    def comes_to_rest(self, before: Array, after: Array, dt: float) -> Bool[Array, ""]:
+        """Whether a hold between these times to stop ends at rest, even after a push.
+
+        What uncertainty adds to the speed of rest is the world's, so the robot may not coast at it.
+        """
+        bounds = self.bounds
+        assert bounds is not None
+        jump = bounds.push * bounds.longest_hold + 2 * bounds.velocity_noise
+        braked = before - _NEARLY * dt * jnp.minimum(before / bounds.longest_hold, 1)
+        stops = after <= jnp.maximum(braked, _AT_REST * dt)
+        return stops & self.is_at_rest(after + longest_time(self.brake, jump), dt)
 
     def is_at_rest(self, time: Array, dt: float) -> Bool[Array, ""]:
         shaken = 0.0 if self.bounds is None else longest_time(self.brake, self.bounds.in_speed)

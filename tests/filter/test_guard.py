@@ -88,7 +88,7 @@ CASES = {
     ),
     "curve": Case([50, 5.12, 0, 0], [0, -3.2], [0, -2.4], CURVE),
     "arc beside a curve": Case([50, 5.06, 0, 0], [0, 50], [0, 40], CURVE),
-    "end of a curve": Case([50, 5.09, 2, 0], [0, 0.01], [0, 1], CURVE | dict(push=0.5)),
+    "end of a curve": Case([50, 5.02, 0, 0.3], [0, -2], [0, -1], CURVE | dict(push=0.5)),
     "undefined curve": Case(
         [59, 9, 0, 0], [30, 0], [10, 0], dict(kind=lambda: Function(undefined_far_right, 0.0))
     ),

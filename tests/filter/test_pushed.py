@@ -245,6 +245,19 @@ def test_a_rest_beside_a_person_leaves_room_for_a_gust(windy):
     assert passes[0] and not rests[-1] and np.all(rests | ~passes)
 
 
+def test_the_margin_for_a_lag_is_no_licence_to_coast_at_a_person():
+    filt, person = avoiding(lag=(0.2, 0.3)), cj.Obstacles([[6.3, 6.0]], 0.2, speed=1.0)
+
+    @quickly_compiled
+    def tried(u):
+        problem = problem_at(filt, [6, 6, 0.05, 0], person)[0]
+        now = problem.data.now.trying(u)
+        return sqp.guard(problem, now, NOMINAL)[1], now.stopping.is_at_rest(now.ahead.time, DT)
+
+    assert tuple(tried(np.zeros(2))) == (False, True)
+    assert tuple(tried(np.array([-0.5, 0]))) == (True, True)
+
+
 def test_a_blocked_robot_slows_even_within_the_margin_for_its_speed(windy):
     @quickly_compiled
     def room(u):
