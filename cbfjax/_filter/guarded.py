@@ -73,8 +73,8 @@ def prepare(filt: BaseFilter, data: ProblemData) -> tuple[CellProblem, list[Stat
     seen = tuple(one.status == Status.OBSTRUCTED for one in checks)
     data, blocked = data._replace(valid=valid), _any([one.blocked for one in checks])
     inside = now.stopping.is_pushed and ~_breached(checks, Status.OUTSIDE)
-    problem = CellProblem(data, constraints, inputs, dynamics, clearance, seen, blocked, inside)
-    return problem, checks
+    flags = seen, blocked, inside, blocked & ~_breached(checks, Status.OBSTRUCTED)
+    return CellProblem(data, constraints, inputs, dynamics, clearance, *flags), checks
 
 
 def in_cell(filt: BaseFilter, problem: CellProblem, cell: Array) -> CellProblem:

@@ -54,6 +54,7 @@ class CellProblem(NamedTuple):
     blocked: Flags  # the way to a stop runs into something
     # Whether what is seen gives way to the walls: under a push, while they can still be kept.
     walls_first: Flags
+    waits: Flags  # blocked by a person but at rest, so the call is `ok` for as long as it stays so
 
     @property
     def can_be_cornered(self) -> bool:
@@ -158,7 +159,8 @@ def guard(problem: CellProblem, now: Iterate, relaxation: Array) -> tuple[Verdic
             pairs = zip(each, problem.are_seen, strict=True)
             softened = [Verdict(True, one.hard & one.soft) if seen else one for one, seen in pairs]
             verdict = together(softened)
-        enough = jnp.logical_not(problem.walls_first) | verdict.hard
+        enough = verdict.hard & (verdict.soft | jnp.logical_not(problem.waits))
+        enough |= jnp.logical_not(problem.walls_first)
         accepted |= (relaxation == RESIST) & harmless & enough
         accepted |= (relaxation == WALLS) & (harmless | verdict.hard)
     return verdict, accepted
