@@ -6,6 +6,7 @@ All of it runs in a network namespace that has only loopback, so discovery reach
 import contextlib
 import fcntl
 import importlib.util
+import json
 import math
 import os
 import shutil
@@ -30,6 +31,13 @@ def why_not():
     return None
 
 
+def with_settings(path, scenario, settings):
+    """Write a scenario with a table of the node's parameters."""
+    lines = [f"{name} = {json.dumps(value)}" for name, value in settings.items()]
+    path.write_text("\n".join([scenario, "[ros]", *lines]))
+    return path
+
+
 def isolated(*arguments, timeout=600):
     """Run Python with these arguments in a new namespace. Shared memory would reach out of it."""
     with tempfile.TemporaryDirectory() as logs:
@@ -39,7 +47,7 @@ def isolated(*arguments, timeout=600):
 
 
 @contextlib.contextmanager
-def running(kind, scenario, *ros_args):
+def running(kind, scenario, *ros_args, program=("-m", "cbfjax")):
     """A peer of this `kind`, connected to `cbfjax ros`."""
     if [name for _, name in socket.if_nameindex()] != ["lo"]:
         raise RuntimeError("Start this through isolated(), in a namespace with only loopback.")
@@ -47,8 +55,8 @@ def running(kind, scenario, *ros_args):
         fcntl.ioctl(handle, _SET_FLAGS, struct.pack("16sH22x", b"lo", _UP))
     import rclpy
 
-    command = ["cbfjax", "ros", str(scenario), "--ros-args", "-p", "use_sim_time:=true", *ros_args]
-    with subprocess.Popen([sys.executable, "-m", *command]) as process:
+    command = ["ros", str(scenario), "--ros-args", "-p", "use_sim_time:=true", *ros_args]
+    with subprocess.Popen([sys.executable, *program, *command]) as process:
         rclpy.init()
         try:
             yield kind(rclpy.create_node("robot"), process)
@@ -102,31 +110,35 @@ class Peer:
 
 
 class Base(Peer):
-    """With the methods of the node's own monitor, for a node that takes `TwistStamped`."""
+    """With the methods of the node's own monitor, for a node that sends `TwistStamped`."""
 
-    def __init__(self, node, process):
-        from geometry_msgs.msg import TwistStamped
+    def __init__(self, node, process, stamped_in=True):
+        from geometry_msgs.msg import Twist, TwistStamped
         from nav_msgs.msg import Odometry
         from sensor_msgs.msg import LaserScan
 
-        topics = dict(cmd_vel_smoothed=TwistStamped, odom=Odometry, scan=LaserScan)
+        command = TwistStamped if stamped_in else Twist
+        topics = dict(cmd_vel_smoothed=command, odom=Odometry, scan=LaserScan)
         super().__init__(node, process, TwistStamped, "cmd_vel", **topics)
 
     def command(self, stamp, twist):
         m = self.message("cmd_vel_smoothed", stamp)
-        m.twist.linear.x, m.twist.linear.y, m.twist.angular.z = map(float, twist)
+        own = getattr(m, "twist", m)
+        own.linear.x, own.linear.y, own.angular.z = map(float, twist)
         self.out["cmd_vel_smoothed"].publish(m)
 
     def odometry(self, stamp, pose, twist):
         m = self.message("odom", stamp)
+        m.header.frame_id, m.child_frame_id = "odom", "base"
         place, turn, speeds = m.pose.pose.position, m.pose.pose.orientation, m.twist.twist
         place.x, place.y = map(float, pose[:2])
         turn.z, turn.w = math.sin(pose[2] / 2), math.cos(pose[2] / 2)
         speeds.linear.x, speeds.linear.y, speeds.angular.z = map(float, twist)
         self.out["odom"].publish(m)
 
-    def scan(self, stamp, ranges, angles, limits):
+    def scan(self, stamp, ranges, angles, limits, frame="base"):
         m = self.message("scan", stamp)
+        m.header.frame_id = frame
         m.angle_min, m.angle_increment = float(angles[0]), float(angles[1] - angles[0])
         m.ranges, (m.range_min, m.range_max) = list(map(float, ranges)), map(float, limits)
         self.out["scan"].publish(m)

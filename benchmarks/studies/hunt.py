@@ -7,13 +7,16 @@ import jax
 import numpy as np
 
 from benchmarks.hunt.coverage import Coverage
+from benchmarks.hunt.node.search import hunt_node
 from benchmarks.hunt.search import trial
 from benchmarks.hunt.shrink import script, shrunk
 from benchmarks.hunt.slice import SLICE
 
 
-def main(seed=0, minutes=10.0, scripts="cbfjax-hunt", only=(), ci=False, shrink=True):
+def main(seed=0, minutes=10.0, scripts="cbfjax-hunt", only=(), ci=False, shrink=True, node=False):
     """`only` holds choices such as "robot=car", which every situation then has."""
+    if node:
+        return hunt_node(seed, minutes, shrink)
     rng, coverage, trials = np.random.default_rng(seed), Coverage(), []
     end, fixed = time.monotonic() + 60 * minutes, dict(one.partition("=")[::2] for one in only)
 

@@ -1,4 +1,4 @@
-"""A differential drive in IR-SIM, guarded by a noisy lidar that loses a fifth of its scans."""
+"""A differential drive in IR-SIM, guarded by the ROS node through every fault at once."""
 
 import sys
 import tempfile
@@ -9,29 +9,19 @@ import shapely
 import yaml
 from scipy import ndimage
 
-import cbfjax as cj
 from benchmarks import over_ros
+from benchmarks.hunt.node.bases import DT, Floor, guard_of, scenario, turn
+from benchmarks.hunt.node.faults import FAULTS, Rig
 from benchmarks.timing import judge
 from cbfjax._ros.base import BaseMonitor
 
-DT, START, GOAL, PERSON = 0.05, np.array([0.8, 0.8]), np.array([5.2, 5.2]), 1.0
-SCENARIO = """
-version = 1
-system = { kind = "differential_drive" }
-region = { lower = [-100, -100], upper = [100, 100] }
-filter = { dt = 0.05 }
-body = { footprint = [[0.25, 0.17], [-0.25, 0.17], [-0.25, -0.17], [0.25, -0.17]] }
-constraints = [{ kind = "avoid" }]
-uncertainty = { obstacle_error = 0.03, design = true }
-policy = { kind = "hostile", acceleration = 2.0 }
-
-[limits]
-inputs = { lower = [-1.5, -4.0], upper = [1.5, 4.0] }
-velocity = { lower = [-0.4, -1.5], upper = [1.0, 1.5] }
-"""
+START, GOAL, PERSON = np.array([0.8, 0.8]), np.array([5.2, 5.2]), 1.0
+BEHIND = [[0, 0], [6, 0]]  # the dark wall
+# A wall is taken to lie between the returns at its ends, so each lidar must see both ends.
+EVERY_FAULT = [fault for fault in FAULTS if fault != "half views"]
 
 
-def world(folder, seed, count=7):
+def world(folder, seed, lidars, count=7):
     """A walled room with crates and posts, all at least 0.8 m from the start and the goal."""
     import irsim
 
@@ -43,7 +33,11 @@ def world(folder, seed, count=7):
         if min(np.linalg.norm(place - end) for end in (START, GOAL)) > 1.3:
             things.append({"shape": shape, "state": [*place.tolist(), rng.uniform(0, 3)]})
     walls = {"name": "linestring", "vertices": [[0, 0], [6, 0], [6, 6], [0, 6], [0, 0]]}
-    lidar = dict(name="lidar2d", range_max=8, angle_range=6.2657, number=360, noise=True, std=0.01)
+    sensors = [
+        dict(name="lidar2d", range_max=8, number=len(one.angles), offset=one.pose.tolist())
+        | dict(angle_range=float(np.ptp(one.angles)))
+        for one in lidars
+    ]
     robot = {
         "kinematics": {"name": "diff"},
         "shape": {"name": "rectangle", "length": 0.5, "width": 0.34},
@@ -51,7 +45,7 @@ def world(folder, seed, count=7):
         "goal": [99, 99, 0],
         "vel_min": [-2, -2],
         "vel_max": [2, 2],
-        "sensors": [lidar],
+        "sensors": sensors,
     }
     data = {"world": {"height": 6, "width": 6, "step_time": DT}, "robot": [robot]}
     data["obstacle"] = [*things, {"shape": walls, "state": [0, 0, 0]}]
@@ -95,29 +89,63 @@ def sensible(env, rng):
     return pilot
 
 
-def drive(env, monitor, pilot, steps, arrives):
-    """The least gap, whether it arrived, and the calls that had a problem."""
-    things, twist, least, problems = solid(env), np.zeros(3), np.inf, []
-    env.step(np.zeros((2, 1)))
-    for k in range(steps):
-        now, pose, scan = 1 + k * DT, env.robot.state[:3, 0].copy(), env.get_lidar_scan()
-        monitor.odometry(now, pose, twist)
-        if arrives(k):
-            angles = scan["angle_min"] + scan["angle_increment"] * np.arange(360)
-            monitor.scan(now, scan["ranges"], angles, (scan["range_min"], scan["range_max"]))
-        monitor.command(now, np.insert(np.array(pilot(pose, k), float), 1, 0))
-        twist, problem = monitor.tick(now)
-        env.step(twist[::2, None])
-        least = min(least, 0 if env.robot.collision else things.distance(env.robot.geometry))
-        problems.append(problem not in ("", "Guarding."))
-        if np.linalg.norm(pose[:2] - GOAL) < 0.2:
-            return least, True, problems
-    return least, False, problems
+class Simulated:
+    """IR-SIM as a rig's plant: it moves the base, casts the beams and judges contact."""
+
+    def __init__(self, env, lidars):
+        self.env, self.things = env, solid(env)
+        self.sensors = dict(zip((one.frame for one in lidars), env.robot.sensors, strict=True))
+        self.step(np.zeros(3))
+
+    @property
+    def pose(self):
+        return self.env.robot.state[:3, 0].copy()
+
+    def step(self, twist):
+        self.env.step(twist[::2, None])
+        return 0 if self.env.robot.collision else self.things.distance(self.env.robot.geometry)
+
+    def ranges(self, lidar):
+        return self.sensors[lidar.frame].get_scan()["ranges"]
 
 
-def trial(folder, seed, monitor, pilot, steps):
-    env, rng = world(folder, seed), np.random.default_rng(seed)
-    return drive(env, monitor, pilot(env, rng), steps, lambda k: not k or rng.random() > 0.2)
+def trial(folder, seed, faults, pilot, steps, monitor=None):
+    """The least gap, whether it arrived, and the steps at which it was stopped for a fault."""
+    rig = Rig(faults, seed, dark=BEHIND)
+    env = world(folder, seed, rig.lidars)
+    steer, plant = pilot(env, np.random.default_rng(seed)), Simulated(env, rig.lidars)
+    monitor = monitor or BaseMonitor(guard_of("drive", "lag" in faults), **rig.settings)
+
+    def arrived(pose):
+        return np.linalg.norm(pose[:2] - GOAL) < 0.2
+
+    log = rig.run(monitor, plant, lambda *at: np.insert(steer(*at), 1, 0), steps, arrived)
+    return log.gaps.min(), arrived(plant.pose), np.char.startswith(log.problems, "Stopping")
+
+
+def tight_places():
+    def run(base, wall, pilot, faults, pose=(0, 0, 0)):
+        rig = Rig(faults)
+        monitor = BaseMonitor(guard_of(base), **rig.settings)
+        return rig.run(monitor, Floor([wall], pose, base), pilot, 200).twists[40:]
+
+    def share(lower, upper, faults):
+        wall = shapely.box(-3, lower, 7, upper).exterior
+        return 100 * run("drive", wall, lambda pose, k: [0.5, 0, 0], faults)[:, 0].mean() / 0.5
+
+    def outward(pose, k):
+        return [*turn(np.arctan2(pose[1], pose[0])) @ [0.5, 0.5], 0]
+
+    ring = shapely.Point(0, 0).buffer(2, quad_segs=64).exterior
+    changes = np.diff(run("round", ring, outward, ["noise"], (1.6, 0, 0)), 2, axis=0) / DT
+    jitter = 100 * np.sqrt(np.mean(np.sum(changes**2, axis=1))) / 2.0
+    return [
+        judge("speed in a 0.6 m corridor, with noise, %", share(-0.3, 0.3, ["noise"]), least=80),
+        judge("speed along a wall 5 cm off, %", share(-0.22, 3, []), least=80),
+        judge("the same with noise, %", share(-0.22, 3, ["noise"]), least=80),
+        judge("speed along a wall 8 cm off, with noise, %", share(-0.25, 3, ["noise"]), least=80),
+        judge("change of the input along a noisy ring, rms % of its limit", jitter, most=10),
+    ]
 
 
 def blinded(guard):
@@ -138,16 +166,15 @@ def blinded(guard):
 
 def main(worlds=100):
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder) / "base.toml").write_text(SCENARIO)
-        guard, met = cj.SetpointFilter(cj.load_scenario(path).filter), []
-        for pilot, steps in (hostile, 150), (sensible, 600):
-            runs = [trial(folder, seed, BaseMonitor(guard), pilot, steps) for seed in range(worlds)]
-            gaps, arrived, problems = zip(*runs, strict=True)
-            calls = np.concatenate(problems)
-            print(f"  {pilot.__name__}: {worlds} worlds, {len(calls)} calls, {calls.sum()} not ok")
+        met = tight_places()
+        for pilot, steps in (hostile, 150), (sensible, 900):
+            runs = [trial(folder, seed, EVERY_FAULT, pilot, steps) for seed in range(worlds)]
+            gaps, arrived, stops = zip(*runs, strict=True)
+            calls = np.concatenate(stops)
+            print(f"  {pilot.__name__}: {len(calls)} steps, {calls.sum()} braked for a fault")
             met.append(judge("least gap, cm", 100 * min(gaps), least=1e-6))
-        met.append(judge("worlds in which it got to the goal", sum(arrived), least=worlds))
-        met.append(judge("gap to the person at the stop, cm", 100 * blinded(guard), least=0))
+        met.append(judge("worlds in which it got to the goal", sum(arrived), least=0.95 * worlds))
+        met.append(judge("gap to the person, cm", 100 * blinded(guard_of("drive")), least=0))
         if reason := over_ros.why_not():
             print(f"  The run through the node is left out: {reason}.")
             return False
@@ -155,9 +182,11 @@ def main(worlds=100):
 
 
 def through_the_node(folder):
-    options = Path(folder) / "base.toml", "-p", "enable_stamped_cmd_vel:=true"
-    with over_ros.running(over_ros.Base, *options) as node:
-        gap, arrived, _ = trial(folder, 0, node, sensible, 600)
+    faults = [fault for fault in EVERY_FAULT if fault != "late ticks"]  # Its own timer ticks.
+    settings = Rig(faults, dark=BEHIND).settings | {"enable_stamped_cmd_vel": True}
+    path = over_ros.with_settings(Path(folder) / "base.toml", scenario("drive", True), settings)
+    with over_ros.running(over_ros.Base, path) as node:
+        gap, arrived, _ = trial(folder, 0, faults, sensible, 900, node)
     return judge("through the node to the goal, least gap, cm", 100 * gap * arrived, least=1e-6)
 
 

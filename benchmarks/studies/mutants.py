@@ -14,7 +14,7 @@ from benchmarks.hunt.situation import Situation
 from cbfjax._barriers import base, linearised
 from cbfjax._constraints import neighbours, planes, speed, walls
 from cbfjax._filter import guarded, pending, sqp
-from cbfjax._obstacles import scans
+from cbfjax._obstacles import beams, scans
 from cbfjax._stopping import arcs, lag
 from cbfjax._sweeping import rolling, swept
 
@@ -73,15 +73,9 @@ MUTANTS = [
     (lag.lead, "v + times * acceleration(system, x, acting)", "v", None, LAG),
     (pending.check_path, "jnp.any(breached[:-1], axis=0)", "breached[0]", None, LATE),
     # Scans
-    (scans._clear_share, "return 1 - ", "return 1 - 0 * ", None, SCAN),
-    (
-        scans.outline,
-        "jnp.minimum(free[:-1], free[1:])",
-        "jnp.maximum(free[:-1], free[1:])",
-        None,
-        SCAN,
-    ),
-    (scans.outline, "jnp.any(lost[sectors], axis=1)", "jnp.zeros(len(sectors), bool)", None, DARK),
+    (beams.clear_share, "return 1 - ", "return 1 - 0 * ", None, SCAN),
+    (scans.outline, "minimum(free[:-1], free[1:])", "maximum(free[:-1], free[1:])", None, SCAN),
+    (scans.outline, "xp.any(lost[sectors], axis=1)", "xp.zeros(len(sectors), bool)", None, DARK),
 ]
 
 

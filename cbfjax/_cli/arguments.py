@@ -52,6 +52,7 @@ def build_parser() -> argparse.ArgumentParser:
     source = new.add_mutually_exclusive_group().add_argument
     source("--like", metavar="NAME", help="copy this bundled scenario instead")
     source("--robot", metavar="FILE", help="write one for this URDF, xacro or MJCF file")
+    source("--nav2", metavar="FILE", type=Path, help="write one for the base in Nav2's parameters")
     _add_robot_options(new.add_argument_group("with --robot").add_argument)
     return parser
 

@@ -76,6 +76,8 @@ def _dispatch(args: argparse.Namespace) -> int:
 def _new(args: argparse.Namespace) -> int:
     if args.like not in (None, *bundled()):
         raise ValueError(f"--like must be one of {', '.join(bundled())}; got {args.like!r}.")
+    if args.nav2 is not None:
+        args.file = args.file or Path("base.toml")
     if args.file is None and args.robot is None:
         raise ValueError("Name the file to create: cbfjax new mine.toml")
     path = args.file or Path(Path(args.robot.rpartition(":")[2]).name.partition(".")[0] + ".toml")
@@ -84,15 +86,20 @@ def _new(args: argparse.Namespace) -> int:
     options = _robot_options(args)
     if args.robot is None and options:
         raise ValueError(f"--{next(iter(options))} needs --robot.")
-    if args.robot is None:
+    if args.robot is None and args.nav2 is None:
         path.write_bytes((bundled()[args.like] if args.like else TEMPLATE).read_bytes())
     else:
+        from .._scenario.nav2 import scenario_for_nav2
         from .._scenario.starter import scenario_for
         from . import setup
 
         setup.configure_jax(argparse.Namespace(command="new", float32=False))
-        path.write_text(scenario_for(args.robot, path, **options), encoding="utf-8")
-    print(f"Wrote {path}. Edit it, then: cbfjax run {path}")
+        if args.nav2 is not None:
+            text = scenario_for_nav2(args.nav2, path)
+        else:
+            text = scenario_for(args.robot, path, **options)
+        path.write_text(text, encoding="utf-8")
+    print(f"Wrote {path}. Edit it, then: cbfjax {'ros' if args.nav2 else 'run'} {path}")
     return 0
 
 

@@ -13,15 +13,14 @@ from .._store import load_filter
 def ros(args: argparse.Namespace) -> int:
     import_extra("rclpy", "ros")
     filt: Any  # `SetpointFilter` refuses a fleet.
+    stated: dict[str, object] = {}
     if args.scenario.lower().endswith(".json"):
         filt = load_filter(args.scenario)
     else:
         filt = (scenario := load_scenario(args.scenario)).setpoints or scenario._subject
+        stated = scenario._ros
     guard = filt if isinstance(filt, SetpointFilter) else SetpointFilter(filt)
-    if guard.filter._lag is not None:
-        raise ValueError(
-            "The node steps from the last command that it sent, and has no model of a lag. "
-            "Design without one, and cover the lag with filter.tracking_error."
-        )
-    spin(guard, getattr(guard.filter.system, "joint_names", ()), ["--ros-args", *args.ros_args])
+    if joints := getattr(guard.filter.system, "joint_names", ()):
+        stated = {"joints": joints} | stated
+    spin(guard, stated, ["--ros-args", *args.ros_args])
     return 0

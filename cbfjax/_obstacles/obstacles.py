@@ -22,9 +22,10 @@ from .._arrays import (
     whole_number,
 )
 from .._linalg import norm
+from .beams import Conventions, Numbers, check_meaning, namespace, read
 from .distances import cells_with, checked_distances, distances_to
 from .fields import DistanceField
-from .scans import check_angles, outline
+from .scans import Outline, check_angles, outline
 
 
 class Obstacles(eqx.Module):
@@ -141,6 +142,11 @@ class Obstacles(eqx.Module):
         speed: Scalar = 0.0,
         blind: bool = False,
         bridge: int = 0,
+        zero: str = "lost",
+        nan: str = "lost",
+        inf: str = "free",
+        beyond: str = "lost",
+        robot: Numeric | None = None,
     ) -> "Obstacles":
         """A planar scan. The robot keeps its way to a stop within what the scan saw to be free.
 
@@ -148,12 +154,22 @@ class Obstacles(eqx.Module):
         NaN, a 0 or a range beyond the limits is a lost beam, which the robot does not go toward.
         The robot keeps clear of a right angle that points in between two beams.
 
+        Outside `jit`, a new count of beams compiles nothing. A scan has at most 182 entries, so
+        `.padded(182)` keeps the filter from compiling again too.
+
         Args:
             angles: of the beams in the sensor's frame, in order.
             pose: (x, y, θ) of the sensor when it scanned, in the frame of the region.
             speed: a bound on the speed of all that it saw, and of what may hide behind that.
             blind: allow travel out of the field of view, as in reverse with a forward sensor.
             bridge: up to so many lost beams in a row take the nearer of the readings beside them.
+            zero: what a range of 0 means: "free"; "lost"; "wall", for a flat surface between the
+                returns beside it; or "checked", which is lost unless it looks like open space.
+            nan: the same for a NaN.
+            inf: the same for +inf.
+            beyond: the same for a finite range above `max_range`.
+            robot: the robot's outline, as a polygon in the sensor's frame. Hits within it are
+                ignored. Their shadow is bridged if it is under 20° wide, and is else lost.
 
         ```python
         import numpy as np
@@ -163,7 +179,6 @@ class Obstacles(eqx.Module):
         assert np.linalg.norm(seen.centres - np.array([[1, 0]]), axis=1).max() < 2.001
         ```
         """
-        # NumPy and one compiled call, since this runs in a control loop.
         given = dict(ranges=ranges, angles=angles, pose=pose, speed=speed)
         given |= dict(max_range=max_range, min_range=min_range)
         own = {name: _on_the_host(name, value) for name, value in given.items()}
@@ -181,7 +196,15 @@ class Obstacles(eqx.Module):
             raise ValueError(f"A scan needs 0 <= min_range < max_range < inf, got {max_range=}.")
         if not is_traced(speed) and not 0 <= speed < np.inf:
             raise ValueError(f"speed must be finite and at least 0, got {speed!r}.")
-        return _scan(own, bool(blind), whole_number("bridge", bridge, least=0))
+        meanings = dict(zero=zero, nan=nan, inf=inf, beyond=beyond)
+        for name, meaning in meanings.items():
+            check_meaning(name, meaning)
+        conventions = Conventions(**meanings, bridge=whole_number("bridge", bridge, least=0))
+        if robot is not None:
+            own["robot"] = _polygon("robot", robot)
+        if is_traced(own):
+            return _traced_scan(own, bool(blind), conventions)
+        return _on_the_device(_scan(own, bool(blind), conventions))
 
     @staticmethod
     def field(
@@ -243,7 +266,10 @@ class Obstacles(eqx.Module):
     def padded(self, count: int) -> "Obstacles":
         """The same obstacles, with masked entries added to make `count`."""
         extra = whole_number("count", count, least=len(self)) - len(self)
-        return self._each(lambda rows: jnp.pad(rows, [(0, extra)] + [(0, 0)] * (rows.ndim - 1)))
+        xp = jnp if is_traced(self) else np  # JAX would compile for each count.
+        return self._each(
+            lambda rows: jnp.asarray(xp.pad(rows, [(0, extra)] + [(0, 0)] * (rows.ndim - 1)))
+        )
 
     def __or__(self, other: "Obstacles") -> "Obstacles":
         """Both sets."""
@@ -308,13 +334,49 @@ class Obstacles(eqx.Module):
         return cleaned, jnp.all(usable | (self.mask == 0))
 
 
+def _scan(own: dict[str, Numbers], blind: bool, conventions: Conventions) -> Obstacles:
+    angles, limits = own["angles"], (own["min_range"], own["max_range"])
+    beams = read(own["ranges"], angles, limits, conventions, own.get("robot"))
+    return _edges(outline(beams, angles, limits[1], own["pose"], blind), own["speed"])
+
+
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _scan(given: dict[str, Array], blind: bool, bridge: int) -> Obstacles:
-    own = cast(given, float)
-    limits = own["min_range"], own["max_range"]
-    starts, ends, unseen = outline(own["ranges"], own["angles"], limits, own["pose"], blind, bridge)
-    edges = Obstacles.capsules(starts, ends, 0.0, speed=own["speed"])
-    return edges._with("unseen", unseen)._with("_are_edges", True)
+def _traced_scan(own: dict[str, Array], blind: bool, conventions: Conventions) -> Obstacles:
+    return _scan(cast(own, float), blind, conventions)
+
+
+def _edges(found: Outline, speed: Numbers) -> Obstacles:
+    """Capsules of no radius, in the kind of array that the outline has."""
+    xp, half = namespace(found.starts), (found.ends - found.starts) / 2
+    length = (np.hypot(*half.T) if xp is np else norm(half))[:, None]
+    along, ones = xp.eye(2, dtype=half.dtype)[:1], xp.ones(len(half), half.dtype)
+    edges = object.__new__(Obstacles)
+    vars(edges).update(
+        centres=found.starts + half,
+        radii=0 * ones,
+        velocities=None,
+        speed=speed * ones,
+        mask=ones,
+        half_sizes=length * along,
+        rotations=_frames(xp.where(length > 0, half / xp.where(length > 0, length, 1), along)),
+        unseen=found.unseen,
+        fields=None,
+        _are_edges=True,
+    )
+    return edges
+
+
+def _on_the_device(seen: Obstacles) -> Obstacles:
+    dtype = jnp.result_type(float)
+    return jax.device_put(jax.tree.map(lambda leaf: leaf.astype(dtype), seen))
+
+
+def _polygon(name: str, value: object) -> AnyArray:
+    corners = _on_the_host(name, value)
+    is_finite = is_traced(corners) or np.isfinite(corners).all()
+    if corners.ndim != 2 or corners.shape[1] != 2 or len(corners) < 3 or not is_finite:
+        raise ValueError(f"{name} must be a polygon: 3 or more finite points (x, y), in order.")
+    return corners
 
 
 def _on_the_host(name: str, value: object) -> AnyArray:
@@ -345,9 +407,10 @@ def _sizes(name: str, value: object, shape: tuple[int, ...]) -> Array:
     return sizes
 
 
-def _frames(axes: Float[Array, "count d"]) -> Float[Array, "count d d"]:
+def _frames(axes: Numbers) -> Numbers:
     """Orthogonal matrices whose first column is ±axis, by Householder's reflection."""
-    identity = jnp.eye(axes.shape[1], dtype=axes.dtype)
-    mirror = axes + jnp.where(axes[:, :1] < 0, -identity[:1], identity[:1])
-    squares = jnp.sum(mirror * mirror, axis=1)[:, None, None]
+    xp = namespace(axes)
+    identity = xp.eye(axes.shape[1], dtype=axes.dtype)
+    mirror = axes + xp.where(axes[:, :1] < 0, -identity[:1], identity[:1])
+    squares = xp.sum(mirror * mirror, axis=1)[:, None, None]
     return identity[None] - 2 * mirror[:, :, None] * mirror[:, None, :] / squares

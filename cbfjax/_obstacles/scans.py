@@ -3,25 +3,20 @@
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float
+
+from .beams import Beams, Numbers, clear_share, directions, is_closed, namespace
 
 _MOST_SECTORS = 180  # so a call costs the same for any more beams
-MOST_EDGES = _MOST_SECTORS + 2
-_ROUNDING = 1e-6  # ranges come in float32
-_CLOSED = 1.5  # beam spacings: a scan whose ends are no farther apart goes all the way round
-_SHARPEST = math.pi / 2  # of the corners that may point in between two beams
 _LEAST_CONE = math.pi / 4
 
 
 class Outline(NamedTuple):
-    """Edges, and for each a direction in which nothing was seen, or zeros."""
+    """Edges, and for each a direction in which nothing was seen, or zeros. All are (edges, 2)."""
 
-    starts: Float[Array, "edges 2"]
-    ends: Float[Array, "edges 2"]
-    unseen: Float[Array, "edges 2"]
+    starts: Numbers
+    ends: Numbers
+    unseen: Numbers
 
 
 def check_angles(angles: np.ndarray) -> None:
@@ -35,64 +30,42 @@ def check_angles(angles: np.ndarray) -> None:
         )
 
 
+def travel_cone(view: Numbers) -> Numbers:
+    """How far from the middle of a field of view the robot may travel.
+
+    A round body sweeps a quarter turn to each side of its way. A narrow view shows less than that
+    whichever way it goes, and then it may go toward the middle.
+    """
+    xp = namespace(view)
+    return xp.maximum(view / 2 - xp.pi / 2, xp.minimum(view / 2, _LEAST_CONE))
+
+
 def outline(
-    ranges: Array, angles: Array, limits: tuple[Array, Array], pose: Array, blind: bool, bridge: int
+    beams: Beams,
+    angles: Numbers,
+    max_range: Numbers,
+    pose: Numbers,
+    blind: bool,
+    most_sectors: int = _MOST_SECTORS,
 ) -> Outline:
     """Each corner lies at the least range of the two sectors beside it, so no edge passes a hit."""
-    free, lost = _read(ranges, angles, *limits, bridge)
-    last = len(ranges) - 1
-    width = math.ceil(last / _MOST_SECTORS)
+    xp, free, lost = namespace(angles), beams.free, beams.lost | beams.hidden
+    last = len(free) - 1
+    width = math.ceil(last / most_sectors)
     sectors = np.minimum(np.arange(0, last, width)[:, None] + np.arange(width + 1), last)
     bearings = pose[2] + angles[np.append(sectors[:, 0], last)]
-    view = jnp.abs(angles[-1] - angles[0])
-    closed = 2 * jnp.pi - view <= _CLOSED * view / last
+    view, closed = xp.abs(angles[-1] - angles[0]), is_closed(angles)
 
-    between = jnp.minimum(free[:-1], free[1:]) * _clear_share(jnp.diff(angles))
-    least = jnp.min(between[np.minimum(sectors[:, :-1], last - 1)], axis=1)
-    across = jnp.minimum(free[:1], free[-1:]) * _clear_share(jnp.maximum(2 * jnp.pi - view, 0))
-    seam = jnp.where(closed, across, limits[1])
-    reach = jnp.minimum(jnp.append(seam, least), jnp.append(least, seam))
-    corners = pose[None, :2] + reach[:, None] * _directions(bearings)
-    ends = jnp.concatenate([corners[1:], jnp.where(closed, corners[:1], corners[-1:]), corners[:1]])
+    between = xp.minimum(free[:-1], free[1:]) * clear_share(xp.diff(angles))
+    least = xp.min(between[np.minimum(sectors[:, :-1], last - 1)], axis=1)
+    across = xp.minimum(free[:1], free[-1:]) * clear_share(xp.maximum(2 * xp.pi - view, 0))
+    seam = xp.where(closed, across, max_range)
+    reach = xp.minimum(xp.append(seam, least), xp.append(least, seam))
+    corners = pose[None, :2] + reach[:, None] * directions(bearings)
+    ends = xp.concatenate([corners[1:], xp.where(closed, corners[:1], corners[-1:]), corners[:1]])
 
-    # A round body sweeps a quarter turn to each side of its way. A narrow view shows less than
-    # that whichever way it goes, and then it may go toward the middle.
-    cone = jnp.maximum(view / 2 - jnp.pi / 2, jnp.minimum(view / 2, _LEAST_CONE)) + jnp.pi / 2
-    behind = (bearings[0] + bearings[-1]) / 2 + jnp.stack([cone, -cone])
-    barred = jnp.append(jnp.any(lost[sectors], axis=1), jnp.full(2, ~closed & (not blind)))
-    unseen = _directions(jnp.append((bearings[:-1] + bearings[1:]) / 2, behind))
-    return Outline(jnp.append(corners, corners[:1], 0), ends, jnp.where(barred[:, None], unseen, 0))
-
-
-def _clear_share(spacing: Array) -> Array:
-    """Of the nearer range of two beams: the chord at that share clears a corner between them.
-
-    The corner is a right angle, or twice the spacing if that is more. It comes nearest when it
-    points at the sensor from midway between the beams.
-    """
-    half = jnp.minimum(jnp.abs(spacing), jnp.pi / 2) / 2
-    flank = jnp.maximum(2 * half, _SHARPEST / 2)
-    return 1 - jnp.sin(half) * jnp.cos(flank) / (jnp.cos(half) * jnp.sin(flank))
-
-
-def _read(
-    ranges: Array, angles: Array, least: Array, most: Array, bridge: int
-) -> tuple[Float[Array, " beams"], Bool[Array, " beams"]]:
-    """How far each beam may be taken as free, and whether it says nothing. See ROS's REP 117."""
-    hit = (ranges > 0) & (ranges >= least * (1 - _ROUNDING)) & (ranges <= most * (1 + _ROUNDING))
-    too_near, lost = ranges == -jnp.inf, ~hit & ~jnp.isinf(ranges)
-    free = jnp.where(hit, ranges, jnp.where(too_near, least, most))
-    if bridge:
-        count, beams = len(ranges), jnp.arange(len(ranges))
-        before = lax.cummax(jnp.where(lost, -1, beams))
-        after = lax.cummin(jnp.where(lost, count, beams), reverse=True)
-        bridged = (after - before <= bridge + 1) & ~jnp.all(lost)
-        before, after = jnp.maximum(before, 0), jnp.minimum(after, count - 1)
-        gap = jnp.minimum(jnp.abs(angles[after] - angles[before]), jnp.pi / 2)
-        nearer = jnp.minimum(free[before], free[after]) * _clear_share(gap) * jnp.cos(gap / 2)
-        free, lost = jnp.where(bridged, nearer, free), lost & ~bridged
-    return free, lost | too_near
-
-
-def _directions(angles: Array) -> Float[Array, "k 2"]:
-    return jnp.stack([jnp.cos(angles), jnp.sin(angles)], axis=1)
+    cone = travel_cone(view) + xp.pi / 2
+    behind = (bearings[0] + bearings[-1]) / 2 + xp.stack([cone, -cone])
+    barred = xp.append(xp.any(lost[sectors], axis=1), xp.full(2, ~closed & (not blind)))
+    unseen = directions(xp.append((bearings[:-1] + bearings[1:]) / 2, behind))
+    return Outline(xp.append(corners, corners[:1], 0), ends, xp.where(barred[:, None], unseen, 0))

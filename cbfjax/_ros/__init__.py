@@ -1,1 +1,1 @@
-"""A ROS 2 node. Only `node` knows of ROS: `base` and `arm` take numbers and times."""
+"""A ROS 2 node. Only `node` and the links know of ROS: the monitors take numbers and times."""

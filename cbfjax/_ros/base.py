@@ -1,155 +1,163 @@
 """Velocity commands, odometry and scans in; the safe velocity out."""
 
-import collections
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
-import jax
 import numpy as np
-from jaxtyping import Array
 
-from .._arrays import Numeric, non_negative, shaped
-from .._certify.extents import extents
-from .._constraints.avoid import Avoid
-from .._obstacles.obstacles import Obstacles
-from .._obstacles.scans import MOST_EDGES
 from .._setpoint import SetpointFilter
-from .._setpoint.base import acceleration_limits
-from .._setpoint.step import SetpointOutput, SmoothedOutput
-from .._sides import Sides
-from .monitor import Decision, Inputs, said_of
+from .choice import Choice
+from .drive import Drive, State
+from .frames import Frames
+from .lidars import Lidars
+from .monitor import SLOWING, Decision, Inputs, Ticks, stopping
+from .odometry import Odometry, turned
+from .settings import BaseSettings
+from .speed_mask import SpeedMask
 
-_HISTORY = 512  # odometry messages, among which a scan's pose is found
+_COMMAND, _MASK = "the command", "the speed mask"
+_STANDING = 0.1  # of the command
+_JUMP = "the odometry jumped (see max_jump)"
 
 
 class BaseMonitor:
-    """Twists are (forward, left, turn) in the base's frame. docs/recipes/ros.md has the options."""
+    """Twists are (forward, left, turn) in the base's frame. It has compiled once it is made."""
 
-    def __init__(
-        self,
-        guard: SetpointFilter,
-        *,
-        source_timeout: float = 0.5,
-        max_lag: float = 0.3,
-        scan_pose: Sequence[float] = (np.nan,) * 3,
-        obstacle_speed: float = 0.0,
-        blind: bool = False,
-        bridge: int = 0,
-    ) -> None:
-        filt = guard.filter
-        self.rolls, self.dt = filt.system.layout.size == 5, guard._dt
-        steered = getattr(filt.system.layout, "steered", False)
-        if filt.system.n != 2 or steered or guard.jerk or filt.safe_set.braking is None:
-            raise ValueError(
-                "A Twist drives a differential drive or a planar double integrator, with rule = "
-                '"bounded" and no limit on jerk.'
-            )
-        self.sees = any(isinstance(one, Avoid) for one in filt.safe_set.constraints)
-        self.inputs = Inputs(source_timeout, "the command", "odometry", *["the scan"] * self.sees)
-        self.braking = Sides.of(filt.safe_set.braking, 2)
-        self.slack = float(non_negative("max_lag", max_lag)) * extents(acceleration_limits(filt), 2)
-        self.mount = np.asarray(shaped("scan_pose", scan_pose, (3,)))
-        self.options: dict[str, Any] = dict(speed=obstacle_speed, blind=blind, bridge=bridge)
-        self.history: collections.deque = collections.deque(maxlen=_HISTORY)
-        self.velocity, self.frame, self.beams = np.zeros(2), "", set[int]()
-        self.guard, self.seen = guard, _padded(Obstacles.scan([1, 1], [0, 1], 1, **self.options))
-        self._filter(np.zeros(filt.system.layout.size), self.velocity, 0.0)
-
-    def _filter(
-        self, x: np.ndarray, wanted: np.ndarray, age: float
-    ) -> SetpointOutput | SmoothedOutput:
-        return _call(self.guard, x, wanted, self.seen if self.sees else None, age)
+    def __init__(self, guard: SetpointFilter, **settings: object) -> None:
+        self.settings = own = BaseSettings.of(settings)
+        self.drive = drive = Drive(guard, own.max_lateness)
+        self.dt, self.ticks = drive.dt, Ticks(drive.dt, own.max_lateness)
+        self.slides = guard.slide and not own.keep_curvature
+        self.inputs, self.frames = Inputs(own.source_timeout, _COMMAND, "odometry"), Frames()
+        self.lidars = Lidars(own, drive.shape, self.frames, drive.error) if drive.sees else None
+        most = drive.twist(drive.accelerations)
+        self.track = Odometry(own.max_jump, np.array([np.hypot(*most[:2]), most[2]]))
+        self.base_frame = self.odom_frame = ""
+        self.mask: SpeedMask | str = "has not been heard (see speed_mask_topic)"
+        self.state = State(np.zeros(3), *np.zeros((3, drive.n)))
+        self.twist, self.decision = np.zeros(3), Decision(np.zeros(3), "")
+        self.has_jumped, self.idle = False, 0.0
+        if own.speed_mask_topic and own.speed_mask_in_percent and drive.top_speed == np.inf:
+            raise ValueError("A speed mask in percent needs limits.velocity.")
+        drive.room(self.state.pose)
+        drive.ask(self.state, self.state.sent)
+        if self.lidars is not None and self.slides and drive.moves_sideways:
+            drive.ask(self.state, self.state.sent, self.lidars.around(self.state.pose, 0.0))
 
     def command(self, stamp: float, twist: Sequence[float]) -> None:
-        self.inputs.hear("the command", stamp, np.array(twist, float))
+        self.inputs.hear(_COMMAND, stamp, np.array(twist, float))
 
     def odometry(
-        self, stamp: float, pose: Sequence[float], twist: Sequence[float], frame: str = ""
+        self,
+        stamp: float,
+        pose: Sequence[float],
+        twist: Sequence[float],
+        base_frame: str = "",
+        odom_frame: str = "",
     ) -> None:
-        """`frame` is the name of the base's."""
         self.inputs.hear("odometry", stamp, both := np.array([pose, twist], float))
-        if self.history and stamp < self.history[-1][0] - self.inputs.timeout:
-            self.history.clear()  # The clock was set back.
-        if np.isfinite(both).all():
-            self.history.append((stamp, *both))
-            self.frame = frame
+        if not np.isfinite(both).all():
+            return
+        if self.track.history and stamp < self.track.history[-1][0] - self.inputs.timeout:
+            self.track.restart(stamp)  # The clock was set back.
+        self.base_frame, self.odom_frame = base_frame, odom_frame
+        if self.track.add(stamp, *both):
+            self.has_jumped = True
+            if self.lidars is not None:
+                self.lidars.forget(f"came before {_JUMP}")
 
     def scan(
         self,
         stamp: float,
         ranges: Sequence[float] | np.ndarray,
-        angles: Numeric,
+        angles: np.ndarray,
         limits: Sequence[float],
         frame: str = "",
     ) -> None:
         """`limits` are the least and the most range."""
-        if len(ranges) not in self.beams and self.velocity.any():
-            return  # A new count of beams compiles, which only a robot at rest can wait for.
+        if self.lidars is not None:
+            self.lidars.hear(stamp, ranges, angles, limits, frame, self.track, self.base_frame)
+
+    def speed_mask(
+        self, cells: np.ndarray, resolution: float, origin: Sequence[float], frame: str = ""
+    ) -> None:
+        given = cells, resolution, np.array(origin, float), frame
         try:
-            if not self.history:
-                raise ValueError("it came before any odometry")
-            if np.isnan(self.mount).any() and frame.lstrip("/") != self.frame.lstrip("/"):
-                raise ValueError(f"set scan_pose, since its frame is {frame!r}, not {self.frame!r}")
-            if np.isnan(ranges).all():
-                raise ValueError("no range is finite")
-            pose, mount = self._pose_at(stamp), np.nan_to_num(self.mount)
-            pose += _turned(mount, pose[2])
-            seen = Obstacles.scan(
-                ranges, angles, limits[1], pose, min_range=limits[0], **self.options
-            )
-            self.seen, fault = _padded(seen), ""
-            self.beams.add(len(ranges))
+            self.mask = SpeedMask.of(*given, self.settings, self.drive.top_speed)
         except ValueError as error:
-            fault = f"cannot be used: {str(error).rstrip('.')}"
-        self.inputs.hear("the scan", stamp, 0.0, fault)
+            self.mask = f"cannot be used: {error}"
 
     def tick(self, now: float) -> Decision:
-        """The twist to send for the next `dt`."""
-        pose = self._pose_at(now) if self.history else np.zeros(3)
-        turn, problem = 0.0, self.inputs.problem(now)
-        if not problem and np.any(
-            np.abs(self._own(self.history[-1][2], pose) - self.velocity) > self.slack
-        ):
-            problem = "Stopping: the base is not at the velocity that it was sent. See max_lag."
-        if problem:
-            # The way to a stop was clear when it was last seen, and this brake keeps to it.
-            time = self.braking.gauge(-self.velocity)
-            self.velocity = self.velocity * (1 - self.dt / max(time, self.dt))
+        """The twist to send until the next tick, or None once the base has long been left alone."""
+        if not self.ticks.is_due(now):
+            return self.decision
+        drive, elapsed = self.drive, self.ticks.elapsed
+        self.state = state = self._state_at(now)
+        problems, keeps_zones = self._problems(now), self._zones()
+        problems += [f"{_MASK} {keeps_zones}"] if isinstance(keeps_zones, str) else []
+        if problems or isinstance(keeps_zones, str):
+            # The heading may be wrong now, so a round base goes by how far it was told to turn.
+            last = turned(self.twist, 0.0 if drive.turns else -elapsed * self.twist[2])
+            velocity = drive.braked(drive.velocity(last, state.pose[2]), elapsed)
+            turn, problem = 0.0, stopping(problems)
         else:
-            twist, age = (
-                self.inputs.values["the command"],
-                now - self.inputs.stamps.get("the scan", now),
-            )
-            x = np.r_[pose[: 2 + self.rolls], self.velocity]
-            out = self._filter(x, self._own(twist, pose), max(age, 0.0))
-            self.velocity, turn, problem = np.array(out.x)[-2:], twist[2], said_of(out.status)
-        if self.rolls:
-            return Decision(np.insert(self.velocity, 1, 0), problem)
-        return Decision(_turned(np.r_[self.velocity, turn], -pose[2]), problem)
+            command = self.inputs.values[_COMMAND]
+            wanted = drive.velocity(command, state.pose[2])
+            choice = Choice(drive, self.lidars, keeps_zones, state, now)
+            chosen, cause = choice.of(wanted, self.slides)
+            velocity = drive.braked(state.sent, elapsed) if chosen is None else chosen
+            turn = 0.0 if drive.turns else command[2]
+            problem = " ".join(filter(None, [self.ticks.warning, _said(cause, velocity, wanted)]))
+        self.state, self.has_jumped = state._replace(sent=velocity), False
+        self.twist = drive.twist(velocity, state.pose[2]) + np.array([0, 0, turn])
+        is_sent = not self.inputs.fault(_COMMAND, now) and self.inputs.values[_COMMAND].any()
+        self.idle = 0.0 if is_sent or self.twist.any() else self.idle + min(elapsed, drive.hold)
+        is_silent = self.idle > self.settings.stop_pub_timeout + self.dt
+        self.decision = Decision(None if is_silent else self.twist, problem)
+        return self.decision
 
-    def _own(self, twist: np.ndarray, pose: np.ndarray) -> np.ndarray:
-        """As the velocity in the filter's state."""
-        return twist[::2] if self.rolls else _turned(twist, pose[2])[:2]
+    def _state_at(self, now: float) -> State:
+        if not self.track.history:
+            return self.state
+        pose, (_, sent, _, modelled) = self.track.pose_at(now), self.state
+        left = np.exp(-self.ticks.elapsed / np.maximum(self.drive.lags, 1e-9))
+        measured = self.drive.velocity(self.track.twist, pose[2])
+        return State(pose, sent, measured, sent + left * (modelled - sent))
 
-    def _pose_at(self, time: float) -> np.ndarray:
-        stamp, pose, twist = min(self.history, key=lambda one: abs(one[0] - time))
-        step = (time - stamp) * twist
-        return np.array(pose + _turned(step, pose[2] + step[2] / 2))
+    def _problems(self, now: float) -> list[str]:
+        found = self.inputs.problems(now) + (self.lidars.problems(now) if self.lidars else [])
+        found = found or [_JUMP] * self.has_jumped
+        slack = (self.settings.max_lag + self.drive.lags) * self.drive.accelerations
+        if not found and np.any(np.abs(self.state.measured - self.state.sent) > slack):
+            found = ["the base is not at the velocity that it was sent (see max_lag)"]
+        return found + self.ticks.problems
+
+    def _zones(self) -> Callable[[np.ndarray], bool] | str:
+        """The test of a velocity against the speed mask, or why there can be none."""
+        mask, drive = self.mask, self.drive
+        if not self.settings.speed_mask_topic:
+            return lambda velocity: True
+        if isinstance(mask, str):
+            return mask
+        try:
+            mount = self.frames.mount(self.odom_frame, mask.frame)
+        except ValueError as error:
+            return f"cannot be placed: {error}"
+        if mount is None or mount.is_upside_down:
+            return f"cannot be placed: tf does not join {mask.frame!r} to {self.odom_frame!r}"
+        pose = mount.pose + turned(drive.start(self.state), mount.pose[2])
+        # A base that lags is within 5% of each velocity three lags after it was sent.
+        held = drive.hold + 3 * drive.lags.max()
+        return lambda v: mask.allows(pose, drive.twist(v), held, drive.time_to_stop(v))
+
+    def markers(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """The outline of the way to a stop, and the nearest point that a lidar sees."""
+        way = self.drive.way(self.state, self.state.sent)
+        nearest = self.lidars.nearest(self.state.pose) if self.lidars else None
+        return self.drive.shape.outline(way.poses), nearest
 
 
-@jax.jit
-def _call(
-    guard: SetpointFilter, x: Array, wanted: Array, scan: Obstacles | None, age: Array
-) -> SetpointOutput | SmoothedOutput:
-    return guard(x, velocity=wanted, obstacles=scan and scan._later(age))
-
-
-@jax.jit
-def _padded(scan: Obstacles) -> Obstacles:
-    """So that the filter, which compiled before any scan came, suits them all."""
-    return scan.padded(MOST_EDGES)
-
-
-def _turned(vector: np.ndarray, angle: float) -> np.ndarray:
-    (x, y, turn), cos, sin = vector, np.cos(angle), np.sin(angle)
-    return np.array([cos * x - sin * y, sin * x + cos * y, turn])
+def _said(cause: str, velocity: np.ndarray, wanted: np.ndarray) -> str:
+    if not cause:
+        return ""
+    is_moving = velocity @ wanted > _STANDING * (wanted @ wanted)
+    return f"{SLOWING if is_moving else 'Holding'}: {cause}."

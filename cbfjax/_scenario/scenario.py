@@ -34,7 +34,7 @@ from .tuning import read_tuning
 _MOST_BYTES = 4 * 2**20
 _ROBOT = "system", "region", "limits", "filter", "body", "constraints", "fleet"
 _WORLD = "obstacles", "policy", "uncertainty", "plant", "draws"
-_TABLES = *_ROBOT, *_WORLD, "metrics", "run", "tune", "plot"
+_TABLES = *_ROBOT, *_WORLD, "metrics", "run", "tune", "plot", "ros"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +59,7 @@ class Scenario:
     _chunk: int | None = dataclasses.field(repr=False)
     _labels: tuple[tuple[str, str], ...] | None = dataclasses.field(repr=False)
     _tuning: dict[str, Any] = dataclasses.field(repr=False)
+    _ros: dict[str, object] = dataclasses.field(repr=False)  # which the node checks
     _axes: tuple[int, int] = dataclasses.field(repr=False)
     _text: str = dataclasses.field(repr=False)
     _identity: Identity = dataclasses.field(repr=False)
@@ -150,6 +151,7 @@ def _read(path: Path, text: str, top: Table) -> Scenario:
         _chunk=whole_number("run.chunk", run.get("chunk", int)) if "chunk" in run else None,
         _labels=read_labels(plot, system or filt.system),
         _tuning=read_tuning(top.table("tune", {}), policy),
+        _ros=top.table("ros", {}).data,
         _axes=read_axes(plot, filt.system.layout.dim),
         _text=text,
         _identity=identify(top.data, files, named, filt),

@@ -92,7 +92,7 @@ def scenario_for(robot_file: str, path: Path, setpoints: bool = False, **options
     if kind == "urdf" and "srdf" not in options:
         try:
             if text := _for_wheels(source, setpoints, **options):
-                return _checked(path, text)
+                return checked_text(path, text)
         except ValueError as error:
             raise ValueError(_in_flags(str(error))) from None
     keys = {"kind": kind, "file": _relative(robot_file, path)} | options
@@ -106,7 +106,7 @@ def scenario_for(robot_file: str, path: Path, setpoints: bool = False, **options
             robot: Any = load(source, **options)
             if not np.isfinite(robot.inputs.upper - robot.inputs.lower).all():
                 raise ValueError("The file does not limit the force of every joint.")
-            return _checked(path, _text(robot, keys, None))
+            return checked_text(path, _text(robot, keys, None))
         except ValueError as error:
             why = str(error).removeprefix(f"{path.name}: ")
     try:
@@ -114,7 +114,7 @@ def scenario_for(robot_file: str, path: Path, setpoints: bool = False, **options
             if why:
                 warnings.simplefilter("ignore")  # The first reading gave them.
             robot = load(source, dynamics=False, **options)
-        text = _checked(path, _text(robot, keys, why))
+        text = checked_text(path, _text(robot, keys, why))
     except ValueError as error:
         raise ValueError(_in_flags(str(error))) from None
     if why:
@@ -129,13 +129,13 @@ def _for_wheels(source: Path, setpoints: bool, lock: Locks = (), **options: Any)
         description = with_locks(describe_urdf(root, source, packages, False), lock_positions(lock))
     if (base := mobile_base(description)) is None:
         return None
-    wheels = ", ".join(map(_value, base.wheels))
+    wheels = ", ".join(map(in_toml, base.wheels))
     print(
         f"cbfjax: {source.name} has wheels, so the scenario guards its driving. For an arm on "
         f"it, add --lock {' '.join(base.wheels)}",
         file=sys.stderr,
     )
-    head = _HEAD.format(description=_value(f"{source.name} in a room, under a hostile driver"))
+    head = _HEAD.format(description=in_toml(f"{source.name} in a room, under a hostile driver"))
     return f"{head}# The wheels are {wheels}.\n{wheeled_tables(base, setpoints)}"
 
 
@@ -160,7 +160,7 @@ def _relative(name: str, path: Path) -> str:
         return Path(name).resolve().as_posix()
 
 
-def _checked(path: Path, text: str) -> str:
+def checked_text(path: Path, text: str) -> str:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         read_scenario(path, text)
@@ -170,7 +170,7 @@ def _checked(path: Path, text: str) -> str:
 def _text(robot: Robot, keys: dict[str, Any], why_no_torques: str | None) -> str:
     kind, stated_joints = keys["kind"], robot._description.joints
     keys = keys | {"lock": {name: stated_joints[name].locked for name in keys.get("lock", ())}}
-    system = [f"{key} = {_value(value)}" for key, value in keys.items() if value]
+    system = [f"{key} = {in_toml(value)}" for key, value in keys.items() if value]
     joints, guess = joints_of(robot._description), "  # a guess where the file has none"
     (lower, upper), region, velocity = joints.walls, f'from = "{kind}"', f'velocity = "{kind}"'
     if not (stated := np.isfinite(upper - lower) & (lower < upper)).all():
@@ -188,7 +188,7 @@ def _text(robot: Robot, keys: dict[str, Any], why_no_torques: str | None) -> str
         'cost = "inertia"  # give way as to a real surface, which does not throw the wrist about'
     )
     if robot._point_mass is not None:
-        system += [f"# Torques cannot be used: {_value(why_no_torques)}"] * bool(why_no_torques)
+        system += [f"# Torques cannot be used: {in_toml(why_no_torques)}"] * bool(why_no_torques)
         system.append("dynamics = false")
         inputs = f"inputs = {_box(accelerations)}  # accelerations: a guess"
         settings = (
@@ -196,8 +196,8 @@ def _text(robot: Robot, keys: dict[str, Any], why_no_torques: str | None) -> str
             "tracking_error = 0.0  # state how far your robot can be from its set-point"
         )
     return (_HEAD + _TEXT).format(
-        description=_value(f"{Path(keys['file']).name} within its limits, under hostile input"),
-        joints=", ".join(map(_value, robot.joint_names)),
+        description=in_toml(f"{Path(keys['file']).name} within its limits, under hostile input"),
+        joints=", ".join(map(in_toml, robot.joint_names)),
         system="\n".join(system),
         constraints="\n\n".join(_constraints(robot, Region.box(lower, upper))),
         region=region,
@@ -238,15 +238,15 @@ def _constraints(robot: Robot, region: Region) -> Iterator[str]:
 def _switched_off(table: str, error: ValueError) -> str:
     reason = _in_flags(str(error).strip())
     warnings.warn(f"A constraint on the robot's body is switched off. {reason}", stacklevel=2)
-    return "\n".join([f"# Off: {_value(reason)}", *(f"# {line}" for line in table.splitlines())])
+    return "\n".join([f"# Off: {in_toml(reason)}", *(f"# {line}" for line in table.splitlines())])
 
 
 def _box(bounds: np.ndarray) -> str:
     return f"{{ lower = {(-bounds).tolist()}, upper = {bounds.tolist()} }}"
 
 
-def _value(value: object) -> str:
+def in_toml(value: object) -> str:
     """In TOML, on one line."""
     if isinstance(value, dict):
-        return f"{{ {', '.join(f'{_value(k)} = {_value(v)}' for k, v in value.items())} }}"
+        return f"{{ {', '.join(f'{in_toml(k)} = {in_toml(v)}' for k, v in value.items())} }}"
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -65,7 +65,7 @@ def identify(
 def _settings(scenario: Mapping[str, Any]) -> dict[str, object]:
     """Equal for two scenarios whose runs are the same, whatever their comments or run count."""
     run = {k: v for k, v in scenario.get("run", {}).items() if k not in ("runs", "seed", "chunk")}
-    ignored = "description", "plot", "tune"
+    ignored = "description", "plot", "tune", "ros"
     return {key: value for key, value in scenario.items() if key not in ignored} | {"run": run}
 
 

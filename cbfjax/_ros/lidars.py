@@ -1,0 +1,229 @@
+"""The last scan of each lidar, in the frame of the odometry, and whether a way is clear of them."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+from scipy import ndimage
+
+from .._obstacles.beams import Beams, Conventions, is_closed, read
+from .._obstacles.obstacles import Obstacles
+from .._obstacles.scans import check_angles, outline, travel_cone
+from .frames import Frames, Mount, named
+from .monitor import Inputs
+from .odometry import Odometry, placed, turned
+from .settings import BaseSettings
+from .way import Shape, Way
+
+_BINS, _SECTORS = 720, 90  # of directions: for what was seen, and for the filter
+_BEARINGS = np.arange(_BINS) * math.tau / _BINS
+_LEAST_GAP = 11  # bins: a narrower gap between two lidars' views is none
+_MOST_LIDARS, _MOST_BEAMS = 8, 20_000
+_UNLIMITED = 1e3  # m
+_SMOOTHED = 5
+
+_NEAR = "something is in the way (see uncertainty.obstacle_error and the footprint)"
+_PERSON = "something could reach the base before it stops (see obstacle_speed)"
+_GAP = "the way leads out of the lidars' view (see blind)"
+
+
+class Sight(NamedTuple):
+    stamp: float
+    corners: np.ndarray  # of the outline of the free space
+    edges: shapely.STRtree
+    heading: float  # of the base; the next two are by direction from it
+    seen: np.ndarray
+    lost: np.ndarray
+    advice: str  # on the parameter that bears on its lost beams
+
+
+class Lidars:
+    def __init__(self, settings: BaseSettings, shape: Shape, frames: Frames, error: float) -> None:
+        self.error = error
+        self.settings, self.shape, self.frames = settings, shape, frames
+        self.robot = shape.outline(np.zeros((2, 3)))
+        self.sights: dict[str, Sight] = {}
+        self.heard: set[str] = set()
+        self.expected = [named(frame) for frame in settings.scan_frames]
+        self.inputs = Inputs(settings.source_timeout, *map(_name, self.expected))
+
+    def hear(
+        self,
+        stamp: float,
+        ranges: Sequence[float] | np.ndarray,
+        angles: np.ndarray,
+        limits: Sequence[float],
+        frame: str,
+        odometry: Odometry,
+        base: str,
+    ) -> None:
+        frame, fault = named(frame), ""
+        if stamp < odometry.jumped_at:
+            return
+        if frame not in self.heard and len(self.heard) == _MOST_LIDARS:
+            self.inputs.hear("a scan", stamp, 0.0, f"comes from a lidar past the {_MOST_LIDARS}th")
+            return
+        if frame not in self.heard and len(self.heard) == 1 and self.settings.scan_pose:
+            self.forget("may have been placed by scan_pose, which is for one lidar")
+        self.heard.add(frame)
+        try:
+            if not odometry.history:
+                raise ValueError("it came before any odometry")
+            mount, pose = self._mount(frame, base), odometry.pose_at(stamp)
+            self.sights[frame] = self._sight(stamp, ranges, angles, limits, mount, pose)
+        except ValueError as error:
+            fault = f"cannot be used: {str(error).rstrip('.')}"
+        self.inputs.hear(_name(frame), stamp, 0.0, fault)
+
+    def forget(self, why: str) -> None:
+        for frame in self.sights:
+            self.inputs.faults[_name(frame)] = why
+
+    def problems(self, now: float) -> list[str]:
+        return self.inputs.problems(now) if self.inputs.faults else ["the scan has not been heard"]
+
+    def _mount(self, frame: str, base: str) -> Mount:
+        settings = self.settings
+        flipped = frame in map(named, settings.upside_down)
+        if settings.scan_poses and frame in self.expected:
+            poses = np.reshape(settings.scan_poses, (-1, 3))
+            return Mount(poses[self.expected.index(frame)], flipped)
+        is_alone = len(self.heard.union(self.expected)) == 1
+        if settings.scan_pose and is_alone:
+            return Mount(np.array(settings.scan_pose), flipped)
+        if (mount := self.frames.mount(frame, base)) is None:
+            wanted = "scan_pose" if is_alone else "scan_frames and scan_poses"
+            raise ValueError(f"tf has no fixed pose for it on {base!r}, so set {wanted}")
+        return Mount(mount.pose, mount.is_upside_down or flipped)
+
+    def _sight(
+        self,
+        stamp: float,
+        readings: Sequence[float] | np.ndarray,
+        angles: np.ndarray,
+        limits: Sequence[float],
+        mount: Mount,
+        pose: np.ndarray,
+    ) -> Sight:
+        ranges, (least, most) = np.asarray(readings, float), np.asarray(limits, float)
+        if not 2 <= len(ranges) <= _MOST_BEAMS:
+            raise ValueError(f"it must have 2 to {_MOST_BEAMS:,} beams")
+        if not 0 <= least < most < np.inf:
+            raise ValueError("it needs 0 <= range_min < range_max < inf")
+        check_angles(angles)
+        # From here on, the sensor's axes are the base's.
+        angles = mount.pose[2] + (-angles if mount.is_upside_down else angles)
+        robot, conventions = self.robot - mount.pose[:2], self.settings.conventions
+        beams = read(ranges, angles, (least, most), conventions, robot)
+        if not beams.hit.any():
+            if not self.settings.allow_empty_scans:
+                raise ValueError("no range is finite and off the robot (see allow_empty_scans)")
+            beams = read(ranges, angles, (least, most), _trusting(conventions), robot)
+        sensor = pose + turned(np.append(mount.pose[:2], 0), pose[2])
+        starts, ends, _ = outline(beams, angles, most, sensor, True, len(ranges))
+        edges = shapely.STRtree(shapely.linestrings(np.stack([starts, ends], axis=1)))
+        seen, lost = _by_direction(beams, angles)
+        return Sight(stamp, starts, edges, pose[2], seen, lost, _advice(ranges[beams.lost], most))
+
+    def objection(self, way: Way, heading: float, margin: float, now: float) -> str:
+        """Why the way cannot be taken. Within the margin, it may come no nearer to an edge."""
+        hulls, speed = self.shape.swept(way.poses), self.settings.obstacle_speed
+        margin += self.shape.radius + way.sag
+        for sight in self.sights.values():
+            wide = margin + speed * (max(now - sight.stamp, 0) + way.time)
+            which, near = sight.edges.query(hulls, "dwithin", wide)
+            if not len(near):
+                continue
+            if speed:
+                return _PERSON
+            edges = sight.edges.geometries[near]
+            gaps = shapely.distance(self._body(way.poses[0]), edges)
+            if gaps.max() > wide or gaps.min() <= self.shape.radius:
+                return _NEAR
+            if np.any(shapely.distance(hulls[which], edges) < gaps - 1e-9):
+                return _NEAR
+        return self._unseen(way, heading) if np.abs(way.travel).max() > 1e-9 else ""
+
+    def _body(self, pose: np.ndarray) -> shapely.Geometry:
+        return shapely.union_all(self.shape.swept(np.stack([pose, pose])))
+
+    def _unseen(self, way: Way, heading: float) -> str:
+        """A direction counts as seen if any lidar saw along it."""
+        sights, bearing = self.sights.values(), math.atan2(*way.travel[::-1])
+        seen = np.any([np.roll(one.seen, _bin(one.heading)) for one in sights], axis=0)
+        ahead = ~seen & (np.cos(_BEARINGS - bearing) > 1e-6)
+        for one in sights:
+            if np.any(ahead & np.roll(one.lost, _bin(one.heading))):
+                return f"the way leads toward beams that say nothing ({one.advice})"
+        if self.settings.blind:
+            return ""
+        gaps = ~np.any([one.seen | one.lost for one in sights], axis=0)
+        narrowed = ndimage.minimum_filter1d(gaps, _LEAST_GAP, mode="wrap")
+        gaps = ndimage.maximum_filter1d(narrowed, _LEAST_GAP, mode="wrap")
+        offsets = _BEARINGS[np.roll(gaps, -_bin(bearing - heading))]
+        if not len(offsets):
+            return ""
+        left, right = offsets[0], math.tau - offsets[-1]
+        return "" if left and abs(left - right) / 2 <= travel_cone(left + right) else _GAP
+
+    def around(self, pose: np.ndarray, now: float) -> Obstacles:
+        """All the scans as one from the base, of a fixed size, for the filter to steer by.
+
+        No safety rests on it, so it gives back what the filter's discs stand out from the base.
+        """
+        sights, speed = self.sights.values(), self.settings.obstacle_speed
+        x, y = (np.concatenate([pose[None, :2], *(one.corners for one in sights)]) - pose[:2])[1:].T
+        ranges = np.full(_SECTORS, _UNLIMITED)
+        np.minimum.at(ranges, _bin(np.arctan2(y, x), _SECTORS), np.maximum(np.hypot(x, y), 1e-3))
+        noise = self.error / 2
+        smooth = ndimage.uniform_filter1d(ranges, _SMOOTHED, mode="wrap")
+        ranges = np.clip(smooth, ranges - noise, ranges + noise)
+        age = max((now - one.stamp for one in sights), default=0.0)
+        angles = np.arange(_SECTORS) * math.tau / _SECTORS
+        ranges = np.maximum(ranges + self.shape.overshoot - speed * max(age, 0), 1e-3)
+        return Obstacles.scan(ranges, angles, 2 * _UNLIMITED, (*pose[:2], 0), speed=speed)
+
+    def nearest(self, pose: np.ndarray) -> np.ndarray | None:
+        """The point of the free space's outline that is nearest the base."""
+        body = shapely.Polygon(placed(pose, self.robot))
+        trees = [sight.edges for sight in self.sights.values()]
+        lines = [shapely.shortest_line(t.geometries[t.nearest(body)], body) for t in trees]
+        return np.array(min(lines, key=lambda line: line.length).coords[0]) if lines else None
+
+
+def _name(frame: str) -> str:
+    return f"the scan of {frame!r}" if frame else "the scan"
+
+
+def _bin(angle: float | np.ndarray, count: int = _BINS) -> np.ndarray:
+    return np.rint(angle * count / math.tau).astype(int) % count
+
+
+def _trusting(conventions: Conventions) -> Conventions:
+    meanings = {
+        name: "free" for name, one in conventions._asdict().items() if one in ("wall", "checked")
+    }
+    return conventions._replace(**meanings)  # type: ignore[arg-type]
+
+
+def _by_direction(beams: Beams, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each bin, whether its nearest beam saw, and whether a beam was lost there."""
+    step, count = (angles[-1] - angles[0]) / (len(angles) - 1), len(angles)
+    places = np.rint(((_BEARINGS - angles[0]) * np.sign(step) % math.tau) / abs(step)).astype(int)
+    in_view, nearest = (places < count) | is_closed(angles), np.minimum(places, count - 1)
+    lost = in_view & beams.lost[nearest]
+    lost[_bin(angles[beams.lost])] = True
+    return in_view & ~beams.hidden[nearest] & ~lost, lost
+
+
+def _advice(readings: np.ndarray, most: float) -> str:
+    kinds = {
+        "0: see zero_means": readings == 0,
+        "NaN: see nan_means": np.isnan(readings),
+        "+inf: see inf_means": readings == np.inf,
+        "more than range_max: see beyond_means": np.isfinite(readings) & (readings > most),
+    }
+    found = next((text for text, where in kinds.items() if where.any()), None)
+    return f"they read {found}, lidar and bridge" if found else "they are too near: see bridge"
