@@ -161,6 +161,11 @@ class Avoid(OnSpheres):
         speeds = seen.speed if seen.velocities is None else seen.speed + norm(seen.velocities)
         return self._by_pair(speeds)
 
+    def _radii(self) -> Array | None:
+        seen = self._cleaned()[0]
+        radii = seen.radii if seen.half_sizes is None else seen.radii + norm(seen.half_sizes)
+        return self._by_pair(radii) + self._pairs().total(self.radii)
+
     def _errors(self) -> Array | None:
         return None if (errors := self._each_error) is None else self._by_pair(errors)
 

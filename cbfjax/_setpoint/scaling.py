@@ -4,9 +4,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._limits import trim
+from .._linalg import norm
 from .._sides import Sides
 from .base import BaseGuard
 from .motion import within
+from .straight import Output
 
 
 def toward(guard: BaseGuard, wanted: Array, v: Array, share: Array | float = 1.0) -> Array:
@@ -26,3 +28,20 @@ def stopping(guard: BaseGuard, v: Array, u_nom: Array) -> Array:
     """The input that `slide=False` slows toward. A car goes on steering as it is told."""
     braked = guard._layout.braked
     return braked(toward(guard, v - braked(v), v)) + u_nom - braked(u_nom)
+
+
+def without_travel(guard: BaseGuard, x: Array, wanted: Array, u_nom: Array, out: Output) -> Output:
+    """The brake, in place of an answer that turns a spin or a stop into travel.
+
+    The brake needs no test, unless the world can push the robot.
+    """
+    if (
+        getattr(guard._layout, "steered", False)
+        or guard.filter.safe_set._states().stopping.is_uncertain
+    ):
+        return out
+    v = guard._layout.split(x)[1]
+    own, asked = (norm((v + guard._dt * u)[:-1]) for u in (out.u, u_nom))
+    rounding = float(jnp.finfo(v.dtype).eps) ** 0.5 * guard._dt * (norm(out.u) + norm(u_nom))
+    travels = out.ok & jnp.all(wanted[:-1] == 0) & (own > asked + rounding)
+    return out._replace(u=jnp.where(travels, stopping(guard, v, u_nom), out.u))

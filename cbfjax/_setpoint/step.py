@@ -16,7 +16,7 @@ from .base import BaseGuard, mass_of
 from .command import Command, aim_for
 from .motion import to_velocity
 from .rest import at_rest
-from .scaling import stopping
+from .scaling import stopping, without_travel
 from .smoothing import Window, foreseen, mean, status_of
 from .straight import Output, slowed
 
@@ -55,6 +55,8 @@ def step(
     aim, ahead = aim_for(guard, x, command), foreseen(guard, obstacles)
     is_full = command.speed is None or not guard.filter.safe_set._backup.is_straight
     out = filtered(guard if is_full else slower(guard, x, aim.limits.share), x, aim.u, ahead)
+    if command.velocity is not None and not guard.filter.safe_set._backup.is_straight:
+        out = without_travel(guard, x, command.velocity, aim.u, out)
     after, u = at_rest(guard, aim, x, moved(guard, x, out.u), out, ahead)
     if guard.jerk is None:
         return SetpointOutput(after, u, out.ok, out.status)

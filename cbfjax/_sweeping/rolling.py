@@ -25,6 +25,7 @@ from .swept import Chords, LocalSwept
 
 _MOST_ROWS, _DISTANT = 12, 1e3
 _TESTED = 0.75  # of the stand-off: a little above the height at which the guard begins to ask
+_GLANCING, _HEAD_ON = 0.5, 0.999  # sines of the angle at which a disc nears a thing
 _SWING = 0.3  # of the stand-off, which the discs behind the axle may use
 
 
@@ -118,6 +119,9 @@ class Rolling(LocalSwept):
         errors, expected = self.swept._errors(), coming(self.swept, stopping, 0 * time, now.dt)
         if errors is not None:
             errors, expected = jnp.tile(errors, 2), jnp.tile(expected + 0 * errors, 2)
+            slopes = by_v + outer(by_time, now.time_slope)
+            fall = before - expected - after + matvec(slopes, v - now.v)
+            expected += self._passing(now, before, jnp.maximum(fall, 0), errors)
         rivals = [] if self.arcs.system.layout.steered else stopping.brake.rivals(now.q, v, 0.0)
         for segment, _, time_slope in (now.ahead, None, now.time_slope), *rivals:
             rise = by_time * (segment.time - time)
@@ -128,6 +132,28 @@ class Rolling(LocalSwept):
                 rows_of(sided, self.sensitivity, values, by_v + outer(by_time, time_slope))
             )
         return [_tightest(blocks, now.u)]
+
+    def _passing(self, now: Iterate, heights: Array, falls: Array, errors: Array) -> Array:
+        """Of the `falls` in a hold at a steady speed, those toward things that will be passed.
+
+        A scan's wall is many small things. Slowing for each would make the robot crawl along it.
+        """
+        if (radii := self.swept._radii()) is None:
+            return jnp.zeros_like(falls)
+        twist, offsets = self.arcs.system._twist(now.v), self.swept.body._offsets
+        (ahead, left, turn), (x, y) = twist, offsets.T
+        speeds = norm(jnp.stack([ahead - turn * y, left + turn * x], axis=1))
+        speeds, radii = jnp.tile(self.swept._pairs().total(speeds), 2), jnp.tile(radii, 2)
+        sine = jnp.minimum(ratio(falls, now.dt * speeds), _HEAD_ON)
+        nearest = (heights + radii) * jnp.sqrt(1 - sine**2) - radii
+        aim = now.stopping.stand_off + now.stopping.tightening(self.sensitivity, now.segment.time)
+        # It must pass at the band, or at about the height that it has over its nearest thing.
+        least = jnp.clip(jnp.min(heights) - errors / 2, aim, aim + errors)
+        share = jnp.clip(ratio(nearest - least, errors / 4), 0, 1)
+        share *= jnp.clip(2 - sine / _GLANCING, 0, 1)
+        # In a tight turn, the way bends back toward what it seems to pass.
+        swing = jnp.abs(turn) * jnp.max(norm(offsets))
+        return falls * share * jnp.clip(2 - ratio(8 * swing, jnp.mean(speeds)), 0, 1)
 
     def guard(self, now: Iterate) -> Verdict:
         values, held = self._next(now, now.ahead.velocity, now.ahead.time)[1]

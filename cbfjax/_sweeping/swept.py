@@ -104,6 +104,10 @@ class Swept(Constraint):
         """How fast the other side of each pair may move."""
         return None
 
+    def _radii(self) -> Array | None:
+        """For each pair, the sum of the radii of balls around its two sides, if it has such."""
+        return None
+
     def _errors(self) -> Array | None:
         """How wrongly the other side of each pair may have been seen. The planes allow for it."""
         return None
