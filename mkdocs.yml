@@ -31,6 +31,7 @@ nav:
       - speed.md
       - gpu.md
       - export.md
+      - ros.md
       - scenarios.md
   - Reference:
       - glossary.md

@@ -92,6 +92,16 @@ class Refusal(enum.Enum):
         "The falsifier moves one robot's start within its safe set, and cannot keep a fleet's "
         "starts apart. Use evaluate on the fleet, or falsify fleet.filter.",
     )
+    ROS_BASE = (
+        "a base in the ROS node, and a car, the paper's brake or a limit on jerk",
+        "A Twist drives a differential drive, an omnidirectional base or a planar double "
+        'integrator, with rule = "bounded" and no limit on jerk.',
+    )
+    ROS_ARM_LAG = (
+        "an arm in the ROS node and a lag",
+        "The node sends an arm positions, and a filter with a lag gives velocities. "
+        "Design without one, and cover the lag with filter.tracking_error.",
+    )
 
     def error(self, reason: str = "this system has joints that turn") -> ValueError:
         return ValueError(self.value[1].replace("{reason}", reason))

@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 
 import cbfjax as cj
 from cbfjax._refusals import Refusal
+from cbfjax._ros.arm import ArmMonitor
+from cbfjax._ros.base import BaseMonitor
 
 ROOM, LIMITS = cj.Region.box([0, 0], [9, 9]), dict(inputs=cj.Box(-2, 2), velocity=cj.Box(-1, 1))
 TRACKING = """version = 1
@@ -63,6 +65,8 @@ TRIES = dict(
     SETPOINTS_DELAY=lambda: cj.SetpointFilter(point(delay=0.1)),
     SETPOINTS_SMOOTHING=lambda: cj.SetpointFilter(point(lag=0.2), slide=False),
     JERK_UNCERTAINTY=lambda: cj.SetpointFilter(point(disturbance=0.1), jerk=20.0),
+    ROS_BASE=lambda: BaseMonitor(cj.SetpointFilter(point("brake"))),
+    ROS_ARM_LAG=lambda: ArmMonitor(cj.SetpointFilter(point(lag=0.2)), joints=["a", "b"]),
     FLEET_ARMS=lambda: cj.Fleet(arm(), 0.1),
     FLEET_MISSED=lambda: cj.Fleet(point(missed=1), 0.1),
     FLEET_TUNE=lambda: cj.tune(cj.Fleet(point(), 0.1), idle),

@@ -12,6 +12,7 @@ Numbers = Any  # all NumPy or all JAX, so that a new count of beams need not com
 
 MEANINGS = "free", "wall", "checked", "lost"
 _ROUNDING = 1e-6  # ranges come in float32
+ERROR_CODES = 0.02  # m: a Hokuyo writes its errors as ranges below this
 _CLOSED = 1.5  # beam spacings: a scan whose ends are no farther apart goes all the way round
 _SHARPEST = math.pi / 2  # of the corners that may point in between two beams
 _WIDEST_SHADOW, _WIDEST_DROPOUT = math.radians(20), math.radians(6)
@@ -79,10 +80,13 @@ def read(
     hit = (ranges > 0) & (ranges >= least * (1 - _ROUNDING)) & ~beyond
     too_near, own = ranges == -xp.inf, xp.zeros_like(hit)
     free = xp.where(hit, ranges, xp.where(too_near, least, most))
+    is_zero = (ranges >= 0) & (ranges < ERROR_CODES) & ~hit & ~beyond
     if robot is not None:
-        own = (hit | too_near) & _is_within(free[:, None] * directions(angles), robot)
+        is_short = (ranges > 0) & ~(hit | beyond | is_zero)
+        places = xp.where(is_short, ranges, free)[:, None] * directions(angles)
+        own = (hit | too_near | is_short) & _is_within(places, robot)
         hit, too_near, free = hit & ~own, too_near & ~own, xp.where(own, most, free)
-    kinds = ranges == 0, xp.isnan(ranges), ranges == xp.inf, beyond & xp.isfinite(ranges)
+    kinds = is_zero, xp.isnan(ranges), ranges == xp.inf, beyond & xp.isfinite(ranges)
     meant = dict.fromkeys(MEANINGS, xp.zeros_like(hit))
     for kind, meaning in zip(kinds, conventions[:4], strict=True):
         meant[meaning] = meant[meaning] | kind

@@ -163,8 +163,9 @@ class Obstacles(eqx.Module):
             speed: a bound on the speed of all that it saw, and of what may hide behind that.
             blind: allow travel out of the field of view, as in reverse with a forward sensor.
             bridge: up to so many lost beams in a row take the nearer of the readings beside them.
-            zero: what a range of 0 means: "free"; "lost"; "wall", for a flat surface between the
-                returns beside it; or "checked", which is lost unless it looks like open space.
+            zero: what a range of 0, or an error code below both 0.02 and `min_range`, means:
+                "free"; "lost"; "wall", for a flat surface between the returns beside it; or
+                "checked", which is lost unless it looks like open space.
             nan: the same for a NaN.
             inf: the same for +inf.
             beyond: the same for a finite range above `max_range`.

@@ -7,11 +7,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._refusals import Refusal
 from .._setpoint import SetpointFilter
 from .._sides import Sides
 from .monitor import Decision, Inputs, Ticks, said_of, stopping
 from .settings import ArmSettings
 
+_TOPICS = "joint_targets", "joint_states"
 _RESTING = 1e-6  # rad/s
 _GRIPPER = re.compile("finger|gripper|knuckle|jaw", re.IGNORECASE)
 _MOST_POINTS = 32  # of a tail under a limit on jerk
@@ -25,10 +27,7 @@ class ArmMonitor:
         if len(set(self.joints)) != n or len(self.joints) != n:
             raise ValueError(f"Name each of the {n} joints, got {self.joints}.")
         if filt._lag is not None:
-            raise ValueError(
-                "The node sends an arm positions, and a filter with a lag gives velocities. "
-                "Design without one, and cover the lag with filter.tracking_error."
-            )
+            raise Refusal.ROS_ARM_LAG.error()
         if unknown := set(own.grippers or ()) - set(self.joints):
             raise ValueError(f"grippers names {min(unknown)!r}, which is not among {self.joints}.")
         grippers = filter(_GRIPPER.search, self.joints) if own.grippers is None else own.grippers
@@ -38,7 +37,7 @@ class ArmMonitor:
         self.braking = (
             None if (own_brake := filt.safe_set.braking) is None else Sides.of(own_brake, n)
         )
-        self.inputs = Inputs(own.source_timeout, "joint_targets", "joint_states")
+        self.inputs = Inputs(own.source_timeout, dict.fromkeys(_TOPICS, "joints"))
         self.ticks = Ticks(self.dt, own.max_lateness)
         self.window: np.ndarray | None = None  # None at rest, until it is sent somewhere
         # When each set-point is due, as far back as a joint state may be.

@@ -15,6 +15,7 @@ from .settings import BaseSettings
 from .speed_mask import SpeedMask
 
 _COMMAND, _MASK = "the command", "the speed mask"
+_TOPICS = {_COMMAND: "cmd_vel_in_topic and stamped_in", "odometry": "odom_topic"}
 _STANDING = 0.1  # of the command
 _JUMP = "the odometry jumped (see max_jump)"
 
@@ -27,7 +28,7 @@ class BaseMonitor:
         self.drive = drive = Drive(guard, own.max_lateness)
         self.dt, self.ticks = drive.dt, Ticks(drive.dt, own.max_lateness)
         self.slides = guard.slide and not own.keep_curvature
-        self.inputs, self.frames = Inputs(own.source_timeout, _COMMAND, "odometry"), Frames()
+        self.inputs, self.frames = Inputs(own.source_timeout, _TOPICS), Frames()
         self.lidars = Lidars(own, drive.shape, self.frames, drive.error) if drive.sees else None
         most = drive.twist(drive.accelerations)
         self.track = Odometry(own.max_jump, np.array([np.hypot(*most[:2]), most[2]]))

@@ -36,7 +36,7 @@ class Choice:
         """The velocity, or None for the brake; and why it is not the wanted one."""
         drive = self.drive
         slides &= bool(wanted[drive.linear].any())  # A spin must not turn into travel.
-        beyond = _LIMITS * bool(drive.speeds.gauge(wanted) > 1 + _SAME)
+        beyond = _LIMITS * bool(drive.share_of_limits(wanted) > 1 + _SAME)
         ahead = self._ahead(wanted, _STEER_AHEAD) if slides else ""
         if ahead and not drive.moves_sideways:
             wanted, beyond = self._steered(wanted) or (wanted, beyond)
@@ -55,7 +55,7 @@ class Choice:
 
     def _ahead(self, wanted: np.ndarray, look_ahead: float) -> str:
         """What the lidars see on the way that the command itself leads."""
-        v = wanted / max(self.drive.speeds.gauge(wanted), 1)
+        v = wanted / max(self.drive.share_of_limits(wanted), 1)
         return self._seen_on(self.drive.way(self.state, v, look_ahead), v)
 
     def _seen_on(self, way: Way, v: np.ndarray) -> str:
@@ -68,7 +68,7 @@ class Choice:
 
         The filter's own answer would mostly brake, and leave the base facing a wall.
         """
-        wanted = wanted / max(self.drive.speeds.gauge(wanted), 1)
+        wanted = wanted / max(self.drive.share_of_limits(wanted), 1)
         for bend in _BENDS:
             if not self._ahead(bent := wanted + np.array([0, bend * wanted[0]]), 2 * _STEER_AHEAD):
                 return bent, _STEERED
@@ -112,7 +112,7 @@ class Choice:
         if answer.status or self._apart(answer.filtered, v) <= _SAME:
             return _cause_of(answer.status)
         is_near = drive.room(way.poses[-1]) < np.linalg.norm(way.travel) + drive.margin(v)
-        return _REGION if is_near or drive.speeds.gauge(v) < 1 / 2 else _LIMITS
+        return _REGION if is_near or drive.share_of_limits(v) < 1 / 2 else _LIMITS
 
     def _between(self, slow: np.ndarray, quick: np.ndarray) -> np.ndarray | None:
         """The velocity nearest `quick`, on the line from `slow`, to which nothing objects."""

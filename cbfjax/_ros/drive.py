@@ -11,6 +11,7 @@ from jaxtyping import Array
 from .._certify.extents import extents, longest
 from .._constraints.avoid import Avoid
 from .._obstacles.obstacles import Obstacles
+from .._refusals import Refusal
 from .._setpoint import SetpointFilter
 from .._setpoint.base import acceleration_limits, mass_of
 from .._sides import Sides
@@ -51,10 +52,7 @@ class Drive:
             or guard.jerk
             or not filt.safe_set.braking
         ):
-            raise ValueError(
-                "A Twist drives a differential drive, an omnidirectional base or a planar double "
-                'integrator, with rule = "bounded" and no limit on jerk.'
-            )
+            raise Refusal.ROS_BASE.error()
         self.axes = [0, 1, 2] if self.n == 3 else [0, 2] if self.turns else [0, 1]
         self.linear, self.moves_sideways = np.array(self.axes) < 2, 1 in self.axes
         self.braking, self.speeds = (
@@ -94,6 +92,11 @@ class Drive:
         twist = np.zeros(3)
         twist[self.axes] = velocity
         return twist if self.turns else turned(twist, -heading)
+
+    def share_of_limits(self, velocity: np.ndarray) -> float:
+        """A limit may be 0, as for a base with no reverse."""
+        shares = self.speeds.used(velocity) / np.maximum(self.speeds.available, 1e-9)
+        return float(np.max(shares, initial=0))
 
     def time_to_stop(self, velocity: np.ndarray) -> float:
         return float(self.braking.gauge(-velocity))

@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 from scipy import ndimage
 
-from .._obstacles.beams import Beams, Conventions, is_closed, read
+from .._obstacles.beams import ERROR_CODES, Beams, Conventions, is_closed, read
 from .._obstacles.obstacles import Obstacles
 from .._obstacles.scans import check_angles, outline, travel_cone
 from .frames import Frames, Mount, named
@@ -22,7 +22,7 @@ _BEARINGS = np.arange(_BINS) * math.tau / _BINS
 _LEAST_GAP = 11  # bins: a narrower gap between two lidars' views is none
 _MOST_LIDARS, _MOST_BEAMS = 8, 20_000
 _UNLIMITED = 1e3  # m
-_SMOOTHED = 5
+_SMOOTHED = 5  # sectors, over which noise is averaged for the filter
 
 _NEAR = "something is in the way (see uncertainty.obstacle_error and the footprint)"
 _PERSON = "something could reach the base before it stops (see obstacle_speed)"
@@ -41,13 +41,15 @@ class Sight(NamedTuple):
 
 class Lidars:
     def __init__(self, settings: BaseSettings, shape: Shape, frames: Frames, error: float) -> None:
-        self.error = error
-        self.settings, self.shape, self.frames = settings, shape, frames
+        self.settings, self.shape, self.frames, self.error = settings, shape, frames, error
         self.robot = shape.outline(np.zeros((2, 3)))
         self.sights: dict[str, Sight] = {}
         self.heard: set[str] = set()
         self.expected = [named(frame) for frame in settings.scan_frames]
-        self.inputs = Inputs(settings.source_timeout, *map(_name, self.expected))
+        self.inputs = Inputs(
+            settings.source_timeout,
+            dict.fromkeys(map(_name, self.expected), "scan_topics and scan_frames"),
+        )
 
     def hear(
         self,
@@ -82,7 +84,8 @@ class Lidars:
             self.inputs.faults[_name(frame)] = why
 
     def problems(self, now: float) -> list[str]:
-        return self.inputs.problems(now) if self.inputs.faults else ["the scan has not been heard"]
+        silent = ["the scan has not been heard (see scan_topics)"] * (not self.inputs.faults)
+        return self.inputs.problems(now) + silent
 
     def _mount(self, frame: str, base: str) -> Mount:
         settings = self.settings
@@ -220,7 +223,7 @@ def _by_direction(beams: Beams, angles: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 def _advice(readings: np.ndarray, most: float) -> str:
     kinds = {
-        "0: see zero_means": readings == 0,
+        "0: see zero_means": (readings >= 0) & (readings < ERROR_CODES),
         "NaN: see nan_means": np.isnan(readings),
         "+inf: see inf_means": readings == np.inf,
         "more than range_max: see beyond_means": np.isfinite(readings) & (readings > most),

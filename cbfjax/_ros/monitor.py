@@ -1,5 +1,6 @@
 """What the monitors of a base and of an arm share: stale inputs, and late ticks."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,11 +21,12 @@ class Decision(NamedTuple):
 class Inputs:
     """The last message on each topic, and why it cannot be used, if it cannot."""
 
-    def __init__(self, timeout: float, *topics: str) -> None:
+    def __init__(self, timeout: float, topics: Mapping[str, str]) -> None:
+        """`topics` has, for each, what to look at if it is never heard."""
         self.timeout = float(positive("source_timeout", timeout))
         self.values: dict[str, Any] = {}
         self.stamps: dict[str, float] = {}
-        self.faults = dict.fromkeys(topics, "has not been heard")
+        self.faults = {topic: f"has not been heard (see {hint})" for topic, hint in topics.items()}
 
     def hear(self, topic: str, stamp: float, value: Any, fault: str = "") -> None:
         if not fault and not np.isfinite(value).all():

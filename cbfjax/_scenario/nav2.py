@@ -67,6 +67,7 @@ kind = "hostile"
 acceleration = 2.0
 
 # The node's parameters. Those on the command line come first.
+# From Kilted on, Nav2 sends TwistStamped unless it is told not to: set enable_stamped_cmd_vel.
 [ros]
 {ros}
 """

@@ -27,13 +27,14 @@ def reach(scan):
 
 
 @pytest.mark.parametrize(
-    ("name", "code"), [("zero", 0), ("nan", np.nan), ("inf", np.inf), ("beyond", 65.5)]
+    ("name", "code"),
+    [("zero", 0), ("zero", 0.007), ("nan", np.nan), ("inf", np.inf), ("beyond", 65.5)],
 )
 def test_each_reading_has_each_meaning(name, code):
     ranges = room()
     ranges[np.isclose(ranges * np.cos(AROUND), 3)] = code
     free, wall, checked, lost = (
-        cj.Obstacles.scan(ranges, AROUND, 8.0, **{name: meaning})
+        cj.Obstacles.scan(ranges, AROUND, 8.0, min_range=0.02, **{name: meaning})
         for meaning in ("free", "wall", "checked", "lost")
     )
     assert is_barred(checked) and is_barred(lost) and not (is_barred(free) or is_barred(wall))
@@ -59,7 +60,7 @@ def test_a_checked_reading_is_free_where_a_surface_runs_out_of_range(turn):
     assert is_barred(cj.Obstacles.scan(np.full(360, np.inf), AROUND, 8.0, inf="checked"))
 
 
-@pytest.mark.parametrize("reading", [0.15, -np.inf])
+@pytest.mark.parametrize("reading", [0.15, 0.08, -np.inf])
 @pytest.mark.parametrize("first", [40, 355])
 def test_the_robots_own_parts_are_ignored_and_their_shadows_stay_shut(reading, first):
     def seen(width, **options):
@@ -68,7 +69,8 @@ def test_the_robots_own_parts_are_ignored_and_their_shadows_stay_shut(reading, f
         return cj.Obstacles.scan(ranges, AROUND, 8.0, min_range=0.1, **options)
 
     post = seen(12, robot=ROBOT)
-    assert reach(seen(12)).min() < 0.16 and reach(post).min() > 1.2 and not is_barred(post)
+    assert reach(seen(12)).min() < 0.16 or is_barred(seen(12))
+    assert reach(post).min() > 1.2 and not is_barred(post)
     assert shapely.contains_xy(shapely.box(-2, -1.5, 3, 2), *post.centres.T).all()
     assert is_barred(seen(30, robot=ROBOT))
 

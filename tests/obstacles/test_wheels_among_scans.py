@@ -34,7 +34,7 @@ def drive(things, wanted, faults, steps=80):
 @pytest.mark.parametrize(("faults", "share"), [([], 0.9), (["noise"], 0.7)])
 def test_it_does_not_crawl_in_a_corridor_and_still_stops_at_its_end(faults, share):
     log = drive([shapely.box(-2, -0.3, 2.4, 0.3).exterior], [0.5, 0], faults, 160)
-    assert log[25:65, 3].mean() > share * 0.5 and 0.08 < log[:, 5].min() and log[-1, 0] > 2
+    assert log[25:65, 3].mean() > share * 0.5 and log[:, 5].min() > 0.08 and log[-1, 0] > 2
 
 
 @pytest.mark.parametrize("wanted", [[0, 1], [0, 0]])

@@ -274,19 +274,22 @@ def test_a_base_backs_away_from_within_its_margin_and_comes_no_nearer():
 
 
 @pytest.mark.slow
-def test_a_notch_in_a_footprint_takes_a_pole():
+@pytest.mark.filterwarnings("error")
+def test_a_base_with_a_notch_and_no_reverse_takes_a_pole():
     fork = [*FOOTPRINT, [0.25, -0.1], [0.08, -0.1], [0.08, 0.1], [0.25, 0.1]]
     filt = cj.design(
         cj.systems.DifferentialDrive(),
         cj.Region.box([-5, -5], [5, 5]),
         inputs=cj.Box(-1.5, 1.5),
-        velocity=cj.Box(-1, 1),
+        velocity=cj.Box([0, -1], [1, 1]),
         dt=DT,
         constraints=[cj.constraints.Avoid(cj.Body.footprint(fork, 0.05))],
     )
     rig, floor = Rig(), Floor([ROOM, shapely.Point(1.03, 0).buffer(0.03)])
     monitor = BaseMonitor(cj.SetpointFilter(filt, slide=False), **rig.settings)
-    assert 0.85 < rig.run(monitor, floor, lambda *_: AHEAD, 90).poses[-1, 0] < 0.92
+    commands = [[0, 0, 1], [0, 0, -1], [-1, 0, 0]]
+    log = rig.run(monitor, floor, lambda pose, k: AHEAD if k < 90 else commands[k % 3], 99)
+    assert 0.85 < log.poses[89, 0] == log.poses[-1, 0] < 0.92 and log.twists[:, 0].min() == 0
 
 
 def test_a_noisy_curved_wall_is_followed_smoothly():
