@@ -22,7 +22,7 @@ from .._arrays import (
     whole_number,
 )
 from .._linalg import norm
-from .beams import Conventions, Numbers, check_meaning, namespace, read
+from .beams import Conventions, Numbers, check_meaning, read
 from .distances import cells_with, checked_distances, distances_to
 from .fields import DistanceField
 from .scans import Outline, check_angles, outline
@@ -147,15 +147,13 @@ class Obstacles(eqx.Module):
         inf: str = "free",
         beyond: str = "lost",
         robot: Numeric | None = None,
+        any_length: bool = False,
     ) -> "Obstacles":
         """A planar scan. The robot keeps its way to a stop within what the scan saw to be free.
 
         Ranges read as in ROS: +inf is free up to `max_range`, and −inf is too near to measure. A
         NaN, a 0 or a range beyond the limits is a lost beam, which the robot does not go toward.
         The robot keeps clear of a right angle that points in between two beams.
-
-        Outside `jit`, a new count of beams compiles nothing. A scan has at most 182 entries, so
-        `.padded(182)` keeps the filter from compiling again too.
 
         Args:
             angles: of the beams in the sensor's frame, in order.
@@ -171,6 +169,8 @@ class Obstacles(eqx.Module):
             beyond: the same for a finite range above `max_range`.
             robot: the robot's outline, as a polygon in the sensor's frame. Hits within it are
                 ignored. Their shadow is bridged if it is under 20° wide, and is else lost.
+            any_length: for a count of beams that changes. The result then has one size, and a new
+                count compiles nothing, here or in the filter. Reading takes a little longer.
 
         ```python
         import numpy as np
@@ -203,9 +203,10 @@ class Obstacles(eqx.Module):
         conventions = Conventions(**meanings, bridge=whole_number("bridge", bridge, least=0))
         if robot is not None:
             own["robot"] = _polygon("robot", robot)
-        if is_traced(own):
-            return _traced_scan(own, bool(blind), conventions)
-        return _on_the_device(_scan(own, bool(blind), conventions))
+        if not any_length:
+            return _scan(own, bool(blind), conventions)
+        own = cast(own, float) if is_traced(own) else own
+        return _edges(_outline(own, bool(blind), conventions).filled(), own["speed"])
 
     @staticmethod
     def field(
@@ -267,10 +268,7 @@ class Obstacles(eqx.Module):
     def padded(self, count: int) -> "Obstacles":
         """The same obstacles, with masked entries added to make `count`."""
         extra = whole_number("count", count, least=len(self)) - len(self)
-        xp = jnp if is_traced(self) else np  # JAX would compile for each count.
-        return self._each(
-            lambda rows: jnp.asarray(xp.pad(rows, [(0, extra)] + [(0, 0)] * (rows.ndim - 1)))
-        )
+        return self._each(lambda rows: jnp.pad(rows, [(0, extra)] + [(0, 0)] * (rows.ndim - 1)))
 
     def __or__(self, other: "Obstacles") -> "Obstacles":
         """Both sets."""
@@ -335,41 +333,22 @@ class Obstacles(eqx.Module):
         return cleaned, jnp.all(usable | (self.mask == 0))
 
 
-def _scan(own: dict[str, Numbers], blind: bool, conventions: Conventions) -> Obstacles:
+def _outline(own: dict[str, Numbers], blind: bool, conventions: Conventions) -> Outline:
     angles, limits = own["angles"], (own["min_range"], own["max_range"])
     beams = read(own["ranges"], angles, limits, conventions, own.get("robot"))
-    return _edges(outline(beams, angles, limits[1], own["pose"], blind), own["speed"])
+    return outline(beams, angles, limits[1], own["pose"], blind)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _traced_scan(own: dict[str, Array], blind: bool, conventions: Conventions) -> Obstacles:
-    return _scan(cast(own, float), blind, conventions)
+def _scan(given: dict[str, Array], blind: bool, conventions: Conventions) -> Obstacles:
+    own = cast(given, float)
+    return _edges(_outline(own, blind, conventions), own["speed"])
 
 
+@jax.jit
 def _edges(found: Outline, speed: Numbers) -> Obstacles:
-    """Capsules of no radius, in the kind of array that the outline has."""
-    xp, half = namespace(found.starts), (found.ends - found.starts) / 2
-    length = (np.hypot(*half.T) if xp is np else norm(half))[:, None]
-    along, ones = xp.eye(2, dtype=half.dtype)[:1], xp.ones(len(half), half.dtype)
-    edges = object.__new__(Obstacles)
-    vars(edges).update(
-        centres=found.starts + half,
-        radii=0 * ones,
-        velocities=None,
-        speed=speed * ones,
-        mask=ones,
-        half_sizes=length * along,
-        rotations=_frames(xp.where(length > 0, half / xp.where(length > 0, length, 1), along)),
-        unseen=found.unseen,
-        fields=None,
-        _are_edges=True,
-    )
-    return edges
-
-
-def _on_the_device(seen: Obstacles) -> Obstacles:
-    dtype = jnp.result_type(float)
-    return jax.device_put(jax.tree.map(lambda leaf: leaf.astype(dtype), seen))
+    edges = Obstacles.capsules(found.starts, found.ends, 0.0, speed=speed)
+    return edges._with("unseen", found.unseen)._with("_are_edges", True)
 
 
 def _polygon(name: str, value: object) -> AnyArray:
@@ -408,10 +387,9 @@ def _sizes(name: str, value: object, shape: tuple[int, ...]) -> Array:
     return sizes
 
 
-def _frames(axes: Numbers) -> Numbers:
+def _frames(axes: Float[Array, "count d"]) -> Float[Array, "count d d"]:
     """Orthogonal matrices whose first column is ±axis, by Householder's reflection."""
-    xp = namespace(axes)
-    identity = xp.eye(axes.shape[1], dtype=axes.dtype)
-    mirror = axes + xp.where(axes[:, :1] < 0, -identity[:1], identity[:1])
-    squares = xp.sum(mirror * mirror, axis=1)[:, None, None]
+    identity = jnp.eye(axes.shape[1], dtype=axes.dtype)
+    mirror = axes + jnp.where(axes[:, :1] < 0, -identity[:1], identity[:1])
+    squares = jnp.sum(mirror * mirror, axis=1)[:, None, None]
     return identity[None] - 2 * mirror[:, :, None] * mirror[:, None, :] / squares

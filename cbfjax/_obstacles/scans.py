@@ -18,6 +18,11 @@ class Outline(NamedTuple):
     ends: Numbers
     unseen: Numbers
 
+    def filled(self) -> "Outline":
+        """To the most edges that a scan has, with copies of the last, which is a point."""
+        places = np.minimum(np.arange(_MOST_SECTORS + 2), len(self.starts) - 1)
+        return Outline(*(part[places] for part in self))
+
 
 def check_angles(angles: np.ndarray) -> None:
     steps = np.diff(angles)

@@ -83,7 +83,7 @@ def test_a_traced_scan_is_the_same_and_has_a_gradient(angles):
     options = dict(zero="checked", inf="wall", beyond="free", bridge=2, robot=ROBOT, speed=0.5)
 
     def scan(ranges):
-        return cj.Obstacles.scan(ranges, angles, 8.0, (1, 2, 0.3), **options).padded(182)
+        return cj.Obstacles.scan(ranges, angles, 8.0, (1, 2, 0.3), any_length=True, **options)
 
     batch = jax.vmap(scan)(ranges[None])
     for own, traced in zip(*map(jax.tree.leaves, (scan(ranges), batch)), strict=True):
@@ -95,11 +95,16 @@ def test_a_traced_scan_is_the_same_and_has_a_gradient(angles):
 
 
 def test_a_new_count_of_beams_compiles_nothing(caplog):
+    def scan(count, **options):
+        angles = np.linspace(-3, 3, count)
+        return cj.Obstacles.scan(room(angles=angles), angles, 8.0, bridge=2, **options)
+
+    first = scan(360, any_length=True)
     with jax.log_compiles():
-        for count in 2_001, 455, 456, 457, 97:
-            angles = np.linspace(-3, 3, count)
-            assert len(cj.Obstacles.scan(np.ones(count), angles, 8.0, bridge=2).padded(182)) == 182
-    assert "Compiling" not in caplog.text
+        *_, last = scans = [scan(count, any_length=True) for count in (2_001, 455, 456, 457, 97)]
+    assert "Compiling" not in caplog.text and {len(one) for one in scans} == {len(first)}
+    for own, plain in zip(*map(jax.tree.leaves, (last, scan(97))), strict=True):
+        assert np.allclose(own[: len(plain)], plain) and np.allclose(own[len(plain) :], plain[-1:])
 
 
 @pytest.mark.parametrize(
