@@ -31,14 +31,9 @@ def shared_data():
     return folder
 
 
-@pytest.fixture(params=["ActiveSet", "Qpax"])
-def solver(request):
-    return getattr(cj.solvers, request.param)()
-
-
 @pytest.fixture(params=["ActiveSet", pytest.param("Qpax", marks=pytest.mark.slow)])
-def either_solver(request):
-    """For tests whose Qpax twin takes long to compile, and whose path another test covers."""
+def solver(request):
+    """Qpax takes long to compile."""
     return getattr(cj.solvers, request.param)()
 
 

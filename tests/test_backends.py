@@ -32,6 +32,7 @@ def no_c(monkeypatch):
 
 
 @needs_native
+@pytest.mark.slow
 def test_generated_c_the_native_loop_and_plain_vmap_agree(monkeypatch):
     filt = point_filter(ring(), velocity=cj.Box(-2, 2), inputs=cj.Box(-5, 5), dt=0.05)
     xs = 1.02 * filt.safe_set.sample(jax.random.key(0), 4200).reshape(4, -1, 4)

@@ -115,6 +115,7 @@ def test_design_needs_something_to_bound_gamma():
         cj.design(cj.systems.DoubleIntegrator(1), LINE)
 
 
+@pytest.mark.slow
 def test_an_underactuated_system_that_passes():
     certificate = cj.certify(cj.load_scenario("sprung_load").filter)
     assert certificate.verdict == "estimated"

@@ -53,9 +53,10 @@ def test_input(solver, dt):
     assert all(slope.max() > 1e-3 for slope in slopes.values())
 
 
-def test_rollout_of_200_steps(either_solver):
+@pytest.mark.slow
+def test_rollout_of_200_steps(solver):
     def end(flat):
-        filt, p = arm_from(flat, dt=0.005, solver=either_solver)
+        filt, p = arm_from(flat, dt=0.005, solver=solver)
         run = cj.simulate(
             filt, lambda t, x: paper_policy(t, x) + p["u_nom"] / 5, p["x"] / 2, t1=1.0
         )
@@ -100,9 +101,10 @@ def test_balls_and_the_fallback_to_second_order(x, union):
     np.testing.assert_allclose(curvature, differences(slope, point), rtol=1e-4, atol=1e-5)
 
 
-def test_finite_at_kinks(either_solver):
+@pytest.mark.slow
+def test_finite_at_kinks(solver):
     """At rest, on a wall with no multiplier, in a corner, between tied cells, and on a limit."""
-    filt = point_filter(ell(), 2.0, 0.125, cj.Ball(9.0), inputs=cj.Box(-4, 4), solver=either_solver)
+    filt = point_filter(ell(), 2.0, 0.125, cj.Ball(9.0), inputs=cj.Box(-4, 4), solver=solver)
     edge = 0.0625
     xs = jnp.array(
         [[1, 0.5, 0, 0], [1, edge, 0, 0], [edge, edge, 0, 0], [3.5, edge, 0, 0], [1, 0.5, 0, 0]]
@@ -122,6 +124,7 @@ class EquinoxPolicy(eqx.Module):
         return self.filt(x, 30 * self.net(x)).u
 
 
+@pytest.mark.slow
 def test_inside_an_equinox_model_with_a_region_and_mass_for_each_member():
     def member(width, mass):
         safe_set = cj.SafeSet(cj.Region.box([-1, -1], jnp.stack([width, width])), 2.0, 0.1)

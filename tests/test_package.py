@@ -117,7 +117,7 @@ PAGES = [
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * ("recipes" in page.parts))
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * ("docs" in page.parts))
         for page in filter(examples, PAGES)
     ],
 )

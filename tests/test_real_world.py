@@ -10,9 +10,8 @@ import cbfjax as cj
 from benchmarks.studies import maps, panda
 
 
-@pytest.mark.parametrize(
-    "name", ["px4_geofence_avoid.plan", pytest.param("tb3_sandbox.yaml", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("name", ["px4_geofence_avoid.plan", "tb3_sandbox.yaml"])
+@pytest.mark.slow
 def test_hostile_runs_and_a_follower_on_a_map(shared_data, name):
     broken, failed, miss = maps.trial(shared_data / "regions" / name, runs=32)
     assert (broken, failed) == (0, 0) and miss < 0.01

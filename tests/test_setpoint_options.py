@@ -72,6 +72,7 @@ def off_the_line(out, start, target):
     return np.abs((out.x[:, :2] - start) @ [way[1], -way[0]]).max() / np.linalg.norm(way)
 
 
+@pytest.mark.slow
 def test_hostile_targets_break_no_limit_and_cut_no_corner(smooth):
     rng, start, ball, most = np.random.default_rng(0), [0.0, 0.0], [1.0, 0.5], 0
     for hold in (1, 3, 20, 60, 100, 150, 200, 300):

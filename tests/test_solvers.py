@@ -164,9 +164,9 @@ def test_smoothed_gradient_sees_a_constraint_early_and_keeps_the_value():
     assert value == pytest.approx(0.9, abs=1e-12)
 
 
-def test_first_and_second_derivatives(either_solver):
+def test_first_and_second_derivatives(solver):
     p, q, g, h = (part[0] for part in random_problems(4))
-    minimiser = jax.jit(lambda *problem: either_solver.solve(*problem).z)
+    minimiser = jax.jit(lambda *problem: solver.solve(*problem).z)
     check_grads(minimiser, (p, q, g[6:], h[6:]), order=2, eps=1e-6, atol=1e-5, rtol=1e-5)
 
 

@@ -107,6 +107,7 @@ def braked(braking, gamma=5.0):
     return cj.SafetyFilter(POINT, safe_set, cj.Ball(3.0), dt=0.1, gains=cj.Gains(10.0))
 
 
+@pytest.mark.slow
 def test_the_default_frees_a_timid_filter_and_leaves_a_free_one():
     tuned = cj.tune(braked(0.5), pushing, step=0.1)
     # Full effort and then a full brake, over 8.95 m less the last 0.09.

@@ -114,6 +114,7 @@ def test_kept_runs_are_those_that_a_replay_computes(monkeypatch):
     assert not too_large.kept
 
 
+@pytest.mark.slow
 def test_a_brief_job_is_compiled_unoptimised_and_agrees_to_rounding():
     avoid = cj.constraints.Avoid(cj.Body.ball(0.1), cj.Obstacles([[0.9]], 0.1))
     safe_set = cj.SafeSet(LINE, 2.0, 0.05, constraints=[avoid])

@@ -45,6 +45,7 @@ def clearances(q):
     return np.stack([kind.min(axis=-1) for kind in (p[..., 1:, 1] + 0.3, ball, apart)], axis=-1)
 
 
+@pytest.mark.slow
 def test_the_safe_set_holds_only_states_whose_whole_segment_is_clear():
     safe_set = snake().safe_set
     xs = np.asarray(safe_set.sample(KEY, 64))
@@ -105,6 +106,7 @@ def around(constraint):
     return cj.design(cj.systems.DoubleIntegrator(2), room, **LIMITS, constraints=[constraint])
 
 
+@pytest.mark.slow
 def test_a_function_in_any_units_is_kept_and_passed():
     filt = around(KINDS.Function(pond, curvature=2000.0))
     starts = jnp.tile(jnp.array([-2.5, 0.1, 0, 0]), (16, 1))

@@ -169,6 +169,7 @@ def test_second_derivatives_agree_with_differences():
     assert np.abs(expected).min() > 0.01
 
 
+@pytest.mark.slow
 def test_an_arm_under_gravity_in_float32():
     with jax.enable_x64(False), jax.numpy_dtype_promotion("strict"):
         arm, limits = (
@@ -199,6 +200,7 @@ def test_an_arm_too_weak_for_gravity_is_refused():
         )
 
 
+@pytest.mark.slow
 def test_the_panda_stops_each_joint_from_its_rated_speed():
     from cbfjax._certify.actuation import input_claim
 

@@ -89,8 +89,8 @@ def test_a_solver_that_is_cut_off_returns_the_brake(solver):
     )
 
 
-def test_a_nan_spoils_only_its_own_lane(batched, either_solver):
-    filt = arm_filter(1.0, inputs=cj.Box(1, 30), solver=either_solver)
+def test_a_nan_spoils_only_its_own_lane(batched, solver):
+    filt = arm_filter(1.0, inputs=cj.Box(1, 30), solver=solver)
     xs = 0.1 * filt.safe_set.sample(jax.random.key(0), 8)
     u_noms = 40 * jax.random.normal(jax.random.key(1), (8, 2))
     clean = batched(filt, xs, u_noms)
@@ -105,14 +105,12 @@ def test_a_nan_spoils_only_its_own_lane(batched, either_solver):
     assert all(np.isfinite(slope).all() for slope in jax.tree.leaves(slopes))
 
 
-def test_repeated_parallel_and_zero_walls_change_neither_values_nor_gradients(either_solver):
+def test_repeated_parallel_and_zero_walls_change_neither_values_nor_gradients(solver):
     def answer(offset, gamma, messy):
         normals = [[-1.0, -1.0], [1, 0], [0, 1]] + messy * [[-1, -1], [-2, -2], [-1, -1], [0, 0]]
         offsets = [offset, 0, 0] + messy * [offset, 2 * offset, offset + 1, 0]
         region = cj.Region.from_halfspaces(jnp.array(normals), jnp.array(offsets))
-        return point_filter(region, gamma, solver=either_solver)([0.4, 0.4, 0.1, 0.1], [30, 10]).u[
-            0
-        ]
+        return point_filter(region, gamma, solver=solver)([0.4, 0.4, 0.1, 0.1], [30, 10]).u[0]
 
     both = jax.jit(jax.value_and_grad(answer, (0, 1)), static_argnums=2)
     clean, messy = (jax.tree.leaves(both(1.0, 2.0, messy)) for messy in (False, True))
@@ -121,11 +119,11 @@ def test_repeated_parallel_and_zero_walls_change_neither_values_nor_gradients(ei
 
 
 @pytest.mark.parametrize("offset", [0.0, 1000.0])
-def test_float32_slides_along_a_slanted_wall(either_solver, offset):
+def test_float32_slides_along_a_slanted_wall(solver, offset):
     turn = np.array([[0.8, 0.6], [-0.6, 0.8]])
     normals = np.r_[turn, -turn]
     region = cj.Region.from_halfspaces(normals, [0, 0, 60, 1] - normals @ [offset, offset])
-    filt = point_filter(region, inputs=cj.Box(-9, 9), dt=0.01, solver=either_solver)
+    filt = point_filter(region, inputs=cj.Box(-9, 9), dt=0.01, solver=solver)
 
     def policy(t, x):
         return (0.5 - x[2:] @ turn[0]) * turn[0] - 5 * turn[1]

@@ -29,6 +29,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_a_fleet_keeps_the_precision_of_its_states(name):
     constraints, world = CASES[name]
     limits = dict(

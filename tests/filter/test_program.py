@@ -79,9 +79,9 @@ def test_a_large_map_finds_the_cells_that_a_full_scan_does(batched):
 
 @pytest.mark.parametrize("dt", [None, 0.1])
 @pytest.mark.parametrize("union", ["blend", "switch"])
-def test_balls_are_exact(batched, either_solver, dt, union):
+def test_balls_are_exact(batched, solver, dt, union):
     filt = point_filter(
-        ell(), 2.0, 0.1, cj.Ball(2.0), inputs=cj.Ball(4.2), dt=dt, union=union, solver=either_solver
+        ell(), 2.0, 0.1, cj.Ball(2.0), inputs=cj.Ball(4.2), dt=dt, union=union, solver=solver
     )
     xs, u_noms = hard_cases(filt, 512)
     out = batched(filt, xs, u_noms)

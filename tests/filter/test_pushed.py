@@ -43,6 +43,7 @@ def windy():
     return filt, lambda *parts: compiled(*(np.asarray(one, float) for one in parts))
 
 
+@pytest.mark.slow
 def test_the_wall_wins_over_a_thing_that_moves(windy):
     x, statuses = np.array([0.3, 6, 0, 0]), set()
     for k in range(25):
@@ -196,6 +197,7 @@ def scanning():
     )
 
 
+@pytest.mark.slow
 def test_no_ok_hold_drifts_toward_a_lost_beam(scanning):
     x, oks = np.array([6.0, 6, 0, 0]), []
     for k in range(40):

@@ -23,6 +23,7 @@ def blown(filt, wind=1.0, size=10.0, aim=STILL, starts=None):
     return in_wind(filt, starts, KEY, size, wind, 0.005, 600, 2, aim)
 
 
+@pytest.mark.slow
 def test_the_designed_filter_holds_where_the_plain_one_escapes():
     robust, plain = room_filters()
     xs, out = blown(robust)

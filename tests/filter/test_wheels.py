@@ -133,6 +133,7 @@ def test_the_bounds_on_a_hold_cover_its_true_path(wheelbase):
     assert np.all(np.max(tight, axis=0) > 0.5)
 
 
+@pytest.mark.slow
 def test_a_hostile_driver_never_swings_a_corner_into_a_wall(drive):
     random, nearest = np.random.default_rng(1), []
     for x in [4.1, 2, 0, 0.9, 0], [0.5, 0.3, 2 * np.pi * 1e3, 0, 0], [3.5, 1.2, 1.5, 0.5, 1]:
@@ -203,6 +204,7 @@ def test_what_is_not_finite_or_out_of_date_is_never_ok(drive):
         assert out.status == cj.Status.NOT_FINITE and np.isfinite(out.u).all()
 
 
+@pytest.mark.slow
 def test_go_to_arrives_and_rests(drive, car):
     for filt, x, goal, near in (
         (drive, [1, 3, 3, 0, 0], [3, 1], 0.03),

@@ -76,6 +76,7 @@ def test_the_robots_own_parts_are_ignored_and_their_shadows_stay_shut(reading, f
 
 
 @pytest.mark.parametrize("angles", [AROUND, np.linspace(2, -2, 271)])
+@pytest.mark.slow
 def test_a_traced_scan_is_the_same_and_has_a_gradient(angles):
     ranges, rng = room(angles=angles), np.random.default_rng(0)
     for code, width in (0, 3), (np.nan, 2), (np.inf, 40), (0.15, 9), (-np.inf, 1), (99, 12):

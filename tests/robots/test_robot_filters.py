@@ -62,6 +62,7 @@ def at_rest(filt, q):
     return float(filt.safe_set.barrier(np.r_[q, np.zeros(len(q))]))
 
 
+@pytest.mark.slow
 def test_each_axis_has_a_stand_off_in_its_own_unit(tmp_path):
     path = written(tmp_path, ARM.replace("</robot>", FINGER))
     robot = cj.systems.from_urdf(path, dynamics=False)
@@ -100,6 +101,7 @@ def test_a_tracking_error_costs_each_pair_its_own_margin(tmp_path, from_file):
 
 
 @pytest.mark.filterwarnings("ignore:The links")
+@pytest.mark.slow
 def test_a_lagging_arm_keeps_a_margin_for_each_sphere_and_obstacle(tmp_path):
     robot = cj.systems.from_mjcf(written(tmp_path, BOOM, "a.xml"), dynamics=False).with_body(2)
     posts = Avoid(robot.body, cj.Obstacles([[0, 2, 0], [0, -2, 0], [5, 0, 0]], 0.1))
