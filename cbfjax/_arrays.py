@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
+from types import ModuleType
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -15,8 +16,13 @@ from jaxtyping import Array, ArrayLike, PyTree, PyTreeDef
 Tree = TypeVar("Tree")
 Numeric = ArrayLike | Sequence["Numeric"]  # a number, an array, or nested lists of them
 AnyArray = Array | np.ndarray
+Numbers = Any  # arrays that are all NumPy or all JAX, in code that serves both
 Scalar = float | np.floating | AnyArray  # one number, which may be traced
 SameArray = TypeVar("SameArray", Array, np.ndarray)  # for a function that returns the kind it gets
+
+
+def namespace(array: Numbers) -> ModuleType:
+    return np if isinstance(array, np.ndarray | np.generic) else jnp
 
 
 def is_traced(*trees: object) -> bool:

@@ -2,17 +2,15 @@
 
 import functools
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ._arrays import cast
+from ._arrays import Numbers, cast, namespace
 from ._limits import Ball, Intersection, Limits, Polytope, balls, halfspaces
 from ._linalg import matvec, norm
-
-Numbers = Any  # a JAX or a NumPy array, of the same kind as the sides
 
 
 class Sides(NamedTuple):
@@ -40,7 +38,7 @@ class Sides(NamedTuple):
 
     @property
     def _xp(self) -> ModuleType:
-        return np if isinstance(self.d, np.ndarray) else jnp
+        return namespace(self.d)
 
     def _along(self, normals: Numbers, points: Numbers) -> Numbers:
         return points @ normals.T if self._xp is np else matvec(normals, points)

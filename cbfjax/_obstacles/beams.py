@@ -1,14 +1,12 @@
 """What each beam of a scan says, by ROS's REP 117 and by the habits of real drivers."""
 
 import math
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-Numbers = Any  # all NumPy or all JAX, so that a new count of beams need not compile
+from .._arrays import Numbers, namespace
 
 MEANINGS = "free", "wall", "checked", "lost"
 _ROUNDING = 1e-6  # ranges come in float32
@@ -39,10 +37,6 @@ class Beams(NamedTuple):
 def check_meaning(name: str, meaning: object) -> None:
     if not isinstance(meaning, str) or meaning not in MEANINGS:
         raise ValueError(f"{name} must be one of {', '.join(MEANINGS)}; got {meaning!r}.")
-
-
-def namespace(array: Numbers) -> ModuleType:
-    return np if isinstance(array, np.ndarray | np.generic) else jnp
 
 
 def directions(angles: Numbers) -> Numbers:

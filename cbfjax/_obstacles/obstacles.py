@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._arrays import (
     AnyArray,
+    Numbers,
     Numeric,
     Scalar,
     as_float,
@@ -22,7 +23,7 @@ from .._arrays import (
     whole_number,
 )
 from .._linalg import norm
-from .beams import Conventions, Numbers, check_meaning, read
+from .beams import Conventions, check_meaning, read
 from .distances import cells_with, checked_distances, distances_to
 from .fields import DistanceField
 from .scans import Outline, check_angles, outline

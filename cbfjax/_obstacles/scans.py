@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .beams import Beams, Numbers, clear_share, directions, is_closed, namespace
+from .._arrays import Numbers, namespace
+from .beams import Beams, clear_share, directions, is_closed
 
 _MOST_SECTORS = 180  # so a call costs the same for any more beams
 _LEAST_CONE = math.pi / 4

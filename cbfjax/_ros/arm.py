@@ -13,11 +13,11 @@ from .._sides import Sides
 from .monitor import Decision, Inputs, Ticks, said_of, stopping
 from .settings import ArmSettings
 
-_TOPICS = "joint_targets", "joint_states"
+TOPICS = "joint_targets", "joint_states"
 _RESTING = 1e-6  # rad/s
 _GRIPPER = re.compile("finger|gripper|knuckle|jaw", re.IGNORECASE)
 _MOST_POINTS = 32  # of a tail under a limit on jerk
-_SHORT = 1e-3  # rad from its target, at which an arm at rest is being held back
+_SLOW, _SHORT = 1e-3, 1e-2  # in rad/s and rad: an arm so slow and so far from its target is held
 
 
 class ArmMonitor:
@@ -37,7 +37,7 @@ class ArmMonitor:
         self.braking = (
             None if (own_brake := filt.safe_set.braking) is None else Sides.of(own_brake, n)
         )
-        self.inputs = Inputs(own.source_timeout, dict.fromkeys(_TOPICS, "joints"))
+        self.inputs = Inputs(own.source_timeout, dict.fromkeys(TOPICS, "joints"))
         self.ticks = Ticks(self.dt, own.max_lateness)
         self.window: np.ndarray | None = None  # None at rest, until it is sent somewhere
         # When each set-point is due, as far back as a joint state may be.
@@ -107,7 +107,7 @@ class ArmMonitor:
     def _held(self, window: np.ndarray, target: np.ndarray) -> str:
         q, v = window[0].reshape(2, -1)
         short = np.where(self.guard.continuous, (target - q + np.pi) % math.tau - np.pi, target - q)
-        if np.abs(v).max() > _SHORT or np.abs(short).max() <= 10 * _SHORT:
+        if np.abs(v).max() > _SLOW or np.abs(short).max() <= _SHORT:
             return ""
         return "Holding: the target is past the region or a constraint (see those in the scenario)."
 

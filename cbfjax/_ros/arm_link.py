@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._setpoint import SetpointFilter
-from .arm import ArmMonitor
+from .arm import TOPICS, ArmMonitor
 from .link import Link, Message, Node, duration_of, kind_of, parameters
 from .settings import ArmSettings
 
@@ -17,7 +17,7 @@ class ArmLink(Link):
     def __init__(self, node: Node, guard: SetpointFilter, stated: Mapping[str, object]) -> None:
         self.monitor = ArmMonitor(guard, **parameters(node, ArmSettings, stated))
         super().__init__(node)
-        for topic in "joint_states", "joint_targets":
+        for topic in TOPICS:
             hear, kind = functools.partial(self.hear, topic), kind_of("sensor", "JointState")
             node.create_subscription(kind, topic, hear, self.qos.qos_profile_sensor_data)
         path = kind_of("trajectory", "JointTrajectory")

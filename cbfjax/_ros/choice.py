@@ -100,9 +100,9 @@ class Choice:
 
     def _objection(self, v: np.ndarray, look_ahead: float, answer: Answer | None = None) -> str:
         """`answer` is the filter's to v, without the scans."""
-        drive, way = self.drive, self.drive.way(self.state, v, look_ahead)
         if not self.keeps_zones(v):
             return _ZONE
+        drive, way = self.drive, self.drive.way(self.state, v, look_ahead)
         if cause := self._seen_on(way, v):
             return cause
         answer = answer or drive.ask(self.state, v)

@@ -15,6 +15,7 @@ from .._refusals import Refusal
 from .._setpoint import SetpointFilter
 from .._setpoint.base import acceleration_limits, mass_of
 from .._sides import Sides
+from .._stopping.bounds import longest_time
 from .odometry import rolled, turned
 from .way import Shape, Way
 
@@ -74,7 +75,7 @@ class Drive:
         stopping, corners = states.stopping, self.shape.parts.reshape(-1, 2)
         self.stand_off, self.is_exact = float(stopping.stand_off), not stopping.is_pushed
         fastest = extents(self.guard.filter.safe_set.velocity, self.n)
-        most = np.max(self.braking.taken_by(np.minimum(fastest, 1e3)) / self.braking.available)
+        most = float(longest_time(stopping.brake, jnp.minimum(fastest, 1e3)))
         self.times = most * np.linspace(0, 1, _TIMES) ** 2
 
         def sensitivity(box: Array) -> Array:
@@ -121,13 +122,14 @@ class Drive:
 
     def way(self, state: State, velocity: np.ndarray, look_ahead: float = 0.0) -> Way:
         """Of a base that is sent `velocity` now, and brakes at each later tick, however late."""
-        twist, time = self.twist(velocity), max(self.time_to_stop(velocity), self.hold)
+        twist, braking = self.twist(velocity), self.time_to_stop(velocity)
+        time = max(braking, self.hold)
         span, lag = (time + self.hold) / 2 + self.hold**2 / (8 * time), self.lags.max()
         if look_ahead and (fastest := math.hypot(*twist[:2]) + abs(twist[2]) * self.reach):
             # So that the base slows early and rests short of the margin, which noise would cross.
             span += look_ahead + (2 * self.error + self.stand_off) / fastest
         coasting = [lag * self.twist(state.measured)] if lag else []
-        rests = self.time_to_stop(velocity) + self.hold + 3 * lag
+        rests = braking + self.hold + 3 * lag
         return Way.along(self.start(state), [*coasting, span * twist], self.reach, rests)
 
     def ask(self, state: State, wanted: np.ndarray, seen: Obstacles | None = None) -> Answer:

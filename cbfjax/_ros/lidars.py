@@ -177,7 +177,7 @@ class Lidars:
         No safety rests on it, so it gives back what the filter's discs stand out from the base.
         """
         sights, speed = self.sights.values(), self.settings.obstacle_speed
-        x, y = (np.concatenate([pose[None, :2], *(one.corners for one in sights)]) - pose[:2])[1:].T
+        x, y = (np.concatenate([np.zeros((0, 2)), *(one.corners for one in sights)]) - pose[:2]).T
         ranges = np.full(_SECTORS, _UNLIMITED)
         np.minimum.at(ranges, _bin(np.arctan2(y, x), _SECTORS), np.maximum(np.hypot(x, y), 1e-3))
         noise = self.error / 2

@@ -1,4 +1,4 @@
-"""The node's parameters. docs/recipes/ros.md says what each means."""
+"""The node's parameters. docs/ros.md says what each means."""
 
 import dataclasses
 import math

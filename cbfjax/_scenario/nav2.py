@@ -59,7 +59,7 @@ dt = {dt:.6g}
 kind = "avoid"
 
 [uncertainty]
-obstacle_error = {error:g}{guess} at the lidars' error
+obstacle_error = {error:g}  # a guess at the lidars' error
 design = true
 
 [policy]  # only for `cbfjax run`
@@ -107,10 +107,10 @@ def _leaves(data: object, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ..
 
 
 def _text(nodes: dict[str, Parameters]) -> str:
-    costmap = nodes.get("local_costmap", {})
-    if not _has_shape(costmap) and not _has_shape(shaped := nodes.get("global_costmap", {})):
+    costmaps = (nodes.get(name, {}) for name in ("local_costmap", "global_costmap"))
+    shaped = next((one for one in costmaps if _has_footprint(one) or "robot_radius" in one), None)
+    if shaped is None:
         raise ValueError("No costmap in it has a footprint or a robot_radius. Is it Nav2's file?")
-    shaped = costmap if _has_shape(costmap) else shaped
     smoother, server = (nodes.get(name, {}) for name in ("velocity_smoother", "controller_server"))
     plugin = next(iter(_names(server.get("controller_plugins"))), "FollowPath")
     controller = {k.partition(".")[2]: v for k, v in server.items() if k.startswith(f"{plugin}.")}
@@ -141,7 +141,6 @@ def _text(nodes: dict[str, Parameters]) -> str:
         dt=1 / rate,
         body=_body(shaped),
         error=max(_ERROR, _number("footprint_padding", shaped.get("footprint_padding", 0))),
-        guess=_GUESS,
         ros="\n".join(f"{k} = {in_toml(v)}" for k, v in _ros(nodes).items()),
     )
 
@@ -175,14 +174,15 @@ def _limit(name: str, smoother: Parameters, controller: Parameters) -> np.ndarra
     return np.abs([_number(name, stated[axis]) for axis in (0, 1, -1)])
 
 
-def _has_shape(costmap: Parameters) -> bool:
-    return "robot_radius" in costmap or costmap.get("footprint") not in (None, "", "[]", [])
+def _has_footprint(costmap: Parameters) -> bool:
+    return costmap.get("footprint") not in (None, "", "[]", [])
 
 
 def _body(costmap: Parameters) -> str:
     """As in Nav2, a footprint comes before a radius."""
-    if (points := costmap.get("footprint")) in (None, "", "[]", []):
+    if not _has_footprint(costmap):
         return f"radius = {_number('robot_radius', costmap['robot_radius'])}"
+    points = costmap["footprint"]
     points = yaml.safe_load(points) if isinstance(points, str) else points
     if not isinstance(points, list) or any(not isinstance(p, list) or len(p) != 2 for p in points):
         raise ValueError('footprint must be points, as in "[[0.2, 0.1], [-0.2, 0.1], [0, -0.1]]".')

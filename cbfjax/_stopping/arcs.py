@@ -35,11 +35,15 @@ def rolled(pose: Float[Array, " 3"], motion: Float[Array, "... 3"]) -> Float[Arr
     return jnp.stack([x, y, pose[2] + angle], axis=-1)
 
 
+def lengths_of(motion: Float[Array, " 3"], offsets: Offsets) -> Float[Array, " k"]:
+    """How far each point travels along an arc. For a twist, these are the points' speeds."""
+    ahead, left, angle = motion
+    return norm(jnp.stack([ahead - angle * offsets[:, 1], left + angle * offsets[:, 0]], axis=1))
+
+
 def sag_of(motion: Float[Array, " 3"], offsets: Offsets) -> Float[Array, " k"]:
     """How far each point can be from its chord along an arc."""
-    ahead, left, angle = motion
-    travel = jnp.stack([ahead - angle * offsets[:, 1], left + angle * offsets[:, 0]], axis=1)
-    return jnp.abs(angle) * norm(travel) / 8
+    return jnp.abs(motion[2]) * lengths_of(motion, offsets) / 8
 
 
 class Hold(NamedTuple):

@@ -17,7 +17,7 @@ from .._barriers.nearest import coordinates, ratio, unit
 from .._barriers.operating_point import Iterate, OperatingPoint
 from .._bodies.footprint import placed
 from .._linalg import matvec, norm, outer, take
-from .._stopping.arcs import Arcs
+from .._stopping.arcs import Arcs, lengths_of
 from .._stopping.stopping import FAR, Sensitivity, Stopping, Values
 from .._systems.wheels import Wheeled
 from .spheres import OnSpheres
@@ -141,8 +141,7 @@ class Rolling(LocalSwept):
         if (radii := self.swept._radii()) is None:
             return jnp.zeros_like(falls)
         twist, offsets = self.arcs.system._twist(now.v), self.swept.body._offsets
-        (ahead, left, turn), (x, y) = twist, offsets.T
-        speeds = norm(jnp.stack([ahead - turn * y, left + turn * x], axis=1))
+        speeds = lengths_of(twist, offsets)
         speeds, radii = jnp.tile(self.swept._pairs().total(speeds), 2), jnp.tile(radii, 2)
         sine = jnp.minimum(ratio(falls, now.dt * speeds), _HEAD_ON)
         nearest = (heights + radii) * jnp.sqrt(1 - sine**2) - radii
@@ -152,7 +151,7 @@ class Rolling(LocalSwept):
         share = jnp.clip(ratio(nearest - least, errors / 4), 0, 1)
         share *= jnp.clip(2 - sine / _GLANCING, 0, 1)
         # In a tight turn, the way bends back toward what it seems to pass.
-        swing = jnp.abs(turn) * jnp.max(norm(offsets))
+        swing = jnp.abs(twist[2]) * jnp.max(norm(offsets))
         return falls * share * jnp.clip(2 - ratio(8 * swing, jnp.mean(speeds)), 0, 1)
 
     def guard(self, now: Iterate) -> Verdict:
