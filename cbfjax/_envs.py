@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from ._arrays import as_float
 from ._batch import check_filter
+from ._constraints.state import told
 from ._filter import SafetyFilter
 from ._filter.context import (
     Carried,
@@ -86,6 +87,7 @@ class SafeEnv(Generic[State]):
             positions and velocities of `data` or `pipeline_state`.
         obstacles: `cbfjax.Obstacles`, or `obstacles(env_state)` that returns them.
         pending: `pending(env_state)`, the actions that were sent and have not yet acted.
+        given: `given(env_state)`, the data for the safe set's `State`.
     """
 
     env: Env[State]
@@ -99,6 +101,7 @@ class SafeEnv(Generic[State]):
         *,
         obstacles: Obstacles | Callable[[State], Obstacles] | None = None,
         pending: Callable[[State], Array] | None = None,
+        given: Callable[[State], PyTree] | None = None,
     ) -> None:
         check_filter(filt)
         if env.action_size != filt.system.m:
@@ -106,7 +109,7 @@ class SafeEnv(Generic[State]):
         layers = _layers(env)
         depth = next(k for k, one in enumerate(layers) if not _passes_actions_on(one))
         _check_beneath(filt, layers[depth:])
-        filtered = _Filtered(layers[depth], filt, state, obstacles, pending)
+        filtered = _Filtered(layers[depth], filt, state, obstacles, pending, given)
         filtered.check_clipping()
         vars(self).update(env=env, filter=filt, _above=layers[:depth], _filtered=filtered)
 
@@ -150,10 +153,12 @@ class _Filtered(Generic[State]):
         state: Callable[[State], Array] | None,
         obstacles: Obstacles | Callable[[State], Obstacles] | None,
         pending: Callable[[State], Array] | None,
+        given: Callable[[State], PyTree] | None,
     ) -> None:
         self.env, self._filter, self._reader = env, filt, state
         self._obstacles = obstacles if callable(obstacles) else lambda _: obstacles
         self._pending: Callable[[State], Array | None] = pending or (lambda _: None)
+        self._given = given if callable(given) else lambda _: given
 
     def reset(self, rng: PRNGKeyArray) -> State:
         state = _with_metrics(self.env.reset(rng), [0] * len(_METRICS))
@@ -166,13 +171,13 @@ class _Filtered(Generic[State]):
         filt, so_far = self._filter, [state.metrics[name] for name in _METRICS]
         x, memory = self._x(state), _memory_of(state) if carried_shapes(filt) else None
         carried = restarted(filt, memory.carried, _was_reset(state, x, memory)) if memory else {}
-        context = Context(self._obstacles(state), self._pending(state), carried)
+        context = Context(self._obstacles(state), self._pending(state), carried, self._given(state))
         out, carried = call_in_context(filt, x, action, context)
         state = self.env.step(_as_its_own(state, memory), out.u.astype(jnp.result_type(action)))
         x = self._x(state)
         if memory:
             state = _with_memory(state, _Memory(carried, memory.first_x, x))
-        safe_set, (q, v) = filt.safe_set, filt.system.layout.split(x)
+        safe_set, (q, v) = told(filt.safe_set, self._given(state)), filt.system.layout.split(x)
         clearance = safe_set._states().seeing(self._obstacles(state)).clearance(q, v)
         least = jnp.minimum(safe_set.region.margin(safe_set._layout.position(q)), clearance)
         change = norm(out.u - action)

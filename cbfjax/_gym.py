@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, SupportsFloat, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 from numpy.typing import ArrayLike, DTypeLike
 
 from ._batch import BatchObstacles, call_batch, check_filter, obstacles_for
@@ -54,6 +54,8 @@ class SafetyWrapper(gymnasium.ActionWrapper, gymnasium.utils.RecordConstructorAr
         obstacles: `cbfjax.Obstacles`, or `obstacles(env, observation)` that returns them. For a
             vector environment: one set for all, or a list of one for each.
         pending: `pending(env, observation)`, the actions that were sent and have not yet acted.
+        given: `given(env, observation)`, the data for the safe set's `State`. For a vector
+            environment, each of its arrays has a row for each.
     """
 
     def __new__(cls, env: Env | None = None, *args: Any, **options: Any) -> Any:
@@ -69,9 +71,10 @@ class SafetyWrapper(gymnasium.ActionWrapper, gymnasium.utils.RecordConstructorAr
         *,
         obstacles: ObstacleSource = None,
         pending: Reader | None = None,
+        given: Callable[..., PyTree] | None = None,
     ) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(
-            self, filt=filt, state=state, obstacles=obstacles, pending=pending
+            self, filt=filt, state=state, obstacles=obstacles, pending=pending, given=given
         )
         gymnasium.ActionWrapper.__init__(self, env)
         _check(filt, env.action_space, _time_steps(env), pending)
@@ -79,7 +82,7 @@ class SafetyWrapper(gymnasium.ActionWrapper, gymnasium.utils.RecordConstructorAr
         if state is None and not hasattr(env.unwrapped, "data"):
             raise ValueError(_NOT_MUJOCO)
         state = state or functools.partial(_mujoco_state, filt.system.n)
-        self._guard = _Guard(filt, state, obstacles, pending, (), env.action_space.dtype)
+        self._guard = _Guard(filt, state, obstacles, pending, given, (), env.action_space.dtype)
         self._observation: object = None
         self._ended = False
 
@@ -115,6 +118,7 @@ class VectorSafetyWrapper(gymnasium.vector.VectorWrapper):
         *,
         obstacles: ObstacleSource = None,
         pending: Reader | None = None,
+        given: Callable[..., PyTree] | None = None,
     ) -> None:
         super().__init__(env)
         _check(filt, env.single_action_space, _time_steps(env), pending)
@@ -124,7 +128,7 @@ class VectorSafetyWrapper(gymnasium.vector.VectorWrapper):
                 raise ValueError(_NOT_MUJOCO)
             state = functools.partial(_mujoco_states, filt.system.n, len(starts[0]))
         dtype = env.single_action_space.dtype
-        self._guard = _Guard(filt, state, obstacles, pending, (env.num_envs,), dtype)
+        self._guard = _Guard(filt, state, obstacles, pending, given, (env.num_envs,), dtype)
         self._observations: object = None
         self._ended = np.zeros(env.num_envs, bool)
 
@@ -160,11 +164,12 @@ class _Guard:
         state: Reader,
         obstacles: ObstacleSource,
         pending: Reader | None,
+        given: Callable[..., PyTree] | None,
         batch: tuple[int, ...],
         dtype: DTypeLike | None,
     ) -> None:
         self.filt, self.state, self.obstacles, self.pending = filt, state, obstacles, pending
-        self.batch, self.dtype = batch, dtype
+        self.given, self.batch, self.dtype = given, batch, dtype
         self.call = jax.jit(functools.partial(call_batch, filt))
         self.compare = jax.jit(jax.vmap(functools.partial(_mismatch, filt)))
         self.carried = carried_at_start(filt, float, batch or (1,))
@@ -184,7 +189,11 @@ class _Guard:
             sent = np.asarray(self.pending(env, observation))
             pending = self.rows("pending", sent, *(sent.shape[-2:-1] or (1,)), system.m)
         seen = obstacles_for(self.filt, seen, len(xs))
-        *answer, self.later = self.call(xs, asked, Context(seen, pending, self.carried))
+        given = self.given(env, observation) if callable(self.given) else self.given
+        given = jax.tree.map(
+            lambda one: self.rows("given", one, *np.shape(one)[len(self.batch) :]), given
+        )
+        *answer, self.later = self.call(xs, asked, Context(seen, pending, self.carried, given))
         u, ok, status = map(np.array, answer)
         applied = u.astype(self.dtype)
         change = np.linalg.norm(applied - asked, axis=1)

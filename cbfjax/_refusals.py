@@ -42,7 +42,7 @@ class Refusal(enum.Enum):
         "A wheeled robot has no velocity along an axis. Draw safe_set.barrier.",
     )
     PAPER_PEOPLE = (
-        "the paper's brake and an obstacle with a `speed` bound",
+        "the paper's brake and an obstacle with a `speed` or an `acceleration`",
         "Stopping before an obstacle with a speed bound arrives needs a brake that comes to "
         'rest: use design(rule="bounded") with input limits, or give SafeSet(braking=...).',
     )
@@ -50,6 +50,17 @@ class Refusal(enum.Enum):
         "nonlinear dynamics and a design for a lag",
         "A lag can be designed for and certified on a point mass, a Multirotor or wheels, "
         "since the argument needs linear dynamics. simulate and evaluate take any system.",
+    )
+    TIMED_LAG = (
+        "a lag and `State`, `SpeedZone` or an obstacle with an `acceleration`",
+        "A robot that lags is at a mean of the states that the filter tested, and a limit on speed "
+        "or time need not hold at a mean. Design without the lag, cover it with a delay and a "
+        "margin of your own, and measure the result with evaluate.",
+    )
+    TIMED_JERK = (
+        "a limit on jerk and `State`, `SpeedZone` or an obstacle with an `acceleration`",
+        "A limit on jerk sends a mean of set-points, and a limit on speed or time need not hold at "
+        "a mean. Leave jerk out.",
     )
     SETPOINTS_DYNAMICS = (
         "set-points and a system with dynamics",

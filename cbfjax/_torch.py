@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree, PyTreeDef
 from numpy.typing import ArrayLike
 
 from ._batch import BatchObstacles, call_batch, check_filter, obstacles_for
@@ -75,6 +75,8 @@ class SafetyLayer(torch.nn.Module):
         u_nom: TensorLike,
         obstacles: BatchObstacles = None,
         pending: TensorLike | None = None,
+        *,
+        given: PyTree = None,
         **carried: TensorLike | None,
     ) -> LayerOutput:
         """Filter `u_nom` of shape (..., m) at the states `x` of shape (..., 2n).
@@ -82,6 +84,8 @@ class SafetyLayer(torch.nn.Module):
         Args:
             obstacles: `cbfjax.Obstacles` for the whole batch, or a list of one for each state.
             pending: the inputs on their way, of shape (..., holds, m).
+            given: the data for the safe set's `State`: a tensor, or a tuple or a dict of them, each
+                with a row for each state.
             **carried: what the filter carries from call to call, with a row for each state. Under
                 a lag that is `acting`: zeros of shape (..., m), and then the last `.acting`.
 
@@ -103,9 +107,11 @@ class SafetyLayer(torch.nn.Module):
 
         tensors = [rows("x", states, system.layout.size), rows("u_nom", u_nom, system.m)]
         options = {"pending": pending, **carried}
-        given = {name: rows(name, value) for name, value in options.items() if value is not None}
+        named = {name: rows(name, value) for name, value in options.items() if value is not None}
+        leaves, structure = jax.tree.flatten(given)
+        tensors += [*named.values(), *(rows("given", leaf) for leaf in leaves)]
         fixed = self.filter, obstacles_for(self.filter, obstacles, count)
-        results = _InJax.apply(_values(*given), fixed, *tensors, *given.values())
+        results = _InJax.apply(_values(structure, *named), fixed, *tensors)
         u, *later, ok, status = (one.reshape(batch + one.shape[1:]) for one in results)
         out = LayerOutput(u, ok, status)
         vars(out).update(zip(carried_shapes(self.filter), later, strict=True))
@@ -136,15 +142,15 @@ class _InJax(torch.autograd.Function):
 
 
 @functools.cache  # so that each derivative of it is compiled once
-def _values(*names: str) -> _Function:
-    """The filter as a function of states, nominal inputs, and the arrays of these names."""
+def _values(structure: PyTreeDef, *names: str) -> _Function:
+    """The filter as a function of states, nominal inputs, these named arrays, and `given`."""
 
     def values(
         filt: SafetyFilter, obstacles: Obstacles | None, xs: Array, u_noms: Array, *arrays: Array
     ) -> tuple[Array, ...]:
-        named = dict(zip(names, arrays, strict=True))
-        pending = named.pop("pending", None)
-        out = call_batch(filt, xs, u_noms, Context(obstacles, pending, named))
+        named = dict(zip(names, arrays, strict=False))
+        pending, given = named.pop("pending", None), structure.unflatten(arrays[len(names) :])
+        out = call_batch(filt, xs, u_noms, Context(obstacles, pending, named, given))
         return out.u, *(out.carried[name] for name in carried_shapes(filt)), out.ok, out.status
 
     return values

@@ -18,6 +18,7 @@ ROOT = Path(__file__).parents[1]
 # A module may import only from its own entry, or from those before it.
 LAYERS = """
     _arrays _extras _linalg _status _progress _bundled _atomic _cache _memo _callback _html _codegen
+    _taylor
     _kernel _limits _sides _leaves _recording _indexing _refusals
     _geometry _systems _obstacles _bodies _robots systems _uncertainty _solvers solvers _stopping
     _barriers _sweeping _constraints constraints _backups _safe_set _filter
@@ -32,7 +33,7 @@ PUBLIC = {
         load_scenario metrics plot policies report save_filter save_runs simulate solvers sweep
         systems tune which_path""",
     "metrics": "Requirement energy share_filtered time_to_goal",
-    "constraints": "Avoid Constraint Function Inside SelfCollision",
+    "constraints": "Avoid Constraint Function Inside SelfCollision SpeedZone State",
     "systems": """Car CartPole DifferentialDrive DoubleIntegrator Multirotor Omnidirectional
         SprungLoad TwoLinkArm from_functions from_mass_matrix from_mjcf from_urdf""",
     "solvers": "ActiveSet Qpax",

@@ -13,6 +13,7 @@ from cbfjax._ros.arm import ArmMonitor
 from cbfjax._ros.base import BaseMonitor
 
 ROOM, LIMITS = cj.Region.box([0, 0], [9, 9]), dict(inputs=cj.Box(-2, 2), velocity=cj.Box(-1, 1))
+ZONE = cj.constraints.SpeedZone(cj.Region.box([3, 3], [5, 5]), 0.5)
 TRACKING = """version = 1
 system = { kind = "differential_drive" }
 region = { lower = [0, 0], upper = [9, 9] }
@@ -61,6 +62,8 @@ TRIES = dict(
     WHEELS_SLICE=lambda: cj.plot.safe_slice(Figure().subplots(), drive().safe_set, 0),
     PAPER_PEOPLE=beside_a_person,
     NONLINEAR_LAG=lambda: designed(cj.systems.TwoLinkArm(), lag=0.1),
+    TIMED_LAG=lambda: point(constraints=[ZONE], lag=0.2),
+    TIMED_JERK=lambda: cj.SetpointFilter(point(constraints=[ZONE]), jerk=20.0),
     SETPOINTS_DYNAMICS=lambda: cj.SetpointFilter(arm()),
     SETPOINTS_DELAY=lambda: cj.SetpointFilter(point(delay=0.1)),
     SETPOINTS_SMOOTHING=lambda: cj.SetpointFilter(point(lag=0.2), slide=False),

@@ -35,7 +35,7 @@ from .._geometry.edges import edges_of
 from .._limits import Limits
 from .._linalg import norm, outer
 from .._refusals import Refusal
-from .._stopping.arcs import Arcs, extremes, rolled
+from .._stopping.arcs import INSTANT, ArcKinematics, Arcs, extremes, rolled
 from .._stopping.brake import Segment
 from .._stopping.committed import Stretch
 from .._stopping.lag import Lag
@@ -49,7 +49,6 @@ from .base import Backup, States, check_stoppable, least
 
 Sized = TypeVar("Sized", bound=Arcs)
 _FEWEST_PIECES, MOST_PIECES = 3, 12
-_INSTANT = 1e-12  # seconds, for a stretch that is one state
 _SIGHT = 1.1  # on top of all that a call can reach
 
 
@@ -118,6 +117,10 @@ class ArcStates(States):
     backup: Arc
 
     @property
+    def kinematics(self) -> ArcKinematics:
+        return ArcKinematics(self.stopping.layout, self.backup)
+
+    @property
     def chassis(self) -> Wheeled:
         """The system, with the limits that the filter keeps."""
         system, lag = self.backup.system, self.stopping.lag
@@ -147,17 +150,17 @@ class ArcStates(States):
         found: list[LocalConstraint] = [*self.speed_limits]
         found += [Chassis(self.chassis)] * bool(arcs.system._rooms(now.v, now.v, now.dt))
         for one, swept in zip((None, *self.constraints), self.swept(pose), strict=True):
-            named = one is not None or not self.constraints
+            named = one is not None or not (self.constraints or self.timed)
             local = functools.partial(Rolling.at, x, arcs=arcs, stopping=self.stopping, named=named)
             parts = [part.refined(now, local) for part in swept]
             if isinstance(one, Avoid) and (seen := one._scanned) is not None:
                 braked = travel(now.v, now.segment.time, -now.dt / 2)
                 parts.append(Unseen.at(now, seen, braked, travel))
             found.append(Together(tuple(parts)) if len(parts) > 1 else parts[0])
-        return tuple(found)
+        return *found, *self.timed_at(now, x)
 
     def meets(self, stretch: Stretch, low: Array, high: Array, rests: Array) -> list[Array]:
-        split, span = self.stopping.layout.split, jnp.maximum(stretch.span, _INSTANT)
+        split, span = self.stopping.layout.split, jnp.maximum(stretch.span, INSTANT)
         a, dt = (split(stretch.end)[1] - split(stretch.start)[1]) / span, (high - low) * span
         x, later = (self.backup.system._after(stretch.start, a, at * span) for at in (low, high))
         (pose, v), (end, last), box = split(x), split(later), stretch.width(high)
@@ -170,7 +173,8 @@ class ArcStates(States):
                 lows = jnp.where(rests & (speeds > 0), FAR, lows - dt * speeds)
             return jnp.min(lows) - jnp.append(0, self.backup.sensitivity(offsets, box))
 
-        return [least(list(map(lowest, parts)), x) for parts in self.swept(pose)]
+        found = [least(list(map(lowest, parts)), x) for parts in self.swept(pose)]
+        return found + self.timed_meets(stretch, low, high, rests)
 
     def _motion(self, x: Array, lead: Values) -> Array:
         v, brake = self.stopping.layout.split(x)[1], self.stopping.brake
@@ -234,7 +238,7 @@ class ArcStates(States):
             spare = jnp.min(low - coming(one, stopping, time, 2 / gamma))
             spare -= stopping.tightening(lambda box: arcs.sensitivity(offsets, box), time)  # noqa: B023
             levels.append(jnp.where(one._report()[0], gamma * spare - stopping.epsilon, jnp.nan))
-        return least(levels, x)
+        return least(levels + self.timed_levels(x), x)
 
     def barrier(self, x: Array) -> Float[Array, ""]:
         return jnp.where(jnp.any(jnp.isnan(x)), jnp.nan, self.shared_level(x))
@@ -244,11 +248,12 @@ class ArcStates(States):
             OnSpheres._clearance(one, q if one.body._is_footprint else q[:2], v)
             for one in itertools.chain(*self.swept(q, -1)[1:])
         ]
-        return least(found, q)
+        return least(found + list(map(jnp.min, self.timed_heights(q, v))), q)
 
     def clearances(self, q: Array, v: Array) -> list[Array]:
         parts = itertools.chain(*self.swept(q, -1)[1:])
-        return [one.heights(q if one.body._is_footprint else q[:2]) for one in parts]
+        found = [one.heights(q if one.body._is_footprint else q[:2]) for one in parts]
+        return found + self.timed_heights(q, v)
 
 
 def _bulge(motion: Array) -> Array:

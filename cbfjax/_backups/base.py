@@ -14,17 +14,21 @@ from .._barriers.base import Constraint
 from .._barriers.local import LocalConstraint
 from .._barriers.nearest import Vector
 from .._barriers.operating_point import OperatingPoint
-from .._constraints.avoid import with_obstacles
+from .._barriers.timed import TimedConstraint
+from .._constraints.accelerating import seeing
 from .._constraints.cells import Cells
 from .._constraints.neighbours import Neighbours
 from .._constraints.speed import Speed
 from .._geometry import Region
 from .._limits import Limits, check_limits, surrounds_zero
 from .._obstacles.obstacles import Obstacles
+from .._refusals import Refusal
 from .._stopping.brake import Segment
 from .._stopping.committed import Stretch
+from .._stopping.kinematics import Kinematics
 from .._stopping.lag import Lag
 from .._stopping.stopping import Stopping
+from .._stopping.tube import Way
 from .._systems.base import System
 from .._systems.layout import Layout
 
@@ -88,6 +92,27 @@ class States(eqx.Module):
     constraints: tuple[Constraint, ...]
     stopping: Stopping
     backup: eqx.AbstractVar[Backup]
+    # These need only the `kinematics`. Each method that answers for the constraints ends with them.
+    timed: tuple[TimedConstraint, ...] = eqx.field(default=(), kw_only=True)
+
+    @property
+    def kinematics(self) -> Kinematics:
+        return Kinematics(self.stopping.layout)
+
+    def way(self, dt: float = 0.0) -> Way:
+        return Way(self.kinematics, self.stopping, dt)
+
+    def timed_at(self, now: OperatingPoint, x: Array) -> list[LocalConstraint]:
+        return [one.local(self.way(now.dt), now, x) for one in self.timed]
+
+    def timed_levels(self, x: Array) -> list[Array]:
+        return [one.level(self.way(), x) for one in self.timed]
+
+    def timed_heights(self, q: Array, v: Array) -> list[Array]:
+        return [one.heights(self.way(), self.stopping.layout.join(q, v)) for one in self.timed]
+
+    def timed_meets(self, stretch: Stretch, low: Array, high: Array, rests: Array) -> list[Array]:
+        return [one.meets(self.way(), stretch, low, high, rests) for one in self.timed]
 
     @property
     def dodges(self) -> bool:
@@ -167,7 +192,17 @@ class States(eqx.Module):
         """The same, with obstacles given at run time."""
         if obstacles is None:
             return self
-        return dataclasses.replace(self, constraints=with_obstacles(self.constraints, obstacles))
+        constraints, timed = seeing(self.constraints, obstacles)
+        return dataclasses.replace(self, constraints=constraints).with_timed(timed)
+
+    def with_timed(self, timed: tuple[TimedConstraint, ...]) -> Self:
+        if timed and self.stopping.lag is not None:
+            raise Refusal.TIMED_LAG.error()
+        return dataclasses.replace(self, timed=(*self.timed, *timed))
+
+    def later(self, seconds: Array | float) -> Self:
+        """The same, for a call that is so much later. Obstacles are aged before they are seen."""
+        return dataclasses.replace(self, timed=tuple(one.later(seconds) for one in self.timed))
 
 
 def check_stoppable(name: str, limits: Limits | None, n: int, strictly: bool = True) -> None:

@@ -60,7 +60,7 @@ class LineStates(States):
         return all(one.body._is_ball for one in self.constraints if isinstance(one, Avoid))
 
     def shared(self, now: OperatingPoint, x: Array) -> tuple[Constraint | LocalConstraint, ...]:
-        return *self.speed_limits, *self.constraints
+        return *self.speed_limits, *self.constraints, *self.timed_at(now, x)
 
     def _led(self, x: Array) -> Segment:
         """The way from the state that leads a robot which is not accelerating."""
@@ -84,13 +84,15 @@ class LineStates(States):
     def shared_level(self, x: Array) -> Float[Array, ""]:
         stopping, segment = self.stopping, self._led(x)
         levels = [jnp.min(one.rooms(stopping, segment.velocity)) for one in self.speed_limits]
+        levels += self.timed_levels(x)
         spares = [one._spare(segment, stopping) for one in self.constraints]
         if (first := self._lead_in(x)) is not None:
             spares += [_spare_along(one, first, stopping) for one in self.constraints]
         return least(levels + [stopping.brake.gamma * one - stopping.epsilon for one in spares], x)
 
     def clearance(self, q: Array, v: Array) -> Float[Array, ""]:
-        return least([one._clearance(q, v) for one in self.constraints], q)
+        found = [one._clearance(q, v) for one in self.constraints]
+        return least(found + list(map(jnp.min, self.timed_heights(q, v))), q)
 
     def clearances(self, q: Array, v: Array) -> list[Array]:
         found = []
@@ -101,7 +103,7 @@ class LineStates(States):
                 found.append(one.heights(q))
             else:
                 found.append(jnp.ravel(one.margins(Segment.at(q)._replace(velocity=v))))
-        return found
+        return found + self.timed_heights(q, v)
 
     def stop(self, x: Array) -> Array:
         return self.capsule(x, at_start=True)[0].end
@@ -134,7 +136,8 @@ class LineStates(States):
         # The arc lies in the triangle of its two ends and the point where their tangents meet.
         corners = jnp.stack([q, (q + end) / 2 - share**2 * bend / 4, end])
         sag = share**2 * norm(bend) / 8
-        return [self.cells.depth(corners, box), *(along(one) - sag for one in self.constraints)]
+        found = [self.cells.depth(corners, box), *(along(one) - sag for one in self.constraints)]
+        return found + self.timed_meets(stretch, low, high, rests)
 
     def capsule(self, x: Array, at_start: bool = False) -> tuple[Segment, Array]:
         segment, q = self.stopping.segment(x), self.stopping.layout.split(x)[0]

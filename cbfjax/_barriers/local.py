@@ -56,6 +56,7 @@ class StateCheck(NamedTuple):
     clearances: Array | None = None  # one for each of the constraint's names
     finite: Flags = True
     status: Status = Status.OUTSIDE  # what to report if the state is not inside
+    first_name: int | None = None  # where its names begin, if they are another constraint's
 
 
 class LocalConstraint(eqx.Module):

@@ -12,6 +12,7 @@ from .._filter.filter import with_safe_set
 from .._fleet import Fleet
 from .._setpoint.guard import SetpointFilter, check_undisturbed
 from .._setpoint.margins import corner_cut, keeps_jerk
+from .._simulate.feed import FeedLike
 from .._systems.multirotor import Multirotor
 from .._uncertainty import Uncertainty, with_own_lag
 from . import actuation, boundary, shape
@@ -22,6 +23,7 @@ from .errors import check_bounded
 from .fleets import fleet_claim
 from .hold import hold_claim
 from .robustness import uncertainty_claims
+from .state import state_claims, without_states
 from .wheels import rolling_claims
 
 
@@ -31,6 +33,7 @@ def certify(
     *,
     samples: int = SAMPLES,
     key: PRNGKeyArray | None = None,
+    given: FeedLike = None,
 ) -> Certificate:
     """Check each assumption that the filter's guarantee rests on.
 
@@ -38,6 +41,8 @@ def certify(
         uncertainty: the world to check it in; by default, the one that it was designed for.
         samples: the least number of states to try where a claim can only be estimated.
         key: the source of those states; key 0 by default.
+        given: for the safe set's `State`, as in `simulate`. With a function of time, its
+            predictions are tested too.
 
     ```python
     import cbfjax as cj
@@ -50,19 +55,30 @@ def certify(
     if isinstance(filt, SetpointFilter):
         if filt.jerk is not None:
             check_undisturbed(uncertainty)
-        own = certify(filt.filter, uncertainty, samples=samples, key=key)
+        own = certify(filt.filter, uncertainty, samples=samples, key=key, given=given)
         return own if filt.jerk is None else _with_jerk(own, filt)
     if isinstance(filt, Fleet):
-        own = certify(filt.filter, uncertainty, samples=samples, key=key)
+        own = certify(filt.filter, uncertainty, samples=samples, key=key, given=given)
         world = with_own_lag(uncertainty or filt.filter.uncertainty, filt.filter.system)
+        filt = Fleet(without_states(filt.filter), filt.radius)
         apart = fleet_claim(filt, own.verdict, world, jax.random.key(0) if key is None else key)
         return dataclasses.replace(own, claims=(*own.claims, apart))
     if not isinstance(filt, SafetyFilter) or is_traced(filt):
         raise ValueError("certify needs a SafetyFilter, outside of jit, vmap and grad.")
     samples, key = whole_number("samples", samples), jax.random.key(0) if key is None else key
-    safe_set, world = filt.safe_set, with_own_lag(uncertainty or filt.uncertainty, filt.system)
+    world = with_own_lag(uncertainty or filt.uncertainty, filt.system)
     if world is not None:
         check_bounded(world, filt)
+    own = _certificate(without_states(filt), world, samples, key)
+    if own["region"].status == REFUTED:
+        return own
+    return dataclasses.replace(own, claims=(*own.claims, *state_claims(filt, world, given, key)))
+
+
+def _certificate(
+    filt: SafetyFilter, world: Uncertainty | None, samples: int, key: PRNGKeyArray
+) -> Certificate:
+    safe_set = filt.safe_set
     parameters = float(safe_set.gamma), float(safe_set.epsilon)
     region = shape.region_claim(safe_set)
     if region.status == REFUTED:

@@ -48,7 +48,7 @@ def constraints_claim(filt: SafetyFilter, key: PRNGKeyArray) -> Claim:
     # and on wheels they have no use for `margins`.
     own = [
         one
-        for one in safe_set.constraints
+        for one in safe_set._untimed
         if not (isinstance(one, OnSpheres) and (is_curved or _is_ours(type(one))))
     ]
     for one in own:

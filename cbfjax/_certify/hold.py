@@ -13,6 +13,7 @@ from .._kernel.optimisation import options_for
 from .._limits import room
 from .._sides import Sides
 from .._simulate.experiment import Experiment, plan
+from .._simulate.feed import Feed
 from .._simulate.present import at_present
 from .._simulate.run import record
 from .._simulate.stock import Hostile
@@ -81,9 +82,10 @@ def record_all(experiment: Experiment, starts: Array, key: PRNGKeyArray) -> Any:
     return lower_building_together(_record_all, *arguments).compile(options)(*arguments)
 
 
-def hostile_runs(
-    filt: SafetyFilter, key: PRNGKeyArray, world: Uncertainty | None = None
-) -> HostileRuns:
+def pushed_runs(
+    filt: SafetyFilter, key: PRNGKeyArray, world: Uncertainty | None, feed: Feed | None = None
+) -> tuple[Array, Any]:
+    """Safe starts, and a hostile run from each."""
     assert filt.dt is not None
     safe_set, span, (state_key, run_key) = filt.safe_set, HOLDS * filt.dt, jax.random.split(key)
     push, time = safe_set.gamma * fastest(safe_set), 1 / safe_set.gamma
@@ -92,11 +94,15 @@ def hostile_runs(
             time, fastest(safe_set) / room(safe_set.braking, jnp.zeros(filt.system.n))
         )
     policy = Hostile(filt.system, push, jnp.minimum(2 * time, span / 2))
-    starts, experiment = (
-        safe_set.sample(state_key, _RUNS),
-        plan(filt, policy, span, uncertainty=world),
-    )
-    runs = record_all(experiment, starts, run_key)
+    starts = safe_set.sample(state_key, _RUNS, feed and feed(jnp.zeros(())))
+    experiment = plan(filt, policy, span, uncertainty=world, given=feed)
+    return starts, record_all(experiment, starts, run_key)
+
+
+def hostile_runs(
+    filt: SafetyFilter, key: PRNGKeyArray, world: Uncertainty | None = None
+) -> HostileRuns:
+    safe_set, (starts, runs) = filt.safe_set, pushed_runs(filt, key, world)
     unsafe = np.flatnonzero(~np.asarray(runs.safe))
     strayed = int(np.sum(np.any(np.asarray(runs.statuses) == Status.OUTSIDE, axis=1)))
     velocities = filt.system.layout.split(np.asarray(runs.xs))[1]

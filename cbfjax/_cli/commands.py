@@ -23,7 +23,8 @@ _RISK_RUNS = 50_000
 def certify(args: argparse.Namespace) -> int:
     call = Invocation(args)
     filt = call.scenario.setpoints or call.scenario.filter
-    certificate = _certify.certify(filt, samples=args.runs or SAMPLES, key=call.key)
+    given = call.scenario.options.get("given")
+    certificate = _certify.certify(filt, samples=args.runs or SAMPLES, key=call.key, given=given)
     scope = "Of one robot. `cbfjax run` tests that the fleet starts apart, and then stays so.\n"
     text = scope * (call.scenario.fleet is not None) + str(certificate)
     call.finish("certificate", certificate.to_dict(), text)

@@ -73,6 +73,17 @@ def _dispatch(args: argparse.Namespace) -> int:
         return getattr(own.get(args.command, commands), args.command)(args)
 
 
+def _copy(scenario: Path, path: Path) -> None:
+    """With the Python module that it refers to, if it has one."""
+    module = scenario.with_suffix(".py")
+    if module.is_file():
+        beside = path.with_name(module.name)
+        if beside.exists() and beside.read_bytes() != module.read_bytes():
+            raise ValueError(f"It needs to write {beside}, which exists. Choose another folder.")
+        beside.write_bytes(module.read_bytes())
+    path.write_bytes(scenario.read_bytes())
+
+
 def _new(args: argparse.Namespace) -> int:
     if args.like not in (None, *bundled()):
         raise ValueError(f"--like must be one of {', '.join(bundled())}; got {args.like!r}.")
@@ -87,7 +98,7 @@ def _new(args: argparse.Namespace) -> int:
     if args.robot is None and options:
         raise ValueError(f"--{next(iter(options))} needs --robot.")
     if args.robot is None and args.nav2 is None:
-        path.write_bytes((bundled()[args.like] if args.like else TEMPLATE).read_bytes())
+        _copy(bundled()[args.like] if args.like else TEMPLATE, path)
     else:
         from .._scenario.nav2 import scenario_for_nav2
         from .._scenario.starter import scenario_for

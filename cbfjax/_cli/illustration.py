@@ -33,7 +33,9 @@ def illustrate(
         axes = scenario._axes if arm is None else None  # an arm is shown in its workspace
         call.write("animation.gif", animation.as_gif(with_filter[0], filt, axes, _FRAMES, labels))
     if call.args.out is not None:
-        certificate = certify(scenario.setpoints or scenario.filter)
+        certificate = certify(
+            scenario.setpoints or scenario.filter, given=scenario.options.get("given")
+        )
         entry = Entry(result, certificate, with_filter[0], paths, arm, None, unfiltered, labels)
         name, flags = shlex.quote(call.args.scenario), call.flags(result._job)
         repeat = [

@@ -39,7 +39,7 @@ def report(args: argparse.Namespace) -> int:
         result, risk = results[name], None
         if args.risk_runs and result.unsafe < LEAST_FAILURES:  # Otherwise the count says enough.
             risk = estimate_risk(one._subject, one.policy, runs=args.risk_runs, **options)
-        certificate = certify(one.setpoints or one.filter)
+        certificate = certify(one.setpoints or one.filter, given=one.options.get("given"))
         entry = illustrated(result, first._labels, first._axes, certificate)
         entries[name] = entry._replace(risk=risk)
         data[name], text = _findings(result, risk)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 from jax.extend import core
+from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from .._codegen import KERNEL, Unsupported, c_batch, check_fit, compiler, place_of
@@ -36,6 +37,7 @@ def which_path(
     obstacles: ObstaclesLike | None = None,
     pending: ArrayLike | None = None,
     robots: int | None = None,
+    given: PyTree = None,
 ) -> Path:
     """How a batch of calls runs on one device. The arguments are `compile`'s.
 
@@ -55,7 +57,7 @@ def which_path(
     assert path.kind == "vmap"
     ```
     """
-    own = Signature(filt, obstacles, pending, robots)
+    own = Signature(filt, obstacles, pending, robots, given)
     jaxpr = own.traced(own.commands[0])[0].jaxpr
     path = _path_of(jaxpr)
     try:

@@ -17,7 +17,7 @@ from .._obstacles.obstacles import Obstacles
 
 # A dict holds the arguments of `Obstacles`.
 ObstaclesLike: TypeAlias = Obstacles | Mapping[str, Numeric]
-_FIELDS = "centres", "radii", "velocities", "speed", "mask", "half_sizes", "rotations", "unseen"
+_FIELDS = tuple(one.name for one in dataclasses.fields(Obstacles))[:-2]  # with a row for each entry
 
 
 class Sightings:
@@ -98,7 +98,8 @@ class Sightings:
             turns = filled["rotations"]
             if np.any(np.abs(turns.mT @ turns - np.eye(self.d)) > 1e-4):
                 raise ValueError("Each of rotations must be a rotation matrix, with unit columns.")
-        if self.filt.safe_set.braking is None and filled["speed"].any():
+        moves = (filled[name].any() for name in ("speed", "acceleration") if name in filled)
+        if self.filt.safe_set.braking is None and any(moves):
             check_obstacles(self.filt, self.rebuilt((filled | self.no_grids).values()))
         return list(filled.values())
 

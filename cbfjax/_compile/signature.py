@@ -7,18 +7,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jaxtyping import PyTree
 
 from .._arrays import whole_number
 from .._filter import SafetyFilter
 from .._fleet import Fleet
 from .._setpoint import SetpointFilter
+from .packing import Packing
 from .sightings import Sightings
 
 
 class Signature:
     """The arguments come in the order: state, command, `options`, the obstacles' fields."""
 
-    def __init__(self, filt: Any, obstacles: Any, pending: Any, robots: int | None) -> None:
+    def __init__(
+        self, filt: Any, obstacles: Any, pending: Any, robots: int | None, given: PyTree = None
+    ) -> None:
         check_kind(filt)
         self.filt: Any = filt
         self.single = one = filt if isinstance(filt, SafetyFilter) else filt.filter
@@ -43,6 +47,9 @@ class Signature:
             self.state = (filt._window * self.state[0],)
             if one.safe_set.velocity is not None:
                 self.options["speed"] = ()
+        self.given = None if given is None else Packing(given, self.dtype)
+        if self.given is not None:
+            self.options["given"] = (self.given.size,)
         self.sightings = None if obstacles is None else Sightings(one, obstacles, self.dtype)
 
     def arguments(self, command: str) -> dict[str, tuple[int, ...]]:
@@ -63,6 +70,8 @@ class Signature:
             options = dict(zip(self.options, rest, strict=False))
             if self.sightings is not None:
                 options["obstacles"] = self.sightings.rebuilt(rest[len(options) :])
+            if self.given is not None:
+                options["given"] = self.given.unpacked(options["given"])
             if command == "u_nom":
                 return self.filt(x, wanted, **options)
             return self.filt(x, **{command: wanted}, **options)

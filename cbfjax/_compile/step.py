@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from .._codegen import Unsupported
@@ -44,6 +45,7 @@ def compile(
     obstacles: ObstaclesLike | None = None,
     pending: ArrayLike | None = None,
     robots: int | None = None,
+    given: PyTree = None,
 ) -> "Step":
     """`filt` as a function for a control loop, which is compiled now and starts in microseconds.
 
@@ -57,6 +59,7 @@ def compile(
             also pass a dict of the arguments of `Obstacles`, which is quicker than building one.
         pending: an example of the pending inputs. A filter designed for a delay needs none.
         robots: the size of a fleet, unless each robot has its own radius.
+        given: an example of the data for the safe set's `State`.
 
     ```python
     import cbfjax as cj
@@ -67,7 +70,7 @@ def compile(
     assert out.ok and out.u[0] < 0
     ```
     """
-    return Step(filt, obstacles, pending, robots)
+    return Step(filt, obstacles, pending, robots, given)
 
 
 def _program(signature: Signature, command: str) -> Callable[[list[np.ndarray]], StepOutput]:
@@ -84,8 +87,9 @@ class Step:
         obstacles: ObstaclesLike | None,
         pending: ArrayLike | None,
         robots: int | None,
+        given: PyTree = None,
     ) -> None:
-        self._signature = own = Signature(filt, obstacles, pending, robots)
+        self._signature = own = Signature(filt, obstacles, pending, robots, given)
         self._programs = {command: _program(own, command) for command in own.commands}
         self._robots, self._is_open = robots, obstacles is None and pending is None
 
@@ -100,6 +104,7 @@ class Step:
         position: ArrayLike | None = None,
         acting: ArrayLike | None = None,
         speed: ArrayLike | None = None,
+        given: PyTree = None,
     ) -> StepOutput:
         name, command = "u_nom", u_nom
         if u_nom is None or velocity is not None or position is not None:
@@ -117,12 +122,15 @@ class Step:
         ):
             self._compile_late(obstacles, pending)
             commands = {"velocity": velocity, "position": position, "speed": speed}
-            return self(x, u_nom, obstacles, pending, acting=acting, **commands)
+            return self(x, u_nom, obstacles, pending, acting=acting, given=given, **commands)
+        if given is not None and own.given is None:
+            raise ValueError("Give an example beforehand: cbfjax.compile(filt, given=example).")
         if speed is not None:
             self._check_speed(speed)
         if own.options:
-            given = {"pending": pending, "acting": acting, "speed": 1.0 if speed is None else speed}
-            arrays += [self._array(key, given[key], shape) for key, shape in own.options.items()]
+            more = {"pending": pending, "acting": acting, "speed": 1.0 if speed is None else speed}
+            more["given"] = own.given and own.given.packed(given)
+            arrays += [self._array(key, more[key], shape) for key, shape in own.options.items()]
         if own.sightings:
             arrays += own.sightings.arrays(obstacles)
         self._is_open = False
@@ -156,7 +164,10 @@ class Step:
         if not self._is_open:
             raise ValueError(f"This step was not compiled for these arguments. {advice}")
         warnings.warn(f"The first call compiles the step again. {advice}", stacklevel=3)
-        Step.__init__(self, self._signature.filt, obstacles, pending, self._robots)
+        own = self._signature
+        Step.__init__(
+            self, own.filt, obstacles, pending, self._robots, own.given and own.given.example
+        )
 
     def __repr__(self) -> str:
         return f"compile({self._signature.filt!r})"

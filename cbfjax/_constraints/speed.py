@@ -35,7 +35,7 @@ class Speed(LocalConstraint):
             blocks.append(Rows(constant, -matmul(c, now.gain), d - matvec(c, now.v)))
         for weights, radius in balls(self.limits, len(now.v)):
             if now.dt:
-                blocks.append(_next_within(now, weights, radius * (1 - reserve * now.dt)))
+                blocks.append(next_within(now, weights, radius * (1 - reserve * now.dt)))
                 continue
             # (r² − ‖v‖²)/2r has the zero set of r − ‖v‖, and is smooth at rest.
             outward = weights * weights * now.v / radius
@@ -76,7 +76,7 @@ class Speed(LocalConstraint):
             change = jnp.maximum(_SLOWING * norm(weights * slowed), norm(weights * kick))
             mark = usable * radius - norm(weights * margin)
             blocks.append(
-                _next_within(now, weights, jnp.maximum(mark, norm(weights * now.v) - change))
+                next_within(now, weights, jnp.maximum(mark, norm(weights * now.v) - change))
             )
         return blocks
 
@@ -110,6 +110,6 @@ def _reserve(now: OperatingPoint) -> tuple[Array, Array]:
     return share, share * now.brake_rate + rounding
 
 
-def _next_within(now: OperatingPoint, weights: Array, radius: Array) -> NormBound:
+def next_within(now: OperatingPoint, weights: Array, radius: Array) -> NormBound:
     step = weights[:, None] * now.dt * now.gain
     return NormBound(step, weights * (now.v + now.dt * now.drift), radius)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
 from .. import __version__
 from .._arrays import Numeric, cast, is_traced
@@ -49,6 +50,7 @@ def export_c(
     obstacles: Obstacles | None = None,
     pending: Numeric | None = None,
     robots: int | None = None,
+    given: PyTree = None,
 ) -> Export:
     """Write `filt` as C99 that needs only `<math.h>`: `name.h`, `name.c` and `name_check.c`.
 
@@ -62,6 +64,7 @@ def export_c(
         obstacles: an example with the most that a call will pass. The test vectors use its values.
         pending: an example of the pending inputs. A filter designed for a delay needs none.
         robots: the size of a fleet, unless each robot has its own radius.
+        given: an example of the data for the safe set's `State`.
 
     Returns:
         The paths `.header`, `.source` and `.checker`; `.stack_bytes`; and the `.certificate`.
@@ -75,13 +78,13 @@ def export_c(
     ```
     """
     check_kind(filt)
-    if is_traced(filt, obstacles, pending):
+    if is_traced(filt, obstacles, pending, given):
         raise ValueError(
             "export_c needs a filter with known numbers, outside of jit, vmap and grad."
         )
     paths, real = _paths(Path(folder), name), _precision(dtype)
     with jax.enable_x64(real == np.float64):
-        signature = Signature(cast(filt, real), cast(obstacles, real), pending, robots)
+        signature = Signature(cast(filt, real), cast(obstacles, real), pending, robots, given)
         try:
             functions = [function_for(signature, one, name) for one in signature.commands]
         except Unsupported as error:
@@ -90,7 +93,7 @@ def export_c(
         seen = signature.sightings.arrays(obstacles) if signature.sightings else []
         states = states_for(signature)
         vectors = [vectors_for(function, signature, states, seen) for function in functions]
-    certificate = certify(filt)
+    certificate = certify(filt, given=given)
     texts = (
         header(functions, signature, certificate),
         code,

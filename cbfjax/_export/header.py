@@ -30,6 +30,8 @@ _MEMBERS = {
     "centres": "where each is",
     "radii": "how far it reaches beyond its centre, or its box",
     "velocities": "its known velocity",
+    "acceleration": "a bound on how fast its velocity changes, or 0",
+    "forward": "a direction against which it never moves, or zeros",
     "mask": "1 for an obstacle, 0 for an unused entry",
     "half_sizes": "of its box",
     "rotations": "the columns are the axes of its box",
@@ -110,6 +112,8 @@ def header(functions: list[Function], signature: Signature, certificate: Certifi
     if named_velocities:
         state = ", ".join(["x, y, heading", *(one.name for one in named_velocities)])
         meanings = meanings | {"x": state, "next_x": f"{state}. Send all after the heading"}
+    if signature.given is not None:
+        meanings = meanings | {"given": f"your data: {'; '.join(signature.given.places)}"}
     for function in functions:
         fields = [_described(one, meanings) for one in (*function.inputs, *function.outputs)]
         note = f"Returns a status. Only {macro}_SOLVED carries the guarantee."

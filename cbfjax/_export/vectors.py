@@ -37,6 +37,8 @@ def vectors_for(
     given = [states.copy(), draw(wanted.shape, 1e3), *(draw(one.shape, 1) for one in options)]
     given[0][1::4] += spread * rng.normal(size=given[0][1::4].shape)
     given = [value if value.ndim > 1 else np.abs(value) for value in given]
+    if signature.given is not None:  # It comes last, and other numbers might mean nothing.
+        given[-1] = np.tile(signature.given.packed(signature.given.example), (count, 1))
     for row, (which, value) in enumerate([(0, np.nan), (1, np.nan), (1, np.inf)]):
         given[which][2 * row + 2].flat[-1] = value
 
@@ -45,6 +47,8 @@ def vectors_for(
         np.concatenate([one, *(one * rng.normal(1, noise, one.shape) for _ in range(_NUDGES))])
         for one in given
     ]
+    if signature.given is not None:  # A whole number among them must stay whole.
+        nudged[-1] = np.tile(given[-1], (1 + _NUDGES, 1))
     axes = (0,) * len(given) + (None,) * len(seen)
     batched = jax.jit(jax.vmap(signature.function(function.command), axes))
     answers = batched(*(one.astype(real) for one in nudged), *seen)._asdict()
@@ -68,6 +72,7 @@ def vectors_for(
 def states_for(signature: Signature) -> np.ndarray:
     robots = int(np.prod(signature.rows))
     count = int(np.clip(_MOST_NUMBERS // np.prod(signature.state), _FEWEST_CALLS, _MOST_CALLS))
-    states = signature.single.safe_set.sample(jax.random.key(0), count * robots)
+    example = signature.given and signature.given.example
+    states = signature.single.safe_set.sample(jax.random.key(0), count * robots, example)
     states = jax.vmap(signature.filt.start)(states) if signature.remembers else states
     return np.asarray(states, float).reshape(count, *signature.state)

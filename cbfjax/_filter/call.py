@@ -49,8 +49,9 @@ def call_filter(
     way, ahead = look_ahead(filt, x, pending, acting)
     if len(way) > 1 or filt._lag is not None:
         path = in_kernel(check_path, filt, x, way, ahead, obstacles)
+        states = states.later(delay := (len(way) - 1) * (filt.dt or 0.0))
         if obstacles is not None:
-            obstacles = states.lagged(obstacles._later((len(way) - 1) * (filt.dt or 0.0)))
+            obstacles = states.lagged(obstacles._later(delay))
         if filt.safe_set._is_guarded:
             added = *added, path
     if acting is not None and states.stopping.may_misjudge_lag:

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._obstacles.obstacles import Obstacles
 from .filter import SafetyFilter
@@ -20,11 +20,12 @@ Carried: TypeAlias = dict[str, Array]
 
 
 class Context(NamedTuple):
-    """The caller observes `obstacles` and `pending`. `carried` comes from the last call."""
+    """The caller observes `obstacles`, `pending` and `given`. The last call left `carried`."""
 
     obstacles: Obstacles | None
     pending: Array | np.ndarray | None
     carried: Carried
+    given: PyTree = None
 
 
 def carried_shapes(filt: SafetyFilter) -> dict[str, tuple[int, ...]]:
@@ -52,7 +53,7 @@ def call_in_context(
     filt: SafetyFilter, x: Array, u_nom: Array, context: Context
 ) -> tuple[Output, Carried]:
     """The filter's output, and what to carry to the next call if its `u` is sent."""
-    out = filt(x, u_nom, context.obstacles, context.pending, **context.carried)
+    out = filt(x, u_nom, context.obstacles, context.pending, given=context.given, **context.carried)
     return out, {name: getattr(out, name) for name in carried_shapes(filt)}
 
 

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from typing import Any, overload
 
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._arrays import Numeric, Scalar, as_float, cast, duration, is_traced, non_negative, shaped
 from .._backups import backup_for
 from .._constraints.avoid import error_allowed_for
+from .._constraints.state import told
 from .._limits import Limits, check_limits
 from .._obstacles.obstacles import Obstacles
 from .._refusals import Refusal
@@ -119,6 +120,7 @@ class SafetyFilter(BaseFilter):
         pending: Numeric | None = None,
         *,
         acting: None = None,
+        given: PyTree = None,
     ) -> FilterOutput | GuardedOutput: ...
 
     @overload
@@ -130,6 +132,7 @@ class SafetyFilter(BaseFilter):
         pending: Numeric | None = None,
         *,
         acting: Numeric,
+        given: PyTree = None,
     ) -> LaggedOutput: ...
 
     def __call__(
@@ -140,6 +143,7 @@ class SafetyFilter(BaseFilter):
         pending: Numeric | None = None,
         *,
         acting: Numeric | None = None,
+        given: PyTree = None,
     ) -> Output:
         """Filter `u_nom` at the state `x`, in the precision of `x`.
 
@@ -149,6 +153,7 @@ class SafetyFilter(BaseFilter):
                 predicted across them. A filter designed for a delay needs one for each hold of it.
             acting: for a filter designed for a lag, the input that acts now: zeros at the start,
                 and then the last call's `.acting`.
+            given: your own data for the safe set's `State`, as any pytree of numbers.
 
         Returns:
             `.u`, `.ok`, `.status`, `.alpha` and `.m`. With a braking set, constraints or an
@@ -161,7 +166,7 @@ class SafetyFilter(BaseFilter):
             checked_pending(self, pending, x.dtype),
             checked_acting(self, acting, x.dtype),
         )
-        return as_kernel(call_filter, self, x, u_nom, obstacles, pending, (), acting)
+        return as_kernel(call_filter, told(self, given), x, u_nom, obstacles, pending, (), acting)
 
     def acting_after(self, acting: Numeric | None, held: Numeric) -> Array:
         """In place of the `.acting` of a call whose command was lost, so that `held` stayed on."""

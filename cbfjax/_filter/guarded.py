@@ -96,8 +96,14 @@ def _m(data: ProblemData) -> Array:
 
 def _clearances(checks: list[StateCheck]) -> Array:
     """Of the user's constraints, or else of the walls, which come first."""
-    found = [one.clearances for one in checks if one.clearances is not None]
-    return jnp.concatenate(found[1:] or found)
+    named = [one for one in checks if one.clearances is not None]
+    found = [one.clearances for one in named if one.first_name is None]
+    whole = jnp.concatenate(found[1:] or found)  # type: ignore[arg-type]
+    for one in named:
+        if one.first_name is not None and one.clearances is not None:
+            around = one.first_name, len(whole) - one.first_name - len(one.clearances)
+            whole = jnp.minimum(whole, jnp.pad(one.clearances, around, constant_values=jnp.inf))
+    return whole
 
 
 def decide(

@@ -105,10 +105,12 @@ def check_path(
     def measure(stretch: Stretch, low: Array, high: Array) -> Float[Array, "2 2"]:
         """Heights, then the room left of them; each for what is fixed, then for what is seen."""
         since = stretch.since + low * stretch.span
-        then = states.seeing(None if obstacles is None else obstacles._later(since))
+        then = states.later(since).seeing(None if obstacles is None else obstacles._later(since))
         rests = stopping.is_at_rest(stretch.time_from(low), dt)
         found = jnp.stack(then.meets(stretch, low, high, rests), axis=1)
-        sees = np.array([False, *(isinstance(c, Avoid) and c._sees for c in then.constraints)])
+        seen = [isinstance(one, Avoid) and one._sees for one in then.constraints]
+        seen += [one.status(then.way(), x) == Status.OBSTRUCTED for one in then.timed]
+        sees = np.array([False, *seen])
         kinds = [jnp.where(kind[None], found, FAR) for kind in (~sees, sees)]
         return jnp.min(jnp.stack(kinds, axis=1), axis=2)
 

@@ -5,7 +5,7 @@ from typing import overload
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._arrays import Jittable, Numeric, as_float, cast, is_traced, non_negative, shaped
 from .._backups.base import States
@@ -19,6 +19,7 @@ from .._barriers.nearest import (
     unit,
 )
 from .._constraints.neighbours import Neighbours
+from .._constraints.state import told
 from .._constraints.walls import Walls
 from .._filter import SafetyFilter
 from .._filter.call import call_filter, look_ahead
@@ -84,6 +85,7 @@ class Fleet(Jittable):
         pending: Numeric | None = None,
         *,
         acting: None = None,
+        given: PyTree = None,
     ) -> GuardedOutput: ...
 
     @overload
@@ -95,6 +97,7 @@ class Fleet(Jittable):
         pending: Numeric | None = None,
         *,
         acting: Numeric,
+        given: PyTree = None,
     ) -> LaggedOutput: ...
 
     def __call__(
@@ -105,8 +108,9 @@ class Fleet(Jittable):
         pending: Numeric | None = None,
         *,
         acting: Numeric | None = None,
+        given: PyTree = None,
     ) -> Output:
-        """Filter each robot's input. Every argument but `obstacles` has one row for each robot.
+        """Filter each robot's input. All share `obstacles` and `given`; the rest has a row each.
 
         A state that is not finite could be anywhere, so it makes every robot brake.
         """
@@ -128,7 +132,7 @@ class Fleet(Jittable):
         if acting is not None and as_float("acting", acting).shape[:1] != xs.shape[:1]:
             raise ValueError(f"acting must have a row for each of the {len(xs)} robots.")
         acting = None if acting is None else as_float("acting", acting)
-        return as_kernel(call_fleet, self, xs, u_noms, obstacles, pending, acting)
+        return as_kernel(call_fleet, told(self, given), xs, u_noms, obstacles, pending, acting)
 
     def __repr__(self) -> str:
         return f"Fleet({self.filter!r}, radius={self.radius})"

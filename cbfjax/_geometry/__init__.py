@@ -8,6 +8,7 @@ from .frame import Frame
 from .lookup import cell_faces, nearby_cells
 from .programs import inscribed_ball
 from .region import Region, region_from_data, widened
+from .speed_mask import read_speed_mask, speed_limits
 
 __all__ = [
     "Frame",
@@ -22,8 +23,10 @@ __all__ = [
     "losses",
     "nearby_cells",
     "overlap",
+    "read_speed_mask",
     "region_from_data",
     "region_to_data",
+    "speed_limits",
     "widened",
     "widest_margin",
     "zone_lines",

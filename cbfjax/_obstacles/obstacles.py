@@ -42,6 +42,10 @@ class Obstacles(eqx.Module):
         speed: a bound on any motion beyond that, as for a person: one number, or one for each.
             The robot is at rest before such an obstacle touches it. It needs a braking set.
         mask: false for each entry to ignore.
+        acceleration: a bound on how fast each velocity changes: one number, or one for each. The
+            robot is at rest before such an obstacle touches it. It needs a braking set.
+        forward: with `acceleration`, a direction against which each never moves, as for a car in
+            its lane, of shape (count, d). A row of zeros says nothing.
 
     ```python
     import cbfjax as cj
@@ -61,6 +65,8 @@ class Obstacles(eqx.Module):
     half_sizes: Float[Array, "count d"] | None
     rotations: Float[Array, "count d d"] | None
     unseen: Float[Array, "count d"] | None  # with a scan: directions not to travel in, or zeros
+    acceleration: Float[Array, " count"] | None
+    forward: Float[Array, "count d"] | None
     fields: tuple[DistanceField, ...] | None  # These alone have no row for each entry.
     _are_edges: bool = eqx.field(static=True, repr=False)  # all are segments in a plane
 
@@ -74,6 +80,8 @@ class Obstacles(eqx.Module):
         *,
         half_sizes: Numeric | None = None,
         rotations: Numeric | None = None,
+        acceleration: Numeric | None = None,
+        forward: Numeric | None = None,
     ) -> None:
         self.centres, self.unseen, self.fields = _points("centres", centres), None, None
         self._are_edges = False
@@ -83,6 +91,15 @@ class Obstacles(eqx.Module):
         self.velocities = None if velocities is None else _spread("velocities", velocities, shape)
         self.half_sizes = None if half_sizes is None else _sizes("half_sizes", half_sizes, shape)
         self.rotations = None if rotations is None else _spread("rotations", rotations, (*shape, d))
+        self.forward = None if forward is None else _spread("forward", forward, shape)
+        self.acceleration = None
+        if acceleration is not None:
+            self.acceleration = _sizes("acceleration", acceleration, (count,))
+            self.velocities = (
+                jnp.zeros_like(self.centres) if velocities is None else self.velocities
+            )
+        elif forward is not None:
+            raise ValueError("forward is for obstacles that can brake. Give acceleration= too.")
         if rotations is not None and not is_traced(rotations):
             turns = np.asarray(rotations, float)
             if np.any(np.abs(np.swapaxes(turns, -1, -2) @ turns - np.eye(d)) > 1e-4):
@@ -98,6 +115,8 @@ class Obstacles(eqx.Module):
         velocities: Numeric | None = None,
         speed: Numeric = 0.0,
         mask: Numeric = True,
+        acceleration: Numeric | None = None,
+        forward: Numeric | None = None,
     ) -> "Obstacles":
         """Boxes that reach `half_sizes` from their centres, with corners rounded by `radii`.
 
@@ -109,9 +128,8 @@ class Obstacles(eqx.Module):
                 rotations = _frames(
                     jnp.stack([jnp.cos(angles), jnp.sin(angles)], -1).reshape(-1, 2)
                 )
-        return Obstacles(
-            centres, radii, velocities, speed, mask, half_sizes=half_sizes, rotations=rotations
-        )
+        more = dict(rotations=rotations, acceleration=acceleration, forward=forward)
+        return Obstacles(centres, radii, velocities, speed, mask, half_sizes=half_sizes, **more)
 
     @staticmethod
     def capsules(
@@ -121,15 +139,18 @@ class Obstacles(eqx.Module):
         velocities: Numeric | None = None,
         speed: Numeric = 0.0,
         mask: Numeric = True,
+        *,
+        acceleration: Numeric | None = None,
+        forward: Numeric | None = None,
     ) -> "Obstacles":
         """All that lies within `radii` of the segments from `starts` to `ends`."""
         first = _points("starts", starts)
         half = (_spread("ends", ends, first.shape) - first) / 2
         length, along = norm(half)[:, None], jnp.eye(first.shape[1], dtype=half.dtype)[:1]
         frames = _frames(jnp.where(length > 0, half / jnp.where(length > 0, length, 1), along))
-        sizes = length * along
+        sizes, more = length * along, dict(acceleration=acceleration, forward=forward)
         return Obstacles(
-            first + half, radii, velocities, speed, mask, half_sizes=sizes, rotations=frames
+            first + half, radii, velocities, speed, mask, half_sizes=sizes, rotations=frames, **more
         )
 
     @staticmethod
@@ -298,6 +319,7 @@ class Obstacles(eqx.Module):
         filled = filled._with("_are_edges", self._are_edges and other._are_edges)
         upright = jnp.broadcast_to(jnp.eye(d, dtype=zeros.dtype), (count, d, d))
         neutral = dict(velocities=zeros, half_sizes=zeros, rotations=upright, unseen=zeros)
+        neutral |= dict(acceleration=zeros[:, 0], forward=zeros)
         for name, value in neutral.items():
             if getattr(self, name) is None and getattr(other, name) is not None:
                 filled = filled._with(name, value)
@@ -317,16 +339,22 @@ class Obstacles(eqx.Module):
     def _later(self, seconds: Scalar) -> "Obstacles":
         """Everywhere that they can be by then."""
         later = self._moved(seconds)._with("radii", self.radii + seconds * self.speed)
+        if self.acceleration is not None:
+            gained = seconds * self.acceleration
+            later = later._with("radii", later.radii + seconds * gained / 2)
+            later = later._with("speed", self.speed + gained)
         return later._each_field(lambda field: field.grown(seconds * field.speed))
 
     @property
     def _has_speed_bound(self) -> bool:
-        return bool(np.any(self.speed) or any(np.any(one.speed) for one in self.fields or ()))
+        bounds = self.speed, self.acceleration, *(one.speed for one in self.fields or ())
+        return any(one is not None and np.any(one) for one in bounds)
 
     def _cleaned(self) -> tuple["Obstacles", Bool[Array, ""]]:
         """With zeros in place of masked or unusable entries; and whether none was unusable."""
         rows = [one.reshape(len(self), -1) for one in jax.tree.leaves(self._with("fields", None))]
         sizes = [self.radii[:, None], self.speed[:, None], self.half_sizes]
+        sizes += [] if self.acceleration is None else [self.acceleration[:, None]]
         usable = jnp.all(jnp.isfinite(jnp.concatenate(rows, axis=1)), axis=1)
         usable &= jnp.all(jnp.concatenate([s for s in sizes if s is not None], axis=1) >= 0, axis=1)
         kept = usable & (self.mask != 0)

@@ -11,6 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.patches import Circle
 from numpy.typing import ArrayLike
 
+from .._constraints.speed_zone import SpeedZone
 from .._geometry import Region, cell_vertices
 from .._refusals import Refusal
 from .._safe_set import SafeSet
@@ -45,6 +46,7 @@ def region(
     add_region(ax, region, axes, cells)
     if safe_set is not None and safe_set.constraints:
         _add_ruled_out(ax, safe_set, axes)
+        add_zones(ax, safe_set, axes)
     ax.autoscale_view()
     own = positions(region.dim, labels, region)
     ax.set_aspect("equal" if len({own[axis].unit for axis in axes}) == 1 else "auto")
@@ -60,12 +62,25 @@ def _add_ruled_out(ax: "Axes", safe_set: SafeSet, axes: tuple[int, int]) -> None
     qs[..., list(axes)] = np.stack(grid, axis=-1)
 
     def clearance(position: jax.Array) -> jax.Array:
-        return safe_set._states().clearance(safe_set._layout.facing(position, 0.0), 0 * position)
+        q, v = safe_set._layout.facing(position, 0.0), np.zeros(safe_set._layout.n, position.dtype)
+        return safe_set._states().clearance(q, jax.numpy.asarray(v))
 
     clearances = jax.lax.map(jax.vmap(clearance), qs)
     if clearances.min() < 0:
         ax.contourf(*grid, clearances, [-np.inf, 0], colors=[GREY], alpha=0.45)
         ax.fill([], [], color=GREY, alpha=0.45, label="ruled out")
+
+
+def add_zones(ax: "Axes", safe_set: SafeSet, axes: tuple[int, int]) -> None:
+    """The speed zones that have both of these axes, with a label for each limit."""
+    for zone in safe_set.constraints:
+        if isinstance(zone, SpeedZone) and max(axes) < zone.region.dim:
+            if not np.isfinite(zone.region.bounds).all():
+                continue
+            for vertices, limit in zip(cell_vertices(zone.region), zone.limits, strict=True):
+                hull = shapely.MultiPoint(vertices[:, list(axes)]).convex_hull
+                label = f"speed at most {limit:.3g}" if np.ptp(zone.limits) == 0 else "speed zone"
+                ax.fill(*hull.exterior.xy, color=ORANGE, alpha=0.15, linewidth=0, label=label)
 
 
 def add_region(ax: "Axes", region: Region, axes: tuple[int, int], cells: bool = False) -> None:

@@ -147,6 +147,7 @@ def add_floor(ax: "Axes", filt: SafetyFilter, axes: tuple[int, int]) -> None:
     for one in filt.safe_set.constraints:
         if isinstance(one, Inside) and np.isfinite(one.region.bounds).all():
             drawing.add_region(ax, one.region, axes)
+    drawing.add_zones(ax, filt.safe_set, axes)
     for group in fixed_obstacles(filt):
         add_obstacles(ax, group, axes)
 
@@ -162,7 +163,8 @@ def add_obstacles(ax: "Axes", seen: Obstacles, axes: tuple[int, int]) -> list[Co
     centres, outlines = seen.centres[:, plane], _outlines(seen, plane)
     velocities = 0 * centres if seen.velocities is None else seen.velocities[:, plane]
     present, known = seen.mask != 0, np.any(velocities != 0, axis=1)
-    moving, points = known | (seen.speed > 0), ~np.any(np.ptp(outlines, axis=1), axis=1)
+    gains = seen.acceleration is not None and seen.acceleration > 0
+    moving, points = known | (seen.speed > 0) | gains, ~np.any(np.ptp(outlines, axis=1), axis=1)
     for kind, colour, label in (~moving, GREY, "obstacle"), (moving, _MOVING, "moving obstacle"):
         if np.any(chosen := present & kind & ~points):
             added.append(_add(ax, outlines[chosen], colour, label, zorder=1.5))

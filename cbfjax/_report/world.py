@@ -55,6 +55,10 @@ def _of_runs(experiment: Experiment) -> list[tuple[str, str]]:
     rows = rows or {"uncertainty": "none: the plant is the filter's model"}
     if experiment.scene is not None:
         rows["obstacles"] = "drawn for each run" if experiment.scene.is_random else "given"
+    if experiment.feed is not None:
+        rows["given"] = (
+            "drawn for each run" if experiment.feed.is_random else "the same in each run"
+        )
     return list(rows.items())
 
 

@@ -50,7 +50,7 @@ class Ways(NamedTuple):
 
 
 def _rooms(experiment: Experiment, setting: Setting, t: Array, x: Array) -> Rooms:
-    safe_set, layout = experiment.filt.safe_set, experiment.layout
+    safe_set, layout = experiment.at(setting.feed, t).filt.safe_set, experiment.layout
     states = safe_set._states().seeing(None if setting.scene is None else setting.scene(t))
 
     def of_robot(x: Array) -> tuple[Array, Array, Array]:

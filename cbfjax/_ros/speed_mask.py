@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._geometry import speed_limits
 from .odometry import placed, rolled
 from .settings import BaseSettings
-
-_UNKNOWN = -1
 
 
 class SpeedMask(NamedTuple):
@@ -26,13 +25,10 @@ class SpeedMask(NamedTuple):
         settings: BaseSettings,
         top_speed: float,
     ) -> "SpeedMask":
-        """A limit that is not above 0 is none, as in Nav2. An unknown cell gets the lowest."""
         if not (cells.size and 0 < resolution < np.inf and np.isfinite(origin).all()):
             raise ValueError("it needs cells, a resolution and a finite origin")
-        limits = settings.speed_mask_base + settings.speed_mask_multiplier * cells.astype(float)
+        limits = speed_limits(cells, settings.speed_mask_base, settings.speed_mask_multiplier)
         limits *= top_speed / 100 if settings.speed_mask_in_percent else 1
-        limits[(cells <= 0) | (limits <= 0)] = np.inf
-        limits[cells == _UNKNOWN] = limits.min()
         return SpeedMask(limits, resolution, origin, frame)
 
     def allows(self, pose: np.ndarray, twist: np.ndarray, held: float, braking: float) -> bool:

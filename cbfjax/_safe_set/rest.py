@@ -1,5 +1,7 @@
 """Whether constraints leave a place to rest. The brake leads to one from every safe state."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,11 +20,11 @@ _ROUNDS, _ELITE = 24, 32  # of the search, which closes in on the best positions
 def check_rest(safe_set: SafeSet, advice: str) -> None:
     """Refuse a safe set in which a search finds no state."""
     # Under jit, known arrays give traced results.
-    if not safe_set.constraints or is_traced(safe_set, safe_set.gamma + 0):
+    if not safe_set._untimed or is_traced(safe_set, safe_set.gamma + 0):
         return
     if not safe_set._backup.is_straight:  # A pose has a heading, which `certify` searches over.
         return
-    states, rng = safe_set._states(), np.random.default_rng(0)
+    states, rng = dataclasses.replace(safe_set._states(), timed=()), np.random.default_rng(0)
     positions, lower, upper = map(np.asarray, positions_in(safe_set.region, "A place to rest"))
     for number in range(_ROUNDS):
         levels = np.nan_to_num(np.asarray(_levels(states, positions)), nan=-np.inf)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._arrays import (
     Jittable,
@@ -19,10 +19,13 @@ from .._arrays import (
 )
 from .._backups import Backup, Line, States
 from .._barriers.base import Constraint
+from .._barriers.timed import TimedConstraint
 from .._constraints.cells import Cells
+from .._constraints.state import told
 from .._extras import check_jax
 from .._geometry import Region
 from .._limits import Limits
+from .._refusals import Refusal
 from .._stopping.bounds import UncertaintyBounds
 from .._stopping.brake import Brake
 from .._stopping.precision import needs_float64
@@ -99,34 +102,50 @@ class SafeSet(Jittable):
         if wrong := [one for one in listed if not isinstance(one, Constraint)]:
             raise ValueError(f"constraints must come from cbfjax.constraints, got {wrong[0]!r}.")
         self.constraints = tuple(one._fitted(region, _bounds is not None) for one in listed)
-        self._first_alike = first_alike(listed)
+        self._first_alike = first_alike(
+            [one for one in listed if not isinstance(one, TimedConstraint)]
+        )
         self._needs_float64 = not is_traced(region, gamma, epsilon) and needs_float64(
             region, float(epsilon) / float(gamma)
         )
         self._backup = self._backup.fitted(self._states)
+        if self._timed and _bounds is not None and _bounds.lag is not None:
+            raise Refusal.TIMED_LAG.error()
 
-    def barrier(self, x: Numeric) -> Float[Array, ""]:
+    def barrier(self, x: Numeric, given: PyTree = None) -> Float[Array, ""]:
         """B(x): at least 0 exactly in the safe set, and NaN if `x` holds a NaN.
 
         Under a lag, this is for a robot that is not accelerating: the condition for a start.
+        A `State` that needs data counts only if that is `given`.
         """
         x = self._layout.checked(x)
-        return (_compiled_barrier if self._is_guarded else _barrier)(self, x)
+        return (_compiled_barrier if self._is_guarded else _barrier)(told(self, given), x)
 
     def stop(self, x: Numeric) -> Float[Array, " n"]:
         """z, where the brake brings the state `x` to rest. On wheels, the pose there."""
         x = self._layout.checked(x)
         return cast(self, x.dtype)._states().stop(x)
 
-    def sample(self, key: PRNGKeyArray, count: int) -> Float[Array, "count 2n"]:
+    def sample(
+        self, key: PRNGKeyArray, count: int, given: PyTree = None
+    ) -> Float[Array, "count 2n"]:
         """`count` states drawn uniformly from the safe set. State i depends only on `key` and i."""
         count = whole_number("count", count, least=0)
-        return sample_states(self._states(), pieces_of(self.region), key, count)
+        return sample_states(told(self, given)._states(), pieces_of(self.region), key, count)
 
     @property
     def names(self) -> tuple[str, ...]:
         """What a filter's `.nearest` can point to: each constraint, with each of its links."""
-        return tuple(name for one in self.constraints for name in one._names) or ("region",)
+        ordered = *self._untimed, *self._timed
+        return tuple(name for one in ordered for name in one._names) or ("region",)
+
+    @property
+    def _timed(self) -> tuple[TimedConstraint, ...]:
+        return tuple(one for one in self.constraints if isinstance(one, TimedConstraint))
+
+    @property
+    def _untimed(self) -> tuple[Constraint, ...]:
+        return tuple(one for one in self.constraints if not isinstance(one, TimedConstraint))
 
     @property
     def _is_guarded(self) -> bool:
@@ -144,8 +163,9 @@ class SafeSet(Jittable):
             widest = self._spread.max()
             cells, epsilon = cells.in_units(self._spread / widest), epsilon * widest
         stopping = Stopping(self._layout, Brake(self.gamma, self.braking), epsilon, self._bounds)
-        constraints = sharing_kinematics(self.constraints, self._first_alike)
-        return self._backup.states(cells, self.velocity, constraints, stopping)
+        constraints = sharing_kinematics(self._untimed, self._first_alike)
+        states = self._backup.states(cells, self.velocity, constraints, stopping)
+        return states.with_timed(self._timed)
 
     def __repr__(self) -> str:
         def number(value: Array) -> str:

@@ -11,6 +11,9 @@ from .._barriers.base import Constraint
 from .._bodies.body import Body
 from .._constraints.avoid import Avoid
 from .._constraints.kinds import named_kinds
+from .._constraints.speed_zone import SpeedZone
+from .._constraints.state import State
+from .._geometry import Frame
 from .._robots.robot import Robot
 from .._store.kinds import arguments
 from .._systems.base import System
@@ -19,14 +22,18 @@ from .regions import read_region
 from .sources import Sources
 from .table import Table
 from .users import made_by, tracing
+from .zones import KEYS as ZONE_KEYS
+from .zones import read_zone
 
 _KEYS = {"h": ("function",), "body": ()}  # for the arguments that have no key of their own name
 
 
-def read_constraints(top: Table, system: System, sources: Sources, sees: bool) -> list[Constraint]:
+def read_constraints(
+    top: Table, system: System, sources: Sources, sees: bool, frame: Frame | None = None
+) -> list[Constraint]:
     """With `sees`, one of them keeps the body clear of obstacles that are given at run time."""
     body = functools.cache(lambda: _read_body(top, system, sources))
-    found = [_one(table, body, system, sources) for table in top.tables("constraints")]
+    found = [_one(table, body, system, sources, frame) for table in top.tables("constraints")]
     if sees and not any(isinstance(one, Avoid) for one in found):
         found.append(Avoid(body()))
     if "body" in top and not body.cache_info().currsize:
@@ -37,7 +44,9 @@ def read_constraints(top: Table, system: System, sources: Sources, sees: bool) -
     return found
 
 
-def _one(table: Table, body: Callable[[], Body], system: System, sources: Sources) -> Constraint:
+def _one(
+    table: Table, body: Callable[[], Body], system: System, sources: Sources, frame: Frame | None
+) -> Constraint:
     def argument(name: str) -> object:
         if name == "body":
             return body()
@@ -54,8 +63,9 @@ def _one(table: Table, body: Callable[[], Body], system: System, sources: Source
         if name != "h":
             return jnp.asarray(table.numbers(name))
         h = sources.function(reference := table.get("function", str))
-        with tracing(reference):
-            jax.eval_shape(lambda: h(jnp.zeros(system.layout.dim)))
+        if kinds[chosen] is not State:  # That one is tried with what the run gives it.
+            with tracing(reference):
+                jax.eval_shape(lambda: h(jnp.zeros(system.layout.dim)))
         return h
 
     kinds = dict(sorted(named_kinds().items()))
@@ -63,8 +73,11 @@ def _one(table: Table, body: Callable[[], Body], system: System, sources: Source
         name: [key for one in arguments(kind) for key in _KEYS.get(one, (one,))]
         for name, kind in kinds.items()
     }
-    chosen = table.kind(keys | {"python": ["function"]})
+    zones = {name: own for name, own in ZONE_KEYS.items() if kinds.get(name) in (None, SpeedZone)}
+    chosen = table.kind(keys | zones | {"python": ["function"]})
     with table.blamed():
+        if chosen in zones:
+            return read_zone(chosen, table, system, sources, frame)
         if chosen == "python":
             return made_by(table, sources, Constraint, "a constraint from cbfjax.constraints")
         parameters = list(inspect.signature(kinds[chosen].__init__).parameters.values())[1:]

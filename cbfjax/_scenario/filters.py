@@ -49,7 +49,8 @@ def read_filter(
     region = read_region(top.table("region"), system, sources)
     limits = top.table("limits", {}).allow("inputs", "velocity")
     options: dict[str, Any] = {key: read_limits(limits, key, system) for key in limits.data}
-    options["constraints"] = read_constraints(top, system, sources, bool(top.tables("obstacles")))
+    sees = bool(top.tables("obstacles"))
+    options["constraints"] = read_constraints(top, system, sources, sees, region.frame)
     with table.blamed():
         solver = SOLVERS[table.choice("solver", SOLVERS, "active_set")]
         options["solver"] = solver(**table.given(int, "max_iterations"))

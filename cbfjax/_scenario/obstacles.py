@@ -17,7 +17,7 @@ from .sources import Sources
 from .table import REQUIRED, Table
 from .users import tracing
 
-_MOTION = "velocity", "speed"
+_MOTION = "velocity", "speed", "acceleration", "forward"
 _SHAPES = {
     "ball": ("centre", "radius", *_MOTION),
     "capsule": ("start", "end", "radius", *_MOTION),
@@ -68,6 +68,7 @@ def _shape(kind: str, table: Table) -> Obstacles:
 
     radii = finite("radius", 0.0 if kind == "box" else REQUIRED)
     motion = {"velocities": finite("velocity", None), "speed": finite("speed", 0.0)}
+    motion |= {key: finite(key, None) for key in ("acceleration", "forward")}
     with table.blamed():
         if kind == "capsule":
             return Obstacles.capsules(

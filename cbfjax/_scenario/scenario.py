@@ -33,7 +33,7 @@ from .tuning import read_tuning
 
 _MOST_BYTES = 4 * 2**20
 _ROBOT = "system", "region", "limits", "filter", "body", "constraints", "fleet"
-_WORLD = "obstacles", "policy", "uncertainty", "plant", "draws"
+_WORLD = "obstacles", "given", "policy", "uncertainty", "plant", "draws"
 _TABLES = *_ROBOT, *_WORLD, "metrics", "run", "tune", "plot", "ros"
 
 
@@ -41,10 +41,10 @@ _TABLES = *_ROBOT, *_WORLD, "metrics", "run", "tune", "plot", "ros"
 class Scenario:
     """What a scenario file describes.
 
-    `options` holds its `t1`, `step`, `uncertainty` and any `obstacles`, `plant`, `draws` or
-    `metrics`, for `simulate`, `evaluate` and `falsify`. `filter` is one robot's. If there is a
-    `fleet`, simulate that instead; `x0` then has a row for each robot. `setpoints` is the
-    `SetpointFilter` of a robot that takes them, and is then what to simulate.
+    `options` holds its `t1`, `step`, `uncertainty` and any `obstacles`, `given`, `plant`,
+    `draws` or `metrics`, for `simulate`, `evaluate` and `falsify`. `filter` is one robot's. If
+    there is a `fleet`, simulate that instead; `x0` then has a row for each robot. `setpoints` is
+    the `SetpointFilter` of a robot that takes them, and is then what to simulate.
     """
 
     name: str
@@ -103,6 +103,12 @@ def read_scenario(path: Path, text: str) -> Scenario:
         raise ValueError(f"{path.name}: {syntax}{error}") from None
 
 
+def _read_given(table: Table, sources: Sources) -> object:
+    if "function" not in table:
+        return table.numbers("value")
+    return sources.function(table.allow("function").get("function", str))
+
+
 def _read(path: Path, text: str, top: Table) -> Scenario:
     if "version" in top:  # A later version's keys are not misspellings.
         check_version("The scenario", "scenario", top.data["version"])
@@ -127,6 +133,8 @@ def _read(path: Path, text: str, top: Table) -> Scenario:
     options: dict[str, Any] = {"t1": 10.0, **run.given(float, "t1", "step"), "uncertainty": world}
     if seen := top.tables("obstacles"):
         options["obstacles"] = read_seen(seen, filt, later)
+    if "given" in top:
+        options["given"] = _read_given(top.table("given").allow("function", "value"), later)
     if "plant" in top:
         options["plant"] = read_plant(top, system, later)
     if drawn := read_draws(top.table("draws", {}), later):

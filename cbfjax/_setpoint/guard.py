@@ -5,9 +5,10 @@ from typing import Any, overload
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._arrays import Numeric, SameArray, Scalar, as_float, is_traced, non_negative, shaped
+from .._constraints.state import told
 from .._filter import SafetyFilter
 from .._filter.filter import check_obstacles
 from .._filter.kernel import as_kernel
@@ -74,6 +75,8 @@ class SetpointFilter(BaseGuard):
         n = filt.system.n
         if jerk is not None and not filt.safe_set._backup.is_straight:
             raise Refusal.WHEELS_JERK.error()
+        if jerk is not None and filt.safe_set._timed:
+            raise Refusal.TIMED_JERK.error()
         error = filt.safe_set._backup.tracking_box(non_negative("tracking_error", tracking_error))
         error = _per_axis("tracking_error", error, n)
         if not isinstance(slide, bool | np.bool_):
@@ -116,6 +119,7 @@ class SetpointFilter(BaseGuard):
         speed: Scalar | None = None,
         obstacles: Obstacles | None = None,
         acting: None = None,
+        given: PyTree = None,
     ) -> SetpointOutput | SmoothedOutput: ...
 
     @overload
@@ -127,6 +131,7 @@ class SetpointFilter(BaseGuard):
         speed: Scalar | None = None,
         obstacles: Obstacles | None = None,
         acting: Numeric,
+        given: PyTree = None,
     ) -> VelocityOutput: ...
 
     def __call__(
@@ -138,6 +143,7 @@ class SetpointFilter(BaseGuard):
         speed: Scalar | None = None,
         obstacles: Obstacles | None = None,
         acting: Numeric | None = None,
+        given: PyTree = None,
     ) -> SetpointOutput | SmoothedOutput | VelocityOutput:
         """The set-point one hold after the state `x`, for a wanted `velocity` or `position`.
 
@@ -154,14 +160,14 @@ class SetpointFilter(BaseGuard):
         window = self._as_window(x)
         command, n = self._command(window, velocity, position, speed), self.filter.system.n
         if self.filter._lag is None and acting is None:
-            return as_kernel(step, self, window, command, obstacles)
+            return as_kernel(step, told(self, given), window, command, obstacles)
         if self.filter._lag is None or acting is None or velocity is None:
             raise ValueError(
                 "A filter designed for a lag, and no other, is called as guard(measured, "
                 "velocity=v, acting=...): the robot's velocity at first, and then the last .acting."
             )
         acting = _checked_acting(acting, n).astype(window.dtype)
-        return as_kernel(lagged_step, self, window[0], command, acting, obstacles)
+        return as_kernel(lagged_step, told(self, given), window[0], command, acting, obstacles)
 
     def nominal(
         self,

@@ -31,7 +31,8 @@ def at_rest(
     def is_safe() -> Array:
         later = None if obstacles is None else obstacles._later(guard._dt)
         safe_set, later, x = lax.stop_gradient((guard.filter.safe_set, later, stayed))
-        return safe_set._states().seeing(later).barrier(x) >= -safe_set.epsilon / 2
+        states = safe_set._states().later(guard._dt)
+        return states.seeing(later).barrier(x) >= -safe_set.epsilon / 2
 
     safe = if_any(jnp.any(stays), is_safe, jnp.asarray(False))
     return jnp.where(safe, stayed, after), jnp.where(safe & stays, stop, u)

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 from .._arrays import all_finite
 from .._linalg import norm
 from .._obstacles.obstacles import Obstacles
+from .._refusals import Refusal
 from .._status import Status, first_of
 from .base import BaseGuard
 
@@ -29,6 +30,8 @@ def foreseen(guard: BaseGuard, obstacles: Obstacles | None) -> Obstacles | None:
     """The obstacles that the newest set-point must avoid, for the mean to avoid the real ones."""
     if obstacles is None or guard._window == 1:
         return obstacles
+    if obstacles.acceleration is not None:
+        raise Refusal.TIMED_JERK.error()
     later = obstacles._later(2 * guard.delay)._moved(-guard.delay)
     known = 0 if obstacles.velocities is None else norm(obstacles.velocities)
     return later._with("radii", later.radii + guard.delay * known)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import cast
+from .._constraints.state import states_in
 from .._filter.call import call_filter
 from .._limits import gauge, scaled, trim
 from .._obstacles.obstacles import Obstacles
@@ -55,7 +56,9 @@ def step(
     aim, ahead = aim_for(guard, x, command), foreseen(guard, obstacles)
     is_full = command.speed is None or not guard.filter.safe_set._backup.is_straight
     out = filtered(guard if is_full else slower(guard, x, aim.limits.share), x, aim.u, ahead)
-    if command.velocity is not None and not guard.filter.safe_set._backup.is_straight:
+    # Against time, another brake than the one that was tested is not known to be safe.
+    is_timed = bool(states_in(guard)) or getattr(obstacles, "acceleration", None) is not None
+    if command.velocity is not None and not (guard.filter.safe_set._backup.is_straight or is_timed):
         out = without_travel(guard, x, command.velocity, aim.u, out)
     after, u = at_rest(guard, aim, x, moved(guard, x, out.u), out, ahead)
     if guard.jerk is None:

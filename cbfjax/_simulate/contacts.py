@@ -16,6 +16,7 @@ from .._linalg import norm
 from .._obstacles.obstacles import Obstacles
 from .._setpoint.smoothing import foreseen, window_around
 from .experiment import Experiment
+from .feed import Feed
 from .integrator import WATCHED, positions_between
 from .scene import Scene
 
@@ -35,14 +36,20 @@ class Nearness(NamedTuple):
 
 
 def nearness_along(
-    experiment: Experiment, scene: Scene | None, path: Array, t: Array, span: Array
+    experiment: Experiment,
+    scene: Scene | None,
+    feed: Feed | None,
+    path: Array,
+    t: Array,
+    span: Array,
 ) -> Nearness:
     """Over one hold, from the states at the ends of its steps. A fleet has one for each robot."""
-    states, layout, steps = experiment.filt.safe_set._states(), experiment.layout, len(path) - 1
+    layout, steps = experiment.layout, len(path) - 1
     step, each = span / steps, experiment.for_each_robot
 
     def at(time: Array, q: Array, v: Array) -> Nearness:
         seen = None if scene is None else scene(time)
+        states = experiment.at(feed, time).filt.safe_set._states()
 
         def own(q: Array, v: Array) -> tuple[Array, Array, Array]:
             whole = states.seeing(seen).clearance(q, v)
@@ -100,7 +107,8 @@ def _without_speed_bound(seen: Obstacles | None, when: Array | bool = True) -> O
     if seen is None:
         return None
     seen = seen._each_field(lambda field: field.gone((field.speed > 0) & when))
-    return seen._with("mask", jnp.where((seen.speed > 0) & when, 0, seen.mask))
+    is_bounded = (seen.speed > 0) | (seen.acceleration is not None and seen.acceleration > 0)
+    return seen._with("mask", jnp.where(is_bounded & when, 0, seen.mask))
 
 
 def _least_gaps(offsets: list[Array], radius: Array) -> Float[Array, " robots"]:

@@ -12,7 +12,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._arrays import Numeric, as_float, duration
-from .._constraints.avoid import with_obstacles
+from .._constraints.accelerating import seeing
+from .._constraints.state import told
 from .._filter import SafetyFilter
 from .._fleet import Fleet
 from .._safe_set import SafeSet
@@ -21,6 +22,7 @@ from .._setpoint.runs import safe_starts
 from .._systems.layout import Layout
 from .._uncertainty import Uncertainty, check_uncertainty, with_own_lag, with_spread_exposed
 from .draws import Draws, Parts, Values, as_draws
+from .feed import Feed, FeedLike, as_feed
 from .metrics import Metric, Metrics, as_metrics
 from .plant import StatefulPlant, check_plant
 from .policy import EachRobot, Policy, PolicyLike, as_policy
@@ -48,6 +50,7 @@ class Experiment(eqx.Module):
     plant: StatefulPlant | None = None
     draws: Draws | None = None
     metrics: Metrics | None = None
+    feed: Feed | None = None
 
     def draw(self, key: PRNGKeyArray, dtype: DTypeLike) -> Values:
         return {} if self.draws is None else self.draws.values(key, dtype)
@@ -88,16 +91,24 @@ class Experiment(eqx.Module):
     def scene_of(self, key: PRNGKeyArray) -> Scene | None:
         return None if self.scene is None else self.scene.of_run(key)
 
+    def feed_of(self, key: PRNGKeyArray) -> Feed | None:
+        return None if self.feed is None else self.feed.of_run(key)
+
+    def at(self, feed: Feed | None, t: Array) -> "Experiment":
+        """With a filter that has been given what this run gives it at the time t."""
+        return self if feed is None else dataclasses.replace(self, filt=told(self.filt, feed(t)))
+
     def safe_starts(self, key: PRNGKeyArray) -> SafeSet:
         """The safe set among the obstacles that the run with this key has at t = 0."""
-        safe_set, scene = self.filt.safe_set, self.scene_of(key)
-        seen = None if scene is None else scene(jnp.zeros_like(safe_set.gamma))
+        zero, scene = jnp.zeros_like(self.filt.safe_set.gamma), self.scene_of(key)
+        safe_set = self.at(self.feed_of(key), zero).filt.safe_set
+        seen = None if scene is None else scene(zero)
         if self.setpoints is not None and self.setpoints.jerk:
             safe_set, seen = safe_starts(self.setpoints._around(self.filt), seen)
         if (seen := safe_set._states().lagged(seen)) is None:
             return safe_set
-        seeing = with_obstacles(safe_set.constraints, seen)
-        return eqx.tree_at(lambda one: one.constraints, safe_set, seeing)
+        constraints, more = seeing(safe_set.constraints, seen)
+        return eqx.tree_at(lambda one: one.constraints, safe_set, (*constraints, *more))
 
     def checked_start(self, x0: Numeric) -> Array:
         if self.radius is None:
@@ -158,6 +169,7 @@ def plan(
     plant: StatefulPlant | None = None,
     draws: object = None,
     metrics: Mapping[str, Metric] | None = None,
+    given: FeedLike = None,
 ) -> Experiment:
     guard, has_jerk = None, isinstance(filt, SetpointFilter) and filt.jerk is not None
     if isinstance(filt, SetpointFilter):
@@ -173,8 +185,8 @@ def plan(
     policy, world = as_policy(policy), Uncertainty() if uncertainty is None else uncertainty
     world = with_own_lag(world, filt.system) or world
     if draws is not None and isinstance(world, Uncertainty):
-        given = Parts.of(filt.system, world, policy, plant)
-        draws, (_, plant, _, policy), world = as_draws(draws, given, world, filt.dt)
+        stated = Parts.of(filt.system, world, policy, plant)
+        draws, (_, plant, _, policy), world = as_draws(draws, stated, world, filt.dt)
     check_uncertainty(world, filt.system, filt.dt)
     if has_jerk:
         check_undisturbed(None if uncertainty is None and draws is None else world)
@@ -193,10 +205,10 @@ def plan(
         raise ValueError(f"integrator must be like diffrax.Tsit5(), got {integrator!r}.")
     if radius is not None and policy._is_solo:
         policy = EachRobot(policy)
-    parts = as_scene(obstacles, filt), radius, guard, plant, draws
     measures = as_metrics(metrics) if metrics else None
+    parts = as_scene(obstacles, filt), radius, guard, plant, draws, measures, as_feed(given, filt)
     made = Experiment(
-        filt, policy, world, t1, period, substeps, filtered, integrator, tolerance, *parts, measures
+        filt, policy, world, t1, period, substeps, filtered, integrator, tolerance, *parts
     )
     if not substeps and made.redraws > _MOST_REDRAWS:
         raise ValueError(

@@ -54,8 +54,10 @@ class Figures(NamedTuple):
 
 
 def before_start(experiment: Experiment, setting: Setting, x0: Array) -> Figures:
-    experiment, scene, x0 = lax.stop_gradient((experiment, setting.scene, x0))
     zero, no = jnp.zeros((), x0.dtype), jnp.asarray(False)
+    experiment, scene, x0 = lax.stop_gradient(
+        (experiment.at(setting.feed, zero), setting.scene, x0)
+    )
     slack = jnp.max(experiment.for_each_robot(_rounding)(x0)) * (1 + experiment.filt.safe_set.gamma)
     outside = ~starts_safely(experiment, scene, x0, slack) & experiment.filtered
     guarded = (zero + jnp.inf, no, no, no, no) if experiment.is_guarded else ()

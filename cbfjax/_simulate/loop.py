@@ -26,6 +26,7 @@ from .actuators import Actuators, delivered, lagging, settled
 from .contacts import Nearness, nearness_along
 from .draws import Values
 from .experiment import Experiment
+from .feed import Feed
 from .motion import Feedback, Motion, Plant, integrate, solve_adaptively, step_plant, watch
 from .scene import Scene
 
@@ -65,6 +66,7 @@ class Setting(NamedTuple):
     step_key: PRNGKeyArray
     solved: tuple[Array, Array] | None  # the adaptive solution: states, and seconds unsolved
     values: Values  # of the drawn parameters
+    feed: Feed | None
 
 
 class Progress(NamedTuple):
@@ -95,7 +97,8 @@ def start(experiment: Experiment, x0: Array, key: PRNGKeyArray) -> tuple[Setting
     memory = cast(experiment.policy._start(policy_key, x0), x0.dtype)
     if experiment.guard is not None:
         memory = memory, window_around(experiment.guard, x0)
-    setting = Setting(Plant(system, force_key), experiment.scene_of(key), step_key, None, values)
+    scene, feed = experiment.scene_of(key), experiment.feed_of(key)
+    setting = Setting(Plant(system, force_key), scene, step_key, None, values, feed)
     if not experiment.substeps:
         feedback = _feedback(experiment, setting, memory)
         setting = setting._replace(solved=solve_adaptively(experiment, setting.plant, x0, feedback))
@@ -182,7 +185,7 @@ def advance(
     nearness = None
     if motion.path is not None:
         path = jnp.concatenate([x[None], jnp.moveaxis(motion.path, -2, 0)])
-        nearness = nearness_along(experiment, setting.scene, path, t, span)
+        nearness = nearness_along(experiment, setting.scene, setting.feed, path, t, span)
     elif experiment.is_guarded:
         nearness = Nearness(*[jnp.full((), jnp.inf, x.dtype)] * 3)
     u_nom, u, status, guard, nearest, _ = command
@@ -210,6 +213,7 @@ def _control(
     pending: Array | None,
     acting: Array | None = None,
 ) -> tuple[_Command, PyTree]:
+    experiment = experiment.at(setting.feed, t)
     filt, robots = experiment.filt, x.shape[:-1]
     if (guard := experiment.guard) is not None:
         memory, window = memory[0], centred(guard, memory[1], x)

@@ -10,8 +10,10 @@ from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from .._arrays import UserFunction, cast
+from .._constraints.state import STATE_FUNCTION
 from .._recording import is_foreign, recorded
 from .experiment import Experiment
+from .feed import Feed
 from .plant import StatefulPlant
 from .policy import RandomFeedback, StatefulPolicy
 from .scene import Scene
@@ -29,6 +31,8 @@ def at_present(experiment: Experiment, shape: tuple[int, ...], dtype: DTypeLike)
     # The arguments of each function, by its name. Only a policy sees the whole of a fleet.
     arguments = dict(f2=(x,), g2=(x,), mass=(q,), bias=(q, q), cost=(x, u), h=(q,), centres=(q,))
     arguments |= dict(policy=(t, like(shape)), disturbance=(t, x, key), draw=(key,))
+    feed = experiment.feed
+    arguments[STATE_FUNCTION] = t, x, feed and jax.eval_shape(lambda: cast(feed.example(), dtype))
 
     def function(one: UserFunction, *args: object, **options: Any) -> UserFunction:
         return recorded(cast(one, dtype), *args, **options) if is_foreign(one) else one
@@ -59,13 +63,15 @@ def at_present(experiment: Experiment, shape: tuple[int, ...], dtype: DTypeLike)
             return RandomFeedback(function(one.function, *arguments["policy"], key=key))
         if isinstance(one, Scene) and isinstance(one.source, UserFunction):
             return Scene(function(one.source, t, *[key] * one.is_random), one.is_random)
+        if isinstance(one, Feed) and isinstance(one.source, UserFunction):
+            return Feed(function(one.source, t, *[key] * one.is_random), one.is_random, one.key)
         if isinstance(one, UserFunction) and one.name == "plant":
             return function(one, key, then=drawn)
         if isinstance(one, UserFunction) and one.name in arguments:
             return function(one, *arguments[one.name])
         return one
 
-    kinds = UserFunction, StatefulPolicy, StatefulPlant, RandomFeedback, Scene
+    kinds = UserFunction, StatefulPolicy, StatefulPlant, RandomFeedback, Scene, Feed
     experiment = jax.tree.map(part, experiment, is_leaf=lambda one: isinstance(one, kinds))
     if experiment.metrics is None:
         return experiment

@@ -15,6 +15,7 @@ from .._fleet import Fleet
 from .._setpoint import SetpointFilter
 from .._uncertainty import Uncertainty
 from .experiment import Experiment, plan
+from .feed import FeedLike
 from .figures import Figures, before_start, gather, is_safe
 from .loop import Sample, advance, start
 from .metrics import Metric
@@ -41,6 +42,7 @@ def simulate(
     plant: StatefulPlant | None = None,
     draws: object = None,
     metrics: Mapping[str, Metric] | None = None,
+    given: FeedLike = None,
 ) -> AnyRun:
     """Run `policy` through the filter from `x0` until the time `t1`.
 
@@ -68,6 +70,8 @@ def simulate(
             run draws them from: a distribution of `scipy.stats`, rows of measured values, a
             function of a key, or one value. A tuple of names shares its rows.
         metrics: functions of a run, by name. A run that breaks a `metrics.Requirement` is unsafe.
+        given: for the safe set's `State`: the data itself, or `given(t)`, or `given(t, key)` with
+            one key a run. The run is judged by h(0, x, given(t)).
 
     Returns:
         `.ts`, `.xs`, `.us`, `.u_noms`, `.statuses`, `.margins`, `.safe` and `.min_margin`. For a
@@ -96,6 +100,7 @@ def simulate(
         plant=plant,
         draws=draws,
         metrics=metrics,
+        given=given,
     )
     x0 = experiment.checked_start(x0)
     experiment = at_present(experiment, x0.shape, x0.dtype)

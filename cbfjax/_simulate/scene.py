@@ -45,7 +45,7 @@ def as_scene(obstacles: SceneLike | None, filt: SafetyFilter) -> Scene | None:
     if isinstance(obstacles, Obstacles):
         scene = Scene(obstacles, False)
     elif callable(obstacles):
-        scene = Scene(UserFunction("obstacles", obstacles), _takes_a_key(obstacles))
+        scene = Scene(UserFunction("obstacles", obstacles), takes_a_key("obstacles", obstacles))
     else:
         raise ValueError(
             f"obstacles must be cbfjax.Obstacles, or a function of t; got {obstacles!r}."
@@ -60,7 +60,7 @@ def as_scene(obstacles: SceneLike | None, filt: SafetyFilter) -> Scene | None:
     return scene
 
 
-def _takes_a_key(function: Callable[..., Obstacles]) -> bool:
+def takes_a_key(name: str, function: Callable[..., object]) -> bool:
     signature = inspect.signature(function)
     for arguments in ("t",), ("t", "key"):
         try:
@@ -68,4 +68,4 @@ def _takes_a_key(function: Callable[..., Obstacles]) -> bool:
         except TypeError:
             continue
         return len(arguments) == 2
-    raise ValueError(f"obstacles must take (t) or (t, key), but this one takes {signature}.")
+    raise ValueError(f"{name} must take (t) or (t, key), but this one takes {signature}.")

@@ -1,7 +1,7 @@
 """On wheels, the way to a stop is an arc. docs/guarantees.md derives each bound."""
 
 import itertools
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,11 +16,15 @@ from .._linalg import norm, outer
 from .._solvers.extent import bounding_box
 from .._systems.wheels import Wheeled
 from .brake import Brake
+from .kinematics import Kinematics
 from .lag import Lag
 from .stopping import Stopping, Values
 
 Offsets = Float[Array, "k 2"]  # points of the robot, in its own frame
 _GRID = {2: 33, 3: 11}  # points along each axis of v, by their number
+INSTANT = 1e-12  # seconds, for a stretch that is one state
+# Times speed × turn rate × span²: half for the turn, and 1.25 times that for its parabola.
+_OFF_PARABOLA = 1.125
 
 
 def rolled(pose: Float[Array, " 3"], motion: Float[Array, "... 3"]) -> Float[Array, "... 3"]:
@@ -139,3 +143,47 @@ def extremes(
 
     grid = jnp.stack(jnp.meshgrid(*jnp.linspace(lower, upper, _GRID[system.n]).T), axis=-1)
     return jnp.max(jax.vmap(at)(grid.reshape(-1, system.n)), axis=0)
+
+
+class ArcKinematics(Kinematics):
+    arcs: Arcs
+    chords: ClassVar[int] = 8
+
+    def _hold(self, x: Array, later: Array, span: Values) -> Hold:
+        (pose, v), point = self.layout.split(x), jnp.zeros((1, 2), x.dtype)
+        return self.arcs.hold(pose, v, later, jnp.maximum(span, INSTANT), point)
+
+    def _from_origin(self, v: Array, later: Array, span: Values) -> Hold:
+        return self._hold(self.layout.join(jnp.zeros(3, v.dtype), v), later, span)
+
+    def after(self, x: Array, a: Array, span: Values) -> Array:
+        later = self.layout.split(x)[1] + span * a
+        return self.layout.join(self._hold(x, later, span).pose, later)
+
+    def slip(self, v: Array, later: Array, span: Values, onward: Values) -> Array:
+        hold = self._from_origin(v, later, span)
+        return _box(hold.slip + hold.twist * onward * self.rates(later)[0], hold.twist)
+
+    def swerve(self, v: Array, later: Array, span: Values) -> Array:
+        turn = self.arcs.system._turn(v, later, jnp.maximum(span, INSTANT))
+        speed = jnp.maximum(self.rates(v)[0], self.rates(later)[0])
+        heading = turn.change / 4 if self.layout.steered else 0.0  # type: ignore[attr-defined]
+        return span**2 * _box(_OFF_PARABOLA * speed * turn.rate, heading)
+
+    def sag(self, v: Array, later: Array, span: Values) -> Array:
+        hold = self._from_origin(v, later, span)
+        return hold.sag[0] + hold.slip
+
+    def rates(self, v: Array) -> Array:
+        twist = self.arcs.system._twist(v)
+        return _box(norm(twist[:2]), jnp.abs(twist[2]))
+
+    def moved(self, box: Array) -> Array:
+        assert self.arcs.fastest is not None
+        by_speed, by_turn = self.arcs.system._turn_slopes(self.arcs.fastest)
+        distance = self.arcs.sensitivity(jnp.zeros((1, 2), box.dtype), box)
+        return _box(distance, by_speed * norm(box[:-1]) + by_turn * box[-1])
+
+
+def _box(distance: Array, angle: Values) -> Float[Array, " 3"]:
+    return jnp.stack([distance, distance, angle + 0 * distance])

@@ -18,7 +18,7 @@ Sensitivity = Callable[[Array], Array]
 Values = Array | float
 
 FAR = 1e6  # the clearance of what is not there
-_AT_REST = 0.05  # a time to stop, in holds, that counts as none
+AT_REST = 0.05  # a time to stop, in holds, that counts as none
 _NEARLY = 0.9  # of the hardest brake
 
 
@@ -100,7 +100,7 @@ class Stopping(NamedTuple):
             return jnp.where(speed > 0, 2 * FAR, jnp.zeros_like(speed))
         if self.bounds is not None and self.missed:
             # A brake that may stay on must not reverse, so the last of the speed only decays.
-            longest, rest = self.bounds.longest_hold, _AT_REST * self.bounds.dt
+            longest, rest = self.bounds.longest_hold, AT_REST * self.bounds.dt
             decay = longest * jnp.log(jnp.clip(time, rest, longest) / rest)
             time = jnp.maximum(time - longest, 0) + decay
         return speed * (time + lead)
@@ -113,7 +113,7 @@ class Stopping(NamedTuple):
         if self.bounds is None or self.lag is None:
             return obstacles
         lag, coasting = jnp.max(self.lag.total), longest_time(self.brake, self.lag.coasting)
-        settling = lag * jnp.log(jnp.maximum(coasting / (_AT_REST * self.bounds.dt), jnp.e))
+        settling = lag * jnp.log(jnp.maximum(coasting / (AT_REST * self.bounds.dt), jnp.e))
         later = obstacles._later(settling)._moved(lag - settling)
         if obstacles.velocities is None or dodges:
             return later
@@ -128,9 +128,9 @@ class Stopping(NamedTuple):
         assert bounds is not None
         jump = bounds.push * bounds.longest_hold + 2 * bounds.velocity_noise
         braked = before - _NEARLY * dt * jnp.minimum(before / bounds.longest_hold, 1)
-        stops = after <= jnp.maximum(braked, _AT_REST * dt)
+        stops = after <= jnp.maximum(braked, AT_REST * dt)
         return stops & self.is_at_rest(after + longest_time(self.brake, jump), dt)
 
     def is_at_rest(self, time: Array, dt: float) -> Bool[Array, ""]:
         shaken = 0.0 if self.bounds is None else longest_time(self.brake, self.bounds.in_speed)
-        return (time <= _AT_REST * dt + shaken) & (self.brake.limits is not None)
+        return (time <= AT_REST * dt + shaken) & (self.brake.limits is not None)

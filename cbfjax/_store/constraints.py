@@ -12,6 +12,8 @@ from .._barriers.base import Constraint
 from .._bodies.body import Body
 from .._bodies.footprint import checked_discs
 from .._constraints.kinds import named_kinds
+from .._constraints.speed_zone import SpeedZone
+from .._constraints.state import STATE_FUNCTION, State
 from .._geometry import Region, region_from_data, region_to_data
 from .._geometry.outline import as_vertices
 from .._obstacles.distances import without_marks
@@ -28,11 +30,12 @@ Code = TypeVar("Code", bound=Constraint | UserFunction)
 
 _BODY = arguments(Body)[1:]
 _GRID = "distances", "origin", "resolution", "blind"
+_SHAPES = [name for name in arguments(Obstacles) if name not in ("acceleration", "forward")]
 _PROBES = 4
 
 
 def constraints_to_data(safe_set: SafeSet) -> list[Data]:
-    return [_to_data(one, safe_set.region) for one in safe_set.constraints]
+    return [_to_data(one, safe_set) for one in safe_set.constraints]
 
 
 def constraints_from_data(
@@ -62,16 +65,17 @@ def _kind(one: object) -> str | None:
     return {kind: name for name, kind in named_kinds().items()}.get(type(one), "own")
 
 
-def _to_data(one: Constraint, region: Region) -> Data:
+def _to_data(one: Constraint, safe_set: SafeSet) -> Data:
     data: Data = {"kind": _kind(one)}
+    region, size = safe_set.region, safe_set._layout.size if isinstance(one, State) else None
     if data["kind"] == "own":
-        return data | {"code": _code_to_data(one, region)}
+        return data | {"code": _code_to_data(one, region, size)}
     for name in arguments(type(one)):
         value = getattr(one, name)
         if name == "obstacle_error" and value is None:
             continue
         if name == "h":
-            data["code"] = _code_to_data(value, region)
+            data["code"] = _code_to_data(value, region, size)
         elif name == "body":
             data[name] = _body_to_data(value, region)
         elif name == "obstacles":
@@ -116,7 +120,7 @@ def _from_data(data: Data, own: Any) -> Constraint:
 def _obstacles_to_data(obstacles: Obstacles | None) -> Data | None:
     if obstacles is None or not (len(obstacles) or obstacles.fields):
         return None
-    data = fields_to_data(obstacles, *arguments(Obstacles)) if len(obstacles) else {}
+    data = fields_to_data(obstacles, *_SHAPES) if len(obstacles) else {}
     grids = [fields_to_data(one, *_GRID, "margin") for one in obstacles.fields or ()]
     return data | ({"distance_fields": grids} if grids else {})
 
@@ -131,7 +135,7 @@ def _obstacles_from_data(data: Data) -> Obstacles:
 
     parts = [field(grid) for grid in data.get("distance_fields", ())]
     if data.keys() != {"distance_fields"}:
-        parts.insert(0, Obstacles(**fields_from_data(data, *arguments(Obstacles))))
+        parts.insert(0, Obstacles(**fields_from_data(data, *_SHAPES)))
     return functools.reduce(Obstacles.__or__, parts)
 
 
@@ -165,8 +169,12 @@ def _body_from_data(data: Data, own: Any) -> Body:
     return Body(_code_from_data(data["code"], own.body.centres), **fields_from_data(data, *_BODY))
 
 
-def _code_to_data(code: Constraint | UserFunction, region: Region) -> Data:
+def _code_to_data(code: Constraint | UserFunction, region: Region, size: int | None = None) -> Data:
+    """With `size`, the code reads a whole state, and each probe gets some speed."""
     positions = np.asarray(positions_in(region, "A constraint").positions[:_PROBES])
+    positions = np.pad(
+        positions, [(0, 0), (0, (size or region.dim) - region.dim)], constant_values=0.3
+    )
     values = plain(_values(code, positions))
     return {"leaves": leaves_of(code), "positions": plain(positions), "values": values}
 
@@ -188,6 +196,13 @@ def _code_from_data(data: Data, code: Code) -> Code:
 
 
 def _values(code: Constraint | Callable[..., object], positions: np.ndarray) -> np.ndarray:
+    if isinstance(code, UserFunction) and code.name == STATE_FUNCTION:
+        code = State(code)
+    if isinstance(code, State):  # Code that needs data cannot be tried.
+        xs = [] if code.awaited(jnp.asarray(positions[0])) else jnp.asarray(positions)
+        return np.array([code.at(jnp.asarray(0.5), x) for x in xs], float)
+    if isinstance(code, SpeedZone):
+        return np.array(code.limits, float)
     if isinstance(code, Constraint):
         return np.array([code.margins(Segment.at(jnp.asarray(q))) for q in positions], float)
     return np.array([code(jnp.asarray(q)) for q in positions], float)

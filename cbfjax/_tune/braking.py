@@ -13,6 +13,7 @@ from .._certify import certify
 from .._certify.actuation import input_claim
 from .._certify.certificate import REFUTED
 from .._certify.extents import most_taken
+from .._certify.state import without_states
 from .._design.bounded import BRAKING_SHARE
 from .._filter import SafetyFilter
 from .._filter.filter import with_safe_set
@@ -81,7 +82,11 @@ def within_inputs(filt: SafetyFilter) -> SafetyFilter:
     """
     for share in _WEAKER:
         trial = with_safe_set(following(filt, share))
-        claims = [claim for claim in certify(trial).claims if claim.name in ("input", "reserve")]
+        claims = [
+            claim
+            for claim in certify(without_states(trial)).claims
+            if claim.name in ("input", "reserve")
+        ]
         if all(claim.status != REFUTED for claim in claims):
             return trial
     return filt

@@ -1,6 +1,7 @@
 """Choose how to tune, and keep the result only if held-out runs bear it out."""
 
 import dataclasses
+import functools
 import math
 import warnings
 from collections.abc import Callable
@@ -113,6 +114,7 @@ def tune(
         training = held_out = Starts(training.states, pieces=pieces, moving=True)
     trials = Trials(objective, training, held_out, train_key, report_key, steps, progress)
 
+    certified = functools.partial(certify, given=given.feed)
     bound = None
     if risk is not None:
         starts = None if x0 is None else held_out.states
@@ -121,25 +123,25 @@ def tune(
         tuned, rows = search(given, chosen, trials, aim, is_relative=True)
     else:
         tuned, rows = descend(given, chosen, trials, batch, optimizer)
-        if learns_leaves(chosen) and certify(filt).verdict != REFUTED:
+        if learns_leaves(chosen) and certified(filt).verdict != REFUTED:
             tuned = dataclasses.replace(tuned, filt=within_inputs(tuned.filt))
 
     crosses = is_actuated and set(chosen) != {"policy"}
     before, after = trials.compare(given, tuned, crosses=crosses)
     made = subject._around(tuned.filt) if isinstance(subject, SetpointFilter) else tuned.filt
-    certificate, notes = certify(made), []
+    certificate, notes = certified(made), []
     lost = after.lost_against(before, by_distance=not searches)
     if risk is not None:
         notes = _notes_on_risk(given, tuned, bound)
     elif "policy" not in chosen:
         fault = _fault(before, after, None if loss is not None else lost)
         is_bound = loss is None or learns_leaves(chosen)
-        if is_bound and certificate.verdict == REFUTED != certify(subject).verdict:
+        if is_bound and certificate.verdict == REFUTED != certified(subject).verdict:
             fault = "lost its certificate"
         if fault:
             notes = [f"The filter is unchanged: the tuned one {fault}."]
-            made, after, certificate, lost = subject, before, certify(subject), None
-    if made is not subject and certificate.verdict == REFUTED != certify(subject).verdict:
+            made, after, certificate, lost = subject, before, certified(subject), None
+    if made is not subject and certificate.verdict == REFUTED != certified(subject).verdict:
         notes.append("The tuned filter has lost its certificate. Print .certificate for the cause.")
         warnings.warn(notes[-1], stacklevel=2)
     if lost:

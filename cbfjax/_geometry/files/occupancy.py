@@ -1,6 +1,7 @@
 """ROS occupancy maps: a YAML file that names an image, read as Nav2's map server reads it."""
 
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,21 @@ def read_occupancy(path: Path, options: Options, notes: list[str]) -> Pixels:
     if options.allow or options.forbid or options.ignore:
         raise ValueError("it has pixels and no zones; leave out allow=, forbid= and ignore=")
     settings = read_settings(path)
+    return _placed(settings, lambda: _chosen(settings, options, notes))
+
+
+def read_values(path: Path) -> Pixels:
+    """What a map server publishes for each pixel: from 0 to 100, or −1 if it is unknown."""
+    settings = read_settings(path)
+
+    def values() -> np.ndarray:
+        (by_grey, raw), (greys, opaque) = _meanings(settings), _greys(settings["image"])
+        return np.where(opaque | raw, np.rint(by_grey).astype(np.int8)[greys], np.int8(-1))
+
+    return _placed(settings, values)
+
+
+def _placed(settings: dict[str, Any], image: Callable[[], np.ndarray]) -> Pixels:
     resolution = _number("resolution", settings.get("resolution"))
     if resolution <= 0:
         raise ValueError(f"'resolution' must be positive metres a pixel; got {resolution:g}")
@@ -44,11 +60,12 @@ def read_occupancy(path: Path, options: Options, notes: list[str]) -> Pixels:
         raise ValueError(f"'origin' must be [x, y, yaw]; got {origin!r:.60}")
     x, y, yaw = (_number("origin", value) for value in origin)
     # The origin is the outer corner of the bottom left pixel, and images start at the top.
-    return Pixels(_chosen(settings, options, notes)[::-1], resolution, (x, y), yaw)
+    return Pixels(image()[::-1], resolution, (x, y), yaw)
 
 
 def _chosen(settings: dict[str, Any], options: Options, notes: list[str]) -> np.ndarray:
-    (free, occupied, raw), name = _meanings(settings), settings["image"].name
+    (values, raw), name = _meanings(settings), settings["image"].name
+    free, occupied = values == 0, values == 100
     greys, opaque = _greys(settings["image"])
     opaque = opaque | raw
     doubtful = bool(free[_UNEXPLORED] and not free[0])
@@ -85,8 +102,11 @@ def _number(key: str, value: Any) -> float:
     return number
 
 
-def _meanings(settings: dict[str, Any]) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Which of the 256 greys are free and which occupied, and whether the mode is raw."""
+def _meanings(settings: dict[str, Any]) -> tuple[np.ndarray, bool]:
+    """The value of each of the 256 greys, and whether the mode is raw.
+
+    It is 0 for a free one, 100 for an occupied one, and −1 if it is unknown. It is not rounded.
+    """
     mode, negate = str(settings.get("mode", "trinary")).lower(), settings.get("negate")
     negate = {"0": False, "false": False, "1": True, "true": True}.get(str(negate).lower())
     if negate is None:
@@ -100,11 +120,12 @@ def _meanings(settings: dict[str, Any]) -> tuple[np.ndarray, np.ndarray, bool]:
         )
     greys = np.arange(256, dtype=np.float32)
     if mode == "raw":
-        return greys == 0, greys == 100, True
+        return np.where(greys <= 100, greys, -1), True
     # Single precision decides a grey that lies on a threshold.
     occupancy = greys / 255 if negate else 1 - greys / 255
-    free = occupancy <= np.float32(low)
-    return free, (occupancy >= np.float32(high)) & ~free, False
+    scaled = np.clip(100 * (occupancy - low) / max(high - low, 1e-9), 1e-3, 100 - 1e-3)
+    between = np.where(occupancy >= np.float32(high), 100, scaled if mode == "scale" else -1)
+    return np.where(occupancy <= np.float32(low), 0, between), False
 
 
 def _greys(path: Path) -> tuple[np.ndarray, np.ndarray]:
