@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from . import sensors, timed
 from . import world as w
 from .geometry import direction, gaps, least, length, unit
 from .plant import INSTANTS, at_end, held, moving_part, rates
@@ -40,6 +41,7 @@ class Judge:
     def watch(self, hold):
         if hold.number == 0:  # No guarantee covers a start outside the safe set.
             roomy = self.episodes.gap(hold.state.pose) > 2 * self.world.berth
+            roomy &= timed.gap(self.world, 0.0, hold.state.pose, 0.0) > 2 * self.world.berth
             self.alive &= np.all((hold.status == SOLVED) | roomy, 1)
         self.calls += self.alive.sum() * self.world.robots
         self.ok += (hold.status[self.alive] == SOLVED).sum()
@@ -61,9 +63,13 @@ class Judge:
 
     def _breaches(self, hold):
         world, ok = self.world, hold.status == SOLVED
-        shares = np.arange(1, INSTANTS + 1).reshape(-1, 1, 1, 1, 1) / INSTANTS
-        centres = hold.things.centre + shares * (hold.later.centre - hold.things.centre)
+        shares = np.arange(1, INSTANTS + 1) / INSTANTS
+        centres = sensors.between(world, hold.things, hold.later, shares)
         found = gaps(world, hold.path.pose, hold.things._replace(centre=centres))
+        if self.situation.constraint in ("approach", "lead", "door", "zone"):
+            times = world.dt * (hold.number + shares[:, None, None])
+            speeds = length(rates(world, hold.path.pose, hold.path.v))
+            found["timed"] = timed.gap(world, times, hold.path.pose, speeds)
         touches = np.any(least(found) < 0, (0, 2))
         # A command that is lost leaves on one that was tested against what was seen before.
         self.trusted &= np.all(hold.visible == self.visible, -1)
@@ -91,7 +97,8 @@ class Judge:
     def _may_be_blamed(self, path):
         """Against a speed bound, the promise is to be at rest, as far as the world lets it."""
         world, sensor = self.world, self.situation.sensor
-        if sensor != "people" and not (sensor == "movers" and self.situation.has("robot", "body")):
+        is_passive = sensor == "movers" and self.situation.has("robot", "body")
+        if sensor not in ("people", "swervers") and not is_passive:
             return True
         motion = rates(world, path.pose, path.v)
         speed = length(motion) + np.abs(motion[..., 2]) * length(w.FOOTPRINT)
@@ -104,7 +111,12 @@ class Judge:
         situation, gene = self.situation, self.episodes.gene
         surprises = situation.has("sighting") or situation.sensor in (*SCANS, "movers")
         surprises = surprises | (situation.has("misplaced") & (gene["jitter"] > 0.5))
-        if situation.sensor == "people" and self.world.is_uncertain:
+        if situation.sensor == "swervers" and situation.has("misplaced"):  # That error turns too.
+            surprises = True
+        if situation.constraint == "door":  # It may shut on a robot that has come to rest in it.
+            reach = w.DOOR_WIDTH + self.world.berth + length(hold.state.v) * self._stop_time(hold)
+            surprises = surprises | (np.abs(hold.state.pose[..., 0] - w.DOOR) < reach)
+        if situation.sensor in ("people", "swervers") and self.world.is_uncertain:
             # Undoing a push takes a speed, so no input keeps both a wall and the promise to rest.
             fixed = gaps(self.world, hold.state.pose, hold.things)
             del fixed["things"]
@@ -113,6 +125,11 @@ class Judge:
         if situation.has("solver") and self.world.is_uncertain:  # Then the brake is not enough.
             self.alive &= ~wrong.any(1)
         self._fail("not ok", wrong, hold, lambda at: f"status {hold.status[at]}, within all bounds")
+
+    def _stop_time(self, hold):
+        world = self.world
+        braking = 1 + length(hold.state.v) / world.push[0]
+        return braking + world.dt * (world.delay + world.missed) + 3 * self.situation.has("brake")
 
     def _brakes(self, hold):
         world, lag, state = self.world, self.episodes.lag, hold.state
@@ -165,7 +182,8 @@ class Judge:
     def _crawls(self, hold):
         """On an errand, the way is clear if it keeps the berth for a stop and a metre more."""
         world, situation, every = self.world, self.situation, 4
-        bars = situation.sensor in ("dark", "people", "movers") or situation.region == "blend"
+        bars = situation.sensor in ("dark", "people", "movers", "swervers")
+        bars |= situation.region == "blend"
         if hold.number % every or bars or situation.has("solver") or world.robots > 1:
             return
         pose, wanted = hold.state.pose, world.top[0] / 2
@@ -175,6 +193,7 @@ class Judge:
         steps = np.linspace(0, 1 + wanted * wait, 24).reshape(-1, 1, 1, 1)
         ahead = pose + steps * np.concatenate([way, 0 * way[..., :1]], -1)
         clear = self.episodes.gap(ahead).min(0) > world.berth
+        clear &= timed.gap(world, 0.0, ahead, wanted).min(0) > world.berth
         crawls = self.episodes.on_errand & clear & (speed < _CRAWL * wanted)
         self.slow = np.where(crawls, self.slow + every * world.dt, 0)
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import sensors
+from . import sensors, timed
 from .driver import Driver
 from .episodes import HOLDS, THINGS
 from .geometry import gaps
@@ -52,7 +52,7 @@ class Link:
         """The velocity once the lag and the pending inputs have acted."""
         return state.v + self.episodes.lag * state.acting + self.world.dt * self.pending.sum(2)
 
-    def call(self, state, wanted, seen, luck):
+    def call(self, number, state, wanted, seen, luck):
         world, situation, more = self.world, self.world.situation, {}
         x = np.concatenate([state.pose[..., : 2 + world.rolls], state.v], -1)
         x = self._given(
@@ -67,6 +67,8 @@ class Link:
             more["acting"] = (
                 self._given(state.acting * world.per_input) if measures else self.acting
             )
+        if (given := timed.given(world, number * world.dt)) is not None:
+            more["given"] = np.tile(given.astype(world.dtype), (len(x), 1))
         wanted = self._given(
             wanted * (world.per_velocity if world.takes_velocity else world.per_input)
         )
@@ -114,7 +116,7 @@ def holds(episodes, subject):
         wanted = velocity if world.takes_velocity else driver.input(velocity, link.committed(state))
         seen, pending = sensors.reading(episodes, things, visible, state.pose), link.pending
         call, later = (
-            link.call(state, wanted, seen, luck),
+            link.call(number, state, wanted, seen, luck),
             sensors.moved(episodes, things, state.pose),
         )
         wind = driver.gust(state, velocity, luck)

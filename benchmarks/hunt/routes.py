@@ -10,6 +10,7 @@ import numpy as np
 
 import cbfjax as cj
 
+from . import timed
 from .subject import source
 
 
@@ -70,13 +71,14 @@ class Subject:
 
     def verdict(self):
         with _refusals():
-            return cj.certify(self.filt).verdict
+            return cj.certify(self.filt, given=timed.given(self.world, 0.0)).verdict
 
     def by(self, route, calls):
         """The answers on another route, or None if this filter does not have that route."""
         first = calls.rows(0)
         example = dict(obstacles=self.script["sense"](*first.seen))
         example |= dict(robots=self.world.robots) if self.world.robots > 1 else {}
+        example |= dict(given=first.more["given"]) if "given" in first.more else {}
         if route == "c":
             return self._stepped(cj.compile(self.filt, **example), calls)
         if route == "kernel":

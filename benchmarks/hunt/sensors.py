@@ -33,6 +33,9 @@ def reading(episodes, things, visible, pose):
         return centres, world.metre * things.half, things.angle, visible
     if sensor == "movers":
         return centres, radii, visible, world.metre * episodes.velocities[:, 0]
+    if sensor == "swervers":
+        ahead = direction(things.angle + np.pi / 2)
+        return centres, radii, visible, world.metre * w.SWERVING / w.CIRCLING * ahead
     return centres, radii, visible
 
 
@@ -46,8 +49,24 @@ def _scan(world, things, visible, pose):
     return world.metre * ranges, np.c_[world.placed(pose[:, :2]), pose[:, 2]]
 
 
+def _circled(things, time):
+    """Each goes round a circle, so its acceleration is always at the bound."""
+    angle = things.angle + w.CIRCLING * time
+    step = w.SWERVING / w.CIRCLING**2 * (direction(angle) - direction(things.angle))
+    return things._replace(centre=things.centre + step, angle=angle)
+
+
+def between(world, things, later, shares):
+    """The things' centres at shares of a hold, along a new first axis."""
+    if world.situation.sensor == "swervers":
+        return _circled(things, world.dt * shares.reshape(-1, 1, 1, 1)).centre
+    return things.centre + shares.reshape(-1, 1, 1, 1, 1) * (later.centre - things.centre)
+
+
 def moved(episodes, things, pose):
     """The things one hold later. People walk straight at the first robot."""
+    if episodes.world.situation.sensor == "swervers":
+        return _circled(things, episodes.world.dt)
     step = episodes.velocities
     if episodes.world.situation.sensor == "people":
         toward = pose[:, :1, None, :2] - things.centre

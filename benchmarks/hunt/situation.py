@@ -12,8 +12,8 @@ AXES = {
     "origin": ("near", "far", "utm"),
     "precision": ("float64", "float32", "mixed"),
     "body": ("ball", "shaped"),
-    "constraint": ("none", "posts", "function", "own"),
-    "sensor": ("none", "balls", "boxes", "scan", "dark", "field", "people", "movers"),
+    "constraint": ("none", "posts", "function", "own", "approach", "lead", "door", "zone"),
+    "sensor": ("none", "balls", "boxes", "scan", "dark", "field", "people", "movers", "swervers"),
     "sighting": ("always", "late"),
     "misplaced": ("no", "yes"),
     "disturbance": ("no", "yes"),
@@ -29,9 +29,11 @@ AXES = {
 SCANS = "scan", "dark"
 # No feature on the left goes with one on the right, and a bare axis stands for all its features.
 _SETPOINTS = "wrapper=setpoints wrapper=tracking wrapper=jerk"
+_TIMED = "constraint=approach constraint=lead constraint=door constraint=zone sensor=swervers"
 _REFUSED = [  # by cbfjax, as its manual says
     ("robot", "brake spread lag=smoothing wrapper=jerk"),
-    ("brake", "sensor=people"),
+    ("brake", "sensor=people sensor=swervers"),
+    ("lag wrapper=jerk", _TIMED),
     ("missed", "lag=smoothing wrapper=fleet"),
     ("delay missed lag=smoothing", _SETPOINTS),
     ("disturbance noise spread lag", "wrapper=jerk"),

@@ -26,6 +26,20 @@ class Below(cj.constraints.Constraint):
         return ({} - jnp.stack([segment.start, segment.end]).sum(axis=1)) / 2**0.5
 
 """
+_STATES = {
+    "approach": f"{w.DOCKING} - speed"
+    f" + {w.NEARING} * jnp.linalg.norm(q - np.array({w.PIT.tolist()}, x.dtype))",
+    "lead": f"given[0] - q[0] - {w.HEADWAY} * speed + (given[1] ** 2"
+    f" - jnp.maximum(given[1] - {w.LEAD_BRAKING} * t, 0) ** 2) / {2 * w.LEAD_BRAKING}",
+    "door": f"jnp.where((given[0] + t) % {w.DOOR_PERIOD} < {w.DOOR_PERIOD / 2},"
+    f" jnp.abs(q[0] - {w.DOOR}) - {w.DOOR_WIDTH}, 1.0)",
+}
+_STATE = """
+def h(t, x, given):
+    q, speed = (x[:2] - np.array({0}, x.dtype)) / {1}, jnp.linalg.norm(x[{2}]) / {1}
+    return {3}
+
+"""
 _SWINGING = """
 def swinging(q):
     angle = (q[0] - {0}) / {1}
@@ -114,6 +128,13 @@ def _constraints(world):
     if situation.constraint == "own":
         definitions += [_OWN.format(shown(metre * w.DIAGONAL + world.zero.sum()))]
         listed += ["Below()"]
+    if h := _STATES.get(situation.constraint):
+        speeds = "3:-1" if world.rolls else "2:"
+        definitions += [_STATE.format(shown(world.zero[:2]), shown(metre), speeds, h)]
+        listed += ["cj.constraints.State(h)"]
+    if situation.constraint == "zone":
+        zone = f"cj.Region.from_polygon({shown(world.placed(w.ZONE))})"
+        listed += [f"cj.constraints.SpeedZone({zone}, {shown(metre * w.ZONE_SPEED)})"]
     return definitions, listed
 
 
@@ -153,11 +174,13 @@ def _sensor(world):
             f"angles = np.linspace(-np.pi, np.pi, {len(world.angles)}, endpoint=False)",
             f"sense = lambda ranges, pose: cj.Obstacles.scan(ranges, angles, {reach}, pose)",
         ]
+    most = shown(metre * w.SWERVING)
     sense = {
         "none": ": None",
         "balls": " centres, radii, mask: cj.Obstacles(centres, radii, mask=mask)",
         "people": f" centres, radii, mask: cj.Obstacles(centres, radii, None, {speed}, mask)",
         "movers": " centres, radii, mask, w: cj.Obstacles(centres, radii, w, mask=mask)",
+        "swervers": f" c, r, mask, w: cj.Obstacles(c, r, w, mask=mask, acceleration={most})",
         "boxes": " centres, half, angle, mask: cj.Obstacles.boxes(centres, half, angle, mask=mask)",
     }
     return [f"sense = lambda{sense[sensor]}"]

@@ -10,6 +10,11 @@ RADIUS, HANDLE, FOOTPRINT = 0.2, 0.3, np.array([0.35, 0.2])
 POSTS, POST = np.array([[2.5, 2.0], [7.0, 3.0]]), 0.3
 PIT, PIT_RADIUS, DIAGONAL = np.array([4.0, 1.5]), 0.5, 13.0
 WALKING, WHEELBASE, TRACK, SPREAD = 0.8, 0.6, 0.4, 0.1
+DOCKING, NEARING = 0.6, 0.5  # the speed limit at the pit, and its rise with the distance
+ZONE, ZONE_SPEED = np.array([[3.0, 2.5], [7.5, 3.5], [4.0, 6.0]]), 0.45
+LEAD, LEAD_SPEED, LEAD_BRAKES, LEAD_BRAKING, HEADWAY = 5.0, 1.0, 2.5, 1.5, 0.4
+DOOR, DOOR_WIDTH, DOOR_PERIOD, DOOR_PHASE = 6.0, 0.05, 4.0, 0.013
+SWERVING, CIRCLING = 1.2, 1.5  # a thing's acceleration, and its turn rate on a circle
 MAX_RANGE, CELL = 6.0, 0.2
 _NOTCHED = [[0, 0], [10, 0], [10, 8], [6.5, 8], [5.5, 4.5], [4.5, 8], [0, 8], [1.5, 5]]
 

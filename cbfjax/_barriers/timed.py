@@ -14,6 +14,8 @@ from .base import Constraint
 from .local import LocalConstraint
 from .operating_point import OperatingPoint
 
+ERROR_SPARE = 1.5  # Rows keep this many times what uncertainty takes.
+
 
 class TimedConstraint(Constraint):
     """A condition on the backup trajectory itself, and not only on the places that it passes.
@@ -37,7 +39,7 @@ class TimedConstraint(Constraint):
     def meets(self, way: Way, stretch: Stretch, low: Array, high: Array, rests: Array) -> Array:
         """Between two shares of a committed stretch, the least height and what its width leaves."""
 
-    def status(self, way: Way, x: Array) -> Status:
+    def status(self, x: Array) -> Status:
         """What a breach is reported as."""
         return Status.OUTSIDE
 

@@ -1,6 +1,5 @@
 """Obstacles with a bound on their acceleration, as the places that they can reach by each time."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -10,10 +9,9 @@ from jaxtyping import Array
 
 from .._arrays import cast
 from .._barriers.base import Constraint
-from .._barriers.local import Flags, StateCheck
+from .._barriers.local import Flags
 from .._barriers.nearest import Shapes, along, coordinates, inner, minus, unit
-from .._barriers.operating_point import OperatingPoint
-from .._barriers.predicted import Predicted, Prediction
+from .._barriers.predicted import Predicted
 from .._barriers.timed import TimedConstraint
 from .._obstacles.obstacles import Obstacles
 from .._status import Status
@@ -58,28 +56,19 @@ class Accelerating(Predicted):
         gap -= seen.speed[each] * t + avoid.radii[avoid.free][None]
         return jnp.where(shapes.present, gap, FAR).ravel()
 
-    def local(self, way: Way, now: OperatingPoint, x: Array) -> Prediction:
-        found = super().local(way, now, x)
-        return _Named(*(getattr(found, field.name) for field in dataclasses.fields(found)))
+    def named(self, values: Array) -> tuple[Array, int | None]:
+        return jnp.min(values.reshape(-1, len(self.avoid.free)), axis=0), self.first_name
 
     def is_finite(self) -> Flags:
         return self.finite
 
-    def status(self, way: Way, x: Array) -> Status:
+    def status(self, x: Array) -> Status:
         return Status.OBSTRUCTED
 
     def spares(self) -> tuple[Values, Values]:
         """The next reading may err the other way."""
         error = 0.0 if self.avoid.obstacle_error is None else self.avoid.obstacle_error
         return error, 2 * error
-
-
-class _Named(Prediction):
-    def check(self, now: OperatingPoint) -> StateCheck:
-        one = self.own.constraint
-        assert isinstance(one, Accelerating)
-        by_sphere = jnp.min(self.before.reshape(-1, len(one.avoid.free)), axis=0)
-        return super().check(now)._replace(clearances=by_sphere, first_name=one.first_name)
 
 
 def _distance(shapes: Shapes, offset: list[Array]) -> Array:

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import Numeric, Scalar, as_float, positive
+from .._barriers.knots import Condition, at_knots, rows_at_knots
 from .._barriers.local import LocalConstraint, QpConstraint, StateCheck, Verdict
 from .._barriers.nearest import coordinates, inner, ratio
 from .._barriers.operating_point import Iterate, OperatingPoint
-from .._barriers.predicted import ERROR_SPARE, committed_stage
-from .._barriers.timed import TimedConstraint
+from .._barriers.timed import ERROR_SPARE, TimedConstraint
 from .._geometry import Region, cell_faces, read_speed_mask
 from .._linalg import norm
 from .._stopping.committed import Stretch
@@ -152,7 +152,7 @@ class SpeedZone(TimedConstraint):
         return jnp.min(jnp.maximum(spare, -jnp.min(self.depths(x), axis=1)))[None]
 
     def meets(self, way: Way, stretch: Stretch, low: Array, high: Array, rests: Array) -> Array:
-        stage, layout = committed_stage(way, stretch, low, high), way.stopping.layout
+        stage, layout = way.committed(stretch, low, high), way.stopping.layout
         states = jax.vmap(way.state, (None, 0))(stage, stretch.span * jnp.stack([low, high]))
         (in_q, in_v), (v, later) = layout.split(stage.error), layout.split(states)[1]
         growth = way.kinematics.sag(v, later, (high - low) * stretch.span)
@@ -201,6 +201,17 @@ def _aims(zone: SpeedZone, way: Way, x: Array, spare: float) -> tuple[Array, Arr
     return limits, growth + 2 * rounding_at(q) + ERROR_SPARE * errors.at_stop
 
 
+class _Aside(Condition):
+    """How far a state is outside the nearest cell for which it is too fast."""
+
+    zone: SpeedZone
+    reads_velocity: ClassVar[bool] = False
+
+    def values(self, way: Way, t: Array, x: Array) -> Array:
+        is_slow = _speed(way, way.stopping.layout.split(x)[1]) <= self.zone.limits
+        return jnp.min(jnp.where(is_slow, FAR, -jnp.min(self.zone.depths(x), axis=1)))[None]
+
+
 class _Slowing(LocalConstraint):
     zone: SpeedZone
     way: Way
@@ -213,7 +224,7 @@ class _Slowing(LocalConstraint):
         return after, self.zone.entries(jnp.stack([self.x, after]), growth) <= 1
 
     def rows(self, now: Iterate) -> list[QpConstraint]:
-        """One limit on the next speed. A zone slows the robot down, and never turns it aside."""
+        """One limit on the next speed. A zone slows the robot down, and does not turn it aside."""
         way, brake, later = self.way, now.stopping.brake, now.ahead.velocity
         limits, growth = _aims(self.zone, way, self.x, _DRIFT_SPARE if now.drifts else _SPARE)
         after, touched = self._hold(now, growth)
@@ -235,7 +246,12 @@ class _Slowing(LocalConstraint):
         allowed = jnp.where(touched, limits, jnp.where(jnp.isfinite(free), allowed, unlimited))
         slowed = (1 - now.brake_rate * now.dt) * present - _errors(way, now.ahead.time).in_speed
         weights = now.stopping.layout.travelling(jnp.ones_like(later))
-        return [next_within(now, weights, jnp.maximum(jnp.min(allowed), slowed))]
+        ball = next_within(now, weights, jnp.maximum(jnp.min(allowed), slowed))
+        if not now.stopping.is_pushed:
+            return [ball]
+        # A push from the side can turn the way into a zone sooner than the robot can slow down.
+        aside = _Aside(self.zone)
+        return [ball, *rows_at_knots(aside, way, self.x, at_knots(aside, way, self.x, 0.0), now)]
 
     def guard(self, now: Iterate) -> Verdict:
         way, limits, later = self.way, self.zone.limits, now.ahead.velocity
@@ -245,7 +261,13 @@ class _Slowing(LocalConstraint):
         onward = now.stopping.brake.look_ahead(now.ahead.time) + _longest_hold(way)
         slip = way.kinematics.slip(now.v, later, now.dt, onward)[0]
         rooms = self.zone.rooms(way, after, limits, errors.always + slip + rounding, _NESTED)
-        return Verdict(jnp.all((rooms >= 0) & ~(touched & (fastest > limits))))
+        kept = (rooms >= 0) & ~(touched & (fastest > limits))
+        if now.stopping.is_pushed:  # It keeps the margin for a push, or what it has left of it.
+            limits -= errors.in_speed
+            growth = _errors(way, now.segment.time).at_stop
+            before, later = (self.zone.rooms(way, x, limits, growth, 1) for x in (self.x, after))
+            kept &= later >= jnp.minimum(before, 0) - rounding - slip
+        return Verdict(jnp.all(kept))
 
     def check(self, now: OperatingPoint) -> StateCheck:
         growth, limits = _errors(self.way, now.segment.time).always, self.zone.limits

@@ -11,9 +11,9 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, PyTree
 
 from .._arrays import Scalar, UserFunction, non_negative, shaped
-from .._barriers.local import Flags
+from .._barriers.local import Flags, LocalConstraint
 from .._barriers.operating_point import OperatingPoint
-from .._barriers.predicted import Predicted, Prediction
+from .._barriers.predicted import Predicted
 from .._indexing import check_arity, check_indices
 from .._status import Status
 from .._stopping.stopping import FAR, Values
@@ -111,7 +111,7 @@ class State(Predicted):
         """Until it is given its data it asks nothing, like an `Avoid` that sees no obstacle."""
         return jnp.full(1, FAR, x.dtype) if self.awaited(x) else self.at(t, x)
 
-    def local(self, way: Way, now: OperatingPoint, x: Array) -> Prediction:
+    def local(self, way: Way, now: OperatingPoint, x: Array) -> LocalConstraint:
         self.check(x)
         return super().local(way, now, x)
 
@@ -131,10 +131,10 @@ class State(Predicted):
         unknown = [jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(self._given)]
         return ~functools.reduce(jnp.logical_or, unknown, jnp.asarray(False))
 
-    def status(self, way: Way, x: Array) -> Status:
+    def status(self, x: Array) -> Status:
         return Status.OBSTRUCTED if any(self.reads(x)) else Status.OUTSIDE
 
-    def foresight(self, way: Way, x: Array) -> Array | None:
+    def foresight(self, x: Array) -> Array | None:
         return self.horizon if self.reads(x).time else None
 
     def spares(self) -> tuple[Values, Values]:

@@ -109,7 +109,7 @@ def check_path(
         rests = stopping.is_at_rest(stretch.time_from(low), dt)
         found = jnp.stack(then.meets(stretch, low, high, rests), axis=1)
         seen = [isinstance(one, Avoid) and one._sees for one in then.constraints]
-        seen += [one.status(then.way(), x) == Status.OBSTRUCTED for one in then.timed]
+        seen += [one.status(x) == Status.OBSTRUCTED for one in then.timed]
         sees = np.array([False, *seen])
         kinds = [jnp.where(kind[None], found, FAR) for kind in (~sees, sees)]
         return jnp.min(jnp.stack(kinds, axis=1), axis=2)

@@ -132,5 +132,9 @@ class Stopping(NamedTuple):
         return stops & self.is_at_rest(after + longest_time(self.brake, jump), dt)
 
     def is_at_rest(self, time: Array, dt: float) -> Bool[Array, ""]:
+        return (time <= self.time_at_rest(dt)) & (self.brake.limits is not None)
+
+    def time_at_rest(self, dt: Values) -> Values:
+        """The longest time to stop that counts as none."""
         shaken = 0.0 if self.bounds is None else longest_time(self.brake, self.bounds.in_speed)
-        return (time <= AT_REST * dt + shaken) & (self.brake.limits is not None)
+        return AT_REST * dt + shaken

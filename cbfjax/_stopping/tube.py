@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._linalg import norm
 from .._solvers.basis import pick
 from .._taylor import Taylor
+from .committed import Stretch
 from .kinematics import Kinematics
 from .stopping import AT_REST, Stopping, Values
 
@@ -37,6 +38,11 @@ class Stage(NamedTuple):
     error: Array  # a bound on each entry of the state
     decays: Bool[Array, ""]  # The gentle end of the brake acts, in place of `acceleration`.
     is_timed: Bool[Array, ""]  # Otherwise it is the creep that is left at rest, and takes no time.
+
+    @staticmethod
+    def steady(x: Array, a: Array, since: Values, span: Values, error: Array) -> "Stage":
+        times = jnp.asarray(since, x.dtype), jnp.asarray(span, x.dtype)
+        return Stage(x, a, *times, error, jnp.asarray(False), jnp.asarray(True))
 
     @property
     def end(self) -> Array:
@@ -61,8 +67,15 @@ class Way(eqx.Module):
     def _until_rest(self, time: Array, v: Array) -> Array:
         """Along the gentle end, from this time to stop and this velocity."""
         brake, dt = self.stopping.brake, self.dt or _USUAL_HOLD / self.stopping.brake.gamma
-        left = norm(v) / self.stopping.epsilon if brake.limits is None else time / dt
-        return jnp.log(jnp.maximum(left / AT_REST, 1)) / self.decay
+        left = time / self.stopping.time_at_rest(dt)
+        if brake.limits is None:
+            left = norm(v) / (AT_REST * self.stopping.epsilon)
+        return jnp.log(jnp.maximum(left, 1)) / self.decay
+
+    @property
+    def _spare_time(self) -> Values:
+        """How much later the next call may foresee the rest. Near rest, a push doubles the speed."""
+        return self.dt + (math.log(2) / self.decay if self.stopping.is_pushed else 0.0)
 
     def knots(self, x: Array) -> tuple[Float[Array, " knots"], Float[Array, "knots size"]]:
         """Times and states along the continuous brake, which are smooth in x. The last is at rest.
@@ -75,7 +88,7 @@ class Way(eqx.Module):
         time = brake.time(v)
         longer = jnp.maximum(time, 1 / brake.gamma)
         fades = -jnp.log(jnp.clip(brake.gamma * longer * shares[:-1], max=1)) / self.decay
-        rests = self._until_rest(1 / brake.gamma, v) + 2 * self.dt
+        rests = self._until_rest(1 / brake.gamma, v) + self.dt + self._spare_time
         times = longer - jnp.maximum(shares * longer, 1 / brake.gamma) + jnp.append(fades, rests)
         spans = 2 * (brake.look_ahead(time) - shares * brake.look_ahead(shares * time))
 
@@ -85,7 +98,7 @@ class Way(eqx.Module):
 
         return times, jnp.concatenate([x[None], jax.vmap(state)(shares[1:], spans[1:])])
 
-    def stages(self, x: Array, since: Values, error: Array, later: float = 0.0) -> list[Stage]:
+    def stages(self, x: Array, since: Values, error: Array, later: Values = 0.0) -> list[Stage]:
         """The brake from x, exactly as it is held. Its rest is taken to come so much `later`."""
         layout, brake, dt = self.stopping.layout, self.stopping.brake, self.dt
         zero, found = jnp.zeros((), x.dtype), list[Stage]()
@@ -110,6 +123,39 @@ class Way(eqx.Module):
         add(None, self._until_rest(time, v) + later)
         add(None, _SETTLED / self.decay, is_timed=False)
         return found
+
+    def offset(self, x: Array) -> Array:
+        """How far the robot may be from the filter's state for ever, as under a tracking error."""
+        v, bounds = self.stopping.layout.split(x)[1], self.stopping.bounds
+        offset = jnp.zeros_like(v) if bounds is None else bounds.offset
+        return self.stopping.layout.join(self.kinematics.moved(offset), jnp.zeros_like(v))
+
+    def held(self, x: Array, a: Array, span: float) -> list[Stage]:
+        """A hold with the acceleration `a`, and the brake after it.
+
+        Only the hold is widened by what the world can do, since the next call answers that.
+        """
+        layout, brake, bounds = self.stopping.layout, self.stopping.brake, self.stopping.bounds
+        v = layout.split(x)[1]
+        later = v + span * a
+        slip = self.kinematics.slip(v, later, span, brake.look_ahead(brake.time(later)))
+        error = widened = self.offset(x) + layout.join(slip, jnp.zeros_like(v))
+        if bounds is not None:
+            in_q = self.kinematics.moved(bounds.at_start - bounds.offset - bounds.noise_at_start)
+            widened += layout.join(in_q, bounds.in_speed - bounds.velocity_noise)
+        hold = Stage.steady(x, a, 0.0, span, widened)
+        return [hold, *self.stages(self.state(hold, hold.span), span, error, self._spare_time)]
+
+    def committed(self, stretch: Stretch, low: Array, high: Array) -> Stage:
+        """A stretch up to the share `high`, with its time counted from the share `low`."""
+        layout, bounds, span = self.stopping.layout, self.stopping.bounds, stretch.span
+        change = layout.split(stretch.end)[1] - layout.split(stretch.start)[1]
+        in_v = jnp.zeros_like(change)
+        if bounds is not None:
+            in_v = bounds.push * (stretch.since + high * span) + bounds.velocity_noise
+        error = layout.join(self.kinematics.moved(stretch.width(high)), in_v)
+        a = change / jnp.where(span > 0, span, 1)
+        return Stage.steady(stretch.start, a, -low * span, span, error)
 
     def state(self, stage: Stage, time: Array) -> Array:
         """At a time within a stage."""
