@@ -15,6 +15,7 @@ nav:
       - recipes/mobile.md
       - recipes/ros.md
       - recipes/fleet.md
+      - recipes/cruise.md
       - recipes/policy.md
   - Topics:
       - guarantees.md
@@ -24,6 +25,7 @@ nav:
       - wheels.md
       - setpoints.md
       - sensors.md
+      - state.md
       - evaluation.md
       - safety-case.md
       - risk.md

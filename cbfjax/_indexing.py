@@ -19,8 +19,9 @@ from jax.extend.core import ClosedJaxpr, Literal
 from ._arrays import UserFunction, is_traced
 
 POSITION_ALONE = (
-    "It is given the position q alone, with no velocity or heading. Limit the speed with "
-    "velocity=. The filter itself leaves room to stop, so a condition needs no term for that."
+    "It is given the position q alone, with no velocity or heading. The filter itself leaves room "
+    "to stop, so a condition needs no term for that. Limit the speed with velocity=, or write a "
+    "condition on the whole state with constraints.State."
 )
 # What JAX does to a plain index before it reads there.
 _ON_INDICES: dict[str, Callable[..., Any]] = {

@@ -51,6 +51,19 @@ FEATURES = {
         uncertainty="{ design = true, obstacle_error = 0.02 }",
     ),
     "field": BALL | dict(obstacles='[{ kind = "python", function = "pairings:field" }]'),
+    "zone": dict(
+        constraints='[{ kind = "speed_zone", speed = 0.8, '
+        "region = { lower = [5, 0], upper = [6, 4] } }]"
+    ),
+    "schedule": dict(
+        constraints='[{ kind = "state", function = "pairings:wall" }]',
+        given='{ function = "pairings:clock" }',
+    ),
+    "acceleration": BALL
+    | dict(
+        obstacles='[{ kind = "ball", centre = [5.5, 2], radius = 0.2, velocity = [0.5, 0], '
+        "acceleration = 1.0, forward = [1, 0] }]"
+    ),
     "fleet with a lag": dict(
         fleet="{ radius = 0.2 }",
         uncertainty="{ design = true, lag = 0.2 }",
@@ -89,6 +102,12 @@ def scan(t):
     angles = np.linspace(-np.pi, np.pi, 90, False)
     return cj.Obstacles.scan(np.full(90, 2.0), angles, 5.0, (4, 2, 0))
 
+def wall(t, x, clock):
+    return 4.7 + (clock + t) / 3 - x[0]
+
+def clock(t):
+    return t
+
 def field(t):
     x, y = np.meshgrid(np.linspace(0, 6, 61), np.linspace(0, 4, 41), indexing="ij")
     return cj.Obstacles.field(np.hypot(x - 5.6, y - 1.5) - 0.3, [0, 0], 0.1)
@@ -121,11 +140,14 @@ def simulate_and_plot(scenario, folder):
 
 def save(scenario, folder):
     cj.save_filter(scenario._subject, folder / "filter.json")
-    assert eqx.tree_equal(cj.load_filter(folder / "filter.json"), scenario._subject, rtol=1e-12)
+    own = scenario.filter.safe_set.constraints if "given" in scenario.options else None
+    loaded = cj.load_filter(folder / "filter.json", constraints=own)
+    assert eqx.tree_equal(loaded, scenario._subject, rtol=1e-12)
 
 
 def certify(scenario, folder):
-    assert cj.certify(scenario._subject, scenario.options["uncertainty"]).verdict != "refuted"
+    world, given = scenario.options["uncertainty"], scenario.options.get("given")
+    assert cj.certify(scenario._subject, world, given=given).verdict != "refuted"
 
 
 def jit_vmap_grad(scenario, folder):
@@ -150,9 +172,11 @@ def tune(scenario, folder):
 def export(scenario, folder):
     seen = scenario.options.get("obstacles")
     robots = len(scenario.x0) if scenario.fleet else None
-    cj.export_c(
-        scenario._subject, folder, obstacles=seen(0.0) if callable(seen) else seen, robots=robots
+    seen, given = (
+        seen(0.0) if callable(seen) else seen,
+        0.0 if "given" in scenario.options else None,
     )
+    cj.export_c(scenario._subject, folder, obstacles=seen, robots=robots, given=given)
     function = "guard_position" if scenario.setpoints else "guard_step"
     assert f"int {function}(" in (folder / "guard.h").read_text()
 

@@ -23,6 +23,8 @@ SLICE = [
     Situation(3, brake="paper", check="kernel"),
     Situation(7, sensor="movers"),
     Situation(4, robot="omni", limits="coupled", sensor="balls", wrapper="setpoints"),
+    Situation(3, constraint="door", solver="careless"),
+    Situation(4, constraint="zone", solver="careless"),
 ]
 # CI has no time for these.
 DEAR = [
@@ -40,6 +42,11 @@ DEAR = [
     Situation(112625, body="shaped", sensor="dark", sighting="late", spread="yes", lag="measured"),
     Situation(995324, robot="drive", sensor="field", lag="range"),
     Situation(996119, robot="car", sensor="field", delay="two", solver="careless"),
+    Situation(6, constraint="approach", disturbance="yes", delay="one"),
+    Situation(12, robot="car", constraint="lead", solver="careless"),
+    Situation(21, robot="omni", constraint="zone", disturbance="yes"),
+    Situation(22, constraint="zone", spread="yes", missed="yes"),
+    Situation(33, sensor="swervers", disturbance="yes", delay="one"),
 ]
 # These fail today, in these ways. docs/hunt.md describes them.
 OPEN = {

@@ -1,4 +1,4 @@
-"""Adaptive cruise control, with the numbers of Ames, Grizzle and Tabuada (CDC 2014)."""
+"""Adaptive cruise control, with the numbers of Ames et al."""
 
 import jax
 import jax.numpy as jnp

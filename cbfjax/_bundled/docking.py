@@ -1,4 +1,4 @@
-"""Docking in Hill's frame, with the numbers of Dunlap, Hibbard, Mote and Hobbs (L-CSS 2022)."""
+"""Docking in Hill's frame, with the numbers of the Air Force Research Laboratory's problem."""
 
 import jax.numpy as jnp
 from jaxtyping import Array
