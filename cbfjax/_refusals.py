@@ -62,6 +62,11 @@ class Refusal(enum.Enum):
         "A limit on jerk sends a mean of set-points, and a limit on speed or time need not hold at "
         "a mean. Leave jerk out.",
     )
+    ACCELERATION_BODY = (
+        "an obstacle with an `acceleration`, and a `Body` whose motion cannot be bounded",
+        "The spheres of this body are placed with an operation that has no bound between samples. "
+        "Give the obstacle a speed bound instead, or place them without that operation.",
+    )
     SETPOINTS_DYNAMICS = (
         "set-points and a system with dynamics",
         "A set-point has no dynamics of its own, so its filter must be on a DoubleIntegrator. "

@@ -47,6 +47,12 @@ def beside_a_person():
     return filt([1.0, 1, 0, 0], [0.0, 0], cj.Obstacles([[5.0, 5]], 0.2, speed=1.0))
 
 
+def ahead_of_a_pointer():
+    pointer = cj.Body(lambda q: (q + jnp.arctan2(q[1], 99.0))[None], 0.1)
+    filt = point(constraints=[cj.constraints.Avoid(pointer)])
+    return filt([1.0, 1, 0, 0], [0.0, 0], cj.Obstacles([[5.0, 5]], 0.2, acceleration=1.0))
+
+
 def idle(t, x):
     return jnp.zeros((2, 2))
 
@@ -64,6 +70,7 @@ TRIES = dict(
     NONLINEAR_LAG=lambda: designed(cj.systems.TwoLinkArm(), lag=0.1),
     TIMED_LAG=lambda: point(constraints=[ZONE], lag=0.2),
     TIMED_JERK=lambda: cj.SetpointFilter(point(constraints=[ZONE]), jerk=20.0),
+    ACCELERATION_BODY=ahead_of_a_pointer,
     SETPOINTS_DYNAMICS=lambda: cj.SetpointFilter(arm()),
     SETPOINTS_DELAY=lambda: cj.SetpointFilter(point(delay=0.1)),
     SETPOINTS_SMOOTHING=lambda: cj.SetpointFilter(point(lag=0.2), slide=False),

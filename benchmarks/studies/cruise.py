@@ -37,7 +37,7 @@ def behind_hostile_cars():
             xs = xs + step * np.c_[middle, gain(middle)]
             later = np.clip(speeds + step * pushes, 0, 24)
             places, speeds = places + step * (speeds + later) / 2, later
-            least = min(least, np.min(places - xs[:, 0] - HEADWAY * xs[:, 1] - 1))
+            least = min(least, np.min(places - xs[:, 0] - np.maximum(HEADWAY * xs[:, 1], 2)))
     print(
         f"It follows at {followed:.3f} s at most. Least room {least:.2g} m, {not_ok} calls not ok"
     )

@@ -26,18 +26,19 @@ def bends_of(function: Callable[[Array], Array], v: Array) -> Float[Array, " n"]
 def as_ball(
     now: Iterate, spare: Array, facing: Array, bends: Array
 ) -> tuple[NormBound, Bool[Array, ""]]:
-    """spare + facing·d − Σ bends·d²/2 ≥ 0 for a change d of the next velocity; whether it bends.
+    """The row spare + facing·d ≥ 0, for a change d of the next velocity; and whether it bends.
 
     With the row alone, the answers would slide along it, to each side in turn. The ball bends along
     `facing` too, which makes it the very limit for a norm. The brake is always within it.
     """
     later = now.ahead.velocity
     size, bend = norm(later), jnp.max(bends / jnp.maximum(1 - facing**2, 1 / 4))
-    is_bent = (bend * size > _FLAT) & (spare < size) & (spare * bend > -1 / 2)
+    is_bent = (bend * size > _FLAT) & (spare < size)
     squares = jnp.where(is_bent, bends / jnp.where(is_bent, bend, 1) + facing**2, 1)
     weights, bend = jnp.sqrt(jnp.maximum(squares, _FLAT**2)), jnp.where(is_bent, bend, 1)
     to_centre = facing / (weights * bend)
-    radius = jnp.sqrt(jnp.where(is_bent, norm(to_centre) ** 2 + 2 * spare / bend, 1))
+    away = jnp.where(is_bent, norm(to_centre), 1)
+    radius = jnp.where(is_bent, away + spare / (bend * away), 1)
     braked = now.v - now.brake_rate * now.dt * now.stopping.layout.braked(now.v)
     radius = jnp.maximum(radius, norm(weights * (braked - later) - to_centre))
     offset = weights * (now.v + now.dt * now.drift - later) - to_centre

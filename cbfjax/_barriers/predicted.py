@@ -80,7 +80,8 @@ class _Exact(NamedTuple):
         return _Exact(one, way, x, one.spares()[0] - lax.stop_gradient(rounding))
 
     def room(self, t: Taylor, x: Taylor) -> tuple[Array, Array]:
-        low, high = bounded(lambda *at: self.constraint.values(self.way, *at), t, x).range()
+        model = bounded(lambda *at: self.constraint.values(self.way, *at), t, x)
+        low, high = model.range()[0], model.dips_to()
         is_known = ~jnp.any(jnp.isnan(low))  # Not every back end's minimum keeps a NaN.
         return jnp.where(is_known, jnp.min(low - self.floor), jnp.nan), jnp.min(high - self.floor)
 

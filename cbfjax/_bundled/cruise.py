@@ -26,8 +26,9 @@ def braked(place: Array, speed: Array, t: Array) -> tuple[Array, Array]:
 
 
 def headway(t: Array, x: Array, lead: tuple[Array, Array]) -> Array:
-    """The gap beyond 1.8 s and a metre, if the car ahead starts to brake now."""
-    return braked(*lead, t)[0] - x[0] - HEADWAY * x[1] - 1
+    """The gap beyond 1.8 s, and beyond 2 m, if the car ahead starts to brake now."""
+    gap = braked(*lead, t)[0] - x[0]
+    return jnp.stack([gap - HEADWAY * x[1], gap - 2])
 
 
 def lead(t: Array, key: PRNGKeyArray) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PyTree, PyTreeDef
 
 from .._constraints.state import as_given
 
@@ -13,7 +13,8 @@ class Packing:
 
     def __init__(self, example: PyTree, dtype: np.dtype) -> None:
         self.example, self.dtype = as_given(example), dtype
-        self.leaves, self.structure = jax.tree.flatten(self.example)
+        self.leaves = jax.tree.leaves(self.example)
+        self.structure: PyTreeDef = jax.tree.structure(self.example)
         self.shapes = [leaf.shape for leaf in self.leaves]
         self.size = sum(leaf.size for leaf in self.leaves)
         if not self.size:
@@ -34,7 +35,7 @@ class Packing:
     def unpacked(self, flat: Array) -> PyTree:
         parts = jnp.split(flat, np.cumsum([leaf.size for leaf in self.leaves[:-1]], dtype=int))
         return self.structure.unflatten(
-            part.reshape(leaf.shape).astype(flat.dtype if _is_float(leaf) else leaf.dtype)
+            part.reshape(leaf.shape).astype(bool if leaf.dtype == jnp.bool_ else flat.dtype)
             for part, leaf in zip(parts, self.leaves, strict=True)
         )
 
@@ -46,7 +47,3 @@ class Packing:
             found.append(f"{leaf.size} from index {first}: given{jax.tree_util.keystr(path)}")
             first += leaf.size
         return found
-
-
-def _is_float(leaf: Array) -> bool:
-    return bool(jnp.issubdtype(leaf.dtype, jnp.floating))

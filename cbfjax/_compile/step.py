@@ -129,7 +129,7 @@ class Step:
             self._check_speed(speed)
         if own.options:
             more = {"pending": pending, "acting": acting, "speed": 1.0 if speed is None else speed}
-            more["given"] = own.given and own.given.packed(given)
+            more["given"] = None if own.given is None else own.given.packed(given)
             arrays += [self._array(key, more[key], shape) for key, shape in own.options.items()]
         if own.sightings:
             arrays += own.sightings.arrays(obstacles)

@@ -9,14 +9,17 @@ from jaxtyping import Array
 
 from .._arrays import cast
 from .._barriers.base import Constraint
-from .._barriers.local import Flags
+from .._barriers.local import Flags, LocalConstraint
 from .._barriers.nearest import Shapes, along, coordinates, inner, minus, unit
+from .._barriers.operating_point import OperatingPoint
 from .._barriers.predicted import Predicted
 from .._barriers.timed import TimedConstraint
 from .._obstacles.obstacles import Obstacles
+from .._refusals import Refusal
 from .._status import Status
 from .._stopping.stopping import FAR, Values
 from .._stopping.tube import Way
+from .._taylor import why_sampled
 from .avoid import Avoid, with_obstacles
 
 _HAIR = 1e-9  # It keeps the slope of a distance finite at 0.
@@ -55,6 +58,12 @@ class Accelerating(Predicted):
             gap = jnp.where(is_one_way, jnp.maximum(gap, behind - shapes.support(forward)), gap)
         gap -= seen.speed[each] * t + avoid.radii[avoid.free][None]
         return jnp.where(shapes.present, gap, FAR).ravel()
+
+    def local(self, way: Way, now: OperatingPoint, x: Array) -> LocalConstraint:
+        """No certificate would say that it was only sampled, since it comes with the call."""
+        if operation := why_sampled(lambda t, x: self.values(way, t, x), x[0], x):
+            raise ValueError(f"{Refusal.ACCELERATION_BODY.error()} It is {operation}.")
+        return super().local(way, now, x)
 
     def named(self, values: Array) -> tuple[Array, int | None]:
         return jnp.min(values.reshape(-1, len(self.avoid.free)), axis=0), self.first_name
@@ -95,6 +104,7 @@ def seeing(
     own, finite = seen._with("fields", None)._with("mask", seen.mask * is_bounded)._cleaned()
     found, first_name = [], 0
     for one in constraints:
-        found += [Accelerating(one, own, finite, first_name)] * isinstance(one, Avoid)
+        if isinstance(one, Avoid):
+            found.append(Accelerating(one, own, finite, first_name))
         first_name += 0 if isinstance(one, TimedConstraint) else len(one._names)
     return told, tuple(found)

@@ -187,7 +187,7 @@ def _errors(way: Way, time: Array) -> _Errors:
         return _Errors()
     boxes = bounds.offset, bounds.at_start, bounds.at_end(way.stopping.brake, time)
     lengths = (norm(way.stopping.layout.position(way.kinematics.moved(box))) for box in boxes)
-    return _Errors(*lengths, _speed(way, bounds.in_speed))
+    return _Errors._make([*lengths, _speed(way, bounds.in_speed)])
 
 
 def _aims(zone: SpeedZone, way: Way, x: Array, spare: float) -> tuple[Array, Array]:

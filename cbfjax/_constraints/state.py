@@ -164,7 +164,7 @@ def as_given(given: PyTree) -> PyTree:
                 f"given must be numbers, or a tuple, a list or a dict of them; got {leaf!r}. "
                 "Only a run takes a function."
             ) from None
-        return found.astype(float) if isinstance(leaf, int) and found.dtype != bool else found
+        return found.astype(float) if jnp.issubdtype(found.dtype, jnp.integer) else found
 
     return jax.tree.map(array, given)
 

@@ -47,7 +47,7 @@ def vectors_for(
         np.concatenate([one, *(one * rng.normal(1, noise, one.shape) for _ in range(_NUDGES))])
         for one in given
     ]
-    if signature.given is not None:  # A whole number among them must stay whole.
+    if signature.given is not None:  # It may hold an index.
         nudged[-1] = np.tile(given[-1], (1 + _NUDGES, 1))
     axes = (0,) * len(given) + (None,) * len(seen)
     batched = jax.jit(jax.vmap(signature.function(function.command), axes))

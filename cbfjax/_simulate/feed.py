@@ -1,6 +1,7 @@
 """What a run gives its filter at each time."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -14,7 +15,7 @@ from .scene import takes_a_key
 
 _STREAM = 2**20 + 1  # of a run's key, beside the obstacles'
 
-FeedLike = PyTree | Callable[..., PyTree]
+FeedLike: TypeAlias = PyTree | Callable[..., PyTree]
 
 
 class Feed(eqx.Module):

@@ -29,7 +29,8 @@ def at_present(experiment: Experiment, shape: tuple[int, ...], dtype: DTypeLike)
     t, q, x, u = like(()), like((system.layout.dim,)), like(shape[-1:]), like((system.m,))
     key = jax.eval_shape(jax.random.key, 0)
     # The arguments of each function, by its name. Only a policy sees the whole of a fleet.
-    arguments = dict(f2=(x,), g2=(x,), mass=(q,), bias=(q, q), cost=(x, u), h=(q,), centres=(q,))
+    arguments: dict[str, tuple] = {}
+    arguments |= dict(f2=(x,), g2=(x,), mass=(q,), bias=(q, q), cost=(x, u), h=(q,), centres=(q,))
     arguments |= dict(policy=(t, like(shape)), disturbance=(t, x, key), draw=(key,))
     feed = experiment.feed
     arguments[STATE_FUNCTION] = t, x, feed and jax.eval_shape(lambda: cast(feed.example(), dtype))

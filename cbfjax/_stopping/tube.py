@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._linalg import norm
 from .._solvers.basis import pick
 from .._taylor import Taylor
+from .brake import brake_rate
 from .committed import Stretch
 from .kinematics import Kinematics
 from .stopping import AT_REST, Stopping, Values
@@ -62,7 +63,7 @@ class Way(eqx.Module):
         gamma = self.stopping.brake.gamma
         if not self.dt:
             return gamma
-        return 2 * jnp.arctanh(jnp.minimum(gamma * self.dt / 2, 1 - 1e-6)) / self.dt
+        return -jnp.log1p(-jnp.minimum(brake_rate(gamma, self.dt) * self.dt, 1 - 1e-6)) / self.dt
 
     def _until_rest(self, time: Array, v: Array) -> Array:
         """Along the gentle end, from this time to stop and this velocity."""
@@ -74,7 +75,7 @@ class Way(eqx.Module):
 
     @property
     def _spare_time(self) -> Values:
-        """How much later the next call may foresee the rest. Near rest, a push doubles the speed."""
+        """How much later the next call may foresee the rest, at which a push doubles v."""
         return self.dt + (math.log(2) / self.decay if self.stopping.is_pushed else 0.0)
 
     def knots(self, x: Array) -> tuple[Float[Array, " knots"], Float[Array, "knots size"]]:
@@ -193,7 +194,7 @@ class Way(eqx.Module):
             in_t = dt * jnp.minimum(unlike * dt / (8 * left), 1) * stage.decays
         ends = stage.since + jnp.where(stage.is_timed, times, 0)
         error = stage.error + layout.join(in_q, in_v)
-        return Taylor.through(*ends, in_t), Taylor.through(*states, error)
+        return Taylor.through(ends, in_t), Taylor.through(states, error)
 
 
 def clear_stages(
@@ -204,8 +205,8 @@ def clear_stages(
 ) -> Int[Array, ""]:
     """How many stages, from the first, are shown to have room at every moment.
 
-    `room(t, x)` gives a lower and an upper bound on a piece. One that fails is halved. The test of
-    a held brake gives up sooner than the other, so that what it passed is passed again.
+    `room(t, x)` bounds the least room on a piece from both sides. An unsettled piece is halved.
+    The test of a held brake gives up sooner than the other, so what it passed is passed again.
     """
     finest, most_pieces = (2.0**-12, 200) if is_held else (2.0**-16, 600)
     stacked = jax.tree.map(lambda *fields: jnp.stack(fields), *stages)

@@ -199,7 +199,7 @@ def _values(code: Constraint | Callable[..., object], positions: np.ndarray) -> 
     if isinstance(code, UserFunction) and code.name == STATE_FUNCTION:
         code = State(code)
     if isinstance(code, State):  # Code that needs data cannot be tried.
-        xs = [] if code.awaited(jnp.asarray(positions[0])) else jnp.asarray(positions)
+        xs = jnp.asarray(positions[: 0 if code.awaited(jnp.asarray(positions[0])) else None])
         return np.array([code.at(jnp.asarray(0.5), x) for x in xs], float)
     if isinstance(code, SpeedZone):
         return np.array(code.limits, float)

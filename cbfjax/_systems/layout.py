@@ -65,7 +65,9 @@ class Layout:
         q, v = self.split(x)
         return self.join(q, v - self.braked(v))
 
-    def after(self, x: Array, a: Array, span: float, mean: float = 1 / 2) -> Float[Array, " 2n"]:
+    def after(
+        self, x: Array, a: Array, span: Array | float, mean: float = 1 / 2
+    ) -> Float[Array, " 2n"]:
         """The state after accelerating for `span`. With `mean` = 2/3, the mean over twice that."""
         q, v = self.split(x)
         return self.join(q + span * (v + mean * span * a), v + span * a)

@@ -93,7 +93,7 @@ def _by_samples(function: Callable[..., Array], arguments: Sequence[Taylor]) -> 
 
     places = jnp.asarray(_SAMPLES, arguments[0].middle.dtype)
     values = jax.vmap(at)(places)
-    fitted = Taylor.through(values[0], values[len(values) // 2], values[-1], 0 * values[0])
+    fitted = Taylor.through(values[:: len(values) // 2], 0 * values[0])
     s = places[:, None]
     missed = values - fitted.middle[None] - s * (fitted.slope[None] + s * fitted.bend[None])
     error = 2 * jnp.max(jnp.abs(missed), axis=0) + 0 * jnp.sum(values, axis=0)

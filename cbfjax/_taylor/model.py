@@ -29,7 +29,9 @@ class Taylor(NamedTuple):
         return Taylor(middle, slope, bend, error, *_parabola_range(loose))
 
     @staticmethod
-    def through(first: Array, middle: Array, last: Array, error: Array) -> "Taylor":
+    def through(values: Array, error: Array) -> "Taylor":
+        """From the values at s = −1, 0 and 1."""
+        first, middle, last = values
         return Taylor.of(
             middle, (last - first) / 2, ((last - middle) + (first - middle)) / 2, error
         )
@@ -50,6 +52,15 @@ class Taylor(NamedTuple):
         return jnp.where(low > self.low, low, self.low), jnp.where(
             high < self.high, high, self.high
         )
+
+    def dips_to(self) -> Array:
+        """A value that it reaches, or goes below, somewhere on the piece."""
+        low = _parabola_range(self._replace(error=-self.error))[0] + 8 * self._rounding
+        return jnp.where(low < self.high, low, self.high)
+
+    @property
+    def _rounding(self) -> Array:
+        return float(jnp.finfo(self.middle.dtype).eps) * (self.error + self.swing)
 
     def within(self, low: Array, high: Array) -> "Taylor":
         return self._replace(low=low, high=high)
@@ -90,7 +101,7 @@ def subtract(a: Taylor, b: Taylor) -> Taylor:
 def scaled(a: Taylor, factor: Array | float) -> Taylor:
     ends = factor * a.low, factor * a.high
     parabola = factor * a.middle, factor * a.slope, factor * a.bend
-    return Taylor(*parabola, abs(factor) * a.error, jnp.minimum(*ends), jnp.maximum(*ends))
+    return Taylor(*parabola, jnp.abs(factor) * a.error, jnp.minimum(*ends), jnp.maximum(*ends))
 
 
 def _product(a: Taylor, b: Taylor) -> tuple[Array, Array, Array, Array]:

@@ -94,7 +94,7 @@ def _equal(a: Any, b: Any) -> Truth:
 def _select(which: Value, *cases: Value) -> Value:
     own = list(map(lifted, cases))
     if not isinstance(which, Truth):
-        return jax.tree.map(functools.partial(lax.select_n, which), *own)
+        return jax.tree.map(functools.partial(lax.select_n, jnp.asarray(which)), *own)
     no, yes = own
     if isinstance(no, Truth):
         return _any(_both(which, yes), _both(_not(which), no))

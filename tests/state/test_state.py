@@ -75,6 +75,11 @@ def test_it_follows_closely_and_keeps_the_headway_when_the_lead_brakes():
     assert gaps[0, 590] / v[0, 590, 0] < 1.81 and gaps[0, -1] < 0.2
 
 
+def test_a_batch_is_one_loop_of_generated_code():
+    path = cj.which_path(follower(), given={"place": 0.0, "speed": 0.0})
+    assert (path.kind, path.single, path.batch) == ("native", "C", "C")
+
+
 def test_a_broken_prediction_is_obstructed_and_brakes_in_full():
     out = step()([0.0, 20.0], [BRAKING], given={"place": 60.0, "speed": 0.0})
     assert out.status == Status.OBSTRUCTED and out.u[0] == pytest.approx(-BRAKING)

@@ -49,7 +49,7 @@ def judged(function, size):
         model = bounded(flat, Taylor.of(middle, slope, bend, error))
         parabola = model.middle[None] + s * model.slope[None] + s**2 * model.bend[None]
         strays = jnp.max(jnp.abs(values - parabola), axis=0) - model.error
-        return *model.range(), values.min(0), values.max(0), strays
+        return *model.range(), model.dips_to(), values.min(0), values.max(0), strays
 
     return map(
         np.asarray, jax.jit(both)(*map(np.concatenate, zip(*map(pieces, size), strict=True)))
@@ -59,9 +59,9 @@ def judged(function, size):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_model_encloses_its_function_and_is_tight_on_a_short_piece(name):
     assert why_sampled(FUNCTIONS[name], jnp.zeros(3)) is None
-    low, high, least, most, strays = judged(FUNCTIONS[name], (1.0, 0.01))
+    low, high, dip, least, most, strays = judged(FUNCTIONS[name], (1.0, 0.01))
     assert not np.any(low > least + 1e-11) and not np.any(high < most - 1e-11)
-    assert not np.any(strays > 1e-11)
+    assert not np.any(strays > 1e-11) and not np.any(dip[400:] < least[400:] - 1e-7)
     known = np.isfinite(least[400:])
     assert np.quantile(least[400:][known] - low[400:][known], 0.9) < 2e-4
 
@@ -85,5 +85,5 @@ def test_an_operation_with_no_rule_is_sampled_and_named():
         return jnp.arctan2(x[0], 3 + x[1] ** 2)
 
     assert why_sampled(bearing, jnp.zeros(3)) == "atan2"
-    low, _, least, _, _ = judged(bearing, (0.1,))
+    low, _, _, least, _, _ = judged(bearing, (0.1,))
     assert np.all(low <= least + 1e-5) and np.all(low > least - 1e-2)
