@@ -233,6 +233,15 @@ def test_bundled_scenarios_with_a_body_touch_nothing(cli, name, runs):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["cruise", "docking"])
+def test_a_copy_of_a_scenario_with_a_state_brings_its_code_and_is_safe(cli, name):
+    assert cli("new", "mine.toml", "--like", name).returncode == 0
+    result = json.loads(cli("run", "mine.toml", "--runs", 16, "--json").stdout)
+    assert result["unsafe"] == result["obstructions"] == 0
+    assert result["min_clearance"] < 0.1 and result["unfiltered"]["contact_violations"] == 16
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["arm", "drone", "panda", "sprung_load", "wind"])
 def test_bundled_scenarios_are_safe(cli, name):
     result = cli("run", name, "--runs", 32, "--json")

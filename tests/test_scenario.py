@@ -39,7 +39,10 @@ def test_released_scenarios_give_the_numbers_that_they_gave(name):
         assert scenario._fingerprint == old["fingerprint"]
 
 
-@pytest.mark.parametrize("source", dear_if([*bundled(), TEMPLATE], "panda", "panda_table"))
+DEAR = "panda", "panda_table", "cruise", "docking"
+
+
+@pytest.mark.parametrize("source", dear_if([*bundled(), TEMPLATE], *DEAR))
 def test_bundled_scenarios_load_and_describe_safe_sets(source):
     filt = cj.load_scenario(source).filter
     lower, upper = filt.safe_set.region.bounds

@@ -57,7 +57,7 @@ def test_own_dynamics_are_given_again_and_take_the_saved_weights(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 4}, "Upgrade cbfjax"),
+        ({"version": 5}, "Upgrade cbfjax"),
         ({"format": "other"}, "not a cbfjax filter"),
         ({"gamma": -1}, "gamma must be positive"),
         ({"region": {}}, "damaged"),

@@ -2,6 +2,7 @@
 
 import functools
 import json
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -78,6 +79,14 @@ def test_it_is_proved_saved_and_drawn(tmp_path):
     ax = Figure().subplots()
     cj.plot.region(ax, crossing().safe_set)
     assert "speed at most 0.5" in ax.get_legend_handles_labels()[1]
+
+
+def test_a_filter_of_version_4_opens():
+    limit = cj.constraints.State(lambda t, x, _: 1.5 - x[3])
+    path = Path(__file__).parents[1] / "formats/version_4/filter.json"
+    zone, state = cj.load_filter(path, constraints=[limit]).safe_set.constraints
+    assert limits_at(zone, [[7, 1], [9, 1]]).tolist() == [0.5, np.inf]
+    assert (state.horizon, state.margin) == (1.0, 0.125)
 
 
 def write_mask(folder, greys, mode="scale", yaw=0.0):

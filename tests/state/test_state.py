@@ -255,6 +255,7 @@ def test_runs_draw_what_they_are_given_and_start_clear_of_it():
     assert cj.evaluate(follower(), lambda t, x: [BRAKING], **options, filtered=False).unsafe == 64
 
 
+@pytest.mark.slow
 def test_a_gymnasium_wrapper_gives_it_the_data():
     import gymnasium
 
@@ -275,3 +276,46 @@ def test_a_gymnasium_wrapper_gives_it_the_data():
     env.reset()
     xs = np.array([env.step([BRAKING])[0] for _ in range(300)])
     assert np.all(xs[:, 0] + 1.8 * xs[:, 1] <= 40) and xs[-1, 0] > 39.8
+
+
+@pytest.mark.slow
+def test_the_torch_layer_has_a_gradient_by_the_data():
+    torch = pytest.importorskip("torch")
+    places = torch.tensor([500.0, 18.1], dtype=torch.float64, requires_grad=True)
+    xs, wanted = torch.tensor([[0.0, 10.0]] * 2).double(), torch.ones(2, 1) * BRAKING
+    out = cj.torch.SafetyLayer(follower())(
+        xs, wanted, given={"place": places, "speed": torch.full((2,), 10.0)}
+    )
+    out.u.sum().backward()
+    assert out.ok.all() and out.u[1] < out.u[0] and places.grad[0] == 0
+    # The row keeps the headway at the end of the hold.
+    assert float(places.grad[1]) == pytest.approx(1 / (1.8 * DT + DT**2 / 2), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_safe_env_gives_it_the_data_and_is_judged_by_it():
+    @dataclasses.dataclass
+    class Moment:
+        x: jax.Array
+        metrics: dict
+
+        def replace(self, **changes):
+            return dataclasses.replace(self, **changes)
+
+    class Road:
+        action_size = 1
+
+        def reset(self, key):
+            return Moment(jnp.array([0.0, 10.0]), {})
+
+        def step(self, state, u):
+            return state.replace(x=state.x + DT * jnp.array([state.x[1] + DT * u[0] / 2, u[0]]))
+
+    def after_a_step(place):
+        lead = {"place": place, "speed": 10.0}
+        env = cj.SafeEnv(Road(), follower(), lambda state: state.x, given=lambda state: lead)
+        return env.step(env.reset(jax.random.key(0)), jnp.array([BRAKING]))
+
+    far, near = after_a_step(500.0), after_a_step(10.0)
+    assert far.x[1] > 10 > near.x[1]
+    assert (far.metrics["safety/violation"], near.metrics["safety/violation"]) == (0, 1)
