@@ -298,6 +298,7 @@ def test_a_safe_env_gives_it_the_data_and_is_judged_by_it():
     class Moment:
         x: jax.Array
         metrics: dict
+        reward: float = 0.0
 
         def replace(self, **changes):
             return dataclasses.replace(self, **changes)
