@@ -192,6 +192,24 @@ def test_a_run_is_one_thread_with_the_same_draws(untried):
     assert_same(got.replay(57), without_kernel(lambda: expected.replay(57)))
 
 
+def test_each_thread_gets_its_own_data_for_a_state_beside_a_zone(trusted):
+    def headway(t, x, lead):
+        return lead[0] + lead[1] * t - x[0] - 0.5 * x[1]
+
+    kinds = cj.constraints.State(headway), cj.constraints.SpeedZone(cj.Region.box([0], [1]), 0.4)
+    limits = dict(inputs=cj.Box(-4, 4), velocity=cj.Box(-2, 2), dt=0.05)
+    filt = cj.design(cj.systems.DoubleIntegrator(1), LINE, **limits, constraints=kinds)
+    xs, leads = np.random.default_rng(0).uniform(-1, 1, (2, 500, 2))
+
+    def calls():
+        return jax.jit(jax.vmap(lambda x, lead: filt(x, [4.0], given=lead)))
+
+    got = calls()(xs, leads)
+    assert_same(got, without_kernel(lambda: calls()(xs, leads)))
+    assert {0, 1, 5} == set(got.status.tolist()) and np.sum(got.ok & (got.u[:, 0] < 4)) > 5
+    assert_one_launch(calls().trace(xs, leads).lower(lowering_platforms=("cuda",)).as_text())
+
+
 def test_a_chunk_is_one_launch_and_a_thread_is_no_larger_however_long_its_runs_are():
     for_cuda, arrays = functools.partial(map_in_threads, platform="cuda"), []
     for t1 in 1.0, 500.0:

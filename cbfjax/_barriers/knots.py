@@ -48,8 +48,8 @@ class Condition(eqx.Module):
 
 
 def nudged(way: Way, x: Array) -> Array:
-    """Off 0, where the slope of a user's norm is NaN."""
-    return jnp.where(x == 0, x + 1e-6 * way.stopping.stand_off, x)
+    """Off 0, where the slope of a user's norm is NaN, by too little to show in an answer."""
+    return jnp.where(x == 0, x + float(jnp.finfo(x.dtype).eps) ** 0.8 * way.stopping.stand_off, x)
 
 
 def finite_part(values: Array) -> Array:
