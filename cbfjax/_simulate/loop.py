@@ -66,7 +66,7 @@ class Setting(NamedTuple):
     step_key: PRNGKeyArray
     solved: tuple[Array, Array] | None  # the adaptive solution: states, and seconds unsolved
     values: Values  # of the drawn parameters
-    feed: Feed | None
+    feed: Feed | None = None
 
 
 class Progress(NamedTuple):
