@@ -85,6 +85,7 @@ def test_hostile_targets_break_no_limit_and_cut_no_corner(smooth):
     assert (most < 1).all() and (most > 0.99).all()
 
 
+@pytest.mark.slow
 def test_the_mean_is_within_its_margin_of_the_delayed_path_and_needs_all_of_it(smooth):
     out, holds = follow(smooth, np.zeros(4), [0.3, 0.9]), round(2 * smooth.delay / DT) + 1
     assert holds == 20 == max(2 * ACCELERATION / JERK / DT)

@@ -69,4 +69,5 @@ OPEN = {
         delay="two",
         wrapper="fleet",
     ): {"no brake"},
+    Situation(45, robot="drive", constraint="lead", disturbance="yes"): {"not ok"},
 }

@@ -55,6 +55,7 @@ def test_the_safe_set_holds_only_states_whose_whole_segment_is_clear():
     assert cj.certify(snake())["constraints"].status == "estimated"
 
 
+@pytest.mark.slow
 def test_a_hostile_arm_comes_near_everything_and_touches_nothing():
     filt = snake()
     xs, out = pushed(filt, filt.safe_set.sample(KEY, 32), KEY, 20.0, 60.0, 500)

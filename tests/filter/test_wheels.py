@@ -217,6 +217,7 @@ def test_go_to_arrives_and_rests(drive, car):
         assert out.ok.all() and np.linalg.norm(xs[-1, :2] - goal) < near and abs(xs[-1, 3]) < 0.01
 
 
+@pytest.mark.slow
 def test_a_reckless_driver_keeps_the_car_in_the_yard_and_within_its_grip(car):
     random, grips = np.random.default_rng(2), []
     for x in [5, 6, 0, 9, 0], [34, 24, 3, 5, 0.2], [6, 15, 0, 4, 0]:

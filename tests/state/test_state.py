@@ -210,6 +210,7 @@ def test_it_may_rest_on_a_limit_and_a_set_point_takes_it_in_float32():
     assert x[1] < 1e-6
 
 
+@pytest.mark.slow
 def test_certify_says_what_it_has_not_seen_and_what_holds_at_rest():
     unseen = cj.certify(follower())
     assert unseen.verdict == "estimated" and "given=" in unseen["state"].text
