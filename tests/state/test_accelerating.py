@@ -92,6 +92,8 @@ def test_bad_input_names_its_cause():
 
 @pytest.mark.slow
 def test_a_run_has_a_gradient_by_the_bound():
+    filt = car()
+
     @jax.jit
     @functools.partial(jax.value_and_grad, has_aux=True)
     def progress(most):
@@ -99,7 +101,7 @@ def test_a_run_has_a_gradient_by_the_bound():
             place = jnp.reshape(30 + 10 * t, (1, 1))
             return cj.Obstacles.boxes(place, 2.0, velocities=10.0, acceleration=most, forward=1.0)
 
-        run = cj.simulate(car(), lambda t, x: [MOST], [0.0, 10.0], 5.0, step=DT, obstacles=lead)
+        run = cj.simulate(filt, lambda t, x: [MOST], [0.0, 10.0], 5.0, step=DT, obstacles=lead)
         return run.xs[-1, 0], run.safe
 
     (_, safe), slope = progress(5.0)

@@ -62,10 +62,12 @@ def test_it_passes_beside_a_zone_at_full_speed_and_brakes_if_it_is_too_fast_with
 
 @pytest.mark.slow
 def test_the_time_to_cross_has_a_gradient_by_the_limit():
+    first = crossing()
+
     @jax.jit
     @jax.value_and_grad
     def progress(speed):
-        filt = eqx.tree_at(lambda one: one.safe_set.constraints[0].speed, crossing(), speed)
+        filt = eqx.tree_at(lambda one: one.safe_set.constraints[0].speed, first, speed)
         return cj.simulate(filt, straight_on, [4.0, 2, 0, 0], 4.0, step=DT).xs[-1, 0]
 
     measured = (progress(jnp.array(0.5 + 1e-6))[0] - progress(jnp.array(0.5 - 1e-6))[0]) / 2e-6
