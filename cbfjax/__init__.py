@@ -4,7 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
-    from . import constraints, metrics, plot, policies, solvers, systems
+    from . import backups, constraints, metrics, plot, policies, solvers, systems
     from ._bodies.body import Body
     from ._certify import certify
     from ._compile import compile, which_path
@@ -50,6 +50,7 @@ __all__ = [
     "StatefulPolicy",
     "Status",
     "Uncertainty",
+    "backups",
     "certify",
     "compare",
     "compile",
@@ -77,7 +78,17 @@ __all__ = [
     "which_path",
 ]
 
-_MODULES = "constraints", "gym", "metrics", "plot", "policies", "solvers", "systems", "torch"
+_MODULES = (
+    "backups",
+    "constraints",
+    "gym",
+    "metrics",
+    "plot",
+    "policies",
+    "solvers",
+    "systems",
+    "torch",
+)
 # Names load on first use, so that the command line can answer --help without importing JAX.
 _HOMES = {
     "_certify": ("certify",),

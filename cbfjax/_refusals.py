@@ -67,6 +67,27 @@ class Refusal(enum.Enum):
         "The spheres of this body are placed with an operation that has no bound between samples. "
         "Give the obstacle a speed bound instead, or place them without that operation.",
     )
+    POLICY_UNCERTAINTY = (
+        "a backup policy, and a design for any uncertainty but a `disturbance` and a `delay`",
+        "A backup policy is designed for a bounded disturbance and a delay alone. Write a lag into "
+        "the system as a state. Cover noise and a wrong model with a disturbance and a larger "
+        "stand_off, and measure the result with evaluate.",
+    )
+    POLICY_TIME = (
+        "a backup policy, and a `SpeedZone` or a `State` that reads `t` or `given`",
+        "A backup policy must keep its limits for ever, and so takes only those that never change. "
+        "Write the limit as a State that reads x alone.",
+    )
+    POLICY_MOVING = (
+        "a backup policy, and obstacles that move or come from a scan",
+        "A backup policy need not come to rest, so it can promise nothing about a thing that moves "
+        "or a direction that was not seen. Give obstacles that stand still, and are large enough.",
+    )
+    POLICY_WRAPPER = (
+        "a backup policy, and set-points or a fleet",
+        "Set-points and fleets rest on a brake to rest, which a filter with a backup policy does "
+        "not have. Design it without backup=.",
+    )
     SETPOINTS_DYNAMICS = (
         "set-points and a system with dynamics",
         "A set-point has no dynamics of its own, so its filter must be on a DoubleIntegrator. "

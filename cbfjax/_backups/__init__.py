@@ -11,6 +11,8 @@ __all__ = ["Backup", "Line", "States", "backup_for"]
 
 def backup_for(system: System, known: Backup | None = None) -> Backup:
     """The backup that this system can follow. It keeps the sizes of a `known` one of its kind."""
-    if not isinstance(system, Wheeled):
-        return known if isinstance(known, Line) else Line()
-    return known.on(system) if isinstance(known, Arc) else Arc(system)
+    if known is not None and isinstance(system, System) and known.suits(system):
+        return known.on(system)
+    if known is not None and not known.brakes:
+        raise ValueError("The safe set's backup is for another kind of system. Design it again.")
+    return Arc(system) if isinstance(system, Wheeled) else Line()

@@ -58,6 +58,9 @@ class Arc(Arcs, Backup):
     is_straight: ClassVar[bool] = False
     name: ClassVar[str] = "arc"
 
+    def suits(self, system: System) -> bool:
+        return isinstance(system, Wheeled)
+
     def layout(self, region: Region) -> Layout:
         return self.system.layout
 

@@ -3,8 +3,8 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Self
+from collections.abc import Callable, Sequence
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -41,6 +41,7 @@ class Backup(eqx.Module):
     """
 
     is_straight: eqx.AbstractClassVar[bool]
+    brakes: ClassVar[bool] = True  # If not, it is a policy, and only `_rollout` knows its way.
     name: eqx.AbstractClassVar[str]  # of the way's shape, for a claim's text
 
     @abc.abstractmethod
@@ -62,6 +63,14 @@ class Backup(eqx.Module):
         stopping: Stopping,
     ) -> "States":
         """The states from which this way is clear."""
+
+    @abc.abstractmethod
+    def suits(self, system: System) -> bool:
+        """Whether that system can follow it."""
+
+    def names(self, constraints: Sequence[Constraint]) -> tuple[str, ...]:
+        """What each of a call's clearances is about."""
+        return tuple(name for one in constraints for name in one._names)
 
     @property
     def speed_slack(self) -> Array | float:
@@ -113,6 +122,11 @@ class States(eqx.Module):
 
     def timed_meets(self, stretch: Stretch, low: Array, high: Array, rests: Array) -> list[Array]:
         return [one.meets(self.way(), stretch, low, high, rests) for one in self.timed]
+
+    @property
+    def drawn_within(self) -> list[Limits]:
+        """Limits on v that hold for the states that are drawn."""
+        return [one.limits for one in self.speed_limits]
 
     @property
     def dodges(self) -> bool:

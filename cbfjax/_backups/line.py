@@ -23,13 +23,16 @@ from .._stopping.lag import Lag, lead
 from .._stopping.stopping import FAR, Sensitivity, Stopping
 from .._sweeping.swept import Swept
 from .._systems.base import System
-from .._systems.layout import Layout
+from .._systems.layout import Layout, PoseLayout
 from .base import Backup, States, check_stoppable, least
 
 
 class Line(Backup):
     is_straight: ClassVar[bool] = True
     name: ClassVar[str] = "segment"
+
+    def suits(self, system: System) -> bool:
+        return not isinstance(system.layout, PoseLayout)
 
     def layout(self, region: Region) -> Layout:
         return Layout(region.dim)

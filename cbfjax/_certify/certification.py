@@ -23,6 +23,7 @@ from .errors import check_bounded
 from .fleets import fleet_claim
 from .hold import hold_claim
 from .robustness import uncertainty_claims
+from .rollout import rollout_certificate
 from .state import state_claims, without_states
 from .wheels import rolling_claims
 
@@ -67,6 +68,8 @@ def certify(
         raise ValueError("certify needs a SafetyFilter, outside of jit, vmap and grad.")
     samples, key = whole_number("samples", samples), jax.random.key(0) if key is None else key
     world = with_own_lag(uncertainty or filt.uncertainty, filt.system)
+    if not filt.safe_set._backup.brakes:
+        return rollout_certificate(filt, world, samples, key)
     if world is not None:
         check_bounded(world, filt)
     own = _certificate(without_states(filt), world, samples, key)

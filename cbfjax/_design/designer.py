@@ -22,14 +22,17 @@ from .._filter.filter import check_guardable, with_safe_set
 from .._geometry import Region, widest_margin
 from .._limits import Limits
 from .._refusals import Refusal
+from .._rollout.task import BackupDesign
 from .._safe_set import SafeSet
 from .._safe_set.rest import check_rest
 from .._sides import Sides
 from .._systems.base import System
 from .._uncertainty import Uncertainty, with_own_lag
+from .backups import backups_for
 from .bounded import Plan, Unmet, plan_for, stand_offs, with_fixed_gains
 from .leaning import leaning_of
 from .paper_rule import design_for_paper_brake
+from .rollout import design_for_policies
 from .wheels import safe_set_on_wheels
 
 # An arm's stand-off is in radians, and its constraints read it as metres. This is a usual distance
@@ -51,6 +54,7 @@ def design(
     stand_off: float | None = None,
     constraints: Iterable[Constraint] = (),
     uncertainty: Uncertainty | None = None,
+    backup: BackupDesign | Iterable[BackupDesign] | None = None,
     **options: Any,
 ) -> SafetyFilter:
     """A filter that gives up as little as the limits allow.
@@ -71,6 +75,9 @@ def design(
         constraints: more conditions, from `cbfjax.constraints`.
         uncertainty: a world to be safe in. One that is too rough is refused, with the largest
             that can be met.
+        backup: for a robot that cannot brake straight to rest, its way to safety, from
+            `cbfjax.backups`. Of a list, each call uses the one that changes the input least. It
+            needs `dt`, and `velocity` then limits all of the state that is not the position.
         **options: `union`, `solver`, `cost` and `speed_reserve`, as in `SafetyFilter`. The
             reserve is 0.9 by default if the acceleration drifts during a hold.
 
@@ -95,6 +102,13 @@ def design(
         )
     constraints = tuple(constraints) if isinstance(constraints, Iterable) else (constraints,)
     uncertainty = with_own_lag(uncertainty, system)
+    if (chosen := backups_for(system, backup, inputs, velocity)) is not None:
+        if rule is not None or epsilon is not None:
+            raise ValueError("rule and epsilon are for a brake. With a backup, give stand_off.")
+        limits = chosen.inputs, chosen.velocity, dt, stand_off
+        return design_for_policies(
+            system, region, *limits, constraints, uncertainty, chosen.backups, options
+        )
     is_curved = not backup_for(system).is_straight
     extended = bool(constraints) or uncertainty is not None or is_curved
     rule = ("bounded" if extended else "brake") if rule is None else rule
@@ -107,8 +121,8 @@ def design(
     if is_curved:
         if rule != "bounded":
             raise Refusal.WHEELS_PAPER.error()
-        limits = inputs, velocity, dt, epsilon, stand_off
-        safe_set = safe_set_on_wheels(system, region, *limits, constraints, uncertainty)
+        stated = inputs, velocity, dt, epsilon, stand_off
+        safe_set = safe_set_on_wheels(system, region, *stated, constraints, uncertainty)
         _check_room(safe_set)
         return with_fixed_gains(SafetyFilter(system, safe_set, inputs, dt, **options))
     base = SafetyFilter(system, SafeSet(region, 1e-9, 1e-9, velocity), inputs, dt, **options)

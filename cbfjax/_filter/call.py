@@ -24,6 +24,7 @@ from .exact import exact_call
 from .guarded import guarded_call
 from .outputs import LaggedOutput, Output
 from .pending import check_path, path_across, with_path
+from .rolled import rolled_call
 
 
 @jax.jit
@@ -45,6 +46,8 @@ def call_filter(
             'float64 states after jax.config.update("jax_enable_x64", True).'
         )
     filt, obstacles, added = cast((filt, obstacles, added), x.dtype)
+    if not filt.safe_set._backup.brakes:
+        return rolled_call(filt, x, u_nom, obstacles, pending)
     states, acting, path = filt.safe_set._states(), checked_acting(filt, acting, x.dtype), None
     way, ahead = look_ahead(filt, x, pending, acting)
     if len(way) > 1 or filt._lag is not None:

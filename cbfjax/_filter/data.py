@@ -41,7 +41,7 @@ def problem_data(
     added: tuple[LocalConstraint, ...] = (),
 ) -> ProblemData:
     """With zeros for what is not finite so that no gradient is poisoned."""
-    n, m, dt, brake = filt.system.n, filt.system.m, filt.dt or 0.0, states.stopping.brake
+    n, dt, brake = filt.system.n, filt.dt or 0.0, states.stopping.brake
     known, wanted = all_finite(x), all_finite(u_nom)
     x, u_nom = jnp.where(known, x, 0), jnp.where(wanted, u_nom, 0)
     segment = states.stopping.segment(x)
@@ -52,15 +52,7 @@ def problem_data(
     else:
         drift, gain = filt.system.affine(x)
     known &= all_finite(drift) & all_finite(gain)
-    cost_p, cost_q = jnp.ones_like(u_nom), -u_nom
-    if isinstance(filt.cost, InertiaCost):
-        cost_p = filt.cost.matrix(filt.system, jnp.where(known, gain, 0))
-        cost_q = -matvec(cost_p, u_nom)
-    elif filt.cost is not None:
-        matrix, vector = filt.cost(x, u_nom)
-        matrix = shaped("The cost's Q", matrix, (m, m)).astype(x.dtype)
-        cost_p = (matrix + matrix.T) / 2
-        cost_q = shaped("The cost's q", vector, (m,)).astype(x.dtype) / 2
+    cost_p, cost_q = cost_of(filt, x, u_nom, jnp.where(known, gain, 0))
     now = OperatingPoint(
         segment=segment,
         drift=jnp.where(known, drift, 0),
@@ -82,6 +74,21 @@ def problem_data(
     return ProblemData(
         x, now, states, added, cost_p, cost_q, cheapest, filt.inputs, filt.gains, valid
     )
+
+
+def cost_of(
+    filt: BaseFilter, x: Array, u_nom: Array, gain: Array | None = None
+) -> tuple[Array, Array]:
+    """(P, q), for the cost ½ uᵀPu + qᵀu. `gain` is G₂, if that is known already."""
+    m = len(u_nom)
+    if isinstance(filt.cost, InertiaCost):
+        p = filt.cost.matrix(filt.system, filt.system.affine(x)[1] if gain is None else gain)
+        return p, -matvec(p, u_nom)
+    if filt.cost is None:
+        return jnp.ones_like(u_nom), -u_nom
+    matrix, vector = filt.cost(x, u_nom)
+    matrix = shaped("The cost's Q", matrix, (m, m)).astype(x.dtype)
+    return (matrix + matrix.T) / 2, shaped("The cost's q", vector, (m,)).astype(x.dtype) / 2
 
 
 def midway(system: System, q: Array, v: Array, a: Array, dt: float) -> tuple[Array, Array]:

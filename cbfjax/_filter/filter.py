@@ -27,6 +27,13 @@ from .data import midway
 from .gains import Gains
 from .kernel import as_kernel
 from .outputs import FilterOutput, GuardedOutput, LaggedOutput, Output
+from .rolled import states_of
+
+NAME_A_BACKUP = (
+    "Say how it gets to safety, with design(..., dt=..., backup=cbfjax.backups.LQR()) or "
+    "backup=cbfjax.backups.Policy(policy, horizon, terminal)."
+)
+NO_BRAKE = f"This system has no brake. {NAME_A_BACKUP}"
 
 
 class SafetyFilter(BaseFilter):
@@ -108,7 +115,12 @@ class SafetyFilter(BaseFilter):
                 f"gamma * dt must be at most 2, got {float(gamma) * self.dt:g}. Lower gamma to "
                 f"{2 / self.dt:g} or dt to {2 / float(gamma):g}."
             )
-        if self.safe_set._is_guarded:
+        if not self.safe_set._backup.brakes:
+            if self.dt != (dt := states_of(self).backup.flow.dt):
+                raise ValueError(f"The safe set's backup is for dt = {dt:g}. Design it again.")
+        elif not self.system._has_brake:
+            raise ValueError(NO_BRAKE)
+        elif self.safe_set._is_guarded:
             check_guardable(self, "A braking set, constraints and uncertainty")
 
     @overload
@@ -176,9 +188,14 @@ class SafetyFilter(BaseFilter):
         return acting_after(cast(self, held.dtype), acting, held)
 
     def brake(self, x: Numeric) -> Float[Array, " m"]:
-        """The input that keeps the stopping point where it is. It is not cut to the limits."""
+        """The input that keeps the stopping point where it is. It is not cut to the limits.
+
+        With a backup policy, it is that policy's input, within the limits.
+        """
         x, dt = self.system.layout.checked(x), self.dt or 0.0
         own = cast(self, x.dtype)
+        if not own.safe_set._backup.brakes:
+            return states_of(own).own_input(x)
         stopping = own.safe_set._states().stopping
         q, _, v, time = stopping.segment(x)
         slowing = -stopping.brake.rate(time, dt) * stopping.layout.braked(v)
@@ -211,8 +228,12 @@ def _suited(safe_set: SafeSet, system: System) -> SafeSet:
 def check_guardable(filt: SafetyFilter, what: str) -> None:
     if filt.dt is None:
         raise ValueError(f"{what} are tested at the next sample: give the filter a dt.")
+    if not filt.safe_set._backup.brakes:
+        raise Refusal.POLICY_WRAPPER.error()
     if filt.system.m < filt.system.n:
-        raise ValueError(f"{what} rest on a brake, which an underactuated system does not have.")
+        raise ValueError(
+            f"{what} rest on a brake, which an underactuated system does not have. {NAME_A_BACKUP}"
+        )
     bounds = filt.safe_set._bounds
     if bounds is not None and bounds.dt != filt.dt:
         raise ValueError(f"The safe set's margins are for dt = {bounds.dt:g}. Design it again.")
@@ -227,7 +248,8 @@ def check_obstacles(filt: SafetyFilter, obstacles: object) -> None:
     if not isinstance(obstacles, Obstacles):
         raise ValueError(f"obstacles must be cbfjax.Obstacles(centres, radii), got {obstacles!r}.")
     if filt.safe_set.braking is None and not is_traced(obstacles) and obstacles._has_speed_bound:
-        raise Refusal.PAPER_PEOPLE.error()
+        brakes = filt.safe_set._backup.brakes
+        raise (Refusal.PAPER_PEOPLE if brakes else Refusal.POLICY_MOVING).error()
 
 
 def checked_pending(filt: SafetyFilter, pending: object, dtype: DTypeLike) -> Array | None:

@@ -25,6 +25,7 @@ from .._stopping.stopping import FAR
 from .._systems.base import acceleration
 from .base import BaseFilter
 from .outputs import Output
+from .rolled import states_of
 
 _FINEST = 1 / 256  # of a stretch: the shortest piece that is tested
 _LEAD_PIECES = 8
@@ -45,6 +46,8 @@ def path_across(filt: BaseFilter, x: Array, pending: Float[Array, "holds m"]) ->
 
 
 def predict(filt: BaseFilter, x: Array, pending: Float[Array, "holds m"]) -> Array:
+    if not filt.safe_set._backup.brakes:
+        return states_of(filt).course.after(x, pending)[0]
     return path_across(filt, x, pending)[-1]
 
 

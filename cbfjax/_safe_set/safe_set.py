@@ -136,8 +136,7 @@ class SafeSet(Jittable):
     @property
     def names(self) -> tuple[str, ...]:
         """What a filter's `.nearest` can point to: each constraint, with each of its links."""
-        ordered = *self._untimed, *self._timed
-        return tuple(name for one in ordered for name in one._names) or ("region",)
+        return self._backup.names((*self._untimed, *self._timed)) or ("region",)
 
     @property
     def _timed(self) -> tuple[TimedConstraint, ...]:
@@ -150,7 +149,8 @@ class SafeSet(Jittable):
     @property
     def _is_guarded(self) -> bool:
         """Whether some row is not affine in the input."""
-        return self.braking is not None or bool(self.constraints) or self._bounds is not None
+        is_plain = self.braking is None and not self.constraints and self._bounds is None
+        return not (is_plain and self._backup.brakes)
 
     @property
     def _layout(self) -> Layout:

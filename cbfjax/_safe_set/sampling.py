@@ -103,7 +103,7 @@ def _velocity_boxes(safe_set: States, widths: Float[Array, "cells n"]) -> tuple[
     if not safe_set.backup.is_straight:  # The way may cross many cells.
         widths = jnp.full((len(widths), n), jnp.inf, widths.dtype)
     slowest, fastest = -brake.gamma * widths, brake.gamma * widths
-    boxes = [bounding_box(one.limits, n) for one in safe_set.speed_limits]
+    boxes = [bounding_box(limits, n) for limits in safe_set.drawn_within]
     boxes = [(lower[None], upper[None]) for lower, upper in boxes]
     if brake.limits is not None:
         lower, upper = bounding_box(brake.limits, n)

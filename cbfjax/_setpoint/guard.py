@@ -71,6 +71,8 @@ class SetpointFilter(BaseGuard):
         continuous: Numeric | None = None,
         _has_margins: bool = False,
     ) -> None:
+        if isinstance(filt, SafetyFilter) and not filt.safe_set._backup.brakes:
+            raise Refusal.POLICY_WRAPPER.error()
         _check_filter(filt, slide)
         n = filt.system.n
         if jerk is not None and not filt.safe_set._backup.is_straight:

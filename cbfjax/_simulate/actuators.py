@@ -28,7 +28,7 @@ def settled(experiment: Experiment, x0: Array) -> Actuators | None:
     filt, world = experiment.filt, experiment.world
     if not (world.lag or world.missed or filt._lag):
         return None
-    u = input_for(*filt.system.affine(x0), jnp.zeros(filt.system.n, x0.dtype))
+    u = input_for(*filt.system.affine(x0), jnp.zeros(filt.system.layout.n, x0.dtype))
     modelled = None if filt._lag is None else jnp.broadcast_to(u, filt._lag.acting_shape)
     return Actuators(u, modelled, u, jnp.full((), world.missed, jnp.int32))  # The first arrives.
 

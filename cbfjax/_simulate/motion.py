@@ -14,7 +14,7 @@ from .._kernel import in_kernel_differentiable
 from .._limits import room
 from .._status import is_failure
 from .._stopping.lag import respond
-from .._systems.base import System, acceleration
+from .._systems.base import System
 from .._uncertainty import force_at
 from .experiment import Experiment
 from .integrator import RungeKutta4, positions_between, with_tolerance
@@ -69,8 +69,7 @@ def _term(
             unsolved = is_failure(status).astype(x.dtype)
         else:
             u = control
-        a = acceleration(system, x, u + force(t, x))
-        return system.layout.join(system._rates(x), a), unsolved
+        return system.derivative(x, u + force(t, x)), unsolved
 
     return diffrax.ODETerm(rates)
 

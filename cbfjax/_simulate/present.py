@@ -12,6 +12,8 @@ from jaxtyping import PyTree
 from .._arrays import UserFunction, cast
 from .._constraints.state import STATE_FUNCTION
 from .._recording import is_foreign, recorded
+from .._rollout.user_policy import POLICY_FUNCTION, TERMINAL_FUNCTION
+from .._systems.ode import ODE_FUNCTION
 from .experiment import Experiment
 from .feed import Feed
 from .plant import StatefulPlant
@@ -32,6 +34,7 @@ def at_present(experiment: Experiment, shape: tuple[int, ...], dtype: DTypeLike)
     arguments: dict[str, tuple] = {}
     arguments |= dict(f2=(x,), g2=(x,), mass=(q,), bias=(q, q), cost=(x, u), h=(q,), centres=(q,))
     arguments |= dict(policy=(t, like(shape)), disturbance=(t, x, key), draw=(key,))
+    arguments |= {ODE_FUNCTION: (x, u), POLICY_FUNCTION: (x,), TERMINAL_FUNCTION: (x,)}
     feed = experiment.feed
     arguments[STATE_FUNCTION] = t, x, feed and jax.eval_shape(lambda: cast(feed.example(), dtype))
 

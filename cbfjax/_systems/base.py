@@ -32,6 +32,7 @@ class System(Jittable):
     """v̇ = f₂(x) + G₂(x)u, with `n` positions and `m` inputs."""
 
     _sidesteps: ClassVar[bool] = True  # whether it can leave sideways from rest, by turning or not
+    _has_brake: ClassVar[bool] = True  # whether v is a velocity that a brake could take away
 
     if TYPE_CHECKING:
 
@@ -57,6 +58,10 @@ class System(Jittable):
     def _rates(self, x: Array) -> Array:
         """q̇."""
         return self.layout.split(x)[1]
+
+    def _field(self, x: Array, u: Array) -> Array:
+        """ẋ."""
+        return self.layout.join(self._rates(x), acceleration(self, x, u))
 
     def _after(self, x: Array, a: Array, span: float) -> Array:
         """The state after accelerating for `span`."""
@@ -89,6 +94,12 @@ class System(Jittable):
         """v̇ at the state `x` under the input `u`."""
         x = self.layout.checked(x)
         return _compiled_acceleration(self, x, shaped("u", u, (self.m,)).astype(x.dtype))
+
+    @in_full_precision
+    def derivative(self, x: Numeric, u: Numeric) -> Float[Array, " size"]:
+        """ẋ at the state `x` under the input `u`."""
+        x = self.layout.checked(x)
+        return cast(self, x.dtype)._field(x, shaped("u", u, (self.m,)).astype(x.dtype))
 
 
 def acceleration(system: System, x: Array, u: Array) -> Float[Array, " n"]:

@@ -1,0 +1,32 @@
+"""Which backup policies a design uses, and within which limits."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from .._filter.filter import NO_BRAKE
+from .._limits import Limits
+from .._rollout.task import BackupDesign
+from .._systems.base import System
+
+
+class Choice(NamedTuple):
+    backups: tuple[BackupDesign, ...]
+    inputs: Limits | None
+    velocity: Limits | None
+
+
+def backups_for(
+    system: System,
+    backup: BackupDesign | Iterable[BackupDesign] | None,
+    inputs: Limits | None,
+    velocity: Limits | None,
+) -> Choice | None:
+    """Those that were asked for, or the system's own. None stands for a brake."""
+    if backup is None:
+        if isinstance(system, System) and not system._has_brake:
+            raise ValueError(NO_BRAKE)
+        return None
+    listed = tuple(backup) if isinstance(backup, Iterable) else (backup,)
+    if not listed or not all(isinstance(one, BackupDesign) for one in listed):
+        raise ValueError(f"backup must be like cbfjax.backups.LQR(), or a list; got {backup!r}.")
+    return Choice(listed, inputs, velocity)

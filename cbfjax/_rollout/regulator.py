@@ -1,0 +1,101 @@
+"""A linear feedback to the nearest equilibrium, which ends in a level set of its cost."""
+
+import dataclasses
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._limits import Limits
+from .._linalg import matmul, matvec, norm, vecmat
+from .flow import Flow, larger, smaller
+from .level_set import linearised, needs_of
+from .policy import BackupPolicy, Ending
+
+_RAMPS = 12
+
+
+class Ramps(eqx.Module):
+    """A learnt addition to the input. Each ramp is 0 until |normal·d| passes its threshold."""
+
+    normals: Float[Array, "ramps size"]
+    thresholds: Float[Array, " ramps"]
+    gains: Float[Array, "ramps m"]
+
+    def __call__(self, d: Array) -> Array:
+        along = matvec(self.normals, d)
+        within = smaller(larger(along, -self.thresholds), self.thresholds)
+        return vecmat(along - within, self.gains)
+
+
+class Regulator(BackupPolicy):
+    """u = trim − gain·d, where d = offset·(x − rest) is the way from the nearest equilibrium.
+
+    The terminal set is ‖metric·d‖ ≤ 1. In it that norm shrinks by `contraction` in each hold, and
+    the state stays for ever within ±`reach` times that norm of the equilibrium x − d.
+    """
+
+    name: ClassVar[str] = "LQR"
+    saved_as: ClassVar[str] = "lqr"
+    rest: Float[Array, " size"]
+    trim: Float[Array, " m"]
+    offset: Float[Array, "size size"]
+    gain: Float[Array, "m size"]
+    metric: Float[Array, "size size"]
+    reach: Float[Array, " size"]
+    contraction: Float[Array, ""]
+    authority: Float[Array, " m"]  # about how far each input may go from the trim
+    holds: int = eqx.field(static=True)
+    ramps: Ramps | None = None
+
+    def input(self, x: Array, flow: Flow) -> Array:
+        # The gain holds the offset already, which spares a product in each hold.
+        u = self.trim - matvec(self.gain, x - self.rest)
+        return u if self.ramps is None else u + self.ramps(x - self.rest)
+
+    def ending(self, x: Array, flow: Flow) -> Ending:
+        d = matvec(self.offset, x - self.rest)
+        size = norm(matvec(self.metric, d))
+        return Ending(1 - size[None], jnp.stack([x - d, x - d]), size * self.reach)
+
+    def proof(self, flow: Flow, inputs: Limits | None) -> str | None:
+        if not flow.is_linear:
+            return None
+        own = jax.tree.map(lambda leaf: np.asarray(leaf, float), self)
+        model = linearised(flow, own.rest, own.trim)
+        needs = needs_of(model, own.offset, own.gain, own.metric, own.trim, inputs)
+        tolerance = 1e3 * float(jnp.finfo(self.rest.dtype).eps)
+        is_silent = own.ramps is None or np.all(
+            np.linalg.norm(own.ramps.normals @ np.linalg.inv(own.metric), axis=1)
+            <= own.ramps.thresholds
+        )
+        holds = is_silent and needs.radius >= 1 and needs.residual <= tolerance
+        if not (holds and needs.contraction < 1 and np.all(needs.reach() <= own.reach)):
+            return None
+        return (
+            f"in its level set no input saturates, and the cost's root shrinks by "
+            f"{1 - needs.contraction:.2%} in each hold"
+        )
+
+    def parameters(self, key: PRNGKeyArray, scales: Array) -> PyTree:
+        """The ramps, which are silent in the terminal set. So learning leaves its proof alone."""
+        if self.ramps is not None:
+            normals = self.ramps.normals * scales[None]
+            beyond = self.ramps.thresholds - self._least_thresholds(self.ramps.normals)
+            return normals, beyond, self.ramps.gains / self.authority[None]
+        normals = jax.random.normal(key, (_RAMPS, len(scales)), scales.dtype)
+        beyond = jnp.linspace(0.02, 0.6, _RAMPS, dtype=scales.dtype)
+        return normals, beyond, jnp.zeros((_RAMPS, len(self.trim)), scales.dtype)
+
+    def with_parameters(self, parameters: PyTree, scales: Array) -> Self:
+        normals, beyond, gains = parameters
+        normals = matmul(normals / scales[None], self.offset)
+        thresholds = self._least_thresholds(normals) + jnp.abs(beyond)
+        ramps = Ramps(normals, thresholds, gains * self.authority[None])
+        return dataclasses.replace(self, ramps=ramps)
+
+    def _least_thresholds(self, normals: Array) -> Array:
+        return 1.001 * norm(normals @ jnp.linalg.inv(self.metric))
