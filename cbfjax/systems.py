@@ -4,6 +4,7 @@ from ._robots.mjcf import from_mjcf
 from ._robots.urdf import from_urdf
 from ._systems.base import from_functions, from_mass_matrix
 from ._systems.builtin import DoubleIntegrator, TwoLinkArm
+from ._systems.fixed_wing import FixedWing
 from ._systems.multirotor import Multirotor
 from ._systems.ode import from_ode
 from ._systems.omnidirectional import Omnidirectional
@@ -15,6 +16,7 @@ __all__ = [
     "CartPole",
     "DifferentialDrive",
     "DoubleIntegrator",
+    "FixedWing",
     "Multirotor",
     "Omnidirectional",
     "SprungLoad",

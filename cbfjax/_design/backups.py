@@ -4,9 +4,11 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from .._filter.filter import NO_BRAKE
-from .._limits import Limits
+from .._limits import Limits, check_limits
+from .._rollout.loiter import Loiters
 from .._rollout.task import BackupDesign
 from .._systems.base import System
+from .._systems.fixed_wing import FixedWing
 
 
 class Choice(NamedTuple):
@@ -22,6 +24,12 @@ def backups_for(
     velocity: Limits | None,
 ) -> Choice | None:
     """Those that were asked for, or the system's own. None stands for a brake."""
+    if isinstance(system, FixedWing):
+        check_limits("inputs", inputs, system.m)
+        check_limits("velocity", velocity, system.layout.n)
+        inputs = system.inputs if inputs is None else system.inputs & inputs
+        velocity = system.velocity if velocity is None else system.velocity & velocity
+        backup = Loiters() if backup is None else backup
     if backup is None:
         if isinstance(system, System) and not system._has_brake:
             raise ValueError(NO_BRAKE)
