@@ -49,8 +49,7 @@ def rollout_certificate(
     safe_set, states = filt.safe_set, states_of(filt)
     own, dtype = states.backup, safe_set.gamma.dtype
     task = Task(cast(states.course, dtype), safe_set.region, safe_set.velocity)
-    box = np.asarray(own.extent.lower, float), np.asarray(own.extent.upper, float)
-    rng = np.random.default_rng(int(jax.random.randint(key, (), 0, 2**31 - 1)))
+    rng, box = task.generator(key), task.widened(own.extent)
     batches = [task.calmer(rng, box) for _ in range(-(-samples // PROBES))]
     stand_offs = [np.asarray(one * safe_set.epsilon / safe_set.gamma) for one in own.spreads]
     pairs = list(zip(own.policies, stand_offs, strict=True))
@@ -228,10 +227,7 @@ def hostile_calls(filt: SafetyFilter, world: Uncertainty | None, key: PRNGKeyArr
     """Runs on a finer integrator, whose command and disturbance jump between their extremes."""
     own, dtype = states_of(filt).backup, filt.safe_set.gamma.dtype
     task = Task(cast(states_of(filt).course, dtype), filt.safe_set.region, filt.safe_set.velocity)
-    rng = np.random.default_rng(int(jax.random.randint(key, (), 0, 2**31 - 1)))
-    xs = task.calmer(
-        rng, (np.asarray(own.extent.lower, float), np.asarray(own.extent.upper, float))
-    )
+    xs = task.calmer(rng := task.generator(key), task.widened(own.extent))
     if not (is_safe := np.asarray(_levels(filt, xs)) >= 0).any():
         return HostileCalls(0, 0, 0, None)
     starts, shape = xs[np.resize(np.flatnonzero(is_safe), _RUNS)], (_RUNS, _HOLDS, filt.system.m)

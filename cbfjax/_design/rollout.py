@@ -196,8 +196,8 @@ def _substeps(task: Task) -> int:
 def _checked_substeps(count: int, flow: Flow) -> int:
     if count > _MOST_SUBSTEPS:
         raise ValueError(
-            f"A hold of {flow.dt:g} s takes over {_MOST_SUBSTEPS} steps to integrate: the system is "
-            "stiff, or not smooth. Lower dt, or leave its quickest states and its jumps out."
+            f"A hold of {flow.dt:g} s takes over {_MOST_SUBSTEPS} steps to integrate: the system "
+            "is stiff, or not smooth. Lower dt, or leave its quickest states and its jumps out."
         )
     return count
 

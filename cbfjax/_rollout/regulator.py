@@ -16,10 +16,11 @@ from .level_set import linearised, needs_of
 from .policy import BackupPolicy, Ending
 
 _RAMPS = 12
+_STEEPNESS = 2.0  # of a ramp whose parameter is 1, in inputs over a state's own size
 
 
 class Ramps(eqx.Module):
-    """A learnt addition to the input. Each ramp is 0 until |normal·d| passes its threshold."""
+    """Added inputs, such as a cap on a lean. Each is 0 until |normal·d| passes its threshold."""
 
     normals: Float[Array, "ramps size"]
     thresholds: Float[Array, " ramps"]
@@ -82,19 +83,22 @@ class Regulator(BackupPolicy):
 
     def parameters(self, key: PRNGKeyArray, scales: Array) -> PyTree:
         """The ramps, which are silent in the terminal set. So learning leaves its proof alone."""
-        if self.ramps is not None:
-            normals = self.ramps.normals * scales[None]
-            beyond = self.ramps.thresholds - self._least_thresholds(self.ramps.normals)
-            return normals, beyond, self.ramps.gains / self.authority[None]
-        normals = jax.random.normal(key, (_RAMPS, len(scales)), scales.dtype)
-        beyond = jnp.linspace(0.02, 0.6, _RAMPS, dtype=scales.dtype)
-        return normals, beyond, jnp.zeros((_RAMPS, len(self.trim)), scales.dtype)
+        known = jnp.zeros((0, len(scales))), jnp.zeros(0), jnp.zeros((0, len(self.trim)))
+        if (own := self.ramps) is not None:
+            lengths = norm(own.normals * scales[None])[:, None]
+            beyond = (own.thresholds - self._least_thresholds(own.normals)) / lengths[:, 0]
+            gains = own.gains * lengths / self.authority[None]
+            known = own.normals * scales[None] / lengths, beyond, gains / _STEEPNESS
+        more = max(_RAMPS - len(known[1]), 0)
+        normals = jax.random.normal(key, (more, len(scales))) / len(scales) ** 0.5
+        new = normals, jnp.linspace(0.02, 0.4, more), jnp.zeros((more, len(self.trim)))
+        return [jnp.concatenate(pair).astype(scales.dtype) for pair in zip(known, new, strict=True)]
 
     def with_parameters(self, parameters: PyTree, scales: Array) -> Self:
         normals, beyond, gains = parameters
         normals = matmul(normals / scales[None], self.offset)
         thresholds = self._least_thresholds(normals) + jnp.abs(beyond)
-        ramps = Ramps(normals, thresholds, gains * self.authority[None])
+        ramps = Ramps(normals, thresholds, _STEEPNESS * gains * self.authority[None])
         return dataclasses.replace(self, ramps=ramps)
 
     def _least_thresholds(self, normals: Array) -> Array:

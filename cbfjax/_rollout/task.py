@@ -8,11 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import cast
 from .._geometry import Region, cell_boxes
-from .._limits import Limits
+from .._limits import Box, Limits
 from .._solvers.extent import bounding_box
 from .course import Course
 from .policy import BackupPolicy
@@ -57,6 +57,16 @@ class Task:
         lower, upper = self.bounds
         inward = np.where(np.isfinite(upper - lower), (upper - lower) / 2, 0)
         return np.where(lower >= 0, lower + inward, np.where(upper <= 0, upper - inward, 0))
+
+    def widened(self, extent: Box, factor: float = 1.0) -> Span:
+        """A box on v, grown about its middle as far as the limits allow."""
+        lower, upper = np.asarray(extent.lower, float), np.asarray(extent.upper, float)
+        more = (factor - 1) * (upper - lower) / 2
+        return np.maximum(self.bounds[0], lower - more), np.minimum(self.bounds[1], upper + more)
+
+    @staticmethod
+    def generator(key: PRNGKeyArray) -> np.random.Generator:
+        return np.random.default_rng(int(jax.random.randint(key, (), 0, 2**31 - 1)))
 
     def states(self, rng: np.random.Generator, vs: np.ndarray) -> Array:
         """These v, at random places in the region."""

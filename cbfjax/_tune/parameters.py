@@ -55,8 +55,8 @@ def selectors(learn: Learn, policy: Policy) -> Selectors:
             chosen[item] = POSITIVE[item]
         else:
             raise ValueError(
-                'learn takes "gamma", "epsilon", "braking", "speed_reserve", "gains", "policy" or '
-                f"functions, got {item!r}."
+                'learn takes "gamma", "epsilon", "braking", "speed_reserve", "gains", "policy", '
+                f'"backup" or functions, got {item!r}.'
             )
     if not chosen:
         raise ValueError('learn is empty. Name what to tune, such as ("gamma", "epsilon").')
@@ -100,6 +100,8 @@ def find_bounds(filt: SafetyFilter, chosen: Collection[str]) -> Bounds:
 
 
 def _most_gamma(filt: SafetyFilter, delta: float) -> float:
+    if not filt.safe_set._backup.brakes:  # Only the rows read it, and they may lose all their room.
+        return 1 / (filt.dt or 1)
     if filt.uncertainty is not None:  # a higher one needs more input to answer a push
         return float(filt.safe_set.gamma)
     if filt.safe_set.braking is not None and filt.dt is not None:

@@ -49,7 +49,7 @@ class Performance(NamedTuple):
 
 class _Fields(NamedTuple):
     filter: Any  # of the kind that was given
-    policy: PolicyLike
+    policy: PolicyLike | None
     history: History
     certificate: Certificate
     loss_before: float

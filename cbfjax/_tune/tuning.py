@@ -23,6 +23,7 @@ from .._setpoint import SetpointFilter
 from .._simulate import Run
 from .._simulate.experiment import Experiment, plan
 from .._simulate.policy import PolicyLike, as_given
+from .backup import can_learn, enlarge
 from .braking import within_inputs
 from .descent import descend
 from .limit import is_covered, meet_risk
@@ -40,7 +41,7 @@ _DEFAULT_RISK = 1e-6  # aimed for in a world that the certificate does not cover
 
 def tune(
     filt: SafetyFilter | SetpointFilter,
-    policy: PolicyLike,
+    policy: PolicyLike | None = None,
     loss: Loss | Callable[[Run], Scalar] | None = None,
     *,
     learn: Learn | None = None,
@@ -60,6 +61,7 @@ def tune(
     `certify` accepts. If the result is worse on held-out runs, the given filter comes back.
 
     Args:
+        policy: the controller in the runs. To learn a backup alone, it may be left out.
         loss: a `Loss`, or `loss(run) -> number`, for gradient descent. By default a filter with a
             braking set is searched for the quickest crossing of its region, with no loss of
             safety. For the paper's brake, or a policy, the default is `Loss(intervention=1)`.
@@ -67,6 +69,8 @@ def tune(
             functions that pick leaves of the filter, such as `lambda f: f.system.masses`. By
             default the first two, and in a search those of the first four that apply. The brake
             follows a limit on the input that is learnt, such as `lambda f: f.inputs.radius`.
+            "backup", the default for a backup policy with numbers to learn, enlarges the safe set.
+            Its loss is the share of sampled states that are outside, and any rest is learnt after.
         x0: initial states, of which a quarter is held out. By default runs start at rest, from
             safe positions spread over the region; with a `risk`, as in `evaluate`.
         steps: of the descent, or the most candidates of a search.
@@ -79,6 +83,20 @@ def tune(
         **options: `uncertainty`, `obstacles` and the other options of `simulate`. A requirement
             among the `metrics` is kept like a limit.
     """
+    if learn is None and loss is None and risk is None and isinstance(filt, SafetyFilter):
+        learn = ["backup"] if can_learn(filt) else None
+    items = [learn] if isinstance(learn, str) or callable(learn) else list(learn or ())
+    if "backup" in items:
+        shared = dict(key=key, steps=steps, optimizer=optimizer, progress=progress)
+        first = _tune_backup(filt, policy, t1, x0, batch, options, **shared)  # type: ignore[arg-type]
+        if not (rest := [one for one in items if one != "backup"]):
+            return first
+        shared |= dict(learn=rest, t1=t1, x0=x0, batch=batch, risk=risk)  # type: ignore[arg-type]
+        second = tune(first.filter, policy, loss, **shared, **options)  # type: ignore[arg-type]
+        second.notes = *first.notes, *second.notes
+        return second
+    if policy is None:
+        raise ValueError("tune judges a filter by its runs, so give it a policy.")
     given = plan(filt, policy, t1, **options)
     subject, filt = filt, given.filt
     if given.radius is not None:
@@ -165,9 +183,52 @@ def tune(
     return result
 
 
+def _tune_backup(
+    filt: SafetyFilter,
+    policy: PolicyLike | None,
+    t1: float,
+    x0: Numeric | None,
+    batch: int,
+    options: dict[str, Any],
+    *,
+    key: PRNGKeyArray | None,
+    steps: int,
+    optimizer: optax.GradientTransformation | None,
+    progress: bool,
+) -> Tuning:
+    given = plan(filt, _idle(filt) if policy is None else policy, t1, **options)
+    keys = jax.random.split(jax.random.key(0) if key is None else key, 3)
+    filt = given.filt  # No wrapper holds a backup policy, and `enlarge` says so.
+    found = enlarge(filt, keys[0], whole_number("steps", steps), optimizer, progress)
+    starts = split_starts(filt.safe_set, x0, keys[1], 1, whole_number("batch", batch))[1]
+    trials = Trials(Loss(intervention=1.0), starts, starts, keys[2], keys[2], steps, False)
+    tuned, certificate = dataclasses.replace(given, filt=found.filt), certify(found.filt)
+    before, after = trials.compare(given, tuned, crosses=False)
+    before, after = before._replace(loss=found.before), after._replace(loss=found.after)
+    fault = "found no more safe states" if found.filt is filt else _fault(before, after, None)
+    if certificate.verdict == REFUTED:
+        failed = next(claim for claim in certificate.claims if claim.status == REFUTED)
+        fault = f"lost its certificate. {failed.text.rstrip('.')}"
+    growth = (1 - found.after) / max(1 - found.before, 1e-9)
+    made, note = found.filt, f"The safe set has {growth:.3g} times the volume that it had."
+    if fault:
+        made, after, certificate = filt, before, certify(filt)
+        note = f"The filter is unchanged: the tuned one {fault}."
+    history = History(*map(np.array, zip(*found.rows, strict=True)))
+    counts = len(starts.states), found.rollouts + trials.rollouts, int(history.skipped.sum())
+    figures = before.loss, after.loss, after.unsafe, *counts
+    result = Tuning(made, policy, history, certificate, *figures)
+    result.before, result.after, result.risk, result.notes = before, after, None, (note,)
+    return result
+
+
+def _idle(filt: SafetyFilter) -> PolicyLike:
+    return lambda t, x: np.zeros(filt.system.m)
+
+
 def _usual(filt: SafetyFilter, searches: bool, aim: float | None) -> list[str]:
     applies = {
-        "gamma": filt.system.m >= filt.system.n,
+        "gamma": filt.system.m >= filt.system.n or not filt.safe_set._backup.brakes,
         "epsilon": True,
         "braking": searches and filt.safe_set.braking is not None,
         "speed_reserve": searches and aim is not None and filt.safe_set.velocity is not None,
