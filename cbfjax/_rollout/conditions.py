@@ -1,50 +1,35 @@
 """What a backup's trajectory must keep, one chord at a time."""
 
-import abc
 import functools
 from collections.abc import Sequence
 from typing import ClassVar
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._backups.arc import offsets_in
 from .._barriers.base import Constraint
-from .._constraints.avoid import Avoid
 from .._constraints.state import State
 from .._geometry import Region, cell_faces, nearby_cells
 from .._limits import Ball, Box, Limits, balls, halfspaces, parts_of
 from .._linalg import matvec, norm, take
 from .._refusals import Refusal
 from .._stopping.brake import Segment
+from .._sweeping.spheres import OnSpheres
 from .._sweeping.swept import Swept
 from .._systems.base import System
 from .._systems.layout import Layout
+from .._systems.wheels import Wheeled
 from .._taylor import Taylor, bounded, why_sampled
+from .condition import ABSENT, Condition, OfConstraint
 from .flow import Chord, larger, smaller
+from .wheels import Drivetrain, Grip, OnDiscs, own_rooms, without_zeros
 
-ABSENT = 1e12  # the margin of what is not there
+__all__ = ["ABSENT", "Condition", "check_constraints", "conditions_of", "depths"]
+
 _MOST_FACES = 12  # of a convex region, for each to have rows of its own
-
-
-class Condition(eqx.Module):
-    """A few margins, of which each gets rows and a stand-off of its own."""
-
-    is_length: ClassVar[bool] = True  # whether `stand_off=` applies to it
-
-    @abc.abstractmethod
-    def margins(self, chord: Chord) -> Float[Array, " kinds"]:
-        """All are at least 0 only if every state of the chord is allowed."""
-
-    @property
-    def is_seen(self) -> bool:
-        """Whether it holds things that were given at the call, and so may have come too late."""
-        return False
-
-    def assumptions(self, x: Array) -> dict[str, str]:
-        """What its margins rest on, as in `Constraint`. `x` is any state."""
-        return {}
 
 
 class Walls(Condition):
@@ -104,23 +89,19 @@ class StateLimits(Condition):
         return jnp.concatenate(found)
 
 
-class OnPositions(Condition):
+class OnPositions(OfConstraint):
     """A `Constraint`, for which the chord is a segment."""
 
-    constraint: Constraint
     layout: Layout
 
     def margins(self, chord: Chord) -> Array:
         start, end, error = (self.layout.position(self.layout.split(part)[0]) for part in chord)
         one = self.constraint
-        segment = Segment.at(start)._replace(reach=end - start)
+        # A chord has no velocity, and margins that read one must not pass for safe.
+        unknown = jnp.full_like(start, jnp.nan)
+        segment = Segment(start, end - start, unknown, unknown[0])
         taken = jnp.max(one.sensitivity(error)) if isinstance(one, Swept) else norm(error)
-        least = jnp.min(one.margins(segment)) - taken
-        return (jnp.where(one._report()[0], least, jnp.nan) if self.is_seen else least)[None]
-
-    @property
-    def is_seen(self) -> bool:
-        return isinstance(self.constraint, Avoid) and self.constraint._sees
+        return self._if_usable(jnp.min(one.margins(segment)) - taken)[None]
 
     def assumptions(self, x: Array) -> dict[str, str]:
         one = self.constraint
@@ -153,14 +134,26 @@ def conditions_of(
     system: System, region: Region, velocity: Limits | None, constraints: Sequence[Constraint]
 ) -> tuple[Condition, ...]:
     """The region's comes first, and one for each constraint comes last."""
-    layout = system.layout
-    limits = [] if velocity is None else [StateLimits(velocity, layout)]
-    own = map(functools.partial(_condition_for, layout), constraints)
-    return Walls(region, layout), *limits, *own
+    own = map(functools.partial(_condition_for, system), constraints)
+    return Walls(region, system.layout), *_limits_of(system, velocity), *own
 
 
-def _condition_for(layout: Layout, one: Constraint) -> Condition:
-    return OnStates(one) if isinstance(one, State) else OnPositions(one, layout)
+def _limits_of(system: System, velocity: Limits | None) -> list[Condition]:
+    """The user's, and all that the robot has of its own."""
+    if not isinstance(system, Wheeled):
+        return [] if velocity is None else [StateLimits(velocity, system.layout)]
+    velocity = system._speed_limits(Box(None, None) if velocity is None else velocity)
+    found = [StateLimits(without_zeros(velocity), system.layout), Drivetrain(system, velocity)]
+    v = jnp.zeros(system.n)
+    return found + [Grip(system)] * bool(jax.eval_shape(own_rooms, system, v, v))
+
+
+def _condition_for(system: System, one: Constraint) -> Condition:
+    if isinstance(one, State):
+        return OnStates(one)
+    if isinstance(system, Wheeled) and isinstance(one, OnSpheres):
+        return OnDiscs(one)
+    return OnPositions(one, system.layout)
 
 
 def check_constraints(system: System, constraints: Sequence[Constraint], timed: Sequence) -> None:
@@ -169,5 +162,7 @@ def check_constraints(system: System, constraints: Sequence[Constraint], timed: 
         if not isinstance(one, State) or any(one.reads(x)):
             raise Refusal.POLICY_TIME.error()
         one.check(x)
-    if any(hasattr(one, "body") and one.body._is_footprint for one in constraints):
+    if isinstance(system, Wheeled):
+        offsets_in(constraints)  # It refuses a body that is not one rigid piece.
+    elif any(hasattr(one, "body") and one.body._is_footprint for one in constraints):
         raise ValueError("A footprint turns with a heading, so it needs a robot on wheels.")
