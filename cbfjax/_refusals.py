@@ -88,6 +88,11 @@ class Refusal(enum.Enum):
         "Set-points and fleets rest on a brake to rest, which a filter with a backup policy does "
         "not have. Design it without backup=.",
     )
+    ODE_STEERING = (
+        'a system from `from_ode`, and `GoTo`, `"waypoints"` or `"track"`',
+        "A ready-made policy steers by the velocity, and cannot tell which entries of this state "
+        "are one. Write the policy as a function of (t, x).",
+    )
     SETPOINTS_DYNAMICS = (
         "set-points and a system with dynamics",
         "A set-point has no dynamics of its own, so its filter must be on a DoubleIntegrator. "

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import UserFunction, cast
+from .._arrays import AnyArray, UserFunction, cast
 from .._filter import SafetyFilter
 from .._filter.call import call_filter
 from .._filter.rolled import states_of
@@ -28,7 +28,7 @@ from .certificate import ESTIMATED, PROVED, REFUTED, Certificate, Claim, listed,
 
 MOST_ERROR = 0.25  # of a stand-off, for the integrator. A call is `ok` until half is used up.
 _FINER = 4  # times the steps, in the integrator that the filter's own is compared with
-_RUNS, _HOLDS = 64, 400
+_RUNS, _HOLDS = 128, 400
 _BISECTIONS = 12
 
 
@@ -60,14 +60,14 @@ def rollout_certificate(
         worst = max(ends, key=lambda one: (PROVED, ESTIMATED, REFUTED).index(one.status))
         claims.append(dataclasses.replace(worst, text=" ".join(one.text for one in ends)))
         claims.append(_integrator_claim(task, pairs, batches[0]))
-        is_exact = all(one.status == PROVED for one in claims) and not _pushes(world)
+        is_exact = all(one.status == PROVED for one in claims) and not _push_in(world).any()
         claims.append(_runs_claim(filt, world, key, is_exact))
     parameters = float(safe_set.gamma), float(safe_set.epsilon)
     return Certificate(*parameters, math.nan, math.nan, tuple(claims))
 
 
-def _pushes(world: Uncertainty | None) -> bool:
-    return world is not None and world.disturbance is not None and bool(np.any(world.disturbance))
+def _push_in(world: Uncertainty | None) -> np.ndarray:
+    return np.asarray(0.0 if world is None or world.disturbance is None else world.disturbance)
 
 
 Pairs = list[tuple[BackupPolicy, np.ndarray]]
@@ -100,7 +100,8 @@ def _terminal_claim(
     task: Task, policy: BackupPolicy, stand_offs: np.ndarray, batches: list[Array]
 ) -> Claim:
     course = task.course
-    if _is_linear(course) and (reason := policy.proof(course.flow, course.inputs)):
+    is_as_modelled = _is_linear(course) or not course.flow.is_linear
+    if is_as_modelled and (reason := policy.proof(course.flow, course.inputs)):
         return Claim("terminal", PROVED, f"{policy.name} never leaves its terminal set: {reason}.")
     tried, deepest = 0, 0.0
     for xs in batches:
@@ -223,7 +224,7 @@ class HostileCalls(NamedTuple):
         )
 
 
-def hostile_calls(filt: SafetyFilter, world: Uncertainty | None, key: PRNGKeyArray) -> HostileCalls:
+def hostile_calls(filt: SafetyFilter, push: AnyArray, key: PRNGKeyArray) -> HostileCalls:
     """Runs on a finer integrator, whose command and disturbance jump between their extremes."""
     own, dtype = states_of(filt).backup, filt.safe_set.gamma.dtype
     task = Task(cast(states_of(filt).course, dtype), filt.safe_set.region, filt.safe_set.velocity)
@@ -238,7 +239,7 @@ def hostile_calls(filt: SafetyFilter, world: Uncertainty | None, key: PRNGKeyArr
 
     usual = np.abs(np.asarray(_own_inputs(filt, starts))).max(axis=0)
     commands = 10 * np.where(usual > 0, usual, 1) * jumping() * rng.uniform(0.1, 1, shape)[:, :1]
-    pushes = jumping() * np.asarray(world.disturbance if world and _pushes(world) else 0.0)
+    pushes = jumping() * np.asarray(push)
     drawn = jnp.asarray(commands, dtype), jnp.asarray(pushes, dtype)
     oks, is_kept = map(np.asarray, _runs(filt, starts, *drawn))
     failed = np.flatnonzero(~(oks & is_kept).all(axis=1))
@@ -290,12 +291,11 @@ def _runs_claim(
     if delay != filt._delay:
         text = f"It was designed for {filt._delay} holds of delay, and the world has {delay}."
         return Claim("runs", REFUTED, text)
-    if world is not None and _pushes(world):
-        designed = np.asarray(states_of(filt).backup.push)
-        if np.any(np.asarray(world.disturbance) > designed * (1 + 1e-6)):
-            text = f"It was designed for a disturbance of {show(designed)}, and the world has more."
-            return Claim("runs", REFUTED, text)
-    runs = hostile_calls(filt, world, key)
+    designed = np.asarray(states_of(filt).backup.push)
+    if np.any(_push_in(world) > designed * (1 + 1e-6)):
+        text = f"It was designed for a disturbance of {show(designed)}, and the world has more."
+        return Claim("runs", REFUTED, text)
+    runs = hostile_calls(filt, _push_in(world), key)
     status = REFUTED if runs.failed or not runs.calls else ESTIMATED
     figures = {"calls": runs.calls, "not_ok": runs.not_ok, "breaches": runs.breaches}
     is_vital = status == REFUTED or not is_exact

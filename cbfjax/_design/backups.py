@@ -4,11 +4,12 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from .._filter.filter import NO_BRAKE
-from .._limits import Limits, check_limits
+from .._limits import Box, Limits, check_limits
 from .._rollout.loiter import Loiters
 from .._rollout.task import BackupDesign
 from .._systems.base import System
 from .._systems.fixed_wing import FixedWing
+from .._systems.wheels import Wheeled
 
 
 class Choice(NamedTuple):
@@ -37,4 +38,6 @@ def backups_for(
     listed = tuple(backup) if isinstance(backup, Iterable) else (backup,)
     if not listed or not all(isinstance(one, BackupDesign) for one in listed):
         raise ValueError(f"backup must be like cbfjax.backups.LQR(), or a list; got {backup!r}.")
+    if isinstance(system, Wheeled):
+        velocity = system._speed_limits(Box(None, None) if velocity is None else velocity)
     return Choice(listed, inputs, velocity)

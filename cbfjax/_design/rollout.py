@@ -17,24 +17,25 @@ from .._certify.rollout import MOST_ERROR, are_safe, check_world, hostile_calls,
 from .._filter import SafetyFilter
 from .._geometry import Region
 from .._limits import Box, Limits, check_limits
-from .._rollout.conditions import ABSENT, check_constraints, conditions_of
+from .._rollout.conditions import check_constraints, conditions_of
 from .._rollout.course import Course
-from .._rollout.flow import Chord, Flow
+from .._rollout.flow import Flow
 from .._rollout.linearity import is_affine
 from .._rollout.policy import BackupPolicy
 from .._rollout.rollout import Rollout
-from .._rollout.task import PROBES, BackupDesign, Task, least_margins
+from .._rollout.task import BackupDesign, Task
 from .._safe_set import SafeSet
 from .._sides import Sides
 from .._solvers.extent import bounding_box
 from .._stopping.bounds import UncertaintyBounds
 from .._systems.base import System
 from .._uncertainty import Uncertainty
+from .stand_offs import moved_by, stand_offs_for, taken_by
 
 _RATE = 0.2  # γ·dt: the share of its room that a margin may lose in a hold
-_STAND_OFF = 0.005  # of what the backup uses of each margin
 _RESERVE = 2.0  # times the disturbance
-_WIDENINGS = 1, 2, 4, 8  # of what a disturbance adds to the stand-offs, tried against hostile runs
+_WIDENINGS = 2.0 ** np.arange(-3, 4)  # of what a disturbance adds to the stand-offs
+_HARSHER = 1.25  # than the stated disturbance, in the runs that test them
 _MOST_SUBSTEPS = 64
 
 
@@ -58,15 +59,15 @@ def design_for_policies(
     if (box := task.extent(functools.partial(task.keep, policies))) is None:
         raise ValueError(_NOTHING_IS_SAFE)
     xs = task.calmer(np.random.default_rng(2), box)
-    course, zeros = task.course, jnp.zeros(system.m, task.dtype)
+    course = task.course
     delay = 0 if world is None else round(world.delay / dt)
     push = course.reserve / _RESERVE
-    own = [_stand_offs(course, one, xs, stand_off) for one in policies]
+    own = [stand_offs_for(course, one, xs, stand_off) for one in policies]
     course = _finer(course, policies, own, xs)
     added = [0 * each for each in own]
     if is_pushed := bool(np.any(push)):
-        added = [(delay + 2) * _pushed_by(course, one, xs, push) for one in policies]
-        width = _moved_by(course, xs[task.keep(policies, xs)][:64], push, delay + 1)
+        added = [(1 + delay / 2) * taken_by(course, one, xs, push) for one in policies]
+        width = moved_by(course, xs[task.keep(policies, xs)][:64], push, delay + 1)
         course = dataclasses.replace(course, width=1.5 * width)
     bounds = None
     if world is not None:
@@ -83,7 +84,7 @@ def design_for_policies(
             cast(Box(*box), task.dtype),
             inputs,
             course.centre,
-            push + zeros,
+            push,
             course.reserve,
             course.width,
             delay,
@@ -97,12 +98,14 @@ def design_for_policies(
         if not any(are_safe(course, *pair, xs).any() for pair in zip(policies, own, strict=True)):
             raise ValueError(_NOTHING_IS_SAFE)
         return build(0)
+    narrower_passed = False  # Runs are few, so the first width that passes them is doubled.
     for widening in _WIDENINGS:
-        runs = hostile_calls(filt := build(widening), world, jax.random.key(0))
+        runs = hostile_calls(filt := build(widening), _HARSHER * push, jax.random.key(0))
         if not runs.calls:
             break
-        if not runs.failed:
+        if narrower_passed and not runs.failed:
             return filt
+        narrower_passed = not runs.failed
     raise ValueError(
         f"The disturbance is too large for this backup. {runs.text} Lower the disturbance or the "
         "delay, or widen the input limits."
@@ -220,70 +223,3 @@ def _finer(
             course, flow=dataclasses.replace(course.flow, substeps=substeps)
         )
     return course
-
-
-def _usual(values: np.ndarray) -> np.ndarray:
-    """A high value of each column, leaving out what is not there. 0 if nothing is."""
-    columns = (column[np.abs(column) < ABSENT / 4] for column in np.asarray(values, float).T)
-    return np.array([np.quantile(column, 0.95) if len(column) else 0 for column in columns])
-
-
-def _stand_offs(
-    course: Course, policy: BackupPolicy, xs: Array, stand_off: float | None
-) -> np.ndarray:
-    """For each margin and each terminal level, in its own units."""
-    least = np.asarray(least_margins(course, policy, xs), float)
-    is_safe, kinds = np.all(least >= 0, axis=1), course.kinds()
-    least, heights = least[is_safe], np.asarray(_heights(course, xs), float)[is_safe]
-    rooms, levels = _usual(heights), _usual(least[:, sum(kinds) :])
-    used = np.maximum(
-        _usual(np.where(heights < ABSENT / 4, heights - least[:, : sum(kinds)], ABSENT)),
-        1e-3 * rooms,
-    )
-    found = _STAND_OFF * np.minimum(used, rooms)
-    if stand_off is not None:
-        found[np.repeat([one.is_length for one in course.conditions], kinds)] = stand_off
-    # What no sample met, such as an obstacle that is yet to be seen, is kept off as a wall is.
-    walls = found[: kinds[0]]
-    usual = np.median(walls[walls > 0]) if np.any(walls > 0) else 1.0
-    is_new = np.repeat([one.is_length for one in course.conditions], kinds) & (
-        rooms > 1e3 * np.max(rooms[: kinds[0]])
-    )
-    found = np.where(is_new, usual, found)
-    return np.where((found := np.hstack([found, _STAND_OFF * levels])) > 0, found, usual)
-
-
-@jax.jit
-def _heights(course: Course, xs: Array) -> Array:
-    return jax.vmap(lambda x: course.margins(Chord(x, x, jnp.zeros_like(x))))(xs)
-
-
-def _pushed_by(course: Course, policy: BackupPolicy, xs: Array, push: Array) -> np.ndarray:
-    """What the disturbance of one hold takes from each margin."""
-    least, taken = map(np.asarray, _sensitivities(course, policy, xs[: PROBES // 2], push))
-    return _usual(taken[np.all(least >= 0, axis=1)])
-
-
-@jax.jit
-def _sensitivities(course: Course, policy: BackupPolicy, xs: Array, push: Array) -> tuple:
-    def at(x: Array) -> tuple[Array, Array]:
-        def least(u: Array) -> tuple[Array, Array]:
-            return (found := course.follow(policy, x, u).least), found
-
-        slopes, values = jax.jacfwd(least, has_aux=True)(course.input(policy, x))
-        return values, jnp.abs(slopes) @ push
-
-    return jax.vmap(at)(xs)
-
-
-@jax.jit(static_argnames="holds")
-def _moved_by(course: Course, xs: Array, push: Array, holds: int) -> Array:
-    """The most that the disturbance moves the state by the end of any of so many holds."""
-    hold = course.flow.hold(xs.dtype)
-
-    def path(x: Array, inputs: Array) -> Array:
-        return jax.lax.scan(lambda x, u: (hold(x, u).end,) * 2, x, inputs)[1]
-
-    inputs = jnp.tile(course.centre, (holds, 1))
-    slopes = jax.vmap(jax.jacfwd(path, 1), (0, None))(xs, inputs)
-    return jnp.max(jnp.sum(jnp.abs(slopes) @ push, axis=-1), axis=(0, 1), initial=0)

@@ -115,6 +115,10 @@ class _Situation(NamedTuple):
         x, committed = states.course.after(x, pending)
         return _Situation(filt, states, x, u_nom, committed, valid)
 
+    @property
+    def inputs(self) -> Limits | None:
+        return self.states.course.inputs_at(self.x)
+
     def margins(self, number: int, u: Array) -> Margins:
         found = self.states.course.follow(self.states.backup.policies[number], self.x, u)
         return found._replace(committed=smaller(found.committed, self.committed))
@@ -143,7 +147,7 @@ class _Situation(NamedTuple):
             spare < 0, _RECOVERY, 1
         )
         wanted = 1 + (1 - rate) * spare + matvec(jnp.abs(slopes), own.push)
-        lower, upper = _box_around(filt.inputs, backup)
+        lower, upper = _box_around(self.inputs, backup)
         reach = jnp.sum(larger(slopes * upper[None], slopes * lower[None]), axis=1)
         asked = smaller(wanted - values, _ATTAINABLE * reach)
 
@@ -153,7 +157,7 @@ class _Situation(NamedTuple):
         blocks = [
             Rows(jnp.zeros(1, backup.dtype), None, jnp.ones(1, backup.dtype)),
             Rows(-asked - matvec(slopes, backup), slopes, ones),
-            *input_constraints(filt.inputs, len(backup)),
+            *input_constraints(self.inputs, len(backup)),
         ]
         p, q = cost_of(filt, self.x, self.u_nom)
         pull = jnp.max(jnp.abs(apply(p, backup) + q)) / jnp.max(upper - lower)
@@ -169,7 +173,7 @@ class _Situation(NamedTuple):
         floors = smaller(before, jnp.zeros_like(before))
 
         def input_at(share: Array) -> Array:
-            return trim(filt.inputs, _between(plan.backup, answer.z[:-1], share))
+            return trim(self.inputs, _between(plan.backup, answer.z[:-1], share))
 
         def guard(state: tuple) -> tuple:
             share, _, _, tries = state

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._limits import Box, Limits, Polytope, balls, halfspaces, parts_of
+from .._limits import Box, Intersection, Limits, Polytope, balls, halfspaces, parts_of, trim
 from .._linalg import matvec, norm
 from .conditions import ABSENT, Condition
 from .flow import Chord, Flow, larger, smaller
@@ -42,7 +42,22 @@ class Course(eqx.Module):
     width: Float[Array, " size"]  # how far a disturbance moves the state before an input answers
 
     def input(self, policy: BackupPolicy, x: Array) -> Float[Array, " m"]:
-        return saturated(self.inputs, policy.input(x, self.flow), self.centre, self.reserve)
+        u = policy.input(x, self.flow)
+        for box in self._allowed(x):
+            u = trim(box, u)
+        return saturated(self.inputs, u, self.centre, self.reserve)
+
+    def inputs_at(self, x: Array) -> Limits | None:
+        """The limits on the input, with those that depend on the state."""
+        parts = *parts_of(self.inputs), *self._allowed(x)
+        return Intersection(parts) if parts else None
+
+    def _allowed(self, x: Array) -> list[Box]:
+        return [
+            box
+            for one in self.conditions
+            if hasattr(one, "allowed") and (box := one.allowed(x, self.flow.dt)) is not None
+        ]
 
     def margins(self, chord: Chord) -> Float[Array, " kinds"]:
         wider = chord._replace(error=chord.error + self.width)

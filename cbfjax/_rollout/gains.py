@@ -11,18 +11,20 @@ from jaxtyping import Array
 
 from .._arrays import cast
 from .._limits import Limits
-from .._linalg import matvec
+from .._linalg import matvec, norm
 from .._sides import Sides
+from .conditions import ABSENT
 from .course import Course
 from .equilibria import symmetries
 from .flow import Flow
-from .level_set import Linearised, linearised, needs_of
+from .level_set import Linearised, clips_to_the_nearest, linearised, needs_of
 from .regulator import Ramps, Regulator
 from .task import Task
 
 _RATES = np.geomspace(0.003, 0.1, 5)  # at which the cost's root must shrink, in a hold
 _WEIGHTS = 0.1, 10.0  # of the states against the inputs
 _QUICKEST = 0.6  # of any rate, in a hold
+_HOME = 0.98  # of the way to the walls
 _UNCAPPED = 6.0  # the logarithm of a cap, over the room to the limit, that is never reached
 
 
@@ -87,30 +89,44 @@ class Family(NamedTuple):
             nearest = np.linalg.solve(self.slides.T @ p @ self.slides, self.slides.T @ p)
         except (np.linalg.LinAlgError, ValueError):
             return None
-        offset = np.eye(size) - self.slides @ nearest
+        sliding = self.slides @ nearest
         gain = np.linalg.solve(np.eye(len(self.trim)) + b.T @ p @ b, b.T @ p @ a)
-        gain = self.authority[:, None] * gain @ offset
-        needs = needs_of(model, offset, gain, metric, self.trim, self.inputs)
+        gain = self.authority[:, None] * gain
+        needs = needs_of(model, sliding, gain, metric, self.trim, self.inputs)
         if not needs.contraction < 1:
             return None
         # What is not linear gets half of the rate, and half as much room again.
         kept, more = (0.99, 1.01) if flow.is_linear else (0.5, 1.5)
         contraction = 1 - kept * (1 - needs.contraction)
         reach = more * needs.reach(contraction)
-        caps = self._caps(genes[size + 1 :].reshape(-1, 2), gain, offset)
+        caps = self._caps(genes[size + 1 :].reshape(-1, 2), gain)
         radii = [needs.radius, *self.widths / np.maximum(reach, 1e-300)]
         if caps is not None:
             pulls = np.linalg.norm(caps.normals @ np.linalg.inv(metric), axis=1)
             radii += [*caps.thresholds / np.maximum(pulls, 1e-300)]
         radius = 0.99 * min(radii)
-        parts = self.rest, self.trim, offset, gain, metric / radius, reach * radius, contraction
-        one = Regulator(*parts, self.authority, self.holds, caps)  # type: ignore[arg-type]
+        pull = 1.01 * radius * np.linalg.norm(sliding @ np.linalg.inv(metric), axis=1)
+        places = self.rest, self.trim, sliding, self._home(sliding, gain, metric), pull
+        parts = gain, metric / radius, reach * radius, contraction, self.authority
+        one = Regulator(*places, *parts, self.holds, caps)  # type: ignore[arg-type]
         if not (share := 1.0 if flow.is_linear else _share_that_contracts(flow, one)):
             return None
         one = dataclasses.replace(one, metric=one.metric / share, reach=one.reach * share)
         return jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf, self.task.dtype), one))  # type: ignore[no-any-return]
 
-    def _caps(self, genes: np.ndarray, gain: np.ndarray, offset: np.ndarray) -> Ramps | None:
+    def _home(self, sliding: np.ndarray, gain: np.ndarray, metric: np.ndarray) -> np.ndarray:
+        """Inside the walls, so that a steady push and a start outside are both answered."""
+        (lower, upper), model = _state_box(self.task, len(self.rest)), self.model
+        rooms, reserve = np.minimum(upper - self.rest, self.rest - lower), self.task.course.reserve
+        steady = np.linalg.solve(np.eye(len(rooms)) - model.a + model.b @ gain, model.b)
+        home = np.maximum(_HOME * rooms - np.abs(sliding @ steady) @ np.asarray(reserve), 0)
+        alone = self.slides[:, np.count_nonzero(self.slides, axis=0) == 1]
+        is_clipped = alone.any(axis=1) & (rooms > 0.9 * self.widths) & np.isfinite(rooms)
+        if not (np.any(reserve) or clips_to_the_nearest(sliding, metric, is_clipped, 1e-9)):
+            is_clipped[:] = False
+        return np.where(is_clipped, home, ABSENT)
+
+    def _caps(self, genes: np.ndarray, gain: np.ndarray) -> Ramps | None:
         """Each cuts the input back, so that its state nears the cap no faster than a lag would."""
         size, dt = len(self.rest), self.task.course.flow.dt
         a, b, found = self.model.rates[:, :size], self.model.rates[:, size:], []
@@ -119,7 +135,7 @@ class Family(NamedTuple):
             effect = (np.linalg.matrix_power(a, degree - 1) @ b)[axis] / rate**degree
             aim = np.linalg.matrix_power(a / rate + np.eye(size), degree)[axis] - effect @ gain
             undoing = effect * self.authority**2 / np.sum((effect * self.authority) ** 2)
-            found.append((aim @ offset / room, np.exp(share), -undoing * room))
+            found.append((aim / room, np.exp(share), -undoing * room))
         return Ramps(*map(np.array, zip(*found, strict=True))) if found else None  # type: ignore[arg-type]
 
 
@@ -163,7 +179,7 @@ def _share_that_contracts(flow: Flow, one: Regulator) -> float:
     """Of the level set, by samples on ever smaller shells. It is 0 if there is none."""
     shares = 0.8 ** np.arange(24)
     turns = np.random.default_rng(0).normal(size=(128, len(one.rest)))
-    ways = np.linalg.solve(np.asarray(one.metric, float), turns.T).T @ np.asarray(one.offset).T
+    ways = np.linalg.solve(np.asarray(one.metric, float), turns.T).T
     ways /= np.linalg.norm(ways @ np.asarray(one.metric).T, axis=1, keepdims=True)
     with jax.enable_x64(True):
         shells = jnp.asarray(shares[:, None, None] * ways, float)
@@ -180,6 +196,6 @@ def _share_that_contracts(flow: Flow, one: Regulator) -> float:
 def _sizes_after(flow: Flow, one: Regulator, ways: Array) -> Array:
     def after(d: Array) -> Array:
         end = flow.hold(d.dtype)(one.rest + d, one.trim - matvec(one.gain, d)).end
-        return 1 - one.ending(end, flow).levels[0]
+        return norm(matvec(one.metric, end - one.rest))
 
     return jax.vmap(jax.vmap(after))(ways)

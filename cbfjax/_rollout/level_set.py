@@ -64,16 +64,14 @@ class Needs(NamedTuple):
 
 def needs_of(
     model: Linearised,
-    offset: np.ndarray,
+    sliding: np.ndarray,
     gain: np.ndarray,
     metric: np.ndarray,
     trim: np.ndarray,
     inputs: Limits | None,
 ) -> Needs:
-    identity = np.eye(len(offset))
-    # The ways from an equilibrium are d = basis·y, with ‖y‖ = ‖metric·d‖.
-    left, sizes, _ = np.linalg.svd(metric @ offset @ np.linalg.inv(metric))
-    basis = np.linalg.solve(metric, left[:, sizes > 0.5])
+    """The equilibrium may change after a hold, but only for one that is nearer by the metric."""
+    identity, basis = np.eye(len(metric)), np.linalg.inv(metric)  # d = basis·y, with ‖y‖ ≤ 1
     moved = (model.a - model.b @ gain) @ basis
 
     def lengths(rows: np.ndarray) -> np.ndarray:
@@ -86,12 +84,30 @@ def needs_of(
     used += [np.linalg.norm(weights[:, None] * pushes, 2) for weights in sides.weights]
     with np.errstate(divide="ignore"):
         radius = np.min((sides.available - sides.used(trim)) / np.array(used), initial=np.inf)
-    along = np.linalg.solve(metric, left[:, sizes <= 0.5])
-    wrong = np.hstack([model.moved[:, None], (model.a - identity) @ along])
+    wrong = np.hstack([model.moved[:, None], (model.a - identity) @ sliding @ basis])
     return Needs(
-        float(np.linalg.norm(metric @ offset @ moved, 2)),
+        float(np.linalg.norm(metric @ moved, 2)),
         float(radius),
         extents,
-        lengths((identity - offset) @ (moved - basis)),
+        lengths(sliding @ (moved - basis)),
         float(np.abs(metric @ wrong).max()),
     )
+
+
+def clips_to_the_nearest(
+    sliding: np.ndarray, metric: np.ndarray, is_clipped: np.ndarray, tolerance: float
+) -> bool:
+    """Whether clipping these axes of the nearest equilibrium gives the nearest that is allowed.
+
+    Each must be a direction of the equilibria, and at right angles to the others by the metric.
+    """
+    white = metric @ sliding @ np.linalg.inv(metric)
+    if np.abs(white - white.T).max() > tolerance or np.abs(white @ white - white).max() > tolerance:
+        return False
+    for axis in np.flatnonzero(is_clipped):
+        own = metric[:, axis] / np.linalg.norm(metric[:, axis])
+        # Its row of the projection is then that of the projection on this axis alone.
+        row = sliding[axis] @ np.linalg.inv(metric) * np.linalg.norm(metric[:, axis])
+        if np.abs(row - own).max() > tolerance:
+            return False
+    return True

@@ -21,6 +21,7 @@ from .task import BackupDesign, Task
 
 _LONGEST = 400  # holds, unless a horizon is given
 _DOUBLING = 0.01  # of the safe states: what twice the horizon must add to be worth its cost
+_STEEPNESS = 0.025  # and so for the gains, since steep ones make the filter rough, and fragile
 _ROUNDS, _TRIED, _KEPT = 9, 24, 6  # of the search, by the cross-entropy method
 _NEVER = 10**6
 
@@ -74,6 +75,7 @@ class LQR(BackupDesign):
             return (plain[0],)  # `design` says that nothing is safe
         rng = np.random.default_rng(1)
         batches = [task.calmer(rng, box), *(task.uniform(rng, box) for _ in range(3))]
+        sizes = np.ptp(np.asarray(batches[-1]), axis=0)
         horizons = np.arange(1 if self.horizon is None else longest, longest + 1)
 
         def judged(genes: np.ndarray) -> tuple[float, Regulator]:
@@ -84,7 +86,8 @@ class LQR(BackupDesign):
             worth = worth * (1 - _DOUBLING * np.log2(np.maximum(horizons, 30) / 30))
             # A tenth more is for the stand-offs, which the search leaves out.
             holds = min(int(np.ceil(1.1 * horizons[np.argmax(worth)])), longest)
-            return float(worth.max()), dataclasses.replace(one, holds=holds)
+            steepness = np.linalg.norm(np.asarray(one.gain) * sizes / family.authority[:, None])
+            return worth.max() * steepness**-_STEEPNESS, dataclasses.replace(one, holds=holds)
 
         return (_best(judged, family.starts, rng),)
 

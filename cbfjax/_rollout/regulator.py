@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._limits import Limits
-from .._linalg import matmul, matvec, norm, vecmat
+from .._linalg import matvec, norm, vecmat
+from .conditions import ABSENT
 from .flow import Flow, larger, smaller
-from .level_set import linearised, needs_of
+from .level_set import clips_to_the_nearest, linearised, needs_of
 from .policy import BackupPolicy, Ending
 
 _RAMPS = 12
@@ -33,7 +34,7 @@ class Ramps(eqx.Module):
 
 
 class Regulator(BackupPolicy):
-    """u = trim − gain·d, where d = offset·(x − rest) is the way from the nearest equilibrium.
+    """u = trim − gain·d, where d is the way from the nearest equilibrium that lies in `home`.
 
     The terminal set is ‖metric·d‖ ≤ 1. In it that norm shrinks by `contraction` in each hold, and
     the state stays for ever within ±`reach` times that norm of the equilibrium x − d.
@@ -43,7 +44,9 @@ class Regulator(BackupPolicy):
     saved_as: ClassVar[str] = "lqr"
     rest: Float[Array, " size"]
     trim: Float[Array, " m"]
-    offset: Float[Array, "size size"]
+    sliding: Float[Array, "size size"]  # projects x − rest on the equilibria, by the metric
+    home: Float[Array, " size"]  # how far from `rest` an equilibrium may lie
+    pull: Float[Array, " size"]  # the most of the way home that the input answers
     gain: Float[Array, "m size"]
     metric: Float[Array, "size size"]
     reach: Float[Array, " size"]
@@ -53,28 +56,41 @@ class Regulator(BackupPolicy):
     ramps: Ramps | None = None
 
     def input(self, x: Array, flow: Flow) -> Array:
-        # The gain holds the offset already, which spares a product in each hold.
-        u = self.trim - matvec(self.gain, x - self.rest)
-        return u if self.ramps is None else u + self.ramps(x - self.rest)
+        # A robot that is far from home is drawn there gently, or it would topple.
+        d, beyond = self._ways(x)
+        d += smaller(larger(beyond, -self.pull), self.pull)
+        u = self.trim - matvec(self.gain, d)
+        return u if self.ramps is None else u + self.ramps(d)
 
     def ending(self, x: Array, flow: Flow) -> Ending:
-        d = matvec(self.offset, x - self.rest)
+        d = jnp.add(*self._ways(x))
         size = norm(matvec(self.metric, d))
         return Ending(1 - size[None], jnp.stack([x - d, x - d]), size * self.reach)
+
+    def _ways(self, x: Array) -> tuple[Array, Array]:
+        """From the nearest equilibrium to x, and from home to that equilibrium."""
+        nearest = matvec(self.sliding, x - self.rest)
+        return x - self.rest - nearest, nearest - smaller(larger(nearest, -self.home), self.home)
 
     def proof(self, flow: Flow, inputs: Limits | None) -> str | None:
         if not flow.is_linear:
             return None
         own = jax.tree.map(lambda leaf: np.asarray(leaf, float), self)
         model = linearised(flow, own.rest, own.trim)
-        needs = needs_of(model, own.offset, own.gain, own.metric, own.trim, inputs)
+        needs = needs_of(model, own.sliding, own.gain, own.metric, own.trim, inputs)
         tolerance = 1e3 * float(jnp.finfo(self.rest.dtype).eps)
-        is_silent = own.ramps is None or np.all(
-            np.linalg.norm(own.ramps.normals @ np.linalg.inv(own.metric), axis=1)
-            <= own.ramps.thresholds
-        )
-        holds = is_silent and needs.radius >= 1 and needs.residual <= tolerance
-        if not (holds and needs.contraction < 1 and np.all(needs.reach() <= own.reach)):
+
+        def most(rows: np.ndarray) -> np.ndarray:
+            return np.asarray(np.linalg.norm(rows @ np.linalg.inv(own.metric), axis=1))
+
+        facts = [
+            own.ramps is None or np.all(most(own.ramps.normals) <= own.ramps.thresholds),
+            np.all(most(own.sliding) <= own.pull),
+            clips_to_the_nearest(own.sliding, own.metric, own.home < ABSENT / 2, tolerance),
+            needs.radius >= 1 and needs.residual <= tolerance,
+            needs.contraction < 1 and np.all(needs.reach() <= own.reach),
+        ]
+        if not all(facts):
             return None
         return (
             f"in its level set no input saturates, and the cost's root shrinks by "
@@ -96,7 +112,7 @@ class Regulator(BackupPolicy):
 
     def with_parameters(self, parameters: PyTree, scales: Array) -> Self:
         normals, beyond, gains = parameters
-        normals = matmul(normals / scales[None], self.offset)
+        normals = normals / scales[None]
         thresholds = self._least_thresholds(normals) + jnp.abs(beyond)
         ramps = Ramps(normals, thresholds, _STEEPNESS * gains * self.authority[None])
         return dataclasses.replace(self, ramps=ramps)
