@@ -40,9 +40,11 @@ def test_released_scenarios_give_the_numbers_that_they_gave(name):
 
 
 DEAR = "panda", "panda_table", "cruise", "docking"
+# These take seconds to design, and rollout/test_uses.py runs them.
+BRAKING = [name for name in bundled() if name not in ("aircraft", "balance")]
 
 
-@pytest.mark.parametrize("source", dear_if([*bundled(), TEMPLATE], *DEAR))
+@pytest.mark.parametrize("source", dear_if([*BRAKING, TEMPLATE], *DEAR))
 def test_bundled_scenarios_load_and_describe_safe_sets(source):
     filt = cj.load_scenario(source).filter
     lower, upper = filt.safe_set.region.bounds

@@ -78,7 +78,7 @@ def as_gif(
         ax.set(xlim=(0, ts[-1]), xlabel="time (s)", ylabel=str(positions(1, labels, filt)[0]))
     else:
         axes = axes or (0, 1)
-        drawing.region(ax, filt.safe_set.region, axes, labels=labels or filt)
+        drawing.region(ax, filt.safe_set.region, axes, labels=positions(n, labels, filt))
         shapes.add_floor(ax, filt, axes)
         radius = body.radii if radius is None and body is not None and body._is_ball else radius
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())

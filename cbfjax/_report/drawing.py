@@ -14,10 +14,13 @@ from numpy.typing import ArrayLike
 from .._constraints.speed_zone import SpeedZone
 from .._geometry import Region, cell_vertices
 from .._refusals import Refusal
+from .._rollout.rollout import Rollout
 from .._safe_set import SafeSet
 from .._simulate import AnyRun, GuardedRun, Run
+from .._systems.layout import PoseLayout
+from .._systems.ode import OdeLayout
 from . import style as common
-from .labels import Label, Labels, one_filter, positions, rates, shared_unit
+from .labels import Label, Labels, layout_of, one_filter, positions, rates, shared_unit, velocities
 from .style import ACTED, BLUE, FLOOR, GREY, INK, ORANGE, check_axes, legend
 
 if TYPE_CHECKING:
@@ -50,7 +53,7 @@ def region(
     ax.autoscale_view()
     own = positions(region.dim, labels, region)
     ax.set_aspect("equal" if len({own[axis].unit for axis in axes}) == 1 else "auto")
-    _name(ax, own, axes)
+    name_axes(ax, own, axes)
     legend(ax)
 
 
@@ -118,11 +121,14 @@ def paths(
 
     A fleet has a path for each robot, which ends in the robot's outline. With `acted`, a path is
     orange where the input differed from the policy's. `labels` is as for `region`. `style` goes to
-    `ax.plot`, and a label is used once.
+    `ax.plot`, and a label is used once. Half of the state is taken for the position, unless
+    `labels` is the filter or its system.
     """
+    layout = layout_of(labels)
     style = {"color": BLUE, "linewidth": 1.0, "label": "path, from the dot", **style}
     for run in [runs] if isinstance(runs, Run | GuardedRun) else runs:
-        n, count, radius = run.xs.shape[-1] // 2, run.ts.shape[-1], getattr(run, "radius", None)
+        n = run.xs.shape[-1] // 2 if layout is None else layout.dim
+        count, radius = run.ts.shape[-1], getattr(run, "radius", None)
         check_axes(axes, n)
         time = run.ts.ndim - 1
         tracks = np.moveaxis(np.asarray(run.xs), time, -2)[..., list(axes)].reshape(-1, count, 2)
@@ -144,7 +150,7 @@ def paths(
             for track, size in zip(tracks, sizes.ravel(), strict=True):
                 ax.add_patch(Circle(track[-1], size, fill=False, color=style["color"], lw=0.8))
         if labels is not None or not ax.get_xlabel():
-            _name(ax, positions(n, labels), axes)
+            name_axes(ax, positions(n, labels), axes)
     legend(ax)
 
 
@@ -160,21 +166,28 @@ def safe_slice(
     """The safe positions and velocities along `axis`, with the rest of the state as in `at`.
 
     By default the rest is at rest in the middle of the first cell. `labels` is as for `region`.
-    `style` goes to `ax.fill`.
+    `style` goes to `ax.fill`. For an ODE or an aircraft, the entry `axis` of the position is drawn
+    against the entry `axis` of the rest of the state.
     """
     n, (lower, upper) = safe_set.region.dim, safe_set.region.bounds
     check_axes((axis,), n)
-    if not safe_set._backup.is_straight:
+    if isinstance(layout := safe_set._layout, PoseLayout):
         raise Refusal.WHEELS_SLICE.error()
-    middle = np.append(cell_vertices(safe_set.region)[0].mean(axis=0), np.zeros(n))
+    if axis >= layout.n:
+        raise ValueError(f"The state has no entry {n + axis} to draw against. Draw its barrier.")
+    vs = np.asarray(safe_set.sample(jax.random.key(0), 512))[:, n:]
+    # An entry that is never 0, such as an airspeed, is drawn about its middle.
+    is_ode = isinstance(layout, OdeLayout)
+    calm = np.where(is_ode & (vs.min(axis=0) * vs.max(axis=0) > 0), np.median(vs, axis=0), 0)
+    middle = np.append(cell_vertices(safe_set.region)[0].mean(axis=0), calm)
     x = middle if at is None else np.asarray(at, float)
     if x.shape != middle.shape:
         raise ValueError(f"at must be a state, of shape {middle.shape}; got {x.shape}.")
     width = upper[axis] - lower[axis]
-    fastest = np.abs(safe_set.sample(jax.random.key(0), 512)[:, n + axis]).max()
+    fastest = np.abs(vs[:, axis] - calm[axis]).max()
     q, v = np.meshgrid(
         np.linspace(lower[axis] - width / 50, upper[axis] + width / 50, _SLICE_POINTS),
-        np.linspace(-1.6, 1.6, _SLICE_POINTS) * fastest,
+        calm[axis] + np.linspace(-1.6, 1.6, _SLICE_POINTS) * fastest,
     )
     states = np.tile(x, (*q.shape, 1))
     states[..., axis], states[..., n + axis] = q, v
@@ -187,9 +200,13 @@ def safe_slice(
     style.setdefault("label", "safe states")
     ax.fill([], [], color=colour, **style)
     ax.use_sticky_edges = False
-    own = positions(n, labels, safe_set.region)
+    system = safe_set._backup.flow.system if isinstance(safe_set._backup, Rollout) else None
+    own = positions(n, labels, safe_set.region, system)
     name, unit = rates(own)[axis]
-    ax.set(xlabel=str(own[axis]), ylabel=str(Label(f"velocity of {name}" if unit else name, unit)))
+    other = Label(f"velocity of {name}" if unit else name, unit)
+    if system is not None and is_ode:
+        other = velocities(system, own, labels)[axis]
+    ax.set(xlabel=str(own[axis]), ylabel=str(other))
     legend(ax)
     ax.autoscale_view()
 
@@ -221,5 +238,5 @@ def risk(ax: "Axes", risk: "Risk", *, labels: Labels = None) -> None:
     legend(ax)
 
 
-def _name(ax: "Axes", labels: list[Label], axes: tuple[int, int]) -> None:
+def name_axes(ax: "Axes", labels: list[Label], axes: tuple[int, int]) -> None:
     ax.set(xlabel=str(labels[axes[0]]), ylabel=str(labels[axes[1]]))

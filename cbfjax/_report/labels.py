@@ -11,14 +11,20 @@ from .._robots.robot import KinematicRobot, Robot
 from .._setpoint import SetpointFilter
 from .._systems.base import System
 from .._systems.builtin import DoubleIntegrator, TwoLinkArm
+from .._systems.fixed_wing import FixedWing
+from .._systems.layout import Layout
 from .._systems.multirotor import Multirotor
+from .._systems.ode import OdeLayout
 from .._systems.underactuated import CartPole, SprungLoad
 
 _BUILT_IN: dict[type, tuple[tuple[str, str], ...]] = {
     TwoLinkArm: (("shoulder", "rad"), ("elbow", "rad")),
     CartPole: (("cart", "m"), ("pole", "rad")),
     SprungLoad: (("cart", "m"), ("load", "m")),
+    FixedWing: (("east", "m"), ("north", "m"), ("height", "m")),
 }
+_FLIGHT = ("heading", "rad"), ("airspeed", "m/s"), ("bank", "rad"), ("climb rate", "m/s")
+_CONTROLS = ("airspeed rate", "m/s²"), ("roll rate", "rad/s"), ("vertical acceleration", "m/s²")
 _FORCES = {"m": "N", "rad": "N·m"}
 
 
@@ -47,12 +53,19 @@ def in_space(n: int, symbol: str = "q") -> list[Label]:
 
 def positions(n: int, *sources: Labels) -> list[Label]:
     """From the first source that knows: (name, unit) pairs, a filter, a system or a region."""
+    odes = [one for one in map(layout_of, sources) if isinstance(one, OdeLayout)]
     for source in sources:
         if found := _known_to(source):
-            if len(found) != n:
+            if len(found) not in (n, *(one.size for one in odes)):
                 raise ValueError(f"labels must name {n} coordinates, got {len(found)}.")
-            return found
-    return [Label(f"q[{axis}]") for axis in range(n)]
+            return found[:n]
+    return [Label(f"{'x' if odes else 'q'}[{axis}]") for axis in range(n)]
+
+
+def layout_of(source: Labels) -> Layout | None:
+    if isinstance(source, SafetyFilter | Fleet | SetpointFilter):
+        return one_filter(source).system.layout
+    return source.layout if isinstance(source, System) else None
 
 
 def _known_to(source: Labels) -> list[Label]:
@@ -78,13 +91,22 @@ def rates(labels: Sequence[Label], per: str = "/s") -> list[Label]:
     return [Label(name.replace("q[", "v["), unit and unit + per) for name, unit in labels]
 
 
-def velocities(system: System, labels: Sequence[Label]) -> list[Label]:
-    return [Label(one.name, one.unit) for one in system.layout.velocities] or rates(labels)
+def velocities(system: System, labels: Sequence[Label], stated: Labels = None) -> list[Label]:
+    """Of all that is not the position. For an ODE, `stated` may name the whole state."""
+    if not isinstance(layout := system.layout, OdeLayout):
+        return [Label(one.name, one.unit) for one in layout.velocities] or rates(labels)
+    if len(whole := _known_to(stated)) == layout.size:
+        return whole[layout.dim :]
+    if isinstance(system, FixedWing):
+        return [Label(*pair) for pair in _FLIGHT]
+    return [Label(f"x[{entry}]") for entry in range(layout.dim, layout.size)]
 
 
 def inputs(system: System, labels: Sequence[Label]) -> list[Label]:
     if named := system.layout.velocities:
         return [Label(one.rate, f"{one.unit}/s".replace("/s/s", "/s²")) for one in named]
+    if isinstance(system, FixedWing):
+        return [Label(*pair) for pair in _CONTROLS]
     if isinstance(system, KinematicRobot | Multirotor):
         return rates(labels, "/s²")
     is_known = isinstance(system, (DoubleIntegrator, *_BUILT_IN))

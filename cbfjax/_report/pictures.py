@@ -57,7 +57,8 @@ def paths_picture(
         else:
             drawing.region(ax, filt.safe_set if body is None else region, axes, labels=own)
             style: dict[str, Any] = {"color": colour, "linewidth": 0.8, "label": label}
-            drawing.paths(ax, runs[:count], axes, acted=is_filtered, **style)
+            drawing.paths(ax, runs[:count], axes, acted=is_filtered, labels=filt, **style)
+            drawing.name_axes(ax, own, axes)
             if on_floor:
                 shapes.add_floor(ax, filt, axes)
                 if body is not None and (scene is not None or body._is_footprint):
@@ -132,13 +133,13 @@ def margins_picture(result: Evaluation, labels: Labels = None) -> bytes:
 def run_picture(filt: SafetyFilter, run: AnyRun, labels: Labels = None) -> bytes:
     rows = [["clearance"] * 2] * has_clearance(run) + [
         ["margin", "position"],
-        ["velocity", "input"],
+        ["velocity" if filt.system.layout.n else "input", "input"],
     ]
     figure = Figure(figsize=(9, 2.9 * len(rows)), layout="constrained")
     axes = figure.subplot_mosaic(rows)  # type: ignore[arg-type]
     for what, ax in axes.items():
         series(ax, run, filt, str(what), labels=labels)
-    figure_legend([axes[what] for what in ("position", "velocity", "input")])
+    figure_legend([axes[what] for what in ("position", *dict.fromkeys(rows[-1]))])
     return _png(figure)
 
 

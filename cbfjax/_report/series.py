@@ -11,6 +11,8 @@ from .._limits import Ball, Box, Limits, parts_of
 from .._setpoint import SetpointFilter
 from .._simulate import AnyRun, GuardedRun
 from .._stopping.stopping import FAR
+from .._systems.fixed_wing import FixedWing
+from .._systems.ode import OdeLayout
 from . import labels as names
 from .labels import Label, Labels
 from .style import ACTED, INK, ORANGE, acted, legend
@@ -35,6 +37,9 @@ def series(
     region's bounding box. A ball is drawn against the norm, in which an axis with a larger radius
     counts for less. A fleet has a line for each robot, but only the least margin and clearance.
     `labels` are (name, unit) pairs to use in place of the filter's own.
+
+    For an ODE or an aircraft, "velocity" is all of the state that is not the position, and `labels`
+    may name the whole state.
     """
     filt = names.one_filter(filt)
     n, xs, count = filt.system.layout.dim, np.asarray(run.xs), len(run.ts)
@@ -47,8 +52,8 @@ def series(
     choices: dict[str, tuple[list[Label], np.ndarray, Limits | None]] = {
         "position": (own, layout.position(layout.split(xs)[0]), Box(*filt.safe_set.region.bounds)),
         "velocity": (
-            names.velocities(filt.system, own),
-            layout.split(xs)[1],
+            names.velocities(filt.system, own, labels),
+            _wrapped(filt.system, layout.split(xs)[1]),
             filt.safe_set.velocity,
         ),
         "input": (names.inputs(filt.system, own), np.asarray(run.us), filt.inputs),
@@ -61,6 +66,10 @@ def series(
         why = " This run had nothing to keep clear of." * (what == "clearance")
         raise ValueError(f"what must be one of {list(choices)}, got {what!r}.{why}")
     columns, values, limits = choices[what]
+    if not columns:
+        raise ValueError('The whole state of this system is its position. Draw "position".')
+    if what == "velocity" and isinstance(layout, OdeLayout):
+        what = "rest of the state"
     values, unit = values.reshape(count, -1, len(columns)), names.shared_unit(columns)
     width = 1.0 if values.shape[1] == 1 else 0.5
     for index, column in enumerate(columns):
@@ -75,6 +84,13 @@ def series(
         ax.fill_between(run.ts, 0, where, step="post", transform=height, **shade)
     ax.set(xlabel="time (s)", ylabel=str(Label(what, unit)))
     legend(ax)
+
+
+def _wrapped(system: object, vs: np.ndarray) -> np.ndarray:
+    """A heading that counts whole turns would dwarf the rest."""
+    if not isinstance(system, FixedWing):
+        return vs
+    return np.concatenate([(vs[..., :1] + np.pi) % (2 * np.pi) - np.pi, vs[..., 1:]], axis=-1)
 
 
 def _seen(clearances: np.ndarray) -> np.ndarray:

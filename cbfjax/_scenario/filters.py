@@ -16,13 +16,16 @@ from .._fleet import Fleet
 from .._geometry import Region
 from .._limits import Limits
 from .._memo import remembered
+from .._refusals import Refusal
 from .._robots.robot import DynamicRobot
 from .._safe_set import SafeSet
 from .._setpoint import SetpointFilter
 from .._store import load_filter
 from .._store.kinds import SOLVERS, arguments
 from .._systems.base import System
+from .._systems.fixed_wing import FixedWing
 from .._uncertainty import Uncertainty
+from .backups import read_backups
 from .constraints import read_constraints
 from .limits import read_limits
 from .regions import read_region
@@ -39,7 +42,8 @@ def read_filter(
     top: Table, system: System | None, world: Uncertainty, sources: Sources
 ) -> SafetyFilter | SetpointFilter | Fleet:
     """`system` is None only beside a saved filter."""
-    table = top.table("filter", {}).allow("file", *_BRAKE, *_SETTINGS, *_SETPOINTS, *_GAINS)
+    keys = "file", "backup", *_BRAKE, *_SETTINGS, *_SETPOINTS, *_GAINS
+    table = top.table("filter", {}).allow(*keys)
     designs = top.table("uncertainty", {}).get("design", bool, False)
     if designs and ("file" in table or "gamma" in table):
         raise ValueError("uncertainty.design chooses gamma. Leave filter.gamma or filter.file out.")
@@ -62,6 +66,12 @@ def read_filter(
         if guard and isinstance(system, DynamicRobot):
             key = table.path(next(iter(guard)))
             raise ValueError(f"{key} is for set-points: set system.dynamics = false.")
+        backups = read_backups(table, sources)
+        if backups or not system._has_brake:
+            _check_no_brake(table, is_wrapped=bool(guard) or "fleet" in top)
+            if not (backups or isinstance(system, FixedWing)):
+                raise ValueError('This system has no brake. Give it a backup, as backup = "lqr".')
+            options["backup"] = backups
         if "gamma" in table:
             filt = _stated(table, system, region, **options)
         elif "braking" in table:
@@ -73,6 +83,17 @@ def read_filter(
         gains = dataclasses.replace(filt.gains, **table.given(float, *_GAINS))
         filt = dataclasses.replace(filt, gains=gains)
         return SetpointFilter(filt, **guard) if guard else filt
+
+
+def _check_no_brake(table: Table, is_wrapped: bool) -> None:
+    """Before the design, which takes seconds."""
+    if is_wrapped:
+        raise Refusal.POLICY_WRAPPER.error()
+    for key in "gamma", "braking", "union", "speed_reserve", *_GAINS:
+        if key in table:
+            raise ValueError(
+                f"{table.path(key)} is for a brake, and a backup policy has none. Leave it out."
+            )
 
 
 def _stated(
@@ -104,7 +125,7 @@ def _stated(
 def _saved(
     top: Table, table: Table, system: System | None, world: Uncertainty, sources: Sources
 ) -> SafetyFilter | Fleet | SetpointFilter:
-    if len(table.data) > 1 or "region" in top or "limits" in top:
+    if table.data.keys() - {"file", "backup"} or "region" in top or "limits" in top:
         raise ValueError("filter.file holds the region, limits and settings. Leave those out.")
     constraints = None
     if "constraints" in top or "body" in top:
@@ -112,4 +133,9 @@ def _saved(
             raise ValueError("[[constraints]] and [body] need the table [system] too.")
         constraints = read_constraints(top, system, sources, sees=False)
     path = sources.file(table.get("file", str))
-    return load_filter(path, system=system, constraints=constraints, plant=world.plant)
+    own: dict[str, Any] = {
+        "constraints": constraints,
+        "plant": world.plant,
+        "backup": read_backups(table, sources),
+    }
+    return load_filter(path, system=system, **own)

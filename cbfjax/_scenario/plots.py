@@ -2,6 +2,7 @@
 
 from .._robots.robot import Robot
 from .._systems.base import System
+from .._systems.ode import Ode
 from .table import Table
 
 
@@ -13,12 +14,17 @@ def read_axes(table: Table, n: int) -> tuple[int, int]:
 
 
 def read_labels(table: Table, system: System) -> tuple[tuple[str, str], ...] | None:
-    """A name and a unit for each coordinate. A robot's file has its own."""
-    n = system.layout.dim
+    """A name and a unit for each coordinate, or for an ODE's whole state. A robot has its own."""
+    n, stated = system.layout.dim, [table.data.get(key) for key in ("labels", "units")]
+    if isinstance(system, Ode) and system.layout.size in [
+        len(w) for w in stated if type(w) is list
+    ]:
+        n = system.layout.size
     if isinstance(system, Robot):
         columns = {"labels": system.joint_names, "units": system.joint_units}
     elif "labels" in table or "units" in table:
-        columns = {"labels": tuple(f"q{axis}" for axis in range(n)), "units": ("",) * n}
+        symbol = "x" if isinstance(system, Ode) else "q"
+        columns = {"labels": tuple(f"{symbol}{axis}" for axis in range(n)), "units": ("",) * n}
     else:
         return None
     for key in columns.keys() & table.data.keys():

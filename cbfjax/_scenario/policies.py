@@ -10,10 +10,11 @@ from .._arrays import as_float, non_negative, positive, shaped
 from .._backups import backup_for
 from .._refusals import Refusal
 from .._setpoint import SetpointFilter
-from .._simulate.go_to import GoTo
+from .._simulate.go_to import GoTo, check_steerable
 from .._simulate.policy import PolicyLike, as_policy
 from .._simulate.stock import Hostile, Track, Waypoints
 from .._systems.base import System
+from .._systems.ode import Ode
 from .sources import Sources
 from .table import Table
 from .users import tracing
@@ -62,6 +63,10 @@ def read_policy(
         period = positive("period", table.get("period", float, 1.0))
         if kind == "track" and not backup_for(system).is_straight:
             raise Refusal.WHEELS_TRACK.error()
+        if kind in ("track", "waypoints"):
+            check_steerable(system)
+        if kind == "track" and isinstance(system, Ode):
+            raise ValueError('"track" would stop an aircraft. Use "waypoints" or "go_to".')
         if kind == "track":
             return Track(system, vector("centre"), vector("amplitude"), vector("frequency"), *gains)
         if kind == "hostile":

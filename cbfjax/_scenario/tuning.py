@@ -11,7 +11,7 @@ from .._tune import Loss
 from .table import Table
 
 _LOSS_TERMS = "tracking", "effort", "intervention", "margin", "progress", "clearance"
-_LEARNT = "gamma", "epsilon", "braking", "speed_reserve", "gains"
+_LEARNT = "gamma", "epsilon", "braking", "speed_reserve", "gains", "backup"
 
 
 def read_tuning(table: Table, policy: PolicyLike) -> dict[str, Any]:

@@ -22,9 +22,11 @@ def made_by(table: Table, sources: Sources, kind: type, example: str) -> Any:
 
 
 @contextlib.contextmanager
-def tracing(reference: str) -> Iterator[None]:
+def tracing(reference: str, but: type[Exception] | tuple[()] = ()) -> Iterator[None]:
     try:
         yield
+    except but:
+        raise
     except Exception as error:  # the user's function can raise anything
         raise ValueError(
             f"{reference} raised {type(error).__name__}: {str(error).partition(chr(10))[0]} "

@@ -7,11 +7,18 @@ from jaxtyping import Array, Float
 from .._arrays import Jittable, Numeric, Scalar, as_float, cast, non_negative, positive, shaped
 from .._barriers.nearest import coordinates, to_the_right
 from .._linalg import dot, norm
+from .._refusals import Refusal
 from .._systems.base import System, input_for
+from .._systems.ode import Ode
 
 _BLOCKED = 0.6  # the share of the wanted speed below which it starts to turn
 _GAIN = 4.0  # on the error in velocity, in units of acceleration/speed
 _BRAKING = 0.6  # the share of its acceleration with which it plans to stop
+
+
+def check_steerable(system: System) -> None:
+    if isinstance(system, Ode) and type(system)._steer is System._steer:
+        raise Refusal.ODE_STEERING.error()
 
 
 class GoTo(Jittable):
@@ -19,7 +26,7 @@ class GoTo(Jittable):
 
     That takes a robot round convex obstacles, and a fleet round itself. It does not plan, so a
     pocket or a gap that is too narrow can hold it. A wheeled robot steers toward the goal, and a
-    car does not bear right.
+    car does not bear right. An aircraft turns toward it, and flies over it again and again.
 
     Args:
         system: the dynamics, which turn an acceleration into an input.
@@ -55,6 +62,7 @@ class GoTo(Jittable):
     ) -> None:
         if not isinstance(system, System):
             raise ValueError(f"system must come from cbfjax.systems, got {system!r}.")
+        check_steerable(system)
         self.system, self.goal = system, as_float("goal", goal)
         if self.goal.ndim not in (1, 2) or self.goal.shape[-1] != (n := system.layout.dim):
             raise ValueError(

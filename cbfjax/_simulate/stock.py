@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._arrays import Tree
 from .._linalg import norm
 from .._systems.base import System, input_for
+from .._systems.ode import Ode
 from .policy import Policy
 
 
@@ -53,9 +54,11 @@ class Hostile(_Solo):
     def _act(self, t: Array, x: Array, state: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
         own = jax.random.wrap_key_data(state, impl=jax.random.key_impl(key))
         turn = jax.random.fold_in(own, (t / self.period).astype(jnp.int32))
-        direction = jax.random.uniform(turn, (self.system.n,), x.dtype, -1, 1)
+        is_ode = isinstance(self.system, Ode)  # It has no acceleration, so the input is drawn.
+        count = self.system.m if is_ode else self.system.n
+        direction = jax.random.uniform(turn, (count,), x.dtype, -1, 1)
         wanted = self.acceleration * direction / norm(direction)
-        return input_for(*self.system.affine(x), wanted), state
+        return wanted if is_ode else input_for(*self.system.affine(x), wanted), state
 
 
 class Waypoints(_Solo):

@@ -11,9 +11,11 @@ from .._filter import Gains, SafetyFilter
 from .._filter.cost import InertiaCost
 from .._fleet import Fleet
 from .._geometry import region_from_data, region_to_data
+from .._rollout.rollout import Rollout
 from .._safe_set import SafeSet
 from .._setpoint import SetpointFilter
 from .._systems.base import System
+from .backups import Backups, rollout_from_data, rollout_to_data
 from .bounds import bounds_from_data, bounds_to_data
 from .constraints import constraints_from_data, constraints_to_data
 from .files import read_json, write_json
@@ -81,6 +83,8 @@ def save_filter(filt: SafetyFilter | Fleet | SetpointFilter, path: str | os.Path
         data["named_cost"] = "inertia"
     if safe_set._spread is not None:
         data["stand_off_spread"] = plain(safe_set._spread)
+    if isinstance(safe_set._backup, Rollout):
+        data["backup"] = rollout_to_data(safe_set._backup.on(filt.system), safe_set.region)
     if version_of("filter", data) == 1:
         data = {key: value for key, value in data.items() if key not in ADDED_TO_FILTERS}
     write_json(Path(path), "filter", data)
@@ -93,6 +97,7 @@ def load_filter(
     cost: Callable[..., tuple[Numeric, Numeric]] | None = None,
     constraints: Iterable[Constraint] | None = None,
     plant: System | Callable[..., System] | None = None,
+    backup: Backups = None,
 ) -> SafetyFilter | Fleet | SetpointFilter:
     """Read the filter, `Fleet` or `SetpointFilter` that `save_filter` wrote.
 
@@ -105,12 +110,18 @@ def load_filter(
         constraints: all that the filter had, or only those with your own code: a `Function`, a
             `Body(centres, ...)` or a subclass. They must give the values that they gave.
         plant: your own `plant` in the `Uncertainty` that the filter was designed for.
+        backup: all that `design` was given, or only each `backups.Policy` of your own. These, and
+            the system of a filter with a backup policy, must give the values that they gave.
     """
     data = read_json(Path(path), "filter")
     data = ADDED_TO_FILTERS | data if data["version"] == 1 else data
     try:
         region, margins = region_from_data(data["region"]), data["margins"]
         model = system_from_data(data["system"], system)
+        axes = region.dim if "backup" in data else model.n
+        bounds = None if margins is None else bounds_from_data(margins, axes, plant)
+        delay = 0 if bounds is None else bounds.steps
+        rollout = rollout_from_data(data.get("backup"), model, backup, delay)
         safe_set = SafeSet(
             region,
             data["gamma"],
@@ -118,9 +129,9 @@ def load_filter(
             limits_from_data(data["velocity"]),
             limits_from_data(data["braking"]),
             constraints_from_data(data["constraints"], constraints),
-            _bounds=None if margins is None else bounds_from_data(margins, model.n, plant),
+            _bounds=bounds,
             _spread=data.get("stand_off_spread"),
-            _backup=backup_for(model),
+            _backup=backup_for(model, rollout),
         )
         own_cost = None if cost is None else UserFunction("cost", cost)
         filt = SafetyFilter(

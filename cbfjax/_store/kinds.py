@@ -3,9 +3,12 @@
 import inspect
 
 from .._limits import Ball, Box, Polytope
+from .._rollout.lqr import LQR
+from .._rollout.swerve import Swerve
 from .._solvers.active_set import ActiveSet
 from .._solvers.interior_point import Qpax
 from .._systems.builtin import DoubleIntegrator, TwoLinkArm
+from .._systems.fixed_wing import FixedWing
 from .._systems.multirotor import Multirotor
 from .._systems.omnidirectional import Omnidirectional
 from .._systems.underactuated import CartPole, SprungLoad
@@ -20,7 +23,9 @@ SYSTEMS: dict[str, type] = {
     "differential_drive": DifferentialDrive,
     "car": Car,
     "omnidirectional": Omnidirectional,
+    "fixed_wing": FixedWing,
 }
+BACKUPS: dict[str, type] = {"lqr": LQR, "swerve": Swerve}
 LIMITS: dict[str, type] = {"box": Box, "ball": Ball, "polytope": Polytope}
 SOLVERS: dict[str, type] = {"active_set": ActiveSet, "qpax": Qpax}
 

@@ -64,6 +64,11 @@ def limits_from_data(data: Data | None) -> Limits | None:
     return Intersection(tuple(from_data(part, LIMITS) for part in data["parts"]))
 
 
+def is_own(system: System) -> bool:
+    """Whether it holds a user's code."""
+    return type(system) not in SYSTEMS.values() and not isinstance(system, Robot)
+
+
 def system_to_data(system: System) -> Data:
     if type(system) in SYSTEMS.values():
         return to_data(system, SYSTEMS)

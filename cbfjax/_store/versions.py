@@ -82,8 +82,9 @@ def _has_metrics(data: Data) -> bool:
 
 
 _NEEDS_4: dict[str, Callable[[Data], bool]] = {
-    "filter": lambda data: any(
-        one["kind"] in ("state", "speed_zone") for one in data.get("constraints", ())
+    "filter": lambda data: (
+        "backup" in data
+        or any(one["kind"] in ("state", "speed_zone") for one in data.get("constraints", ()))
     ),
     "result": _has_metrics,
     "progress": _has_metrics,
