@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from .._filter.call import acting_after
 from .._stopping.lag import respond
 from .._systems.base import input_for
+from .._systems.ode import Ode
 from .experiment import Experiment
 from .motion import Plant, Transient
 
@@ -28,7 +29,10 @@ def settled(experiment: Experiment, x0: Array) -> Actuators | None:
     filt, world = experiment.filt, experiment.world
     if not (world.lag or world.missed or filt._lag):
         return None
-    u = input_for(*filt.system.affine(x0), jnp.zeros(filt.system.layout.n, x0.dtype))
+    if isinstance(filt.system, Ode):  # No input need hold it still, so its backup's stands in.
+        u = filt.brake(x0)
+    else:
+        u = input_for(*filt.system.affine(x0), jnp.zeros(filt.system.layout.n, x0.dtype))
     modelled = None if filt._lag is None else jnp.broadcast_to(u, filt._lag.acting_shape)
     return Actuators(u, modelled, u, jnp.full((), world.missed, jnp.int32))  # The first arrives.
 

@@ -17,7 +17,7 @@ from .._obstacles.obstacles import Obstacles
 from .._setpoint.smoothing import foreseen, window_around
 from .experiment import Experiment
 from .feed import Feed
-from .integrator import WATCHED, positions_between
+from .integrator import WATCHED, moving_input, positions_between
 from .scene import Scene
 
 _CREEP = 0.05  # of ε: the paper's brake never quite stops, so this speed counts as rest
@@ -42,10 +42,12 @@ def nearness_along(
     path: Array,
     t: Array,
     span: Array,
+    u: Array,
 ) -> Nearness:
     """Over one hold, from the states at the ends of its steps. A fleet has one for each robot."""
     layout, steps = experiment.layout, len(path) - 1
     step, each = span / steps, experiment.for_each_robot
+    system = experiment.filt.system
 
     def at(time: Array, q: Array, v: Array) -> Nearness:
         seen = None if scene is None else scene(time)
@@ -69,7 +71,9 @@ def nearness_along(
 
     def over_step(ends: tuple[Array, Array, Array]) -> Nearness:
         (number, start, end), shares = ends, jnp.asarray(WATCHED, path.dtype)
-        qs = each(lambda a, b: positions_between(experiment.filt.system, a, b, step))(start, end)
+        qs = each(lambda a, b: positions_between(system, a, b, step, moving_input(system, u)))(
+            start, end
+        )
         vs = jax.vmap(lambda share: layout.split(start + share * (end - start))[1])(shares)
         return jax.vmap(at, (0, qs.ndim - 2, 0))(t + (number + shares) * step, qs, vs)
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import AnyArray, Scalar, Tree
 from .._systems.base import System
+from .._systems.ode import Ode
 
 # Where in a step the position is checked.
 WATCHED = np.array([0.0, 0.25, 0.5, 0.75])
@@ -93,10 +94,21 @@ def _largest(tree: object) -> Array:
     return jnp.max(jnp.stack([jnp.max(jnp.abs(leaf)) for leaf in jax.tree.leaves(tree)]))
 
 
-def positions_between(system: System, start: Array, end: Array, span: Array) -> Float[Array, "4 n"]:
+def moving_input(system: System, u: Array) -> Array | None:
+    """`u`, if it may be a rate of the position itself, as it may in an ODE."""
+    return u if isinstance(system, Ode) else None
+
+
+def positions_between(
+    system: System, start: Array, end: Array, span: Array, u: Array | None
+) -> Float[Array, "4 n"]:
     """Points on the cubic through two states, which is exact for constant acceleration."""
+
+    def rates(x: Array) -> Array:
+        return system._rates(x) if u is None else system.layout.split(system.derivative(x, u))[0]
+
     (q, v), (last_q, last_v) = (
-        (system.layout.split(x)[0][None], system._rates(x)[None]) for x in (start, end)
+        (system.layout.split(x)[0][None], rates(x)[None]) for x in (start, end)
     )
     s, leaving, arriving = WATCHED.astype(start.dtype)[:, None], span * v, span * last_v
     return q + s * s * (3 - 2 * s) * (last_q - q) + s * (1 - s) * ((1 - s) * leaving - s * arriving)

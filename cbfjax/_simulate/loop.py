@@ -181,11 +181,11 @@ def advance(
         states, seconds_lost = setting.solved
         following = jnp.minimum(index + 1, len(states) - 1)
         end, lost = states[following], seconds_lost[following] - seconds_lost[index]
-        motion = Motion(end, lost, *watch(experiment, x, end, span))
+        motion = Motion(end, lost, *watch(experiment, x, end, span, applied))
     nearness = None
     if motion.path is not None:
         path = jnp.concatenate([x[None], jnp.moveaxis(motion.path, -2, 0)])
-        nearness = nearness_along(experiment, setting.scene, setting.feed, path, t, span)
+        nearness = nearness_along(experiment, setting.scene, setting.feed, path, t, span, applied)
     elif experiment.is_guarded:
         nearness = Nearness(*[jnp.full((), jnp.inf, x.dtype)] * 3)
     u_nom, u, status, guard, nearest, _ = command

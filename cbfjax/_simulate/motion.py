@@ -17,7 +17,7 @@ from .._stopping.lag import respond
 from .._systems.base import System
 from .._uncertainty import force_at
 from .experiment import Experiment
-from .integrator import RungeKutta4, positions_between, with_tolerance
+from .integrator import RungeKutta4, moving_input, positions_between, with_tolerance
 
 # (t, x) -> (u, status), for a filter that acts continuously.
 Feedback = Callable[[Array, Array], tuple[Array, Array]]
@@ -113,7 +113,7 @@ def integrate(
             return jnp.where(result == diffrax.RESULTS.successful, end[0], jnp.nan), end[1]
 
         end = in_kernel_differentiable(solve, y, nested=held is None)
-        margins = map(jnp.minimum, carry[2:], watch(experiment, y[0], end[0], step))
+        margins = map(jnp.minimum, carry[2:], watch(experiment, y[0], end[0], step, u + force))
         return (*end, *margins), end[0][None] if experiment.watches_contacts else None
 
     far = jnp.full((), jnp.inf, x.dtype)
@@ -137,7 +137,10 @@ def step_plant(
         state, end = stateful.step(carry[0], u + force, step)
         end = shaped("The x of the plant's step", end, x.shape).astype(x.dtype)
         end = jnp.where(span > 0, end, x)
-        return (state, end), (*watch(experiment, carry[1], end, span / experiment.substeps), end)
+        return (state, end), (
+            *watch(experiment, carry[1], end, span / experiment.substeps, u + force),
+            end,
+        )
 
     numbers = jnp.arange(experiment.substeps, dtype=x.dtype)
     rows: tuple[Array, Array, Array]
@@ -187,15 +190,17 @@ def solve_adaptively(
     return jnp.where(jnp.isfinite(states), states, jnp.nan), seconds_lost
 
 
-def watch(experiment: Experiment, x: Array, end: Array, span: Array) -> tuple[Array, Array]:
+def watch(
+    experiment: Experiment, x: Array, end: Array, span: Array, u: Array
+) -> tuple[Array, Array]:
     """The least margin and room under the speed limits, from `x` up to `end`."""
     safe_set, system, layout = experiment.filt.safe_set, experiment.filt.system, experiment.layout
 
-    def least_margin(x: Array, end: Array, span: Array) -> Array:
-        positions = layout.position(positions_between(system, x, end, span))
+    def least_margin(x: Array, end: Array, span: Array, u: Array | None) -> Array:
+        positions = layout.position(positions_between(system, x, end, span, u))
         return jnp.min(lax.map(safe_set.region.margin, positions))
 
-    margin = in_kernel_differentiable(least_margin, x, end, span)
+    margin = in_kernel_differentiable(least_margin, x, end, span, moving_input(system, u))
     v = layout.split(x)[1]
     own = system._rooms(v, v, 1.0)
     return margin, functools.reduce(

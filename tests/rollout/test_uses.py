@@ -210,6 +210,19 @@ def test_a_saved_ode_runs_from_a_scenario_and_is_drawn_with_its_names(tmp_path):
     cj.plot.animate(run, filt, tmp_path / "run.gif", frames=2, labels=scenario._labels)
 
 
+def in_a_current(x, u):
+    return jnp.stack([1 + u[0], 0 * x[1], 0 * x[2]])
+
+
+@pytest.mark.parametrize("lag", [None, pytest.param(0.1, marks=pytest.mark.exhaustive)])
+def test_a_run_follows_an_input_that_is_a_velocity_between_its_steps(lag):
+    """The input cancels the current, so the robot stands still beside the wall."""
+    filt = dataclasses.replace(saved("own"), system=cj.systems.from_ode(in_a_current, 1, 1, 3))
+    options = dict(filtered=False, uncertainty=cj.Uncertainty(lag=lag))
+    run = cj.simulate(filt, lambda t, x: -jnp.ones(1), [0.9999, 0.1, 0], 0.3, **options)
+    assert run.min_margin == pytest.approx(1e-4)
+
+
 def test_an_aircraft_is_drawn_with_its_names():
     filt, turning = saved("plane"), [200.0, 200, 80, 3, 20, 0.5, 0]
     run = cj.simulate(filt, lambda t, x: jnp.zeros(3), turning, 4.0, filtered=False)
