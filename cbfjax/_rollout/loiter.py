@@ -99,6 +99,7 @@ class Loiters(BackupDesign):
         course = task.course
         plane, dt, (lower, upper) = _plane(course.flow), course.flow.dt, task.bounds
         wind, gravity = float(np.linalg.norm(plane.wind)), float(plane.gravity)
+        assert course.inputs is not None  # the aircraft's own are among them
         least, most = (np.asarray(side, float) for side in bounding_box(course.inputs, 3))
         reserve = np.asarray(course.reserve, float)
         rates = np.minimum(most, -least) - reserve
@@ -113,8 +114,10 @@ class Loiters(BackupDesign):
             bank, roll = _gentle_enough(steepest, airspeed, wind, gravity, _ROLL * rates[1])
             rolling = (other + bank) / (rates[1] - roll)
             holds = holds_in(max(rolling, slowing, levelling), dt) + _SETTLING
-            numbers = airspeed, side * bank, dt * rates / 2
-            found.append(Loiter(*(jnp.asarray(one, task.dtype) for one in numbers), holds=holds))
+            speed, lean, settled = (
+                jnp.asarray(one, task.dtype) for one in (airspeed, side * bank, dt * rates / 2)
+            )
+            found.append(Loiter(airspeed=speed, bank=lean, settled=settled, holds=holds))
             radii.append((airspeed + wind) ** 2 / (gravity * math.tan(bank)))
         _check_room(task.region, min(radii))
         return found
