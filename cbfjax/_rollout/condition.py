@@ -19,6 +19,7 @@ class Condition(eqx.Module):
     """A few margins, of which each gets rows and a stand-off of its own."""
 
     is_length: ClassVar[bool] = True  # whether `stand_off=` applies to it
+    least_stand_off: ClassVar[float] = 0.0  # in its own units, for the error of its rows
 
     @abc.abstractmethod
     def margins(self, chord: Chord) -> Float[Array, " kinds"]:

@@ -47,6 +47,7 @@ class Grip(Condition):
     """The limits of a robot's own that are on its velocity alone, as shares that are left."""
 
     is_length: ClassVar[bool] = False
+    least_stand_off: ClassVar[float] = 0.01
     system: Wheeled
 
     def margins(self, chord: Chord) -> Array:
