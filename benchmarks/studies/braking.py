@@ -38,13 +38,13 @@ def trip(length, a, top):
     return seconds / (length / peak + peak / a), float(safe.sum() / viable.sum())
 
 
-def ell_share(speeds=21):
+def ell_share(speeds=21, filt=None):
     """Against the states that can stay in an L on a lattice, with each axis within ±1 m/s².
 
     Accelerations of −1, 0 and 1 held for `dt` take lattice points to lattice points, so the
     iteration needs no interpolation.
     """
-    filt = cj.design(
+    filt = filt or cj.design(
         POINT(2), ell(), inputs=cj.Box(-1, 1), velocity=cj.Box(-2, 2), dt=0.02, rule="bounded"
     )
     half = speeds // 2

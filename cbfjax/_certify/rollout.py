@@ -60,6 +60,7 @@ def rollout_certificate(
         worst = max(ends, key=lambda one: (PROVED, ESTIMATED, REFUTED).index(one.status))
         claims.append(dataclasses.replace(worst, text=" ".join(one.text for one in ends)))
         claims.append(_integrator_claim(task, pairs, batches[0]))
+    if all(one.status != REFUTED for one in claims):
         is_exact = all(one.status == PROVED for one in claims) and not _push_in(world).any()
         claims.append(_runs_claim(filt, world, key, is_exact))
     parameters = float(safe_set.gamma), float(safe_set.epsilon)

@@ -15,6 +15,7 @@ from .._barriers.base import Constraint
 from .._barriers.timed import TimedConstraint
 from .._certify.rollout import MOST_ERROR, are_safe, check_world, hostile_calls, integration_error
 from .._filter import SafetyFilter
+from .._filter.rolled import HARSHER
 from .._geometry import Region
 from .._limits import Box, Limits, check_limits
 from .._rollout.conditions import check_constraints, conditions_of
@@ -35,7 +36,6 @@ from .stand_offs import moved_by, stand_offs_for, taken_by
 _RATE = 0.2  # γ·dt: the share of its room that a margin may lose in a hold
 _RESERVE = 2.0  # times the disturbance
 _WIDENINGS = 2.0 ** np.arange(-3, 4)  # of what a disturbance adds to the stand-offs
-_HARSHER = 1.25  # than the stated disturbance, in the runs that test them
 _MOST_SUBSTEPS = 64
 
 
@@ -98,14 +98,16 @@ def design_for_policies(
         if not any(are_safe(course, *pair, xs).any() for pair in zip(policies, own, strict=True)):
             raise ValueError(_NOTHING_IS_SAFE)
         return build(0)
-    narrower_passed = False  # Runs are few, so the first width that passes them is doubled.
+    passed = None  # Runs are few, so the first width that passes them is doubled, if that passes.
     for widening in _WIDENINGS:
-        runs = hostile_calls(filt := build(widening), _HARSHER * push, jax.random.key(0))
+        runs = hostile_calls(filt := build(widening), HARSHER * push, jax.random.key(0))
+        if passed is not None:
+            return filt if runs.calls and not runs.failed else passed
         if not runs.calls:
             break
-        if narrower_passed and not runs.failed:
-            return filt
-        narrower_passed = not runs.failed
+        passed = None if runs.failed else filt
+    if passed is not None:
+        return passed
     raise ValueError(
         f"The disturbance is too large for this backup. {runs.text} Lower the disturbance or the "
         "delay, or widen the input limits."

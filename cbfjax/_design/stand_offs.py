@@ -40,6 +40,7 @@ def stand_offs_for(
     found[is_length & (rooms > 100 * rooms[: kinds[0]].max())] = usual
     if stand_off is not None:
         found[is_length] = stand_off
+    found = np.maximum(found, np.repeat([one.least_stand_off for one in course.conditions], kinds))
     found = np.hstack([found, _STAND_OFF * ends[sum(kinds) :]])
     return np.where(found > 0, found, usual)
 
@@ -73,7 +74,7 @@ def taken_by(course: Course, policy: BackupPolicy, xs: Array, push: Array) -> np
         # A push that no filter answers topples some robots, which says nothing of its size.
         is_used = (losses > 0) & (losses < _high(rooms) / 4)
         nearest = np.argsort(rooms[is_used])[: max(int(_NEAR * is_used.sum()), 8)]
-        found[kind] = np.quantile(losses[is_used][nearest], 0.75) if len(nearest) else 0
+        found[kind] = np.quantile(losses[is_used][nearest], 0.95) if len(nearest) else 0
     return found
 
 

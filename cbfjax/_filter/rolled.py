@@ -31,6 +31,7 @@ from .program import assemble, input_constraints
 _TRIES = 5  # of the guard, before the backup's own input is sent
 _RECOVERY = 0.25  # of γ: the rate at which a margin that is inside its stand-off must grow
 _ATTAINABLE = 0.8  # of what the limits could add to a margin, the most that its row asks for
+HARSHER = 1.25  # times the disturbance, that rows lean against it, so that a margin comes back
 _SLACK_PRICE = 1e4
 
 
@@ -38,7 +39,7 @@ class Plan(NamedTuple):
     """One policy's program, from its margins and their slopes at its own input."""
 
     backup: Float[Array, " m"]
-    margins: Float[Array, " kinds+levels"]  # the least of each, under `backup`
+    margins: Margins  # under `backup`
     problem: Problem
     rows: int  # for the margins, after the slack's floor
 
@@ -77,7 +78,7 @@ def rolled_call(
             plan = own.plan(number)
             z = filt.solver._differentiate(plan.problem, best.answer)
             u = _between(plan.backup, z[:-1], best.share)
-            found.append((u, jnp.min(own.clearances(plan.margins))))
+            found.append((u, jnp.min(own.clearances(plan.margins.least))))
         chosen = found[0]
         for number, other in enumerate(found[1:], start=1):
             chosen = select(best.number == number, other, chosen)
@@ -129,7 +130,7 @@ class _Situation(NamedTuple):
         backup = jnp.where(all_finite(backup), backup, own.centre)
 
         def rows(u: Array) -> tuple[Array, tuple[Array, Margins]]:
-            found = self.margins(number, u)
+            found = self.states.course.follow(own.policies[number], self.x, u)
             values = jnp.concatenate([found.later.ravel(), found.levels])
             return values, (values, found)
 
@@ -142,11 +143,14 @@ class _Situation(NamedTuple):
         # From here on, in stand-offs. Each margin may fall by a share of its room over one.
         units = by_row(own.spreads[number]) * stand_off
         slopes = jnp.where(jnp.abs(slopes) < ABSENT, slopes, 0) / units[:, None]
-        values, spare = values / units, by_row(found.least) / units - 1
-        rate = jnp.minimum(filt.safe_set.gamma * own.flow.dt, 1) * jnp.where(
-            spare < 0, _RECOVERY, 1
-        )
-        wanted = 1 + (1 - rate) * spare + matvec(jnp.abs(slopes), own.push)
+        pushed = HARSHER * matvec(jnp.abs(slopes), own.push)
+        # A robot that leans on a limit is nearer to it than its pending inputs say.
+        aim = 1 + own.delay * pushed * (np.arange(len(values)) < found.later.shape[1])
+        values, spare = values / units, by_row(found.least) / units - aim
+        rate = jnp.minimum(filt.safe_set.gamma * own.flow.dt, 1)
+        wanted = aim + (1 - rate * jnp.where(spare < 0, _RECOVERY, 1)) * spare + pushed
+        # Past a limit, no input may put off the return that the backup would make.
+        wanted = jnp.where(spare < -aim, larger(wanted, smaller(values, aim)), wanted)
         lower, upper = _box_around(self.inputs, backup)
         reach = jnp.sum(larger(slopes * upper[None], slopes * lower[None]), axis=1)
         asked = smaller(wanted - values, _ATTAINABLE * reach)
@@ -163,13 +167,22 @@ class _Situation(NamedTuple):
         pull = jnp.max(jnp.abs(apply(p, backup) + q)) / jnp.max(upper - lower)
         price = _SLACK_PRICE * (jnp.max(jnp.abs(p)) + pull)[None]
         problem = assemble(p, q, blocks, price, jnp.zeros_like(price))
-        return Plan(backup, found.least, problem, len(values))
+        found = found._replace(committed=smaller(found.committed, self.committed))
+        return Plan(backup, found, problem, len(values))
 
     def candidate(self, number: int) -> Candidate:
         """The program's answer, moved toward the backup's input until the guard accepts it."""
         plan, filt = self.plan(number), self.filt
         answer = filt.solver._minimise(plan.problem)
-        before = self.states.levels(number, plan.margins)
+        spreads = self.states.backup.spreads[number]
+
+        def judged(found: Margins) -> Array:
+            """The holds that are committed need no stand-off: no later call has them to keep."""
+            later = found._replace(committed=found.later[0]).least
+            now = found.committed / spreads[: len(found.committed)]
+            return jnp.concatenate([self.states.levels(number, later), now])
+
+        before = judged(plan.margins)
         floors = smaller(before, jnp.zeros_like(before))
 
         def input_at(share: Array) -> Array:
@@ -177,21 +190,22 @@ class _Situation(NamedTuple):
 
         def guard(state: tuple) -> tuple:
             share, _, _, tries = state
-            after = self.states.levels(number, self.margins(number, input_at(share)).least)
+            after = judged(found := self.margins(number, input_at(share)))
             fails = ~(after >= floors)
             crossing = jnp.min(jnp.where(fails, (before - floors) / (before - after), 1))
-            lower = jnp.where(tries + 1 < _TRIES, share * smaller(0.8 * crossing, 0.7), 0)
+            lower = jnp.where(tries + 1 < _TRIES, share * jnp.clip(0.8 * crossing, 0.2, 0.7), 0)
             accepted = ~jnp.any(fails)
-            return jnp.where(accepted, share, lower), accepted, after, tries + 1
+            return jnp.where(accepted, share, lower), accepted, found.least, tries + 1
 
         is_solved = self.valid & (answer.status == Status.SOLVED.value)
-        start = is_solved.astype(before.dtype), jnp.asarray(False), before, jnp.int32(0)
+        start = is_solved.astype(before.dtype), jnp.asarray(False), plan.margins.least, jnp.int32(0)
         share, accepted, after, _ = lax.while_loop(lambda s: ~s[1] & (s[0] > 0), guard, start)
-        share, levels = jnp.where(accepted, share, 0), jnp.where(accepted, after, before)
+        share = jnp.where(accepted, share, 0)
+        levels = self.states.levels(number, jnp.where(accepted, after, plan.margins.least))
         course = self.states.course
         is_seen = np.repeat([one.is_seen for one in course.conditions], course.kinds())
         hard = jnp.where(np.pad(is_seen, (0, len(levels) - len(is_seen))), ABSENT, levels)
-        clearances = self.clearances(plan.margins)
+        clearances = self.clearances(plan.margins.least)
         binds = jnp.any((answer.active > 0) & (answer.active <= plan.rows))
         is_free = (share == 1) & (jnp.min(levels) >= 0) & ~binds
         figures = jnp.min(levels), jnp.min(hard), clearances, jnp.int32(number), is_free

@@ -61,7 +61,9 @@ def _linearised(system: System, points: np.ndarray) -> tuple[np.ndarray, np.ndar
         system = cast(system, np.float64)
         found = [_at(system, jnp.asarray(point, float)) for point in points]
         rates, slopes = (np.array(part) for part in zip(*found, strict=True))
-    return rates, slopes
+    # What is left of terms that cancel would pass for a slope, once its column is scaled.
+    rounding = 1e-13 * np.abs(slopes).max(axis=-1, keepdims=True)
+    return rates, np.where(np.abs(slopes) < rounding, 0, slopes)
 
 
 @jax.jit

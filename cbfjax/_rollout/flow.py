@@ -55,12 +55,12 @@ class Flow(eqx.Module):
         return held
 
 
-def larger(a: Array, b: Array) -> Array:
+def larger(a: Array, b: Array | float) -> Array:
     """Its derivative is far quicker than that of `maximum`, which shares out ties."""
     return jnp.where(a >= b, a, b)
 
 
-def smaller(a: Array, b: Array) -> Array:
+def smaller(a: Array, b: Array | float) -> Array:
     return jnp.where(a <= b, a, b)
 
 

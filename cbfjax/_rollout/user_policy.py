@@ -69,8 +69,8 @@ class Policy(BackupPolicy, BackupDesign):
         size, m = flow.system.layout.size, flow.system.m
         changed: dict[str, object] = {"holds": holds_in(self.horizon, flow.dt)}
         for field, one in ("policy", self.policy), ("terminal", self.terminal):
-            check_indices(one.name, one.unwrap(), f"x has {size} numbers.", size)
             try:
+                check_indices(one.name, one.unwrap(), f"x has {size} numbers.", size)
                 result = jax.eval_shape(lambda x, one=one: jnp.asarray(one(x)), np.zeros(size))
             except jax.errors.JAXTypeError as error:
                 raise ValueError(

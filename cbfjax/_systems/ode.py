@@ -107,8 +107,8 @@ def from_ode(f: Callable[..., Numeric], n: int, m: int, size: int | None = None)
     size = 2 * n if size is None else whole_number("size", size, least=n)
     UserFunction(ODE_FUNCTION, f)
     check_arity(ODE_FUNCTION, f, 2, "x is the whole state, and u the input.")
-    check_indices(ODE_FUNCTION, f, f"x has size = {size} numbers, and u has m = {m}.", size, m)
     try:
+        check_indices(ODE_FUNCTION, f, f"x has size = {size} numbers, and u has m = {m}.", size, m)
         shape = jax.eval_shape(lambda x, u: jnp.asarray(f(x, u)), np.zeros(size), np.zeros(m)).shape
     except jax.errors.JAXTypeError as error:
         raise ValueError(
