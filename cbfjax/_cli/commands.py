@@ -32,7 +32,7 @@ def certify(args: argparse.Namespace) -> int:
 
 
 def tune(args: argparse.Namespace) -> int:
-    from .._report.pictures import tuning_picture
+    from .._report.pictures import is_only_the_backup, tuning_picture
 
     call = Invocation(args)
     scenario = call.scenario
@@ -52,6 +52,8 @@ def tune(args: argparse.Namespace) -> int:
     new = (tuned.filter.filter if scenario.setpoints else tuned.filter).safe_set
     settings = f"gamma {old.gamma:.4g} -> {new.gamma:.4g}, "
     settings += f"epsilon {old.epsilon:.4g} -> {new.epsilon:.4g}"
+    if is_only_the_backup(tuned):
+        settings = "the loss is the share of sampled states that are outside the safe set"
     data = {
         name: value for name, value in tuned._asdict().items() if isinstance(value, int | float)
     }

@@ -214,14 +214,19 @@ def safe_slice(
 def tuning(loss_ax: "Axes", path_ax: "Axes", tuned: "Tuning") -> None:
     """The training loss on one axis, and the path of (γ, ε) on another."""
     history, safe_set = tuned.history, one_filter(tuned.filter).safe_set
-    loss_ax.plot(history.loss, color=BLUE, linewidth=1.0)
-    positive = np.isfinite(history.loss).any() and not np.any(history.loss <= 0)
-    loss_ax.set(xlabel="step", ylabel="loss", yscale="log" if positive else "linear")
+    add_loss(loss_ax, tuned)
     path_ax.plot(history.gamma, history.epsilon, ".-", color=BLUE, linewidth=1.0, markersize=3)
     path_ax.plot(history.gamma[0], history.epsilon[0], "o", color=INK, label="start")
     path_ax.plot(safe_set.gamma, safe_set.epsilon, "*", color=ORANGE, markersize=12, label="tuned")
     path_ax.set(xlabel="γ (1/s)", ylabel="ε (a speed)")
     path_ax.legend(frameon=False)
+
+
+def add_loss(ax: "Axes", tuned: "Tuning") -> None:
+    losses = tuned.history.loss
+    ax.plot(losses, color=BLUE, linewidth=1.0)
+    positive = np.isfinite(losses).any() and not np.any(losses <= 0)
+    ax.set(xlabel="step", ylabel="loss", yscale="log" if positive else "linear")
 
 
 def risk(ax: "Axes", risk: "Risk", *, labels: Labels = None) -> None:

@@ -15,7 +15,7 @@ from .._risk import Risk
 from .._simulate import AnyRun
 from .._tune import Tuning
 from . import causes, drawing, shapes
-from .labels import Label, Labels, positions, shared_unit
+from .labels import Label, Labels, one_filter, positions, shared_unit
 from .series import has_clearance, series
 from .style import ACTED, BLUE, GREY, ORANGE, acted, figure_legend
 
@@ -143,10 +143,19 @@ def run_picture(filt: SafetyFilter, run: AnyRun, labels: Labels = None) -> bytes
     return _png(figure)
 
 
+def is_only_the_backup(tuned: Tuning) -> bool:
+    """Whether a filter with a backup policy kept its γ and ε throughout."""
+    is_still = not (np.ptp(tuned.history.gamma) or np.ptp(tuned.history.epsilon))
+    return is_still and not one_filter(tuned.filter).safe_set._backup.brakes
+
+
 def tuning_picture(tuned: Tuning) -> bytes:
     figure = Figure(figsize=(9, 3.6), layout="constrained")
-    loss_ax, path_ax = figure.subplots(1, 2)
-    drawing.tuning(loss_ax, path_ax, tuned)
+    if is_only_the_backup(tuned):
+        drawing.add_loss(figure.subplots(), tuned)
+    else:
+        loss_ax, path_ax = figure.subplots(1, 2)
+        drawing.tuning(loss_ax, path_ax, tuned)
     return _png(figure)
 
 
