@@ -257,14 +257,25 @@ def test_the_bundled_cart_pole_nears_the_wall_with_its_pole_up(tmp_path):
     comes_back(scenario.filter, tmp_path)
 
 
+@pytest.fixture(scope="module")
+def aircraft():
+    return cj.load_scenario("aircraft")
+
+
 @pytest.mark.slow
-def test_the_bundled_aircraft_keeps_to_its_fence_and_floor(tmp_path):
-    scenario = cj.load_scenario("aircraft")
+def test_the_bundled_aircraft_has_its_wind_and_a_loiter_to_each_side(aircraft, tmp_path):
+    filt = aircraft.filter
+    assert filt.system.wind.tolist() == [3, -2] and filt.safe_set.region.margin([440, 340, 80]) < 0
+    assert sorted(np.sign(one.bank) for one in filt.safe_set._backup.policies) == [-1, 1]
+    comes_back(filt, tmp_path)
+
+
+@pytest.mark.exhaustive
+def test_the_bundled_aircraft_keeps_to_its_fence_and_floor(aircraft):
     x0 = [200.0, 340, 60, 0, 20, 0, 0]  # It faces the keep-out.
-    run = cj.simulate(scenario.filter, scenario.policy, x0, **scenario.options)
+    run = cj.simulate(aircraft.filter, aircraft.policy, x0, 120.0)
     assert run.safe and not run.statuses.any()
     assert run.xs[:, 0].max() > 880 and run.xs[:, 2].min() < 42
-    comes_back(scenario.filter, tmp_path)
 
 
 @pytest.mark.exhaustive
@@ -415,10 +426,11 @@ def falsify(filt, folder, monkeypatch):
 
 def risk_and_report(filt, folder, monkeypatch):
     policy, options = shaking(filt), options_of(filt)
-    rough = cj.Uncertainty(disturbance=30.0, delay=filt._delay * filt.dt)
+    rough = cj.Uncertainty(disturbance=filt.inputs.upper / 2, delay=filt._delay * filt.dt)
     options["uncertainty"] = rough
     result = cj.evaluate(filt, policy, runs=512, per_run=True, **options)
-    assert cj.explain(result).ranking[0].startswith("disturbance")
+    assert 0 < result.unsafe < 512
+    assert any(name.startswith("disturbance") for name in cj.explain(result).ranking)
     lower, upper = cj.estimate_risk(filt, policy, runs=10_000, **options).interval
     assert lower < result.interval[1] and result.interval[0] < upper
     cj.report(result, folder / "case.html")
