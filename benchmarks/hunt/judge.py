@@ -129,7 +129,7 @@ class Judge:
     def _stop_time(self, hold):
         world = self.world
         braking = 1 + length(hold.state.v) / world.push[0]
-        return braking + world.dt * (world.delay + world.missed) + 3 * self.situation.has("brake")
+        return braking + world.dt * (world.delay + world.missed) + 3 * self.situation.is_paper
 
     def _brakes(self, hold):
         world, lag, state = self.world, self.episodes.lag, hold.state

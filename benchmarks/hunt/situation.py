@@ -6,7 +6,7 @@ import itertools
 AXES = {
     "robot": ("point", "drive", "car", "omni"),
     "limits": ("box", "coupled"),
-    "brake": ("bounded", "paper"),
+    "brake": ("bounded", "paper", "swerve", "lqr"),
     "region": ("room", "ragged", "blend"),
     "units": ("m", "mm", "km"),
     "origin": ("near", "far", "utm"),
@@ -30,9 +30,13 @@ SCANS = "scan", "dark"
 # No feature on the left goes with one on the right, and a bare axis stands for all its features.
 _SETPOINTS = "wrapper=setpoints wrapper=tracking wrapper=jerk"
 _TIMED = "constraint=approach constraint=lead constraint=door constraint=zone sensor=swervers"
+_POLICIES = "brake=swerve brake=lqr"
 _REFUSED = [  # by cbfjax, as its manual says
-    ("robot", "brake spread lag=smoothing wrapper=jerk"),
+    ("robot", "brake=paper brake=lqr spread lag=smoothing wrapper=jerk"),
     ("brake", "sensor=people sensor=swervers"),
+    (_POLICIES, "noise spread missed lag misplaced wrapper"),
+    (_POLICIES, "sensor=scan sensor=dark sensor=movers"),
+    (_POLICIES, "constraint=lead constraint=door constraint=zone"),
     ("lag wrapper=jerk", _TIMED),
     ("missed", "lag=smoothing wrapper=fleet"),
     ("delay missed lag=smoothing", _SETPOINTS),
@@ -76,6 +80,10 @@ class Situation:
         return self.has("sensor") or self.constraint == "posts"
 
     @property
+    def is_paper(self):
+        return self.brake == "paper"
+
+    @property
     def is_meaningful(self):
         """Whether each choice has something to act on, and no pairing is left out."""
         return not any(
@@ -83,7 +91,7 @@ class Situation:
                 self.has("sighting", "misplaced") and not self.has("sensor"),
                 self.has("body") and not (self.avoids or self.has("robot")),
                 *itertools.starmap(is_left_out, self.pairings),
-                self.has("solver") and self.has("brake") and not self.has("constraint", "sensor"),
+                self.has("solver") and self.is_paper and not self.has("constraint", "sensor"),
             ]
         )
 

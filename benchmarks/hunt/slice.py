@@ -25,6 +25,7 @@ SLICE = [
     Situation(4, robot="omni", limits="coupled", sensor="balls", wrapper="setpoints"),
     Situation(3, constraint="door", solver="careless"),
     Situation(4, constraint="zone", solver="careless"),
+    Situation(2, brake="lqr", constraint="function", precision="float32", delay="one"),
 ]
 # CI has no time for these.
 DEAR = [
@@ -47,6 +48,48 @@ DEAR = [
     Situation(21, robot="omni", constraint="zone", disturbance="yes"),
     Situation(22, constraint="zone", spread="yes", missed="yes"),
     Situation(33, sensor="swervers", disturbance="yes", delay="one"),
+    Situation(1, brake="swerve", region="ragged", solver="careless", units="mm"),
+    Situation(
+        3,
+        brake="swerve",
+        robot="car",
+        limits="coupled",
+        body="shaped",
+        region="ragged",
+        units="km",
+        origin="utm",
+    ),
+    Situation(
+        4, brake="swerve", limits="coupled", sensor="balls", sighting="late", disturbance="yes"
+    ),
+    Situation(
+        5,
+        brake="lqr",
+        sensor="boxes",
+        origin="far",
+        precision="mixed",
+        solver="careless",
+        check="c",
+    ),
+    Situation(
+        6,
+        brake="swerve",
+        region="blend",
+        constraint="posts",
+        delay="two",
+        origin="far",
+        precision="float32",
+        check="jax",
+    ),
+    Situation(
+        8,
+        brake="swerve",
+        robot="drive",
+        limits="coupled",
+        sensor="field",
+        delay="one",
+        solver="careless",
+    ),
 ]
 # These fail today, in these ways. docs/hunt.md describes them.
 OPEN = {

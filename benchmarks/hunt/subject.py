@@ -7,6 +7,12 @@ import numpy as np
 from . import world as w
 from .situation import SCANS
 
+_BRAKES = {
+    "bounded": {"rule": '"bounded"'},
+    "paper": {"rule": '"brake"'},
+    "swerve": {"backup": "cj.backups.Swerve()"},
+    "lqr": {"backup": "cj.backups.LQR()"},
+}
 _CARELESS = '''
 class Careless(cj.solvers.ActiveSet):
     """It heeds no row, so safety is left to the guard."""
@@ -71,7 +77,7 @@ def source(world):
     lines += [f"region = cj.Region.from_polygon({shown(world.placed(world.outline))})"]
     definitions, constraints = _constraints(world)
     options = _robot(world) | {"dt": world.dt, "constraints": f"[{', '.join(constraints)}]"}
-    options["rule"] = '"brake"' if situation.has("brake") else '"bounded"'
+    options |= _BRAKES[situation.brake]
     options |= {"union": '"blend"'} if situation.region == "blend" else {}
     options |= {"solver": "Careless()"} if situation.has("solver") else {}
     if stated := _uncertainty(world):

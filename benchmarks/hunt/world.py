@@ -79,7 +79,7 @@ class World:
         """A gap so wide that no stated margin excuses a robot that will not drive along it."""
         has, push = self.situation.has, self.push[0]
         berth = 0.08 + 3 * self.misplaced + 2 * self.tracking + 0.1 * has("body")
-        berth += 2 * CELL * (self.situation.sensor == "field") + 0.1 * has("brake")
+        berth += 2 * CELL * (self.situation.sensor == "field") + 0.1 * self.situation.is_paper
         berth += 0.2 * (self.situation.wrapper == "jerk") + 1.5 * push * self.lags[1] ** 2
         return berth + 0.6 * self.is_uncertain
 
