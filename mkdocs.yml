@@ -16,6 +16,7 @@ nav:
       - recipes/ros.md
       - recipes/fleet.md
       - recipes/cruise.md
+      - recipes/ode.md
       - recipes/policy.md
   - Topics:
       - guarantees.md
@@ -26,6 +27,9 @@ nav:
       - setpoints.md
       - sensors.md
       - state.md
+      - backups.md
+      - aircraft.md
+      - swerving.md
       - evaluation.md
       - safety-case.md
       - risk.md

@@ -18,7 +18,7 @@ def held(a, b, dt):
 
 def edges(a, b, most_x, most_u, rays, holds):
     """How far along each ray a state can lie, and still be brought to rest within the limits."""
-    n, m = b.shape
+    n = len(a)
     steps = sparse.kron(sparse.eye(holds, holds + 1, k=1), np.eye(n))
     steps -= sparse.kron(sparse.eye(holds, holds + 1), a)
     dynamics = sparse.hstack([steps, sparse.kron(sparse.eye(holds), -b), np.zeros((holds * n, 1))])

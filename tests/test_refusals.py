@@ -33,6 +33,14 @@ point = functools.partial(designed, cj.systems.DoubleIntegrator(2))
 drive = functools.partial(designed, cj.systems.DifferentialDrive())
 
 
+SLIDER = cj.systems.from_ode(lambda x, u: u, n=2, m=2, size=2)
+HALT = cj.backups.Policy(jnp.zeros_like, 0.1, lambda x: 1.0)
+
+
+def backed(**options):
+    return cj.design(SLIDER, ROOM, inputs=cj.Ball(1.0), dt=0.1, backup=HALT, **options)
+
+
 def arm():
     return cj.SafetyFilter(cj.systems.TwoLinkArm(), cj.SafeSet(ROOM), dt=0.01)
 
@@ -71,6 +79,11 @@ TRIES = dict(
     TIMED_LAG=lambda: point(constraints=[ZONE], lag=0.2),
     TIMED_JERK=lambda: cj.SetpointFilter(point(constraints=[ZONE]), jerk=20.0),
     ACCELERATION_BODY=ahead_of_a_pointer,
+    POLICY_UNCERTAINTY=lambda: backed(uncertainty=cj.Uncertainty(noise=0.01)),
+    POLICY_TIME=lambda: backed(constraints=[ZONE]),
+    POLICY_MOVING=lambda: backed()([1.0, 1], [0.0, 0], cj.Obstacles([[5.0, 5]], 0.2, speed=1.0)),
+    POLICY_WRAPPER=lambda: cj.Fleet(backed(), 0.1),
+    ODE_STEERING=lambda: cj.policies.GoTo(SLIDER, [0.0, 0]),
     SETPOINTS_DYNAMICS=lambda: cj.SetpointFilter(arm()),
     SETPOINTS_DELAY=lambda: cj.SetpointFilter(point(delay=0.1)),
     SETPOINTS_SMOOTHING=lambda: cj.SetpointFilter(point(lag=0.2), slide=False),

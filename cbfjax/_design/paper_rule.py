@@ -16,7 +16,7 @@ from .._certify.certificate import REFUTED
 from .._certify.effort import SAMPLES, Effort, proved_effort, searched_effort
 from .._certify.hold import hold_claim
 from .._filter import Gains, SafetyFilter
-from .._filter.filter import with_safe_set
+from .._filter.filter import NO_BRAKE, with_safe_set
 from .._limits import room
 from .._safe_set import SafeSet
 
@@ -134,7 +134,9 @@ def _largest_by_boundary(family: Family, least: float, most: float) -> float:
             best = max(gamma, _bisect(passes, gamma, above) * (1 - _INPUT_SPARE))
             return float(best)
     claim = boundary_claim(family(float(np.median(scanned))), key, 256)
-    raise ValueError(f"No gamma from {scanned[-1]:g} to {scanned[0]:g} certifies. {claim.text}")
+    raise ValueError(
+        f"No gamma from {scanned[-1]:g} to {scanned[0]:g} certifies. {claim.text} {NO_BRAKE}"
+    )
 
 
 def _why_not(filt: SafetyFilter, rule: str) -> str:

@@ -56,9 +56,9 @@ class LQR(BackupDesign):
         self.horizon = None if horizon is None else duration("horizon", horizon)
 
     def policies(self, task: Task) -> tuple[Regulator]:
-        course, about = task.course, self.about
-        if about is not None:
-            about = np.asarray(course.flow.system.layout.checked(about, "about"), float)
+        course, about = task.course, None
+        if self.about is not None:
+            about = np.asarray(course.flow.system.layout.checked(self.about, "about"), float)
         longest = _LONGEST if self.horizon is None else holds_in(self.horizon, course.flow.dt)
         family = Family.of(task, *equilibrium(task, about), longest)
         plain = [one for one in map(family.regulator, family.starts) if one is not None]
@@ -82,8 +82,8 @@ class LQR(BackupDesign):
             if (one := family.regulator(genes)) is None:
                 return -1.0, plain[0]
             arrivals = np.sort(np.hstack([_arrivals(course, one, xs) for xs in batches]))
-            worth = np.searchsorted(arrivals, horizons, side="right")
-            worth = worth * (1 - _DOUBLING * np.log2(np.maximum(horizons, 30) / 30))
+            counts = np.searchsorted(arrivals, horizons, side="right")
+            worth = counts * (1 - _DOUBLING * np.log2(np.maximum(horizons, 30) / 30))
             # A tenth more is for the stand-offs, which the search leaves out.
             holds = min(int(np.ceil(1.1 * horizons[np.argmax(worth)])), longest)
             steepness = np.linalg.norm(np.asarray(one.gain) * sizes / family.authority[:, None])

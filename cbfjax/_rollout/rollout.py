@@ -91,9 +91,8 @@ class Rollout(Backup):
     def on(self, system: System) -> Self:
         if system is self.flow.system:
             return self
-        is_linear = self.flow.is_linear and jax.tree.structure(system) == jax.tree.structure(
-            self.flow.system
-        )
+        kinds = {jax.tree.structure(one) for one in (system, self.flow.system)}
+        is_linear = self.flow.is_linear and len(kinds) == 1
         flow = dataclasses.replace(self.flow, system=system, is_linear=is_linear)
         return dataclasses.replace(self, flow=flow)
 

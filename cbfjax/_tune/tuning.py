@@ -87,9 +87,15 @@ def tune(
         learn = ["backup"] if can_learn(filt) else None
     items = [learn] if isinstance(learn, str) or callable(learn) else list(learn or ())
     if "backup" in items:
+        rest = [one for one in items if one != "backup"]
+        if not rest and (loss is not None or risk is not None):
+            raise ValueError(
+                "A backup is learnt for the size of its safe set, and takes no loss or risk. "
+                'Leave them out, or also name what they are for, as in learn=["backup", "gamma"].'
+            )
         shared = dict(key=key, steps=steps, optimizer=optimizer, progress=progress)
         first = _tune_backup(filt, policy, t1, x0, batch, options, **shared)  # type: ignore[arg-type]
-        if not (rest := [one for one in items if one != "backup"]):
+        if not rest:
             return first
         shared |= dict(learn=rest, t1=t1, x0=x0, batch=batch, risk=risk)  # type: ignore[arg-type]
         second = tune(first.filter, policy, loss, **shared, **options)  # type: ignore[arg-type]
