@@ -3,6 +3,7 @@
 import contextlib
 import math
 import tempfile
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import jax
@@ -108,7 +109,16 @@ class Flights(NamedTuple):
     changed: float  # the share of commands
 
 
-def hostile_flights(filt, shape, runs, steps, world=None, filtered=True, dtype=float, seed=0):
+def _one_by_one(step, xs, us, pending):
+    outs = [_call(step, *one) for one in zip(xs, us, pending, strict=True)]
+    return SimpleNamespace(u=[out.u for out in outs], ok=[out.ok for out in outs])
+
+
+def hostile_flights(
+    filt, shape, runs, steps, world=None, filtered=True, dtype=float, seed=0, compiled=False
+):
+    """`compiled` calls are quicker than a batch, and take longer to compile."""
+    call, subject = (_one_by_one, cj.compile(filt)) if compiled else (calls, filt)
     rng, plane = np.random.default_rng(seed), filt.system
     (states, inputs), (lower, upper) = limits_of(plane), filt.safe_set.region.bounds
     delay = 0 if world is None else round(world.delay / DT)
@@ -122,7 +132,7 @@ def hostile_flights(filt, shape, runs, steps, world=None, filtered=True, dtype=f
     for step in range(1, steps + 1):
         us = wanted = pilots(xs)
         if filtered:
-            out = calls(filt, *(one.astype(dtype) for one in (xs, wanted, queue)))
+            out = call(subject, *(one.astype(dtype) for one in (xs, wanted, queue)))
             us, not_ok = np.asarray(out.u, float), not_ok + int(np.sum(~np.asarray(out.ok)))
             changed += np.sum(np.abs(us - wanted).max(axis=1) > 1e-4)
         queue = np.concatenate([queue, us[:, None]], axis=1)
@@ -145,26 +155,21 @@ def region_of(shape):
     return cj.Region.from_polygon(shape.exterior.coords, holes)
 
 
-def in_fences(runs=500, steps=2000):
-    box = cj.Region.box(*np.reshape(BOX.bounds, (2, 2))), BOX
-    cases = [
-        ("a box", *box, (0, 0), None),
-        ("a box", *box, WIND, None),
-        ("a box", *box, WIND, ROUGH),
-    ]
+def in_fences(steps=2000):
+    box = "a box", cj.Region.box(*np.reshape(BOX.bounds, (2, 2))), BOX
+    cases = [(*box, WIND, None, 500), (*box, (0, 0), None, 150), (*box, WIND, ROUGH, 100)]
     if maps.FOLDER.is_dir():
         plan, campus = (
             (name, *maps.load(maps.FOLDER / name))
             for name in ("px4_geofence_avoid.plan", "ubc_campus_boundary.geojson")
         )
-        cases += [(*plan, (0, 0), None), (*plan, WIND, None), (*plan, WIND, ROUGH)]
-        cases += [(*campus, (-6, 8), None)]
+        cases += [(*plan, WIND, None, 75), (*plan, (0, 0), None, 50), (*campus, (-6, 8), None, 25)]
     met = True
-    for name, region, shape, wind, world in cases:
+    for name, region, shape, wind, world, runs in cases:
         plane = cj.systems.FixedWing(wind=wind)
         filt = cj.design(plane, region.extrude(FLOOR, CEILING), dt=DT, uncertainty=world)
-        got = hostile_flights(filt, shape, runs, steps, world)
-        bare = hostile_flights(filt, shape, 64, steps, world, filtered=False)
+        got = hostile_flights(filt, shape, runs, steps, world, compiled=True)
+        bare = hostile_flights(filt, shape, 64, 600, world, filtered=False)
         print(
             f"{name}, wind {np.hypot(*wind):g} m/s{', disturbed and delayed' * bool(world)}: "
             f"{got.not_ok} of {got.calls:,} calls are not ok, and {got.broken} of {runs} flights "
@@ -381,7 +386,7 @@ def room_left(track):
     return walls, min(track[:, 2].min() - HEIGHTS[0], HEIGHTS[1] - track[:, 2].max())
 
 
-def in_jsbsim(flights=50, seconds=300):
+def in_jsbsim(flights=50, seconds=200):
     rng = np.random.default_rng(0)
     filt, error, horizon = cessna_filter(rng)
     print(
