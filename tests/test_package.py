@@ -28,15 +28,16 @@ LAYERS = """
 """
 PUBLIC = {
     "": """Ball Body Box Fleet Gains Loss Memory Obstacles Polytope Region SafeEnv SafeSet
-        SafetyFilter SetpointFilter StatefulPlant StatefulPolicy Status Uncertainty backups certify compare
-        compile constraints design estimate_risk evaluate explain export_c falsify fit load_filter
-        load_scenario metrics plot policies report save_filter save_runs simulate solvers sweep
-        systems tune which_path""",
+        SafetyFilter SetpointFilter StatefulPlant StatefulPolicy Status Uncertainty backups certify
+        compare compile constraints design estimate_risk evaluate explain export_c falsify fit
+        load_filter load_scenario metrics plot policies report save_filter save_runs simulate
+        solvers sweep systems tune which_path""",
     "backups": "LQR Policy Swerve",
     "metrics": "Requirement energy share_filtered time_to_goal",
     "constraints": "Avoid Constraint Function Inside SelfCollision SpeedZone State",
-    "systems": """Car CartPole DifferentialDrive DoubleIntegrator FixedWing Multirotor Omnidirectional
-        SprungLoad TwoLinkArm from_functions from_mass_matrix from_mjcf from_ode from_urdf""",
+    "systems": """Car CartPole DifferentialDrive DoubleIntegrator FixedWing Multirotor
+        Omnidirectional SprungLoad TwoLinkArm from_functions from_mass_matrix from_mjcf from_ode
+        from_urdf""",
     "solvers": "ActiveSet Qpax",
     "policies": "GoTo",
     "plot": "animate body causes fit obstacles paths region risk safe_slice series tuning",

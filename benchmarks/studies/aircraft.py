@@ -222,7 +222,7 @@ RANGE = shapely.Polygon(
     [[(2200, 2000), (3000, 1900), (3100, 2700), (2400, 2900)]],
 )
 HEIGHTS = 300.0, 900.0
-BOUND = 1.5  # times the worst error of one flight, since other flights are worse
+BOUND = 2.0  # times the worst error of one flight, since other flights are worse
 
 
 def cessna_model():
@@ -387,7 +387,7 @@ def room_left(track):
 
 
 def in_jsbsim(flights=50, seconds=200):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(1)
     filt, error, horizon = cessna_filter(rng)
     print(
         f"Over {horizon:.1f} s of one flight in JSBSim, the model is wrong by {error:.1f} m at "

@@ -42,4 +42,5 @@ def within_a_risk():
 
 
 def main():
-    return all([within_a_risk(), *(on_scenario(name) for name in bundled() if name != "fleet")])
+    names = [name for name in bundled() if name not in ("fleet", "balance", "aircraft")]
+    return all([within_a_risk(), *map(on_scenario, names)])

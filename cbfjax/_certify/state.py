@@ -103,7 +103,7 @@ def _cannot_keep(own: list[State], states: Array) -> Claim:
 def _broken_prediction(
     filt: SafetyFilter, feed: Feed | None, states: Array, key: PRNGKeyArray
 ) -> Claim | None:
-    """A state that one call allows at some moment, and the next call forbids at that moment."""
+    """A state that a call forbids at some moment, by more than the call before it did."""
     assert filt.dt is not None
     dt, brake = filt.dt, filt.safe_set._states().stopping.brake
     stop = 1 / brake.gamma + jnp.max(jax.vmap(brake.time)(filt.system.layout.split(states)[1]))
@@ -116,7 +116,7 @@ def _broken_prediction(
             for wait in (0.0, dt)
         )
         rounding = float(jnp.finfo(x.dtype).eps) ** 0.5 * (jnp.abs(x).max() + jnp.abs(later))
-        # Few states lie just where the two differ in sign, so a fall near 0 counts too.
+        # Few states lie just where the two differ in sign, so any fall that ends below 0 counts.
         return jnp.max(jnp.where(earlier - later > rounding, earlier - later, 0) * (later < 0))
 
     shares = jax.random.uniform(key, (2, HOLDS, _WATCHED), states.dtype)
