@@ -17,7 +17,11 @@ if __name__ == "__main__":
 
     states, found = np.array(json.load(sys.stdin)), {}
     for name in "ImplicitSwitching", "ImplicitOptimization":
-        peer = getattr(integrator_1d, f"Integrator1dDocking{name}RTA")(backup_window=WINDOW)
+        # In release 1.18.6, the second of them cannot trace its own integrator.
+        eager = ["pred_state", "integrate", "generate_barrier_constraint_mats"]
+        options = dict(jit_compile_dict=dict.fromkeys(eager, False)) if found else {}
+        kind = getattr(integrator_1d, f"Integrator1dDocking{name}RTA")
+        peer = kind(backup_window=WINDOW, **options)
         spent = []
         for x in states:
             began = time.perf_counter()

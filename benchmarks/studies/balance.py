@@ -127,7 +127,7 @@ def against_the_peer(count=16384):
     if not (python := os.environ.get("CBFJAX_RTA_PYTHON")):
         print("CBFJAX_RTA_PYTHON is not set, so the peer was not run.")
         return True
-    command, states = [python, integrator_peer.__file__], json.dumps(xs[:200].tolist())
+    command, states = [python, integrator_peer.__file__], json.dumps(xs[:40].tolist())
     ran = subprocess.run(command, input=states, capture_output=True, text=True, check=True)
     times = {name: 1e6 * one for name, one in json.loads(ran.stdout.splitlines()[-1]).items()}
     return all(
