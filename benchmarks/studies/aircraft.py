@@ -369,8 +369,8 @@ def model_error(plane, xs, us, seconds):
 
 
 def cessna_filter(rng, seconds=600):
-    """One flight measures the model's error over a backup's horizon. Calls are ok until half of
-    the stand-off is used, so the stand-off is twice the bound on that error."""
+    """One flight measures the model's error over a backup's horizon. The safe set keeps half of
+    the stand-off, so the stand-off is twice the bound on that error."""
     plane, fence = cessna_model(), region_of(RANGE).extrude(*HEIGHTS)
     first = cj.design(plane, fence, dt=CESSNA_DT)
     horizon = CESSNA_DT * max(one.holds for one in first.safe_set._backup.policies)

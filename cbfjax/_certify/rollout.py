@@ -26,7 +26,7 @@ from .._systems.base import System
 from .._uncertainty import Uncertainty, check_uncertainty
 from .certificate import ESTIMATED, PROVED, REFUTED, Certificate, Claim, listed, show
 
-MOST_ERROR = 0.25  # of a stand-off, for the integrator. A call is `ok` until half is used up.
+MOST_ERROR = 0.25  # of a stand-off, for the integrator. The safe set keeps half of one.
 _FINER = 4  # times the steps, in the integrator that the filter's own is compared with
 _RUNS, _HOLDS = 128, 400
 _BISECTIONS = 12
