@@ -53,7 +53,8 @@ def design_for_policies(
 ) -> SafetyFilter:
     if dt is None:
         raise ValueError("A backup policy is followed a hold at a time: give design a dt.")
-    dt, stand_off = duration("dt", dt), stand_off and float(positive("stand_off", stand_off))
+    dt = duration("dt", dt)
+    stand_off = None if stand_off is None else float(positive("stand_off", stand_off))
     task = _task(system, region, inputs, velocity, dt, constraints, world)
     policies = tuple(policy for one in backups for policy in one.policies(task))
     if (box := task.extent(functools.partial(task.keep, policies))) is None:

@@ -118,11 +118,7 @@ class Task:
         (lower, upper), system = self.bounds, self.course.flow.system
         rng, first = np.random.default_rng(0), system.layout.size - system.layout.n
         xs = self.states(rng, self.anchor + rng.uniform(0.1, 0.5, (4, len(lower))))
-        turns = (
-            2
-            * np.pi
-            * np.eye(system.layout.size + 1, k=-1)[[0, *range(first + 1, xs.shape[1] + 1)], :-1]
-        )
+        turns = np.vstack([np.zeros(xs.shape[1]), 2 * np.pi * np.eye(xs.shape[1])[first:]])
         rates = np.asarray(_rates(self.course, xs[None] + jnp.asarray(turns, self.dtype)[:, None]))
         slack = 1e-4 * np.abs(rates[0]).max(axis=0)
         is_angle = np.all(np.abs(rates[1:] - rates[0]) <= slack, axis=(1, 2))

@@ -31,6 +31,8 @@ def without_margins(filt: SafetyFilter) -> SafetyFilter:
     safe_set, world = filt.safe_set, filt.uncertainty
     if world is None or safe_set._bounds is None or np.any(safe_set._bounds.offset):
         return filt
+    if not safe_set._backup.brakes:  # Its margins are stand-offs, which the search scales with ε.
+        return filt
     calm = eqx.tree_at(
         lambda w: (w.plant, w.spread, w.disturbance, w.noise),
         world,

@@ -173,6 +173,15 @@ def test_a_disturbance_and_a_delay(push, delay):
 
 
 @pytest.mark.exhaustive
+def test_tuning_to_a_risk_keeps_the_backup():
+    world = cj.Uncertainty(disturbance=0.05, disturbance_period=1.0)
+    filt, options = on_rail(uncertainty=world), dict(t1=3.0, steps=4, batch=16, uncertainty=world)
+    tuned = cj.tune(filt, lambda t, x: [1.0], risk=0.05, **options)
+    assert eqx.tree_equal(tuned.filter.safe_set._backup, filt.safe_set._backup)
+    assert tuned.unsafe_after == 0
+
+
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("unit, x64", [(1e3, True), (1.0, False)])
 def test_a_segway_in_other_units_and_precision(unit, x64):
     scales, most = np.array([unit, 1, unit, 1]), np.array([3, 0.5, 2.5, np.inf])
@@ -256,6 +265,7 @@ def drifting():
         (lambda: cj.SafetyFilter(drifting(), cj.SafeSet(RAIL)), "backup="),
         (lambda: cj.design(cj.systems.CartPole(), TRACK, dt=0.02, rule="bounded"), "backup="),
         (lambda: cj.design(drifting(), RAIL, dt=0.1, backup=LQR), "no equilibrium"),
+        (lambda: on_rail(stand_off=0.0), "stand_off must be positive"),
         (lambda: cj.design(CART, RAIL, backup=LQR), "give design a dt"),
         (lambda: cj.design(CART, RAIL, dt=0.1, backup=halting), "must be like"),
         (lambda: cj.design(CART, RAIL, inputs=cj.Box(1, 2), dt=0.1, backup=LQR), "takes the input"),
