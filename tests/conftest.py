@@ -1,4 +1,5 @@
 import gc
+import os
 from pathlib import Path
 
 import jax
@@ -7,6 +8,10 @@ from hypothesis import settings
 
 import cbfjax as cj
 
+# The workers keep every core busy, so splitting a program to compile it in parallel only adds work.
+if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer knows.
+    whole = "--xla_cpu_parallel_codegen_split_count=1"
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {whole}".strip()
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(2000, 10, 1000)  # A full collection searches every traced program, for seconds.

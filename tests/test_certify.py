@@ -60,6 +60,7 @@ def test_the_brake_test_is_sharp_for_a_point_mass():
     np.testing.assert_allclose(refuted["input"].state, [1, -3.9], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_arm_is_designed_and_refuted():
     arm, torque = cj.systems.TwoLinkArm(), cj.Ball(20.0)
     designed = cj.design(arm, hexagon(), inputs=torque)

@@ -103,6 +103,7 @@ def test_a_convex_region_needs_no_margin():
     assert cj.SetpointFilter(filt, jerk=5).filter.safe_set.barrier([0.02, 0.02, 0, 0]) > 0
 
 
+@pytest.mark.slow
 def test_a_moving_start_goes_on_without_a_jump(smooth):
     out = follow(smooth, [0, 0, 0.5, -0.2], [-0.5, 0.5])
     assert out.ok.all() and (np.abs(out.u[0]) <= JERK * DT).all()

@@ -164,6 +164,7 @@ def test_smoothed_gradient_sees_a_constraint_early_and_keeps_the_value():
     assert value == pytest.approx(0.9, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives(solver):
     p, q, g, h = (part[0] for part in random_problems(4))
     minimiser = jax.jit(lambda *problem: solver.solve(*problem).z)

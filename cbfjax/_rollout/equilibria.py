@@ -25,7 +25,7 @@ def equilibrium(task: Task, guess: np.ndarray | None) -> tuple[np.ndarray, np.nd
         rates, slopes = (part[0] for part in _linearised(system, point[None]))
         if not np.isfinite(slopes).all() or not np.isfinite(rates).all():
             break
-        if np.all(np.abs(rates) <= 1e-12 * (np.abs(slopes) @ (np.abs(point) + 1e-3))):
+        if np.all(np.abs(rates) <= _negligible() * (np.abs(slopes) @ (np.abs(point) + 1e-3))):
             return point[: layout.size], point[layout.size :]
         lengths = np.linalg.norm(slopes, axis=0)
         weights = np.where(np.arange(len(point)) < layout.size, 1, 1e3) / np.where(
@@ -51,18 +51,22 @@ def symmetries(task: Task, x: np.ndarray, u: np.ndarray) -> np.ndarray:
     found = [np.eye(len(x))[:, ~is_read]]
     if is_read.any():
         _, sizes, rows = np.linalg.svd(slopes[:, is_read] / lengths[is_read])
-        mixed = rows[sizes < 1e-11].T / lengths[is_read, None]
+        mixed = rows[sizes < _negligible()].T / lengths[is_read, None]
         found.append(np.eye(len(x))[:, is_read] @ mixed)
     return np.hstack(found)
 
 
+def _negligible() -> float:
+    return max(1e-11, 100 * float(jnp.finfo(jnp.result_type(float)).eps))
+
+
 def _linearised(system: System, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    with jax.enable_x64(True):
-        system = cast(system, np.float64)
-        found = [_at(system, jnp.asarray(point, float)) for point in points]
-        rates, slopes = (np.array(part) for part in zip(*found, strict=True))
+    # In JAX's present precision: a user's function fails if it has run in the other one before.
+    system = cast(system, float)
+    found = [_at(system, jnp.asarray(point, float)) for point in points]
+    rates, slopes = (np.array(part, float) for part in zip(*found, strict=True))
     # What is left of terms that cancel would pass for a slope, once its column is scaled.
-    rounding = 1e-13 * np.abs(slopes).max(axis=-1, keepdims=True)
+    rounding = _negligible() / 100 * np.abs(slopes).max(axis=-1, keepdims=True)
     return rates, np.where(np.abs(slopes) < rounding, 0, slopes)
 
 

@@ -181,9 +181,8 @@ def _share_that_contracts(flow: Flow, one: Regulator) -> float:
     turns = np.random.default_rng(0).normal(size=(128, len(one.rest)))
     ways = np.linalg.solve(np.asarray(one.metric, float), turns.T).T
     ways /= np.linalg.norm(ways @ np.asarray(one.metric).T, axis=1, keepdims=True)
-    with jax.enable_x64(True):
-        shells = jnp.asarray(shares[:, None, None] * ways, float)
-        after = np.asarray(_sizes_after(*cast((flow, one), np.float64), shells))
+    shells = jnp.asarray(shares[:, None, None] * ways, float)
+    after = np.asarray(_sizes_after(*cast((flow, one), float), shells))
     fails = ~(after.max(axis=1) <= float(one.contraction) * shares)
     # Rounding in the equilibrium shows on the smallest shells, so a run of good ones is enough.
     for number in range(len(shares) - 8):

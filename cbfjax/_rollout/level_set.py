@@ -24,9 +24,9 @@ class Linearised(NamedTuple):
 
 
 def linearised(flow: Flow, x: np.ndarray, u: np.ndarray) -> Linearised:
-    with jax.enable_x64(True):
-        found = _slopes(cast(flow, np.float64), jnp.asarray(x, float), jnp.asarray(u, float))
-        end, (a, b), rates = jax.tree.map(np.asarray, found)
+    point = jnp.asarray(x, float), jnp.asarray(u, float)
+    found = point[0], *_slopes(cast(flow, float), *point)
+    x, end, (a, b), rates = jax.tree.map(lambda part: np.asarray(part, float), found)
     steep, span = np.abs(rates[0]), flow.dt / flow.substeps
     growth = _exponential(steep * span)
     steps = (np.abs(_exponential(rates[0] * span * k)) for k in range(flow.substeps))

@@ -71,6 +71,7 @@ def test_float32_far_from_the_origin_keeps_inside_or_is_refused(rule):
     assert jax.eval_shape(surveyed, x, np.zeros(2)).u.dtype == np.float64
 
 
+@pytest.mark.slow
 def test_a_large_turn_rate_excuses_no_excess_of_a_small_speed():
     with jax.enable_x64(False):
         limits = dict(

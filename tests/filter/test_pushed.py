@@ -216,6 +216,7 @@ def test_the_gap_in_a_view_is_no_lost_beam():
     assert np.sum(np.any(lost, axis=1)) == 2 and np.max(lost[:, 0]) > 0.99
 
 
+@pytest.mark.slow
 def test_the_wall_wins_over_a_lost_beam(scanning):
     x = np.array([0.2, 6, 0, 0])
     for _ in range(150):

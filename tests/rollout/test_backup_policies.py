@@ -102,6 +102,16 @@ def test_linear_dynamics_are_proved_and_nearly_all_viable_states_are_safe(linear
 
 
 @pytest.mark.slow
+def test_numpy_matrices_are_proved_in_float32():
+    a, b = A.copy(), B.copy()
+    with jax.enable_x64(False):
+        system = cj.systems.from_ode(lambda x, u: a @ x + b @ u, n=2, m=1)
+        track = cj.Region.box(-MOST[:2], MOST[:2])
+        filt = cj.design(system, track, inputs=cj.Box(-10, 10), dt=0.02, backup=LQR)
+        assert cj.certify(filt).verdict == "proved"
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("field, factor", [("gain", 0.3), ("metric", 0.2), ("reach", 0.5)])
 def test_a_changed_regulator_is_not_proved(linear, field, factor):
     def where(filt):
