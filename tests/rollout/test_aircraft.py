@@ -193,10 +193,10 @@ def test_float32_keeps_the_fence(filt):
 @pytest.mark.exhaustive
 def test_a_calls_gradient_matches_differences(filt):
     roll = jax.jit(lambda x: filt(x, jnp.array([0, -0.2, 0])).u[1])
-    x = np.array([300, 14, 75, -0.2, 20, 0.1, 0.3])
-    while not (out := filt(x, [0, -0.2, 0])).ok or out.u[1] > 0.7:
-        x[1] += 0.5
-    assert out.u[1] > -0.1
+    x = np.array([300, 60, 75, -0.2, 20, 0.1, 0.17])  # At 0.3 the levelling just saturates.
+    while (out := filt(x, [0, -0.2, 0])).ok and out.u[1] < -0.1:  # until the south wall binds
+        x[1] -= 0.05
+    assert out.ok and out.u[1] < 0.7
     differences = [(roll(x + h) - roll(x - h)) / 2e-6 for h in 1e-6 * np.eye(7)]
     assert jax.grad(roll)(x) == pytest.approx(np.array(differences), rel=1e-3, abs=1e-5)
 
