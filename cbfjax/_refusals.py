@@ -113,6 +113,17 @@ class Refusal(enum.Enum):
         "A limit on jerk is for set-points that follow from one another, which nothing "
         "disturbs. Leave the uncertainty out, and count its effect in tracking_error.",
     )
+    CHUNKS_STATE = (
+        "chunks and `State`",
+        "A ChunkFilter finds its speed from clearances, and a State does not say how slow is slow "
+        "enough. Write a limit on position as a Function, and one on speed as a SpeedZone or a "
+        "ToolSpeed.",
+    )
+    CHUNKS_SCAN = (
+        "chunks and a scan",
+        "A scan limits the direction of a straight way to a stop, and a chunk's way bends. Give "
+        "what was seen as shapes, or as a field in which unseen space is occupied.",
+    )
     FLEET_ARMS = (
         "a fleet and arms",
         "A fleet keeps balls around the positions q apart, but {reason}, so q is no place in a "

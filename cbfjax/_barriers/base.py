@@ -16,6 +16,7 @@ from .._stopping.stopping import Stopping
 from .linearised import BarrierValues, are_kept, rows_along
 from .local import LocalConstraint, QpConstraint, StateCheck, Verdict
 from .operating_point import Iterate, OperatingPoint
+from .pieces import PathMargins, Pieces
 
 
 class Constraint(eqx.Module):
@@ -66,6 +67,17 @@ class Constraint(eqx.Module):
     def _clearance(self, q: Array, v: Array) -> Float[Array, ""]:
         """The least margin of the state itself, as a run measures it."""
         return jnp.min(self.margins(Segment.at(q)._replace(velocity=v)))
+
+    def on_path(self, pieces: Pieces) -> list[PathMargins]:
+        """Its margins along a given path, for a `ChunkFilter`. By default they are the chords'."""
+
+        def margins(start: Array, reach: Array) -> Array:
+            return self.margins(Segment.at(start)._replace(reach=reach))
+
+        knots, error = pieces.knots, norm(pieces.error)
+        heights = jax.vmap(margins)(knots, jnp.zeros_like(knots)) - error
+        chords = jax.vmap(margins)(knots[:-1], pieces.steps) - error
+        return [PathMargins(chords - norm(pieces.widths)[:, None], heights[:-1], heights[1:])]
 
     def _fitted(self, region: Region, uncertain: bool) -> Self:
         """Itself, checked against the positions and with what must be estimated over them."""

@@ -6,6 +6,7 @@ from typing import Self
 from jaxtyping import Array, Float
 
 from .._geometry import Region
+from .._refusals import Refusal
 from .._status import Status
 from .._stopping.brake import Segment
 from .._stopping.committed import Stretch
@@ -13,6 +14,7 @@ from .._stopping.tube import Way
 from .base import Constraint
 from .local import LocalConstraint
 from .operating_point import OperatingPoint
+from .pieces import PathMargins, Pieces
 
 ERROR_SPARE = 1.5  # Rows keep this many times what uncertainty takes.
 
@@ -49,6 +51,9 @@ class TimedConstraint(Constraint):
 
     def margins(self, segment: Segment) -> Array:
         raise ValueError(f"{type(self).__name__} reads more than a segment. Use safe_set.barrier.")
+
+    def on_path(self, pieces: Pieces) -> list[PathMargins]:
+        raise Refusal.CHUNKS_STATE.error()
 
     def _fitted(self, region: Region, uncertain: bool) -> Self:
         return self

@@ -14,10 +14,12 @@ from .._barriers.base import Constraint
 from .._barriers.local import LocalConstraint, Together
 from .._barriers.nearest import Plane, Shapes, Vector, coordinates
 from .._barriers.operating_point import OperatingPoint
+from .._barriers.pieces import PathMargins, Pieces
 from .._bodies.body import Body
 from .._geometry import Region
 from .._linalg import norm
 from .._obstacles.obstacles import Obstacles
+from .._refusals import Refusal
 from .._status import Status
 from .._stopping.brake import Segment
 from .._stopping.stopping import FAR, Stopping
@@ -182,6 +184,11 @@ class Avoid(OnSpheres):
 
     def margins(self, segment: Segment) -> Array:
         return _least([OnSpheres.margins(one, segment) for one in self._swept()])
+
+    def on_path(self, pieces: Pieces) -> list[PathMargins]:
+        if self._scanned is not None:
+            raise Refusal.CHUNKS_SCAN.error()
+        return [part for one in self._swept() for part in OnSpheres.on_path(one, pieces)]
 
     def _at(self, now: OperatingPoint) -> LocalConstraint:
         def local(one: OnSpheres) -> LocalConstraint:

@@ -19,6 +19,7 @@ from .._barriers.linearised import BarrierValues, are_kept, rests_before, rows_a
 from .._barriers.local import Flags, LocalConstraint, QpConstraint, StateCheck, Verdict
 from .._barriers.nearest import Plane, Vector, coordinates, ratio
 from .._barriers.operating_point import Iterate, OperatingPoint
+from .._barriers.pieces import PathMargins, Pieces
 from .._linalg import matvec, norm, outer, take
 from .._status import Status
 from .._stopping.brake import Segment
@@ -153,6 +154,19 @@ class Swept(Constraint):
     def _clearance(self, q: Array, v: Array) -> Array:
         is_known = all_finite(self._points(q)) & self._report()[0]
         return jnp.where(is_known, jnp.min(self.heights(q)), jnp.nan)
+
+    def on_path(self, pieces: Pieces) -> list[PathMargins]:
+        points, steps = jax.vmap(self._points)(pieces.knots), jnp.abs(pieces.steps)
+        chords = self.chords(points, jax.vmap(self.bend)(steps, steps) / 8)
+
+        def taken(box: Array) -> Array:
+            return jnp.broadcast_to(self.sensitivity(box), chords.low.shape[1:])
+
+        low = chords.low - jax.vmap(taken)(pieces.widths + pieces.error[None])
+        start, end = (side - taken(pieces.error)[None] for side in chords.plane[1:])
+        finite, status = self._report()
+        finite &= all_finite(points[0])
+        return [PathMargins(low, start, end, self._speeds(), None, finite, status)]
 
     def _spare(self, segment: Segment, stopping: Stopping) -> Array:
         lows = self.lows(segment) - stopping.tightening(self.sensitivity, segment.time)

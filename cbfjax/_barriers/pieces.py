@@ -1,0 +1,62 @@
+"""What a constraint is asked about a given path q(s), along which a robot only slows or stops."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._linalg import norm
+from .._status import Status
+from .local import Flags
+
+
+class Pieces(NamedTuple):
+    """Stretches of the path that follow one another. Any of them may have no length."""
+
+    knots: Float[Array, "pieces+1 n"]
+    widths: Float[Array, "pieces n"]  # The path stays within ±width of the chord.
+    lower: Float[Array, "pieces n"]  # and between these two
+    upper: Float[Array, "pieces n"]
+    tangents: Float[Array, "pieces n"]  # dq/ds stays within ±turn of the tangent.
+    turns: Float[Array, "pieces n"]
+    error: Float[Array, " n"]  # The robot is within ±error of the path.
+    horizon: Float[Array, ""]  # The robot will be at rest within so many seconds.
+
+    @property
+    def steps(self) -> Float[Array, "pieces n"]:
+        return self.knots[1:] - self.knots[:-1]
+
+
+class PathMargins(NamedTuple):
+    """A constraint's answer, with the error allowed for. The values run through its names in turn.
+
+    `start` and `end` may be below the true heights at the knots. They only tell whether a piece
+    draws nearer. A piece of no length must give the true height in all three.
+    """
+
+    low: Float[Array, "pieces values"]  # at most the least clearance on each piece
+    start: Float[Array, "pieces values"]
+    end: Float[Array, "pieces values"]
+    speeds: Float[Array, " values"] | None = None  # at which each clearance may shrink by itself
+    rates: Float[Array, " pieces"] | None = None  # the most ds/dt on each piece
+    finite: Flags = True
+    status: Status = Status.OUTSIDE  # of a breach
+
+
+def point_speeds(
+    points: Callable[[Array], Float[Array, "k d"]], bends: Float[Array, "k n n"], pieces: Pieces
+) -> Float[Array, "pieces k"]:
+    """A bound on how far each point moves for a unit of s. `bends` is H, as for a `Body`."""
+
+    def on_piece(middle: Array, spread: Array, tangent: Array, turn: Array) -> Array:
+        slopes = jax.jacfwd(points)(middle)
+        along = norm(jnp.sum(slopes * tangent[None, None], axis=2))
+        across = jnp.sum(norm(jnp.swapaxes(slopes, 1, 2)) * turn[None], axis=1)
+        bent = jnp.sum(bends * spread[None, None], axis=2) * (jnp.abs(tangent) + turn)[None]
+        return along + across + jnp.sum(bent, axis=1)
+
+    spreads = (pieces.upper - pieces.lower) / 2 + pieces.error[None]
+    middles = (pieces.upper + pieces.lower) / 2
+    return jax.vmap(on_piece)(middles, spreads, pieces.tangents, pieces.turns)
