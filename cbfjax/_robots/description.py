@@ -110,6 +110,23 @@ class Fixture(NamedTuple):
     radius: float
 
 
+class Site(NamedTuple):
+    """A named frame on a link."""
+
+    name: str
+    link: int
+    origin: Matrix
+
+
+class Mount(NamedTuple):
+    """One robot among several that are joined: it has the links from `start` up to `stop`."""
+
+    prefix: str
+    start: int
+    stop: int
+    sphere_count: int | None = None
+
+
 Spheres = tuple[tuple[str, Matrix], ...]  # for each link, rows of x, y, z and radius
 
 
@@ -125,6 +142,8 @@ class Description:
     attached: Spheres = ()
     tendons: tuple[Actuator, ...] = ()  # limits on Σ gear·position
     scenery: tuple[Fixture, ...] = ()
+    sites: tuple[Site, ...] = ()
+    mounts: tuple[Mount, ...] = ()
     includes: tuple[str, ...] = dataclasses.field(default=(), compare=False)  # files it came from
 
     @functools.cached_property

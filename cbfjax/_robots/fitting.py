@@ -13,11 +13,14 @@ from .._arrays import as_float, whole_number
 from .._bodies.body import Body, Scope
 from . import description as described
 from .chain import Centres, Linkage
+from .cover import ATTACHED, STAND_IN, Cover, side_by_side
 from .description import Description, Shape, frozen
 from .enclosure import Enclosure
 from .joints import home_of, joints_of
+from .kept_fits import Shapes, kept_fit
+from .mounts import mounts_of, unmounted
 from .near_links import NearLinks
-from .pairs import Spheres, choose_pairs, gap_rates, unguarded
+from .pairs import Spheres, choose_pairs, gap_rates, needed_pairs, unguarded
 from .reach import curvature, levers
 from .separation import distinct
 from .sharing import MOST_SPHERES, Allotment
@@ -104,26 +107,12 @@ def fit_of(description: Description) -> FittedBody:
 
 
 @functools.lru_cache(maxsize=16)
-def _fit(description: Description, shapes: tuple[tuple[int, tuple[Shape, ...]], ...]) -> FittedBody:
-    tree, own = tree_of(description), dict(description.own_spheres)
-    travel = joints_of(description).travel
-    travel = np.where(travel[0] < travel[1], travel, _ANYWHERE)
-    slides = [drive for drive in tree.drives if drive.joint.kind == "slide" and drive.multiplier]
-    fitted, near = _share_out(description, dict(shapes), travel)
-    spheres = _gather(description, fitted)
-    bounds = levers(tree, spheres.carriers, spheres.points, travel)
-    if not np.isfinite(bounds).all():
-        endless = sorted(drive.joint.name for drive in slides)
-        raise ValueError(f"A body needs limits on the sliding joints {endless}. Add them.")
-    pairs, left_out = choose_pairs(
-        description, spheres, bounds, travel, near.settled, near.kept_at_home
-    )
-    fixed = np.flatnonzero((bounds @ np.abs(tree.coupling)).max(axis=1) < _STILL).tolist()
-    if near.stand_ins:
-        first, spheres = len(spheres.radii), _with_stand_ins(description, spheres, near)
-        bounds = levers(tree, spheres.carriers, spheres.points, travel)
-        fixed += range(first, len(spheres.radii))
-        pairs += [(i, i + 1) for i in range(first, len(spheres.radii), 2)]
+def _fit(description: Description, shapes: Shapes) -> FittedBody:
+    tree, own, travel = tree_of(description), dict(description.own_spheres), _travel(description)
+    spheres, pairs, left_out, stand_ins, overshoot = _cover_of(description, shapes)
+    bounds, solid = _levers(description, spheres), len(spheres.radii) - stand_ins
+    is_still = (bounds @ np.abs(tree.coupling)).max(axis=1) < _STILL
+    fixed = np.flatnonzero(is_still | (np.arange(len(is_still)) >= solid)).tolist()
     bare = [link.name for link in description.links if link.visible and not link.shapes]
     if bare := [name for name in bare if name not in own]:
         warnings.warn(
@@ -137,16 +126,70 @@ def _fit(description: Description, shapes: tuple[tuple[int, tuple[Shape, ...]], 
             "them apart. See robot.left_out, and robot.with_body for more spheres or another home.",
             stacklevel=5,
         )
-    is_known = fitted and not any(own.values())
-    overshoot = max(found.overshoot for found in fitted.values()) if is_known else None
     # The curvature rests on the slides' travel, and the pairs on any that is less than a turn.
-    sliding = np.isin(np.arange(len(tree.names)), [drive.coordinate for drive in slides])
+    sliding = np.abs(tree.coupling[tree.slides]).any(axis=0)
     repeats = (distinct(tree, travel) != travel).any(axis=0)
     limits = (frozen(np.where(needed, travel, _ANYWHERE)) for needed in (sliding, ~repeats))
     rates = [gap_rates(tree, spheres, np.array([pair]), bounds)[0] for pair in pairs]
     slopes = frozen(bounds @ np.abs(tree.coupling)), frozen(rates)
-    scope = Scope(next(limits), next(limits), tuple(lost), 2 * len(near.stand_ins), *slopes)
+    scope = Scope(next(limits), next(limits), tuple(lost), stand_ins, *slopes)
     return FittedBody(spheres, curvature(tree, bounds), pairs, left_out, fixed, overshoot, scope)
+
+
+def _travel(description: Description) -> np.ndarray:
+    travel = joints_of(description).travel
+    return np.where(travel[0] < travel[1], travel, _ANYWHERE)
+
+
+def _levers(description: Description, spheres: Spheres) -> np.ndarray:
+    tree = tree_of(description)
+    bounds = levers(tree, spheres.carriers, spheres.points, _travel(description))
+    if not np.isfinite(bounds).all():
+        slides = (d.joint.name for d in tree.drives if d.joint.kind == "slide" and d.multiplier)
+        raise ValueError(f"A body needs limits on the sliding joints {sorted(slides)}. Add them.")
+    return bounds
+
+
+@functools.lru_cache(maxsize=16)
+def _cover_of(description: Description, shapes: Shapes) -> Cover:
+    """This is the slow part. It gives no warning, so that one from the disk loses none."""
+    entry = kept_fit(description, shapes)
+    if entry is not None and (found := entry.read()) is not None:
+        return found
+    found = (_joined_cover if description.mounts else _new_cover)(description, shapes)
+    if entry is not None:
+        entry.write(found)
+    return found
+
+
+def _new_cover(description: Description, shapes: Shapes) -> Cover:
+    travel = _travel(description)
+    fitted, near = _share_out(description, dict(shapes), travel)
+    spheres = _gather(description, fitted)
+    pairs, left_out = choose_pairs(
+        description, spheres, _levers(description, spheres), travel, near.settled, near.kept_at_home
+    )
+    if near.stand_ins:
+        first, spheres = len(spheres.radii), _with_stand_ins(description, spheres, near)
+        pairs += [(i, i + 1) for i in range(first, len(spheres.radii), 2)]
+    is_known = fitted and not any(rows for _, rows in description.own_spheres)
+    overshoot = max(found.overshoot for found in fitted.values()) if is_known else None
+    return Cover(spheres, pairs, left_out, 2 * len(near.stand_ins), overshoot)
+
+
+def _joined_cover(description: Description, shapes: Shapes) -> Cover:
+    """Each robot keeps the spheres that it has alone. No file excuses a contact between two."""
+    covers = {}
+    for mount in mounts_of(description):
+        own = tuple((k - mount.start, one) for k, one in shapes if mount.start <= k < mount.stop)
+        try:
+            covers[mount] = _cover_of(unmounted(description, mount), own)
+        except ValueError as error:
+            raise ValueError(f"{mount.prefix[:-1] or 'The mounted robot'}: {error}") from None
+    whole, between = side_by_side(tree_of(description), covers)
+    bounds, travel = _levers(description, whole.spheres), _travel(description)
+    pairs, left_out = needed_pairs(description, whole.spheres, bounds, travel, between, between)
+    return whole._replace(pairs=sorted(whole.pairs + pairs), left_out=whole.left_out | left_out)
 
 
 def _share_out(
@@ -171,7 +214,7 @@ def _with_stand_ins(description: Description, spheres: Spheres, near: NearLinks)
     links = [link for pair, _ in near.stand_ins for link in pair]
     rows = np.concatenate([rows for _, rows in near.stand_ins])
     return Spheres(
-        (*spheres.names, *(f"stand-in on {description.links[link].name}" for link in links)),
+        (*spheres.names, *(STAND_IN + description.links[link].name for link in links)),
         (*spheres.links, *links),
         np.r_[spheres.carriers, np.array(tree_of(description).carriers)[links]],
         np.r_[spheres.points, rows[:, :3]],
@@ -188,7 +231,7 @@ def _gather(description: Description, fitted: dict[int, Enclosure]) -> Spheres:
             (link.name, number, row)
             for row in (fitted[number].spheres if number in fitted else rows)
         ]
-        found += [(f"attached to {link.name}", None, row) for row in attached.get(link.name, ())]
+        found += [(ATTACHED + link.name, None, row) for row in attached.get(link.name, ())]
         for *labels, (*centre, radius) in found:
             entries.append((*labels, tree.carriers[number], (frame @ [*centre, 1])[:3], radius))
     if not entries:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .description import MOST_LINKS, Description, Joint, Link, frozen, moments_of, pose
+from .description import MOST_LINKS, Description, Joint, Link, Site, frozen, moments_of, pose
 from .mjcf_actuators import (
     check_tendons,
     driven_joints,
@@ -56,6 +56,11 @@ def describe_mjcf(
             parent, origin = len(links) - 1, pose(position=-model.jnt_pos[j])
         ends[body] = len(links)
         links.append(_link(model, body, parent, origin))
+    sites = (
+        Site(site.name, ends[site.bodyid[0]], frozen(frame_of(site.quat, site.pos)))
+        for site in map(model.site, range(model.nsite))
+        if site.name and site.bodyid[0] in bodies
+    )
     return Description(
         tuple(links),
         actuators,
@@ -63,6 +68,7 @@ def describe_mjcf(
         home=_home(model, joints),
         tendons=tendon_limits(model, joints, moving),
         scenery=scenery_of(model, bodies),
+        sites=tuple(sites),
     )
 
 

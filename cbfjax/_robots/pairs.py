@@ -3,6 +3,7 @@
 import collections
 import functools
 import itertools
+from collections.abc import Container
 from typing import NamedTuple
 
 import numpy as np
@@ -55,14 +56,27 @@ def choose_pairs(
 
     The links in `settled` need none. Those in `kept_at_home` keep even those that touch there.
     """
-    tree, samples = tree_of(description), poses_within(description, 256)
     everything = [*itertools.combinations(range(len(spheres.radii)), 2)]
     by_links = {(spheres.links[i], spheres.links[j]) for i, j in everything}
     stated = {pair: stated_reason(description, *pair) for pair in by_links} | settled
+    reasons = {(i, j): stated[spheres.links[i], spheres.links[j]] for i, j in everything}
+    kept = {(i, j) for i, j in everything if (spheres.links[i], spheres.links[j]) in kept_at_home}
+    return needed_pairs(description, spheres, bounds, travel, reasons, kept)
+
+
+def needed_pairs(
+    description: Description,
+    spheres: Spheres,
+    bounds: np.ndarray,
+    travel: np.ndarray,
+    stated: dict[tuple[int, int], str | None],
+    kept_at_home: Container[tuple[int, int]],
+) -> tuple[list[tuple[int, int]], dict[tuple[str, str], str]]:
+    """The same among the pairs of spheres in `stated`, which holds any reason that is known."""
+    tree, samples = tree_of(description), poses_within(description, 256)
     reasons, groups = {}, collections.defaultdict(list)
-    for i, j in everything:
+    for (i, j), reason in stated.items():
         parts = spheres.carriers[i], spheres.carriers[j]
-        reason = stated[spheres.links[i], spheres.links[j]]
         reasons[i, j] = "move as one" if parts[0] == parts[1] else reason
         if reasons[i, j] is None:
             groups[parts].append((i, j))
@@ -80,11 +94,9 @@ def choose_pairs(
                 reasons[i, j] = NEVER
             elif gaps[:, number].max() < near:
                 reasons[i, j] = ALWAYS
-            elif (
-                gaps[0, number] < near and (spheres.links[i], spheres.links[j]) not in kept_at_home
-            ):
+            elif gaps[0, number] < near and (i, j) not in kept_at_home:
                 reasons[i, j] = AT_HOME
-    return [pair for pair in everything if reasons[pair] is None], _by_link(spheres, reasons)
+    return [pair for pair in stated if reasons[pair] is None], _by_link(spheres, reasons)
 
 
 def unguarded(left_out: dict[tuple[str, str], str]) -> list[tuple[str, str]]:

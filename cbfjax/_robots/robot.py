@@ -23,6 +23,7 @@ from .chain import Linkage
 from .description import Description
 from .dynamics import inverse_of, mass_and_bias
 from .fitting import body_of, fit_of, with_spheres
+from .frames import frame_names, frame_of
 from .joints import home_of, joints_of, last_link
 from .tree import joint_laws, tree_of
 
@@ -44,6 +45,22 @@ class Robot(System):
         """For each joint, "rad" or "m"."""
         joints = map(self._description.joints.__getitem__, self.joint_names)
         return tuple("m" if joint.kind == "slide" else "rad" for joint in joints)
+
+    @property
+    def frames(self) -> tuple[str, ...]:
+        """The links and the MJCF sites. A site that has a link's name is called "site:name"."""
+        return frame_names(self._description)
+
+    def pose(self, q: Numeric, frame: str) -> Float[Array, "4 4"]:
+        """Where one of its `frames` is, as a homogeneous matrix in the base's frame."""
+        return frame_of(self._description, frame).pose(shaped("q", q, (self.n,)))
+
+    def jacobian(self, q: Numeric, frame: str) -> Float[Array, "6 n"]:
+        """J, where J·v is the velocity of the frame's origin and then its angular velocity.
+
+        Both are in the base's axes.
+        """
+        return frame_of(self._description, frame).jacobian(shaped("q", q, (self.n,)))
 
     @property
     def home(self) -> np.ndarray:

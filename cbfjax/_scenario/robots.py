@@ -1,10 +1,11 @@
-"""A [system] table of kind "urdf" or "mjcf"."""
+"""A [system] table of kind "urdf", "mjcf" or "joined"."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .._robots.joining import join
 from .._robots.mjcf import from_mjcf
 from .._robots.robot import Robot
 from .._robots.urdf import from_urdf
@@ -22,12 +23,34 @@ _SHARED = (
     "body",
 )
 OWN_KEYS = {"urdf": ("srdf", "packages", "arguments"), "mjcf": ("root",)}
-ROBOT_KINDS = tuple(OWN_KEYS)
-ROBOT_KEYS = (*_SHARED, *OWN_KEYS["urdf"], *OWN_KEYS["mjcf"])
+ROBOT_KINDS = (*OWN_KEYS, "joined")
+ROBOT_KEYS = (*_SHARED, "robots", *OWN_KEYS["urdf"], *OWN_KEYS["mjcf"])
 
 
-def read_robot(kind: str, table: Table, sources: Sources) -> Robot:
-    table.allow("kind", *_SHARED, *OWN_KEYS[kind])
+def read_robot(kind: str, table: Table, sources: Sources, *more: str) -> Robot:
+    """`more` are keys that the caller reads."""
+    if kind == "joined":
+        robot = _read_joined(table.allow("kind", "robots", "body", *more), sources)
+    else:
+        robot = _read_file(kind, table.allow("kind", *_SHARED, *OWN_KEYS[kind], *more), sources)
+    body = table.table("body", {}).allow("count", "spheres", "attach", "home")
+    options: dict[str, Any] = body.given(int, "count") | body.given(np.ndarray, "home")
+    options |= {key: body.table(key).data for key in ("spheres", "attach") if key in body}
+    return robot.with_body(**options)
+
+
+def _read_joined(table: Table, sources: Sources) -> Robot:
+    robots, poses, listed = {}, {}, table.table("robots")
+    for name in listed.data:
+        one = listed.table(name)
+        with one.blamed():
+            robots[name] = read_robot(one.choice("kind", [*ROBOT_KINDS]), one, sources, "pose")
+        if "pose" in one:
+            poses[name] = one.numbers("pose")
+    return join(robots, poses)
+
+
+def _read_file(kind: str, table: Table, sources: Sources) -> Robot:
     path = sources.file(table.get("file", str))
     options: dict[str, Any] = table.given(np.ndarray, "gravity", "payload_position")
     options |= table.given(float, "payload") | table.given(str, "payload_link", "root")
@@ -49,7 +72,4 @@ def read_robot(kind: str, table: Table, sources: Sources) -> Robot:
         options["arguments"] = table.table("arguments").data
     robot = (from_urdf if kind == "urdf" else from_mjcf)(path, **options)
     sources.files += map(Path, robot._description.includes)
-    body = table.table("body", {}).allow("count", "spheres", "attach", "home")
-    options = body.given(int, "count") | body.given(np.ndarray, "home")
-    options |= {key: body.table(key).data for key in ("spheres", "attach") if key in body}
-    return robot.with_body(**options)
+    return robot

@@ -20,7 +20,9 @@ from .._robots.description import (
     Joint,
     Link,
     Mesh,
+    Mount,
     Shape,
+    Site,
     frozen,
 )
 from .._robots.robot import DynamicRobot, KinematicRobot, Robot
@@ -32,9 +34,9 @@ ROBOT_KINDS = ("robot", "urdf")
 _LEAVES = ("masses", "damping", "armature", "gravity", "payload", "payload_position")
 # The fields that may be infinite.
 _LIMITS = ("travel", "soft", "speed", "effort", "limits", "curvature_limits", "pair_limits")
-# Lists of records, which files of 0.2.0 lack. That release passes over them, and its filter is the
+# Lists of records, which older files lack. An older release passes over them, and its filter is the
 # same without them.
-_OPTIONAL = {"tendons": Actuator, "scenery": Fixture}
+_OPTIONAL = {"tendons": Actuator, "scenery": Fixture, "sites": Site, "mounts": Mount}
 _BODY = {
     "chain": ("bases", "multipliers", "parents", "drivers", "slides"),
     "centres": ("points", "carriers"),
@@ -120,7 +122,7 @@ def _with_leaves(robot: Robot, data: dict[str, Any], names: tuple[str, ...]) -> 
 
 def _plain(value: object) -> object:
     value = value.shape if isinstance(value, Mesh) else value
-    if isinstance(value, Link | Joint | Shape | Actuator | Fixture | Scope):
+    if isinstance(value, Link | Joint | Shape | Actuator | Fixture | Site | Mount | Scope):
         defaults = value._field_defaults
         stated = (
             (k, v) for k, v in value._asdict().items() if k not in defaults or v != defaults[k]
@@ -150,4 +152,8 @@ def _description(data: dict[str, Any]) -> Description:
     fields = {name: frozen(data[name]) for name in rest if name not in _OPTIONAL}
     for name, kind in _OPTIONAL.items():
         fields[name] = tuple(_record(kind, entry) for entry in data.get(name, ()))
+    places = [site.link for site in fields["sites"]]
+    places += [number for one in fields["mounts"] for number in (one.start, one.stop - 1)]
+    if not all(type(number) is int and 0 <= number < len(links) for number in places):
+        raise ValueError("Its robot is damaged: a site or a mount is on no link.")
     return Description(tuple(links), actuators, **fields)
