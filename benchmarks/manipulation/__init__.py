@@ -1,0 +1,1 @@
+"""A pick-and-place in MuJoCo. Only `guards` knows of the filter: the rest is plant and judge."""
