@@ -7,6 +7,7 @@ if _typing.TYPE_CHECKING:
     from . import backups, constraints, metrics, plot, policies, solvers, systems
     from ._bodies.body import Body
     from ._certify import certify
+    from ._chunks import ChunkFilter
     from ._compile import compile, which_path
     from ._design import design
     from ._envs import SafeEnv
@@ -35,6 +36,7 @@ __all__ = [
     "Ball",
     "Body",
     "Box",
+    "ChunkFilter",
     "Fleet",
     "Gains",
     "Loss",
@@ -82,6 +84,7 @@ _MODULES = (
     "backups",
     "constraints",
     "gym",
+    "lerobot",
     "metrics",
     "plot",
     "policies",
@@ -92,6 +95,7 @@ _MODULES = (
 # Names load on first use, so that the command line can answer --help without importing JAX.
 _HOMES = {
     "_certify": ("certify",),
+    "_chunks": ("ChunkFilter",),
     "_design": ("design",),
     "_compile": ("compile", "which_path"),
     "_obstacles.obstacles": ("Obstacles",),

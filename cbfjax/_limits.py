@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from ._arrays import Numeric, as_float, is_traced, positive, shaped
-from ._linalg import matvec, norm, vecmat
+from ._linalg import matmul, matvec, norm, vecmat
 
 
 class _Convex(eqx.Module):
@@ -226,3 +226,38 @@ def scaled(limits: Limits, factor: ArrayLike) -> Limits:
     if isinstance(limits, Polytope):
         return eqx.tree_at(lambda polytope: polytope.offsets, limits, times(limits.offsets))
     return jax.tree.map(times, limits)
+
+
+def span(
+    limits: Limits | None, points: Float[Array, "rows k"], slopes: Float[Array, "rows k"]
+) -> tuple[Array, Array]:
+    """The least and the most t for which every row of points + t·slopes is within the limits.
+
+    If there is no such t, the two cross, or both lie far beyond any t that is of use.
+    """
+    tiny, ends = float(jnp.finfo(points.dtype).tiny) ** 0.5, []
+
+    def between(lower: ArrayLike, upper: ArrayLike, values: Array, rises: Array) -> None:
+        inverse = 1 / jnp.where(jnp.abs(rises) > tiny, rises, tiny)
+        first, second = (
+            (jnp.broadcast_to(side, values.shape) - values) * inverse for side in (lower, upper)
+        )
+        ends.append((jnp.max(jnp.minimum(first, second)), jnp.min(jnp.maximum(first, second))))
+
+    for part in parts_of(limits):
+        if isinstance(part, Box):
+            between(part.lower, part.upper, points, slopes)
+        elif isinstance(part, Polytope):
+            c, d = _sides(part, points.shape[1])
+            between(-jnp.inf, d, matmul(points, c.T), matmul(slopes, c.T))
+    for weights, radius in balls(limits, points.shape[1]):
+        start, rise = points * weights[None], slopes * weights[None]
+        rises = norm(rise)
+        along = jnp.sum(start * rise, axis=1) / jnp.where(rises > tiny, rises, jnp.inf)
+        square = radius**2 - jnp.sum(start * start, axis=1) + along**2
+        half = jnp.sqrt(jnp.maximum(square, 0))
+        between(-half, half, along, rises)
+        ends.append((jnp.where(jnp.all(square >= 0), -jnp.inf, jnp.inf), jnp.inf))
+    far = jnp.asarray(jnp.inf, points.dtype)
+    least, most = zip((-far, far), *ends, strict=True)
+    return functools.reduce(jnp.maximum, least), functools.reduce(jnp.minimum, most)

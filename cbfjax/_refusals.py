@@ -113,6 +113,20 @@ class Refusal(enum.Enum):
         "A limit on jerk is for set-points that follow from one another, which nothing "
         "disturbs. Leave the uncertainty out, and count its effect in tracking_error.",
     )
+    CHUNKS_WHEELS = (
+        "chunks and wheels",
+        "A wheeled robot cannot follow a path of positions in any direction. Send velocities to a "
+        "SetpointFilter.",
+    )
+    CHUNKS_JERK = (
+        "chunks and a limit on jerk",
+        "A limit on jerk sends a mean of set-points, which leaves the path. Leave jerk out.",
+    )
+    CHUNKS_UNCERTAINTY = (
+        "chunks and any uncertainty but an `obstacle_error`",
+        "A chunk's set-points follow from one another, and nothing disturbs them. Leave the "
+        "uncertainty out, and count its effect in tracking_error.",
+    )
     CHUNKS_STATE = (
         "chunks and `State`",
         "A ChunkFilter finds its speed from clearances, and a State does not say how slow is slow "

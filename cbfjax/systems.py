@@ -1,5 +1,6 @@
 """Systems. Most are of second order: q̇ = v, v̇ = f₂(x) + G₂(x)u, with the state x = (q, v)."""
 
+from ._robots.joining import join
 from ._robots.mjcf import from_mjcf
 from ._robots.urdf import from_urdf
 from ._systems.base import from_functions, from_mass_matrix
@@ -26,4 +27,5 @@ __all__ = [
     "from_mjcf",
     "from_ode",
     "from_urdf",
+    "join",
 ]

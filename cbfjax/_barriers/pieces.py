@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._linalg import norm
@@ -43,6 +44,9 @@ class PathMargins(NamedTuple):
     rates: Float[Array, " pieces"] | None = None  # the most ds/dt on each piece
     finite: Flags = True
     status: Status = Status.OUTSIDE  # of a breach
+    errors: Float[Array, " values"] | None = None  # by which the next reading may differ each way
+    names: np.ndarray | None = None  # the place of each value's name, if they do not run in turn
+    stand_offs: Float[Array, " values"] | None = None  # where they are not the safe set's
 
 
 def point_speeds(

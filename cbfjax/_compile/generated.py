@@ -10,10 +10,11 @@ import numpy as np
 
 from .._codegen import Body, Unsupported, c_body, check_fit, compiler, load, stored_type
 from .._kernel.settings import why_no_loop
-from .signature import Signature
+from .program import Program
+from .signature import Traceable
 
 
-def body_for(signature: Signature, command: str) -> tuple[Body, Any]:
+def body_for(signature: Traceable, command: str) -> tuple[Body, Any]:
     """And the result, as shapes. Raises `Unsupported` with the reason if C is not the way."""
     if reason := why_no_loop():
         raise Unsupported(reason)
@@ -24,7 +25,7 @@ def body_for(signature: Signature, command: str) -> tuple[Body, Any]:
     return check_fit(c_body(jaxpr, inputs, outputs)), shapes
 
 
-def generated(signature: Signature, command: str) -> Callable[[list[np.ndarray]], Any]:
+def generated(signature: Traceable, command: str) -> Callable[[list[np.ndarray]], Any]:
     """A function of arrays that have the signature's shapes and precision."""
     body, shapes = body_for(signature, command)
     real, lines, place = stored_type(signature.dtype), [], 0
@@ -58,3 +59,11 @@ def generated(signature: Signature, command: str) -> Callable[[list[np.ndarray]]
         return tuple.__new__(named, fields)
 
     return call
+
+
+def program_for(signature: Traceable, command: str) -> Callable[[list[np.ndarray]], Any]:
+    """Through C where that is the way, and else through XLA."""
+    try:
+        return generated(signature, command)
+    except Unsupported:
+        return Program(signature.function(command), signature.shapes, signature.dtype)

@@ -21,9 +21,12 @@ _FIELDS = tuple(one.name for one in dataclasses.fields(Obstacles))[:-2]  # with 
 
 
 class Sightings:
-    """Room for as many obstacles as `example` has, with the fields that it has."""
+    """Room for as many obstacles as `example` has, with the fields that it has.
 
-    def __init__(self, filt: SafetyFilter, example: ObstaclesLike, dtype: np.dtype) -> None:
+    `filt` is the filter whose brake must suit them, if that brake is used.
+    """
+
+    def __init__(self, filt: SafetyFilter | None, example: ObstaclesLike, dtype: np.dtype) -> None:
         example = Obstacles(**example) if isinstance(example, Mapping) else example
         check_obstacles(filt, example)
         # A scan's edges have quicker code than boxes, but spare room may come to hold anything.
@@ -99,7 +102,7 @@ class Sightings:
             if np.any(np.abs(turns.mT @ turns - np.eye(self.d)) > 1e-4):
                 raise ValueError("Each of rotations must be a rotation matrix, with unit columns.")
         moves = (filled[name].any() for name in ("speed", "acceleration") if name in filled)
-        if self.filt.safe_set.braking is None and any(moves):
+        if self.filt is not None and self.filt.safe_set.braking is None and any(moves):
             check_obstacles(self.filt, self.rebuilt((filled | self.no_grids).values()))
         return list(filled.values())
 

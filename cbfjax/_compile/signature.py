@@ -1,5 +1,6 @@
 """The arguments of a filter, a fleet or a set-point filter, with their shapes fixed."""
 
+import abc
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +18,25 @@ from .packing import Packing
 from .sightings import Sightings
 
 
-class Signature:
+class Traceable(abc.ABC):
+    """Functions of float arrays that have fixed shapes. Each returns a named tuple of arrays."""
+
+    dtype: np.dtype
+
+    @property
+    @abc.abstractmethod
+    def shapes(self) -> list[tuple[int, ...]]: ...
+
+    @abc.abstractmethod
+    def function(self, command: str) -> Callable[..., Any]: ...
+
+    def traced(self, command: str) -> tuple[core.ClosedJaxpr, Any]:
+        """The call's jaxpr, and its result as shapes."""
+        examples = [jax.ShapeDtypeStruct(shape, self.dtype) for shape in self.shapes]
+        return jax.make_jaxpr(self.function(command), return_shape=True)(*examples)
+
+
+class Signature(Traceable):
     """The arguments come in the order: state, command, `options`, the obstacles' fields."""
 
     def __init__(
@@ -77,11 +96,6 @@ class Signature:
             return self.filt(x, **{command: wanted}, **options)
 
         return call
-
-    def traced(self, command: str) -> tuple[core.ClosedJaxpr, Any]:
-        """The call's jaxpr, and its result as shapes."""
-        examples = [jax.ShapeDtypeStruct(shape, self.dtype) for shape in self.shapes]
-        return jax.make_jaxpr(self.function(command), return_shape=True)(*examples)
 
 
 def check_kind(filt: Any) -> None:

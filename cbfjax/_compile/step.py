@@ -1,19 +1,19 @@
 """A filter for a control loop: compiled beforehand, with NumPy in and out."""
 
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any, Protocol, TypeAlias
+from collections.abc import Iterator
+from typing import Any, Protocol, TypeAlias, overload
 
 import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from .._codegen import Unsupported
+from .._chunks import ChunkFilter
 from .._filter import SafetyFilter
 from .._fleet import Fleet
 from .._setpoint import SetpointFilter
-from .generated import generated
-from .program import Program
+from .chunks import ChunkStep
+from .generated import program_for
 from .sightings import ObstaclesLike
 from .signature import Signature
 
@@ -39,6 +39,7 @@ class StepOutput(Protocol):
     def __getitem__(self, index: int, /) -> np.ndarray | float: ...
 
 
+@overload
 def compile(
     filt: Compilable,
     *,
@@ -46,7 +47,23 @@ def compile(
     pending: ArrayLike | None = None,
     robots: int | None = None,
     given: PyTree = None,
-) -> "Step":
+) -> "Step": ...
+
+
+@overload
+def compile(
+    filt: ChunkFilter, *, obstacles: ObstaclesLike | None = None, given: PyTree = None
+) -> ChunkStep: ...
+
+
+def compile(
+    filt: Compilable | ChunkFilter,
+    *,
+    obstacles: ObstaclesLike | None = None,
+    pending: ArrayLike | None = None,
+    robots: int | None = None,
+    given: PyTree = None,
+) -> "Step | ChunkStep":
     """`filt` as a function for a control loop, which is compiled now and starts in microseconds.
 
     The step takes the arguments of `filt` as NumPy arrays or lists, and returns the same fields as
@@ -54,7 +71,8 @@ def compile(
     precision, and cannot be traced or differentiated.
 
     Args:
-        filt: a `SafetyFilter`, a `Fleet` or a `SetpointFilter`.
+        filt: a `SafetyFilter`, a `Fleet`, a `SetpointFilter` or a `ChunkFilter`. The step of the
+            last also has `start` and `submit`.
         obstacles: an example with the most that a call will pass; a call may pass fewer. It may
             also pass a dict of the arguments of `Obstacles`, which is quicker than building one.
         pending: an example of the pending inputs. A filter designed for a delay needs none.
@@ -70,14 +88,11 @@ def compile(
     assert out.ok and out.u[0] < 0
     ```
     """
+    if isinstance(filt, ChunkFilter):
+        if pending is not None or robots is not None:
+            raise ValueError("A ChunkFilter takes no pending inputs and no robots. Leave them out.")
+        return ChunkStep(filt, obstacles, given)
     return Step(filt, obstacles, pending, robots, given)
-
-
-def _program(signature: Signature, command: str) -> Callable[[list[np.ndarray]], StepOutput]:
-    try:
-        return generated(signature, command)
-    except Unsupported:
-        return Program(signature.function(command), signature.shapes, signature.dtype)
 
 
 class Step:
@@ -90,7 +105,7 @@ class Step:
         given: PyTree = None,
     ) -> None:
         self._signature = own = Signature(filt, obstacles, pending, robots, given)
-        self._programs = {command: _program(own, command) for command in own.commands}
+        self._programs = {command: program_for(own, command) for command in own.commands}
         self._robots, self._is_open = robots, obstacles is None and pending is None
 
     def __call__(

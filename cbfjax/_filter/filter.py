@@ -242,12 +242,14 @@ def check_guardable(filt: SafetyFilter, what: str) -> None:
         raise ValueError(f"A brake that stays on must not reverse: lower gamma to {1 / longest:g}.")
 
 
-def check_obstacles(filt: SafetyFilter, obstacles: object) -> None:
+def check_obstacles(filt: SafetyFilter | None, obstacles: object) -> None:
     if obstacles is None:
         return
     if not isinstance(obstacles, Obstacles):
         raise ValueError(f"obstacles must be cbfjax.Obstacles(centres, radii), got {obstacles!r}.")
-    if filt.safe_set.braking is None and not is_traced(obstacles) and obstacles._has_speed_bound:
+    if filt is None or filt.safe_set.braking is not None:
+        return
+    if not is_traced(obstacles) and obstacles._has_speed_bound:
         brakes = filt.safe_set._backup.brakes
         raise (Refusal.PAPER_PEOPLE if brakes else Refusal.POLICY_MOVING).error()
 

@@ -81,11 +81,20 @@ def _has_metrics(data: Data) -> bool:
     return "metrics" in data
 
 
+_KINDS_OF_4 = {"state", "speed_zone", "tool_speed", "tilt", "contact"}
+_ADDED_IN_4 = {"backup", "mounts", "stand_offs"}
+
+
+def _is_filter_of_4(data: Data) -> bool:
+    return (
+        any(one["kind"] in _KINDS_OF_4 for one in data.get("constraints", ()))
+        or (data.get("wrapper") or {}).get("kind") == "chunks"
+        or _has_entry(data, _ADDED_IN_4)
+    )
+
+
 _NEEDS_4: dict[str, Callable[[Data], bool]] = {
-    "filter": lambda data: (
-        "backup" in data
-        or any(one["kind"] in ("state", "speed_zone") for one in data.get("constraints", ()))
-    ),
+    "filter": _is_filter_of_4,
     "result": _has_metrics,
     "progress": _has_metrics,
     "sweep": lambda data: any(map(_has_metrics, data["results"])),

@@ -166,7 +166,7 @@ class Swept(Constraint):
         start, end = (side - taken(pieces.error)[None] for side in chords.plane[1:])
         finite, status = self._report()
         finite &= all_finite(points[0])
-        return [PathMargins(low, start, end, self._speeds(), None, finite, status)]
+        return [PathMargins(low, start, end, self._speeds(), None, finite, status, self._errors())]
 
     def _spare(self, segment: Segment, stopping: Stopping) -> Array:
         lows = self.lows(segment) - stopping.tightening(self.sensitivity, segment.time)

@@ -1,0 +1,31 @@
+"""What a chunk filter is made of, as its traced code reads it."""
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from .._arrays import Jittable
+from .._filter import SafetyFilter
+from .._limits import Limits
+from .._setpoint.base import acceleration_limits
+from .._setpoint.margins import offset_of
+
+
+class BaseFollower(Jittable):
+    filter: SafetyFilter
+    rate: float = eqx.field(static=True)
+    clip: tuple[bool, ...] = eqx.field(static=True)
+    longest: int = eqx.field(static=True)
+
+    @property
+    def dt(self) -> float:
+        assert self.filter.dt is not None
+        return self.filter.dt
+
+    @property
+    def acceleration(self) -> Limits:
+        return acceleration_limits(self.filter)
+
+    @property
+    def tracking_error(self) -> Float[Array, " n"]:
+        """The one that it covers, along each axis."""
+        return offset_of(self.filter)

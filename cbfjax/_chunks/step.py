@@ -1,0 +1,131 @@
+"""One hold: the quickest plan whose way to a stop along the path is clear."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._arrays import all_finite, cast, select
+from .._kernel import if_any, in_kernel
+from .._obstacles.obstacles import Obstacles
+from .._setpoint.base import mass_of
+from .._status import Status, first_of
+from .._stopping.stopping import AT_REST
+from .base import BaseFollower
+from .margins import Survey
+from .playback import Mode, Playback
+from .splice import restarted
+from .spline import Spline
+from .timing import Caps, Plan, Playhead, Timing
+
+_PIECES = 3  # along the brake's own way, and as many along what the quickest plan adds to it
+_SPEED_ROUNDING = 1e-4
+
+
+class ChunkOutput(NamedTuple):
+    """`x` is the next set-point, and `u` the mean input on the way to it.
+
+    `clearance` is the least margin on the way to a stop, and `safe_set.names[nearest]` says whose
+    it is. `speed` is the share of the chunk's own pace, and `remaining` is how many seconds of the
+    path are left at that pace. `state` is what to pass to the next call.
+    """
+
+    x: Float[Array, " 2n"]
+    u: Float[Array, " n"]
+    ok: Bool[Array, ""]
+    status: Int[Array, ""]
+    clearance: Float[Array, ""]
+    nearest: Int[Array, ""]
+    speed: Float[Array, ""]
+    remaining: Float[Array, ""]
+    state: Float[Array, " size"]
+
+
+class _Decision(NamedTuple):
+    plan: Plan
+    is_blocked: Array
+    status: Array
+    clearance: Array
+    nearest: Array
+
+
+@jax.jit
+def step(follower: BaseFollower, state: Array, obstacles: Obstacles | None) -> ChunkOutput:
+    follower, obstacles = cast((follower, obstacles), state.dtype)
+    filt, old = follower.filter, Playback.of(state, follower.filter.system.n)
+    restarts = (old.mode == Mode.RESTART) & (old.rate == 0)
+    now = if_any(restarts, lambda: restarted(follower, old), old)
+    end = now.count - 1 - now.segment
+    plays = (now.mode == Mode.PLAY) & (now.s < end)
+    plan, is_blocked, status, clearance, nearest = in_kernel(
+        _decide, follower, now.path, now.playhead, plays, obstacles
+    )
+    s = jnp.minimum(plan.after.s, end)
+    rate, whole = jnp.where(s < end, plan.after.rate, 0), jnp.floor(s)
+    after = now._replace(
+        segment=now.segment + whole,
+        s=s - whole,
+        rate=rate,
+        braking=plan.after.braking,
+        stop=jnp.minimum(plan.stop, end) - whole,
+        is_blocked=is_blocked,
+        clock=now.clock + follower.rate * follower.dt,
+        waiting_clock=now.waiting_clock + follower.rate * follower.dt,
+    )
+    before, there = now.path.at(now.s), after.path.at(after.s)
+    x = filt.system.layout.join(there.position, rate * there.tangent)
+    u = mass_of(filt) * (rate * there.tangent - now.rate * before.tangent) / follower.dt
+    is_sound = all_finite(x) & all_finite(u) & (now.mode != Mode.REFUSED)
+    status = first_of((~is_sound, Status.NOT_FINITE), otherwise=status)
+    left = jnp.where(now.mode == Mode.PLAY, end - s, after.stop - after.s)
+    left += jnp.where(now.mode == Mode.RESTART, now.waiting_count, 0)
+    paces = rate / follower.rate, left / follower.rate
+    return ChunkOutput(
+        x, u, status == Status.SOLVED, status, clearance, nearest, *paces, after.flat()
+    )
+
+
+def _decide(
+    follower: BaseFollower, path: Spline, now: Playhead, plays: Array, obstacles: Obstacles | None
+) -> _Decision:
+    safe_set, dt, dtype = follower.filter.safe_set, follower.dt, now.s.dtype
+    timing = Timing(path, now, follower.acceleration, safe_set.velocity, follower.rate, dt)
+    brake = timing.brake()
+    wanted = jnp.where(plays, follower.rate, -1).astype(dtype)
+    quickest, wanted = timing.quickest(brake, wanted, lambda _: jnp.asarray(True))
+
+    # The first piece has no length, and so gives the clearances of this moment.
+    shares = np.arange(_PIECES + 1, dtype=dtype) / _PIECES
+    far = jnp.maximum(quickest.stop, brake.stop)
+    own, added = (a + shares[:-1] * (b - a) for a, b in ((now.s, brake.stop), (brake.stop, far)))
+    places = jnp.concatenate([now.s[None], own, added, far[None]])
+    horizon = 2 * jnp.maximum(quickest.time, brake.time)
+    pieces = path.pieces(places, follower.tracking_error, horizon)
+    survey = Survey.of(safe_set, pieces, obstacles)
+    rounding = 16 * float(jnp.finfo(dtype).eps) * (1 + jnp.max(jnp.abs(pieces.knots[0])))
+    deadlines, rates = survey.deadlines(rounding), survey.rates
+
+    def allows(plan: Plan) -> Array:
+        in_time = (plan.time <= deadlines) | (places[:-1] >= plan.stop)
+        return jnp.all(in_time) & (plan.stop <= far) & (plan.time <= horizon) & survey.is_finite
+
+    if rates is None:
+        passes = allows(quickest)
+        plan = timing.quickest(brake, jnp.where(passes, -1, wanted), allows)[0]
+        plan = select(passes, quickest, plan)
+    else:
+        plan = timing.quickest(brake, wanted, allows, Caps(places, rates))[0]
+
+    time = jnp.minimum(plan.time, brake.time)
+    status = survey.status(_PIECES + 1, time, plan.time <= AT_REST * dt, rounding)
+    if rates is not None:
+        is_slow = now.rate <= rates[0] * (1 + _SPEED_ROUNDING)
+        status = jnp.where((status == Status.SOLVED) & ~is_slow, Status.OUTSIDE.value, status)
+    is_entered = (places[:-1] < plan.stop) | (np.arange(len(deadlines)) == 0)
+    lows = jnp.min(jnp.where(is_entered[:, None], survey.by_name, jnp.inf), axis=0)
+    is_blocked = jnp.any(jnp.isneginf(deadlines)) & (plan.after.rate == 0)
+    nearest = lax.argmin(lows, 0, jnp.int32)
+    return _Decision(plan, is_blocked, status, jnp.min(lows), nearest)
