@@ -212,9 +212,8 @@ def test_refusals_name_the_way_out(guard):
     ]:
         with pytest.raises(ValueError, match=message):
             cj.SetpointFilter(filt, error)
-    for command in ({}, {"velocity": [0, 0], "position": [0, 0]}):
-        with pytest.raises(ValueError, match="one of the two"):
-            guard(np.zeros(4), **command)
+    with pytest.raises(ValueError, match="Give a command"):
+        guard(np.zeros(4))
     np.testing.assert_allclose(cj.SetpointFilter(guard.filter, 0.1).tracking_error, ERROR + 0.1)
 
 

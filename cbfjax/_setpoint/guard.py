@@ -18,11 +18,12 @@ from .._refusals import Refusal
 from .._robots.robot import Robot
 from .._uncertainty import Uncertainty
 from .base import BaseGuard
-from .command import Command, nominal
-from .lag import VelocityOutput, lagged_step
+from .command import Command, Feed, nominal
+from .lag import lagged_step
 from .margins import corner_cut, inside_limits, keeps_jerk, offset_of, window_for, with_offset
+from .outputs import SetpointOutput, SmoothedOutput, VelocityOutput
 from .smoothing import Window, window_around
-from .step import SetpointOutput, SmoothedOutput, step
+from .step import step
 
 _ENDLESS = 1e3  # rad: a joint with this much range has no stops
 
@@ -150,20 +151,23 @@ class SetpointFilter(BaseGuard):
         """The set-point one hold after the state `x`, for a wanted `velocity` or `position`.
 
         Args:
+            velocity: with a `position`, the velocity that this target has. The set-point then
+                joins it by the quickest way. With 0 it takes each target as a step.
             speed: the share of the speed limits to use, from 0 to 1. It may change at any call.
             acting: under a filter designed for a lag, the robot's velocity at the start, and then
                 the last `.acting`. Then `x` is the measured state, and `.velocity` is what to send.
 
         Returns:
             `.x` to send, `.state` to pass back, `.u`, `.ok` and `.status`. A command that is not
-            finite brakes, and is reported.
+            finite brakes, and is reported. By name only, there are also `.clearance` and `.nearest`
+            as for a filter, `.change` for what is sent less what was wanted, and `.intervened`.
         """
         check_obstacles(self.filter, obstacles)
         window = self._as_window(x)
         command, n = self._command(window, velocity, position, speed), self.filter.system.n
         if self.filter._lag is None and acting is None:
             return as_kernel(step, told(self, given), window, command, obstacles)
-        if self.filter._lag is None or acting is None or velocity is None:
+        if self.filter._lag is None or acting is None or position is not None:
             raise ValueError(
                 "A filter designed for a lag, and no other, is called as guard(measured, "
                 "velocity=v, acting=...): the robot's velocity at first, and then the last .acting."
@@ -193,8 +197,8 @@ class SetpointFilter(BaseGuard):
     def _command(
         self, like: Array, velocity: Numeric | None, position: Numeric | None, speed: Scalar | None
     ) -> Command:
-        if (velocity is None) == (position is None):
-            raise ValueError("Give one of the two: guard(x, velocity=v) or guard(x, position=q).")
+        if velocity is None and position is None:
+            raise ValueError("Give a command: guard(x, position=q), guard(x, velocity=v), or both.")
         if position is not None and not self.filter.safe_set._backup.is_straight:
             raise Refusal.WHEELS_POSITION.error()
         if speed is not None:
@@ -204,9 +208,13 @@ class SetpointFilter(BaseGuard):
             if not is_traced(speed) and (speed < 0 or speed > 1):
                 raise ValueError(f"speed is a share of the speed limits, from 0 to 1; got {speed}.")
             speed = share.astype(like.dtype)
-        name, wanted = ("velocity", velocity) if position is None else ("position", position)
-        wanted = shaped(name, wanted, (self.filter.system.n,)).astype(like.dtype)
-        return Command(wanted, None, speed) if position is None else Command(None, wanted, speed)
+
+        def checked(name: str, wanted: Numeric | None) -> Array | None:
+            shape = (self.filter.system.n,)
+            return None if wanted is None else shaped(name, wanted, shape).astype(like.dtype)
+
+        velocity, feeds = velocity if isinstance(velocity, Feed) else (velocity, None)
+        return Command(checked("velocity", velocity), checked("position", position), speed, feeds)
 
     def __repr__(self) -> str:
         options = [] if self.jerk is None else [f"jerk={self.jerk}"]

@@ -1,10 +1,8 @@
 """A robot with v̇ = (c − v)/T for a command c: its acceleration lags behind u = ċ by T."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array
 
 from .._arrays import all_finite, cast
 from .._filter.call import call_filter
@@ -12,17 +10,9 @@ from .._obstacles.obstacles import Obstacles
 from .._stopping.lag import respond
 from .base import BaseGuard, mass_of
 from .command import Command, aim_for
+from .details import details_of
+from .outputs import VelocityOutput
 from .step import slower
-
-
-class VelocityOutput(NamedTuple):
-    """`acting` holds the command at the end of its ramp, and the velocity that the model has."""
-
-    velocity: Float[Array, " n"]
-    u: Float[Array, " n"]
-    ok: Bool[Array, ""]
-    status: Int[Array, ""]
-    acting: Float[Array, "2 n"]
 
 
 @jax.jit
@@ -42,4 +32,7 @@ def lagged_step(
     # Held, the mean of the ramp moves q + Tv as far as the ramp would.
     held, ramp = ramp + dt * u / mass / 2, ramp + dt * u / mass
     acting = jnp.stack([ramp, respond(modelled, held, times, dt)[0]])
-    return VelocityOutput(jnp.where(jnp.isfinite(held), held, 0), u, out.ok, out.status, acting)
+    held = jnp.where(jnp.isfinite(held), held, 0)
+    sent = guard._layout.join(guard._layout.split(own)[0], held)
+    details = details_of(guard, x, command, aim, out, sent)
+    return VelocityOutput._of((held, u, out.ok, out.status, acting, *details))

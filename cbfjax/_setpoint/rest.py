@@ -4,38 +4,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._kernel import if_any
 from .._limits import trim
-from .._obstacles.obstacles import Obstacles
 from .._systems.layout import Layout
 from .base import BaseGuard, mass_of
 from .command import Aim
-from .straight import Output
 
 
-def at_rest(
-    guard: BaseGuard, aim: Aim, x: Array, after: Array, out: Output, obstacles: Obstacles | None
-) -> tuple[Array, Array]:
-    """The next state and its input. They are `after` and `out.u` on each axis that moves on."""
+def at_rest(guard: BaseGuard, aim: Aim, x: Array, after: Array, u: Array) -> tuple[Array, Array]:
+    """The next state and its input. They are `after` and `u` on each axis that moves on."""
     layout = guard._layout
     stop = trim(guard.filter.inputs, -mass_of(guard.filter) * layout.split(x)[1] / guard._dt)
     exact, stops = _without_rounding(layout, *lax.stop_gradient((aim, x, after)))
-    after, u = _valued(exact, after), _valued(jnp.where(stops, stop, out.u), out.u)
-    if aim.target is None:
-        return after, u
-    # No held input ends a one-hold step without passing it. So it stays put, if that is safe.
-    stays = (aim.spare != 0) & out.ok
-    rest = layout.join(aim.target, jnp.zeros_like(aim.target))
-    stayed = jnp.where(layout.join(stays, stays), rest, after)
-
-    def is_safe() -> Array:
-        later = None if obstacles is None else obstacles._later(guard._dt)
-        safe_set, later, x = lax.stop_gradient((guard.filter.safe_set, later, stayed))
-        states = safe_set._states().later(guard._dt)
-        return states.seeing(later).barrier(x) >= -safe_set.epsilon / 2
-
-    safe = if_any(jnp.any(stays), is_safe, jnp.asarray(False))
-    return jnp.where(safe, stayed, after), jnp.where(safe & stays, stop, u)
+    return _valued(exact, after), _valued(jnp.where(stops, stop, u), u)
 
 
 def _without_rounding(layout: Layout, aim: Aim, before: Array, after: Array) -> tuple[Array, Array]:

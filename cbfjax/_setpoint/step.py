@@ -1,11 +1,9 @@
 """One call: from a command to an input, through the filter, to the next set-point."""
 
-from typing import NamedTuple
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array
 
 from .._arrays import cast
 from .._constraints.state import states_in
@@ -15,37 +13,15 @@ from .._obstacles.obstacles import Obstacles
 from .._status import Status
 from .base import BaseGuard, mass_of
 from .command import Command, aim_for
+from .details import details_of
 from .motion import to_velocity
+from .outputs import SetpointOutput, SmoothedOutput
 from .rest import at_rest
 from .scaling import stopping, without_travel
 from .smoothing import Window, foreseen, mean, status_of
 from .straight import Output, slowed
 
 _LEAST_SHARE = 1e-3  # of the speed limits, since the filter needs 0 strictly inside them
-
-
-class SetpointOutput(NamedTuple):
-    """`x` is the next set-point, which the held acceleration `u` leads to."""
-
-    x: Float[Array, " 2n"]
-    u: Float[Array, " n"]
-    ok: Bool[Array, ""]
-    status: Int[Array, ""]
-
-    @property
-    def state(self) -> Float[Array, " 2n"]:
-        """What to pass to the next call."""
-        return self.x
-
-
-class SmoothedOutput(NamedTuple):
-    """The same under a limit on jerk, where `state` holds the set-points that `x` averages."""
-
-    x: Float[Array, " 2n"]
-    u: Float[Array, " n"]
-    ok: Bool[Array, ""]
-    status: Int[Array, ""]
-    state: Float[Array, " size"]
 
 
 @jax.jit
@@ -60,10 +36,12 @@ def step(
     is_timed = bool(states_in(guard)) or getattr(obstacles, "acceleration", None) is not None
     if command.velocity is not None and not (guard.filter.safe_set._backup.is_straight or is_timed):
         out = without_travel(guard, x, command.velocity, aim.u, out)
-    after, u = at_rest(guard, aim, x, moved(guard, x, out.u), out, ahead)
+    after, u = at_rest(guard, aim, x, moved(guard, x, out.u), out.u)
     if guard.jerk is None:
-        return SetpointOutput(after, u, out.ok, out.status)
-    return smoothed(guard, window, after, out.status, obstacles)
+        details = details_of(guard, x, command, aim, out, after)
+        return SetpointOutput._of((after, u, out.ok, out.status, *details))
+    sent = smoothed(guard, window, after, out.status, obstacles)
+    return SmoothedOutput._of((*sent, *details_of(guard, x, command, aim, out, sent.x)))
 
 
 def filtered(guard: BaseGuard, x: Array, u_nom: Array, obstacles: Obstacles | None) -> Output:
