@@ -127,9 +127,23 @@ class Refusal(enum.Enum):
         "A chunk's set-points follow from one another, and nothing disturbs them. Leave the "
         "uncertainty out, and count its effect in tracking_error.",
     )
+    CHUNKS_PLANT = (
+        "chunks and a `plant` in a run",
+        "A run of a ChunkFilter follows its set-points, and a plant takes inputs. To add servos, "
+        "call the filter in a loop of your own.",
+    )
+    CHUNKS_TUNE = (
+        "chunks and `tune`",
+        "A ChunkFilter always plays as fast as its limits allow, so it has nothing to tune. To "
+        "train a policy, use the margin of its check as a loss.",
+    )
+    CHUNKS_EXPORT = (
+        "chunks and `export_c`",
+        "The exported files have no function that takes a chunk. Use cbfjax.compile.",
+    )
     CHUNKS_STATE = (
-        "chunks and `State`",
-        "A ChunkFilter finds its speed from clearances, and a State does not say how slow is slow "
+        "chunks and `State`, or `margins` of your own that read the speed",
+        "A ChunkFilter finds its speed from clearances, and this does not say how slow is slow "
         "enough. Write a limit on position as a Function, and one on speed as a SpeedZone or a "
         "ToolSpeed.",
     )

@@ -41,7 +41,7 @@ PUBLIC = {
         Omnidirectional SprungLoad TwoLinkArm from_functions from_mass_matrix from_mjcf from_ode
         from_urdf join""",
     "solvers": "ActiveSet Qpax",
-    "policies": "GoTo",
+    "policies": "Chunks GoTo",
     "plot": "animate body causes fit obstacles paths region risk safe_slice series tuning",
     "gym": "SafetyWrapper",
 }

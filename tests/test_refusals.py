@@ -14,6 +14,8 @@ from cbfjax._ros.base import BaseMonitor
 
 ROOM, LIMITS = cj.Region.box([0, 0], [9, 9]), dict(inputs=cj.Box(-2, 2), velocity=cj.Box(-1, 1))
 ZONE = cj.constraints.SpeedZone(cj.Region.box([3, 3], [5, 5]), 0.5)
+ANYWHERE = cj.constraints.State(lambda t, x, given: 1 + x[0])
+STILL = cj.StatefulPlant(lambda x, u, dt: (x, x), lambda key, x: x)
 TRACKING = """version = 1
 system = { kind = "differential_drive" }
 region = { lower = [0, 0], upper = [9, 9] }
@@ -61,6 +63,11 @@ def ahead_of_a_pointer():
     return filt([1.0, 1, 0, 0], [0.0, 0], cj.Obstacles([[5.0, 5]], 0.2, acceleration=1.0))
 
 
+def chunk_under_a_scan():
+    follower = cj.ChunkFilter(point(constraints=[cj.constraints.Avoid(cj.Body.ball(0.1))]))
+    return follower.check([[1.0, 1]], obstacles=cj.Obstacles.scan([2.0, 2, 2], [-1, 0, 1], 8.0))
+
+
 def idle(t, x):
     return jnp.zeros((2, 2))
 
@@ -90,6 +97,14 @@ TRIES = dict(
     JERK_UNCERTAINTY=lambda: cj.SetpointFilter(point(disturbance=0.1), jerk=20.0),
     ROS_BASE=lambda: BaseMonitor(cj.SetpointFilter(point("brake"))),
     ROS_ARM_LAG=lambda: ArmMonitor(cj.SetpointFilter(point(lag=0.2)), joints=["a", "b"]),
+    CHUNKS_WHEELS=lambda: cj.ChunkFilter(drive()),
+    CHUNKS_JERK=lambda: cj.ChunkFilter(cj.SetpointFilter(point(), jerk=20.0)),
+    CHUNKS_UNCERTAINTY=lambda: cj.ChunkFilter(point(disturbance=0.1)),
+    CHUNKS_PLANT=lambda: cj.simulate(cj.ChunkFilter(point()), idle, [1.0, 1, 0, 0], plant=STILL),
+    CHUNKS_TUNE=lambda: cj.tune(cj.ChunkFilter(point()), idle),
+    CHUNKS_EXPORT=lambda: cj.export_c(cj.ChunkFilter(point()), "out"),
+    CHUNKS_STATE=lambda: cj.ChunkFilter(point(constraints=[ANYWHERE])),
+    CHUNKS_SCAN=chunk_under_a_scan,
     FLEET_ARMS=lambda: cj.Fleet(arm(), 0.1),
     FLEET_MISSED=lambda: cj.Fleet(point(missed=1), 0.1),
     FLEET_TUNE=lambda: cj.tune(cj.Fleet(point(), 0.1), idle),

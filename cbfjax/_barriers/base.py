@@ -6,11 +6,13 @@ from typing import ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, Float
 
 from .._geometry import Region
 from .._indexing import POSITION_ALONE, check_indices
 from .._linalg import norm
+from .._refusals import Refusal
 from .._stopping.brake import Segment
 from .._stopping.stopping import Stopping
 from .linearised import BarrierValues, are_kept, rows_along
@@ -71,6 +73,9 @@ class Constraint(eqx.Module):
     def on_path(self, pieces: Pieces) -> list[PathMargins]:
         """Its margins along a given path, for a `ChunkFilter`. By default they are the chords'."""
 
+        if self._reads_the_speed(len(pieces.error)):
+            raise Refusal.CHUNKS_STATE.error()
+
         def margins(start: Array, reach: Array) -> Array:
             return self.margins(Segment.at(start)._replace(reach=reach))
 
@@ -78,6 +83,12 @@ class Constraint(eqx.Module):
         heights = jax.vmap(margins)(knots, jnp.zeros_like(knots)) - error
         chords = jax.vmap(margins)(knots[:-1], pieces.steps) - error
         return [PathMargins(chords - norm(pieces.widths)[:, None], heights[:-1], heights[1:])]
+
+    def _reads_the_speed(self, n: int) -> bool:
+        """Whether its margins, for n positions, use a segment's `velocity` or its `time`."""
+        jaxpr = jax.make_jaxpr(lambda one: self.margins(one))(Segment.at(jnp.zeros(n))).jaxpr
+        used = Segment._make(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1])
+        return bool(used.velocity or used.time)
 
     def _fitted(self, region: Region, uncertain: bool) -> Self:
         """Itself, checked against the positions and with what must be estimated over them."""

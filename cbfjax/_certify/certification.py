@@ -7,16 +7,20 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from .._arrays import is_traced, whole_number
+from .._chunks import ChunkFilter
+from .._chunks.follower import check_exact
 from .._filter import SafetyFilter
 from .._filter.filter import with_safe_set
 from .._fleet import Fleet
 from .._setpoint.guard import SetpointFilter, check_undisturbed
 from .._setpoint.margins import corner_cut, keeps_jerk
+from .._simulate.experiment import AnyFilter
 from .._simulate.feed import FeedLike
 from .._systems.multirotor import Multirotor
 from .._uncertainty import Uncertainty, with_own_lag
 from . import actuation, boundary, shape
 from .certificate import PROVED, REFUTED, Certificate, Claim, show
+from .chunks import chunk_certificate
 from .constraints import constraints_claim
 from .effort import SAMPLES
 from .errors import check_bounded
@@ -29,7 +33,7 @@ from .wheels import rolling_claims
 
 
 def certify(
-    filt: SafetyFilter | Fleet | SetpointFilter,
+    filt: AnyFilter,
     uncertainty: Uncertainty | None = None,
     *,
     samples: int = SAMPLES,
@@ -53,6 +57,9 @@ def certify(
     assert cj.certify(filt).verdict == "proved"
     ```
     """
+    if isinstance(filt, ChunkFilter) and not is_traced(filt):
+        check_exact(uncertainty)
+        return chunk_certificate(filt, jax.random.key(0) if key is None else key)
     if isinstance(filt, SetpointFilter):
         if filt.jerk is not None:
             check_undisturbed(uncertainty)

@@ -6,7 +6,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, PRNGKeyArray
 
 from .._backups.base import States
@@ -14,7 +13,7 @@ from .._barriers.base import Constraint
 from .._constraints.function import Function
 from .._filter import SafetyFilter
 from .._linalg import norm, outer
-from .._stopping.brake import Brake, Segment
+from .._stopping.brake import Brake
 from .._sweeping.spheres import OnSpheres
 from .._sweeping.swept import Swept
 from .certificate import PROVED, REFUTED, WAYS_OF_KNOWING, Claim, listed, show
@@ -39,7 +38,7 @@ def _is_ours(kind: type) -> bool:
     return kind.__module__.startswith("cbfjax.")
 
 
-def constraints_claim(filt: SafetyFilter, key: PRNGKeyArray) -> Claim:
+def constraints_claim(filt: SafetyFilter, key: PRNGKeyArray, way: str | None = None) -> Claim:
     safe_set = dataclasses.replace(filt.safe_set)  # fitted again, in case its region was replaced
     kinds = ", ".join(type(one).__name__ for one in safe_set.constraints)
     is_curved = not safe_set._backup.is_straight
@@ -83,7 +82,9 @@ def constraints_claim(filt: SafetyFilter, key: PRNGKeyArray) -> Claim:
             assumed[f"the margins of {name} are lengths, despite a slope of {slope:.3g}"] = (
                 "unknown"
             )
-    text = f"{kinds}: the guard tests the whole of each next stopping {safe_set._backup.name}."
+    text = (
+        f"{kinds}: the guard tests the whole of each next stopping {way or safe_set._backup.name}."
+    )
     return Claim("constraints", PROVED, text).assuming(assumed)
 
 
@@ -91,9 +92,7 @@ def _reads_the_speed(constraint: Constraint, n: int) -> bool:
     """The proof that the brake keeps a constraint is for conditions on the position."""
     if isinstance(constraint, Swept) and _is_ours(type(constraint)):
         return False
-    jaxpr = jax.make_jaxpr(lambda one: constraint.margins(one))(Segment.at(jnp.zeros(n))).jaxpr
-    used = Segment._make(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1])
-    return bool(used.velocity or used.time)
+    return constraint._reads_the_speed(n)
 
 
 @eqx.filter_jit

@@ -21,7 +21,8 @@ from .._arrays import (
     shaped,
     whole_number,
 )
-from .._constraints.state import told
+from .._barriers.given import told
+from .._constraints.state import states_in
 from .._filter import SafetyFilter
 from .._filter.filter import check_obstacles
 from .._obstacles.obstacles import Obstacles
@@ -158,7 +159,7 @@ class ChunkFilter(BaseFollower):
         found = checked(told(self, given), chunks.reshape(-1, *chunks.shape[-2:]), start, obstacles)
         return jax.tree.map(lambda one: one.reshape(chunks.shape[:-2] + one.shape[1:]), found)
 
-    def around(self, filt: SafetyFilter | None) -> Self:
+    def _around(self, filt: SafetyFilter | None) -> Self:
         """The same options, on a changed copy of `filter` that has the same margins."""
         return eqx.tree_at(lambda one: one.filter, self, filt, is_leaf=lambda one: one is None)
 
@@ -201,6 +202,8 @@ def _suitable(guard: SetpointFilter) -> SafetyFilter:
         raise Refusal.CHUNKS_WHEELS.error()
     if guard.jerk is not None:
         raise Refusal.CHUNKS_JERK.error()
+    if states_in(filt):
+        raise Refusal.CHUNKS_STATE.error()
     check_exact(world)
     return filt
 

@@ -6,11 +6,12 @@ import struct
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._codegen import Body, Unsupported, c_body, check_fit, compiler, load, stored_type
 from .._kernel.settings import why_no_loop
-from .program import Program
+from .program import Program, builder
 from .signature import Traceable
 
 
@@ -35,7 +36,7 @@ def generated(signature: Traceable, command: str) -> Callable[[list[np.ndarray]]
 
     # `struct` reads all the numbers at once, and leaves an empty string in each array's place.
     layout, arrays = "=", []
-    for k, field in enumerate(shapes):
+    for k, field in enumerate(jax.tree.leaves(shapes)):
         start, kind = struct.calcsize(layout), stored_type(field.dtype)
         lines.append(f"{kind} *out{k} = ({kind} *)(result + {start});")
         size = field.size * field.dtype.itemsize
@@ -49,14 +50,14 @@ def generated(signature: Traceable, command: str) -> Callable[[list[np.ndarray]]
     run = load(source).cbfjax_call
     run.restype = None
     result: Any = ctypes.c_double * (struct.calcsize(layout) // 8)
-    unpack, named = struct.Struct(layout).unpack, type(shapes)
+    unpack, build = struct.Struct(layout).unpack, builder(shapes)
 
     def call(arguments: list[np.ndarray]) -> Any:
         run(b"".join(map(np.ndarray.tobytes, arguments)), memory := result())
         fields = list(unpack(memory))
         for k, shape, dtype, start in arrays:
             fields[k] = np.ndarray(shape, dtype, memory, start)
-        return tuple.__new__(named, fields)
+        return build(fields)
 
     return call
 

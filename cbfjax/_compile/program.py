@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from .._kernel import as_one_call
 from .._kernel.device import inline_cpu
+from .._setpoint.outputs import Detailed
 
 _SCALARS = {"b": bool, "i": int, "f": float}
 
@@ -30,8 +31,8 @@ class Program:
                 flat[place].reshape(shape) for place, shape in zip(places, shapes, strict=True)
             )
             result = function(*parts)
-            results.append(type(result)(*(jax.typeof(field) for field in result)))
-            return jnp.concatenate([field.ravel().astype(dtype) for field in result])
+            results.append(jax.tree.map(jax.typeof, result))
+            return jnp.concatenate([one.ravel().astype(dtype) for one in jax.tree.leaves(result)])
 
         zeros, device = (
             np.zeros(places[-1].stop, dtype),
@@ -39,13 +40,20 @@ class Program:
         )
         example = jax.ShapeDtypeStruct(zeros.shape, dtype, sharding=device)
         self._run = jax.jit(functools.partial(as_one_call, packed)).lower(example).compile()
-        self._kind, fields = type(results[0]), results[0]
+        self._build, fields = builder(results[0]), jax.tree.leaves(results[0])
         self._readers = list(map(_reader, _places([field.shape for field in fields]), fields))
         self([zeros])  # The first call is slow.
 
     def __call__(self, arrays: Sequence[np.ndarray]) -> Any:
         flat = np.array(self._run(np.concatenate(arrays, axis=None)))
-        return tuple.__new__(self._kind, [read(flat) for read in self._readers])
+        return self._build([read(flat) for read in self._readers])
+
+
+def builder(result: object) -> Callable[[list[Any]], Any]:
+    """The quickest way to make a result of this kind from its leaves."""
+    if isinstance(result, Detailed):
+        return result._of
+    return functools.partial(tuple.__new__, type(result))  # type: ignore[arg-type]
 
 
 def _places(shapes: Sequence[tuple[int, ...]]) -> list[slice]:

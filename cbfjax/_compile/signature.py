@@ -14,6 +14,7 @@ from .._arrays import whole_number
 from .._filter import SafetyFilter
 from .._fleet import Fleet
 from .._setpoint import SetpointFilter
+from .._setpoint.command import Feed
 from .packing import Packing
 from .sightings import Sightings
 
@@ -71,6 +72,11 @@ class Signature(Traceable):
             self.options["given"] = (self.given.size,)
         self.sightings = None if obstacles is None else Sightings(one, obstacles, self.dtype)
 
+    def with_feed(self) -> None:
+        """Let a position come with a velocity: that, and then 1 if it is given. Not for export."""
+        if "position" in self.commands:
+            self.options["feed"] = (self.command[0] + 1,)
+
     def arguments(self, command: str) -> dict[str, tuple[int, ...]]:
         """The shape of each but the obstacles."""
         return {
@@ -91,6 +97,8 @@ class Signature(Traceable):
                 options["obstacles"] = self.sightings.rebuilt(rest[len(options) :])
             if self.given is not None:
                 options["given"] = self.given.unpacked(options["given"])
+            if (feed := options.pop("feed", None)) is not None and command == "position":
+                options["velocity"] = Feed(feed[:-1], feed[-1] > 0)
             if command == "u_nom":
                 return self.filt(x, wanted, **options)
             return self.filt(x, **{command: wanted}, **options)

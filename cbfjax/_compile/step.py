@@ -105,6 +105,8 @@ class Step:
         given: PyTree = None,
     ) -> None:
         self._signature = own = Signature(filt, obstacles, pending, robots, given)
+        own.with_feed()
+        self._no_feed = np.zeros(own.options.get("feed", 0), own.dtype)
         self._programs = {command: program_for(own, command) for command in own.commands}
         self._robots, self._is_open = robots, obstacles is None and pending is None
 
@@ -121,8 +123,11 @@ class Step:
         speed: ArrayLike | None = None,
         given: PyTree = None,
     ) -> StepOutput:
-        name, command = "u_nom", u_nom
-        if u_nom is None or velocity is not None or position is not None:
+        name, command, feed = "u_nom", u_nom, self._no_feed
+        if u_nom is None and velocity is not None and position is not None:
+            name, command = "position", position
+            feed = np.append(self._array("velocity", velocity, self._signature.command), 1)
+        elif u_nom is None or velocity is not None or position is not None:
             name, command = self._one_of(u_nom=u_nom, velocity=velocity, position=position)
         if name not in self._programs:
             self._one_of()
@@ -144,6 +149,7 @@ class Step:
             self._check_speed(speed)
         if own.options:
             more = {"pending": pending, "acting": acting, "speed": 1.0 if speed is None else speed}
+            more["feed"] = feed
             more["given"] = None if own.given is None else own.given.packed(given)
             arrays += [self._array(key, more[key], shape) for key, shape in own.options.items()]
         if own.sightings:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._arrays import Numeric, non_finite_to_none
-from .._filter import SafetyFilter
+from .._chunks import ChunkFilter
 from .._filter.filter import with_safe_set
 from .._fleet import Fleet
 from .._html import Block, Table, as_html, between
@@ -18,7 +18,7 @@ from .._progress import progress_bar
 from .._setpoint import SetpointFilter
 from .._simulate import AnyRun, Uncertainty
 from .._simulate.draws import as_mapping
-from .._simulate.experiment import plan
+from .._simulate.experiment import AnyFilter, plan
 from .._simulate.figures import FAILURES, VIOLATIONS, Figures
 from .._simulate.policy import PolicyLike
 from . import sketch
@@ -129,7 +129,7 @@ class Evaluation:
 
 
 def evaluate(
-    filt: SafetyFilter | Fleet | SetpointFilter,
+    filt: AnyFilter,
     policy: PolicyLike,
     *,
     key: PRNGKeyArray | None = None,
@@ -184,7 +184,7 @@ def evaluate_job(
 
 
 def sweep(
-    filt: SafetyFilter | Fleet | SetpointFilter,
+    filt: AnyFilter,
     policy: PolicyLike,
     parameter: str,
     values: Sequence[float],
@@ -219,12 +219,12 @@ def sweep(
     if parameter in as_mapping({} if options.get("draws") is None else options["draws"]):
         raise ValueError(f"{parameter!r} is both swept and drawn. Leave it out of draws.")
 
-    def varied(value: float) -> tuple[SafetyFilter | Fleet | SetpointFilter, Uncertainty]:
+    def varied(value: float) -> tuple[AnyFilter, Uncertainty]:
         if parameter == "disturbance":
             return filt, world._with(disturbance=Uncertainty(disturbance=value).disturbance)
         if isinstance(filt, Fleet):
             return Fleet(with_safe_set(filt.filter, **{parameter: value}), filt.radius), world
-        if isinstance(filt, SetpointFilter):
+        if isinstance(filt, SetpointFilter | ChunkFilter):
             return filt._around(with_safe_set(filt.filter, **{parameter: value})), world
         return with_safe_set(filt, **{parameter: value}), world
 

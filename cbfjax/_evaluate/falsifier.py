@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import Numeric, UserFunction, least, whole_number
+from .._chunks import ChunkFilter
 from .._filter import SafetyFilter
 from .._refusals import Refusal
 from .._safe_set.projection import step_within
@@ -50,7 +51,7 @@ class _Forces(eqx.Module):
 
 
 def falsify(
-    filt: SafetyFilter | SetpointFilter,
+    filt: SafetyFilter | SetpointFilter | ChunkFilter,
     policy: PolicyLike,
     *,
     key: PRNGKeyArray | None = None,

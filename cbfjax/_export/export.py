@@ -16,11 +16,13 @@ from .._arrays import Numeric, cast, is_traced
 from .._atomic import write_atomically
 from .._certify import certify
 from .._certify.certificate import Certificate
+from .._chunks import ChunkFilter
 from .._codegen import Unsupported
 from .._compile.signature import Signature, check_kind
 from .._filter import SafetyFilter
 from .._fleet import Fleet
 from .._obstacles.obstacles import Obstacles
+from .._refusals import Refusal
 from .._setpoint import SetpointFilter
 from .checker import checker
 from .functions import function_for, source
@@ -77,6 +79,8 @@ def export_c(
     assert "int guard_step(const double *x, const double *u_nom" in files.header.read_text()
     ```
     """
+    if isinstance(filt, ChunkFilter):
+        raise Refusal.CHUNKS_EXPORT.error()
     check_kind(filt)
     if is_traced(filt, obstacles, pending, given):
         raise ValueError(

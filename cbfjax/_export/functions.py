@@ -11,7 +11,7 @@ from .._compile.signature import Signature
 from .._status import Status
 
 # Results that a controller can do without. They go in a struct.
-DETAILS = "alpha", "m", "guard", "clearance", "nearest"
+DETAILS = "alpha", "m", "guard", "clearance", "nearest", "change", "intervened"
 
 
 class Field(NamedTuple):
@@ -77,8 +77,8 @@ def function_for(signature: Signature, command: str, prefix: str) -> Function:
     obstacles = [Field(name, blank.shape, real) for name, blank in seen.items()]
     taken = {"x", *(one.name for one in inputs)}
     results = {
-        name: Field("next_" * (name in taken) + name, aval.shape, aval.dtype)
-        for name, aval in shapes._asdict().items()
+        path.name: Field("next_" * (path.name in taken) + path.name, aval.shape, aval.dtype)
+        for (path,), aval in jax.tree.leaves_with_path(shapes)
     }
     reads = [one.pointer() for one in inputs] + [one.pointer("obstacles->") for one in obstacles]
     writes = [

@@ -45,6 +45,8 @@ _MEMBERS = {
     "guard": "the share of the way to the brake that the guard moved u",
     "clearance": "the least margin of the way to a stop",
     "nearest": "whose margin that is",
+    "change": "what is sent, less what was wanted",
+    "intervened": "whether safety changed the command",
 }
 _STATUSES = {
     Status.SOLVED: "the guarantee holds",

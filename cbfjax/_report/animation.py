@@ -15,9 +15,8 @@ from PIL import Image
 from .._arrays import whole_number
 from .._atomic import write_atomically
 from .._filter import SafetyFilter
-from .._fleet import Fleet
-from .._setpoint import SetpointFilter
 from .._simulate import AnyRun
+from .._simulate.experiment import AnyFilter
 from . import drawing, shapes
 from .labels import Labels, one_filter, positions
 from .style import ACTED, BLUE, INK, ORANGE, acted, figure_legend
@@ -28,7 +27,7 @@ _SHORTEST_FRAME = 20  # in ms; browsers slow down anything shorter
 
 def animate(
     run: AnyRun,
-    filt: SafetyFilter | Fleet | SetpointFilter,
+    filt: AnyFilter,
     path: str | os.PathLike[str],
     axes: tuple[int, int] | None = None,
     *,

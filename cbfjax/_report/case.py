@@ -78,7 +78,9 @@ def illustrated(
     filt, launchers = experiment.filt, (Launcher(job), Launcher(without_filter(job)))
     own, bare = runs_around(result.worst[0].index, *launchers)
     if certificate is None and experiment.filtered:
-        certificate = certify(experiment.guard or filt, given=experiment.feed)
+        certificate = certify(
+            experiment.guard or experiment.follower or filt, given=experiment.feed
+        )
     paths = pictures.paths_picture(filt, own if experiment.filtered else None, bare, axes, labels)
     arm = pictures.body_picture(filt, own[0])
     return Entry(result, certificate, own[0], paths, arm, labels=labels)

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from .._filter import SafetyFilter
-from .._fleet import Fleet
 from .._geometry import Region
 from .._robots.joints import joints_of
 from .._robots.robot import KinematicRobot, Robot
-from .._setpoint import SetpointFilter
+from .._simulate.experiment import AnyFilter
 from .._systems.base import System
 from .._systems.builtin import DoubleIntegrator, TwoLinkArm
 from .._systems.fixed_wing import FixedWing
@@ -38,10 +37,10 @@ class Label(NamedTuple):
 
 
 # What can name the axes: (name, unit) pairs, or something that knows them.
-Labels = Sequence[tuple[str, str]] | SafetyFilter | Fleet | SetpointFilter | System | Region | None
+Labels = Sequence[tuple[str, str]] | AnyFilter | System | Region | None
 
 
-def one_filter(filt: SafetyFilter | Fleet | SetpointFilter) -> SafetyFilter:
+def one_filter(filt: AnyFilter) -> SafetyFilter:
     return filt if isinstance(filt, SafetyFilter) else filt.filter
 
 
@@ -63,13 +62,13 @@ def positions(n: int, *sources: Labels) -> list[Label]:
 
 
 def layout_of(source: Labels) -> Layout | None:
-    if isinstance(source, SafetyFilter | Fleet | SetpointFilter):
+    if isinstance(source, AnyFilter):
         return one_filter(source).system.layout
     return source.layout if isinstance(source, System) else None
 
 
 def _known_to(source: Labels) -> list[Label]:
-    if isinstance(source, SafetyFilter | Fleet | SetpointFilter):
+    if isinstance(source, AnyFilter):
         filt = one_filter(source)
         return _known_to(filt.safe_set.region) or _known_to(filt.system)
     if isinstance(source, Region):

@@ -6,10 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._filter import SafetyFilter
-from .._fleet import Fleet
 from .._limits import Ball, Box, Limits, parts_of
-from .._setpoint import SetpointFilter
 from .._simulate import AnyRun, GuardedRun
+from .._simulate.experiment import AnyFilter
 from .._stopping.stopping import FAR
 from .._systems.fixed_wing import FixedWing
 from .._systems.ode import OdeLayout
@@ -26,7 +25,7 @@ _COLOURS = [f"C{number}" for number in (0, 2, 3, 4, 5, 6, 9, 8, 7)]  # orange is
 def series(
     ax: "Axes",
     run: AnyRun,
-    filt: SafetyFilter | Fleet | SetpointFilter,
+    filt: AnyFilter,
     what: str = "position",
     *,
     labels: Labels = None,

@@ -16,13 +16,10 @@ from .._arrays import Numeric, non_finite_to_none, whole_number
 from .._evaluate.evaluation import check_confidence
 from .._evaluate.job import Job, make_job
 from .._evaluate.moments import upper_bound
-from .._filter import SafetyFilter
-from .._fleet import Fleet
 from .._html import Block, Table, as_html, between
 from .._progress import progress_bar
-from .._setpoint import SetpointFilter
 from .._simulate import AnyRun
-from .._simulate.experiment import Experiment, plan
+from .._simulate.experiment import AnyFilter, Experiment, plan
 from .._simulate.policy import PolicyLike
 from .._simulate.run import record
 from .outcome import LIMITS
@@ -103,7 +100,7 @@ class Risk:
 
 
 def estimate_risk(
-    filt: SafetyFilter | Fleet | SetpointFilter,
+    filt: AnyFilter,
     policy: PolicyLike,
     *,
     key: PRNGKeyArray | None = None,

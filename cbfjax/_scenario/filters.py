@@ -7,12 +7,12 @@ import numpy as np
 
 from .._arrays import positive
 from .._barriers.base import Constraint
+from .._chunks import ChunkFilter
 from .._design import design
 from .._design.bounded import Plan, fitting_stand_off, with_fixed_gains
 from .._design.paper_rule import fitting_shrink
 from .._filter import Gains, SafetyFilter
 from .._filter.filter import with_safe_set
-from .._fleet import Fleet
 from .._geometry import Region
 from .._limits import Limits
 from .._memo import remembered
@@ -20,6 +20,7 @@ from .._refusals import Refusal
 from .._robots.robot import DynamicRobot
 from .._safe_set import SafeSet
 from .._setpoint import SetpointFilter
+from .._simulate.experiment import AnyFilter
 from .._store import load_filter
 from .._store.kinds import SOLVERS, arguments
 from .._systems.base import System
@@ -36,13 +37,14 @@ _GAINS = arguments(Gains)
 _BRAKE = "rule", "gamma", "epsilon", "stand_off", "braking"
 _SETTINGS = "dt", "union", "cost", "solver", "max_iterations", "speed_reserve"
 _SETPOINTS = "tracking_error", "jerk", "slide", "continuous"
+_CHUNKS = "chunk_rate", "clip", "longest"
 
 
 def read_filter(
     top: Table, system: System | None, world: Uncertainty, sources: Sources
-) -> SafetyFilter | SetpointFilter | Fleet:
+) -> AnyFilter:
     """`system` is None only beside a saved filter."""
-    keys = "file", "backup", *_BRAKE, *_SETTINGS, *_SETPOINTS, *_GAINS
+    keys = "file", "backup", *_BRAKE, *_SETTINGS, *_SETPOINTS, *_CHUNKS, *_GAINS
     table = top.table("filter", {}).allow(*keys)
     designs = top.table("uncertainty", {}).get("design", bool, False)
     if designs and ("file" in table or "gamma" in table):
@@ -82,7 +84,11 @@ def read_filter(
             filt = remembered(design, system, region, uncertainty=stated, **options)
         gains = dataclasses.replace(filt.gains, **table.given(float, *_GAINS))
         filt = dataclasses.replace(filt, gains=gains)
-        return SetpointFilter(filt, **guard) if guard else filt
+        wrapped = SetpointFilter(filt, **guard) if guard else filt
+        if not any(key in table for key in _CHUNKS):
+            return wrapped
+        more = table.given(int, "longest") | {"clip": table.data.get("clip")}
+        return ChunkFilter(wrapped, table.get("chunk_rate", float), **more)
 
 
 def _check_no_brake(table: Table, is_wrapped: bool) -> None:
@@ -124,7 +130,7 @@ def _stated(
 
 def _saved(
     top: Table, table: Table, system: System | None, world: Uncertainty, sources: Sources
-) -> SafetyFilter | Fleet | SetpointFilter:
+) -> AnyFilter:
     if table.data.keys() - {"file", "backup"} or "region" in top or "limits" in top:
         raise ValueError("filter.file holds the region, limits and settings. Leave those out.")
     constraints = None

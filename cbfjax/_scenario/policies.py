@@ -8,8 +8,10 @@ from jaxtyping import Array, Float
 
 from .._arrays import as_float, non_negative, positive, shaped
 from .._backups import backup_for
+from .._chunks import ChunkFilter
 from .._refusals import Refusal
 from .._setpoint import SetpointFilter
+from .._simulate.chunks import Chunks, first_playing
 from .._simulate.go_to import GoTo, check_steerable
 from .._simulate.policy import PolicyLike, as_policy
 from .._simulate.stock import Hostile, Track, Waypoints
@@ -25,6 +27,7 @@ _KEYS = {
     "waypoints": ("points", "radius", "kp", "kd"),
     "go_to": ("goal", "speed", "acceleration", "turn"),
     "setpoints": ("positions", "velocities", "period", "speed"),
+    "chunks": ("function", "every"),
     "python": ("function",),
 }
 
@@ -47,11 +50,16 @@ def read_policy(
     table: Table,
     system: System,
     sources: Sources,
-    guard: SetpointFilter | None,
+    guard: SetpointFilter | ChunkFilter | None,
     starts: np.ndarray | None,
 ) -> PolicyLike:
     """`starts` are those of a fleet, if there is one."""
     kind = table.kind(_KEYS)
+    if (kind == "chunks") != isinstance(guard, ChunkFilter):
+        raise ValueError('policy.kind = "chunks" and filter.chunk_rate go together. Give both.')
+    if isinstance(guard, ChunkFilter):
+        with table.blamed():
+            return _chunks(table, guard, sources)
     if kind == "setpoints" and starts is not None:
         raise ValueError('policy.kind = "setpoints" commands one robot. For a fleet, use "go_to".')
 
@@ -114,6 +122,15 @@ def _commands(table: Table, guard: SetpointFilter | None, period: Array) -> Comm
     values, speed = _points(table, key, guard.filter.system.n), table.get("speed", float, None)
     command = guard._command(values, values[0], None, speed)
     return Commands(guard, values, period, command.speed, mode)
+
+
+def _chunks(table: Table, follower: ChunkFilter, sources: Sources) -> Chunks:
+    reference = table.get("function", str)
+    policy = Chunks(sources.function(reference), **table.given(float, "every"))
+    x, key = jnp.zeros(follower.filter.system.layout.size), jax.random.key(0)
+    with tracing(reference):
+        jax.eval_shape(lambda: first_playing(follower, policy, policy._start(key, x), x))
+    return policy
 
 
 def _tried(

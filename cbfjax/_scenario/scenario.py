@@ -10,6 +10,7 @@ import numpy as np
 
 from .._arrays import whole_number
 from .._bundled import bundled
+from .._chunks import ChunkFilter
 from .._filter import SafetyFilter
 from .._fleet import Fleet
 from .._setpoint import SetpointFilter
@@ -44,7 +45,7 @@ class Scenario:
     `options` holds its `t1`, `step`, `uncertainty` and any `obstacles`, `given`, `plant`,
     `draws` or `metrics`, for `simulate`, `evaluate` and `falsify`. `filter` is one robot's. If
     there is a `fleet`, simulate that instead; `x0` then has a row for each robot. `setpoints` is
-    the `SetpointFilter` of a robot that takes them, and is then what to simulate.
+    the `SetpointFilter` or `ChunkFilter` of a robot that takes them, and is then what to simulate.
     """
 
     name: str
@@ -55,7 +56,7 @@ class Scenario:
     seed: int
     x0: np.ndarray | None
     fleet: Fleet | None
-    setpoints: SetpointFilter | None
+    setpoints: SetpointFilter | ChunkFilter | None
     _chunk: int | None = dataclasses.field(repr=False)
     _labels: tuple[tuple[str, str], ...] | None = dataclasses.field(repr=False)
     _tuning: dict[str, Any] = dataclasses.field(repr=False)
@@ -123,9 +124,11 @@ def _read(path: Path, text: str, top: Table) -> Scenario:
     world = read_uncertainty(top.table("uncertainty", {}), later)
     made = read_filter(top, system, world, sources)
     filt = made if isinstance(made, SafetyFilter) else made.filter
-    guard = made if isinstance(made, SetpointFilter) else None
+    guard = made if isinstance(made, SetpointFilter | ChunkFilter) else None
     fleet = made if isinstance(made, Fleet) else None
     if fleet is not None or "fleet" in top:
+        if isinstance(guard, ChunkFilter):
+            raise ValueError("filter.chunk_rate is for one robot, not for a fleet.")
         if guard is not None and (guard.jerk or not guard.slide):
             raise ValueError("filter.jerk and filter.slide are for one robot, not for a fleet.")
         fleet, x0 = read_fleet(top.table("fleet", {}), filt, fleet, x0)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
+from typing import TypeAlias
 
 import diffrax
 import equinox as eqx
@@ -12,10 +13,13 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._arrays import Numeric, as_float, duration
+from .._chunks import ChunkFilter
+from .._chunks.follower import check_exact
 from .._constraints.accelerating import seeing
 from .._constraints.state import told
 from .._filter import SafetyFilter
 from .._fleet import Fleet
+from .._refusals import Refusal
 from .._safe_set import SafeSet
 from .._setpoint.guard import SetpointFilter, check_undisturbed
 from .._setpoint.runs import safe_starts
@@ -27,6 +31,8 @@ from .metrics import Metric, Metrics, as_metrics
 from .plant import StatefulPlant, check_plant
 from .policy import EachRobot, Policy, PolicyLike, as_policy
 from .scene import Scene, SceneLike, as_scene
+
+AnyFilter: TypeAlias = SafetyFilter | Fleet | SetpointFilter | ChunkFilter
 
 _SAMPLE_PERIOD = 0.005
 _LONGEST_DEFAULT_STEP = 0.01
@@ -51,6 +57,7 @@ class Experiment(eqx.Module):
     draws: Draws | None = None
     metrics: Metrics | None = None
     feed: Feed | None = None
+    chunks: ChunkFilter | None = None  # the options alone
 
     def draw(self, key: PRNGKeyArray, dtype: DTypeLike) -> Values:
         return {} if self.draws is None else self.draws.values(key, dtype)
@@ -71,6 +78,10 @@ class Experiment(eqx.Module):
     @property
     def guard(self) -> SetpointFilter | None:
         return self.setpoints._around(self.filt) if self.setpoints and self.filtered else None
+
+    @property
+    def follower(self) -> ChunkFilter | None:
+        return self.chunks and self.chunks._around(self.filt)
 
     @property
     def layout(self) -> Layout:
@@ -156,7 +167,7 @@ def pieces(span: float, longest: float) -> int:
 
 
 def plan(
-    filt: SafetyFilter | Fleet | SetpointFilter,
+    filt: AnyFilter,
     policy: PolicyLike,
     t1: float,
     *,
@@ -172,13 +183,19 @@ def plan(
     given: FeedLike = None,
 ) -> Experiment:
     guard, has_jerk = None, isinstance(filt, SetpointFilter) and filt.jerk is not None
+    chunks = None
+    if isinstance(filt, ChunkFilter):
+        chunks, filt = filt._around(None), filt.filter
+        if plant is not None:
+            raise Refusal.CHUNKS_PLANT.error()
     if isinstance(filt, SetpointFilter):
         is_plain = filt.slide and not filt.delay
         guard, filt = None if is_plain else filt._around(None), filt.filter
     filt, radius = (filt.filter, filt.radius) if isinstance(filt, Fleet) else (filt, None)
     if not isinstance(filt, SafetyFilter):
         raise ValueError(
-            f"filt must be a SafetyFilter, a Fleet or a SetpointFilter, got {type(filt).__name__}."
+            "filt must be a SafetyFilter, a Fleet, a SetpointFilter or a ChunkFilter, got "
+            f"{type(filt).__name__}."
         )
     t1, step = duration("t1", t1), None if step is None else duration("step", step)
     tolerance = None if tolerance is None else duration("tolerance", tolerance)
@@ -190,6 +207,8 @@ def plan(
     check_uncertainty(world, filt.system, filt.dt)
     if has_jerk:
         check_undisturbed(None if uncertainty is None and draws is None else world)
+    if chunks is not None:
+        check_exact(world)
     world = with_spread_exposed(world, filt.system)
     if plant is not None:
         check_plant(plant, world, filt.dt, t1)
@@ -208,7 +227,7 @@ def plan(
     measures = as_metrics(metrics) if metrics else None
     parts = as_scene(obstacles, filt), radius, guard, plant, draws, measures, as_feed(given, filt)
     made = Experiment(
-        filt, policy, world, t1, period, substeps, filtered, integrator, tolerance, *parts
+        filt, policy, world, t1, period, substeps, filtered, integrator, tolerance, *parts, chunks
     )
     if not substeps and made.redraws > _MOST_REDRAWS:
         raise ValueError(

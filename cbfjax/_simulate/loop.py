@@ -12,17 +12,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._arrays import cast, shaped
+from .._arrays import Numeric, cast, shaped
+from .._chunks import ChunkFilter
 from .._filter.call import call_filter
 from .._filter.kernel import as_kernel
 from .._filter.pending import predict
 from .._fleet.fleet import Fleet, call_fleet
 from .._limits import trim
+from .._obstacles.obstacles import Obstacles
 from .._setpoint.runs import centred, driven
 from .._setpoint.smoothing import window_around
 from .._status import is_failure
 from .._uncertainty import draw_plant, measure, sense
 from .actuators import Actuators, delivered, lagging, settled
+from .chunks import Playing, asked, first_playing, played
 from .contacts import Nearness, nearness_along
 from .draws import Values
 from .experiment import Experiment
@@ -84,6 +87,7 @@ class _Command(NamedTuple):
     guard: Array | None
     nearest: Array | None
     acting: Array | None = None
+    after: Array | None = None  # the next state, where no held input leads to it exactly
 
 
 def start(experiment: Experiment, x0: Array, key: PRNGKeyArray) -> tuple[Setting, Progress]:
@@ -97,6 +101,8 @@ def start(experiment: Experiment, x0: Array, key: PRNGKeyArray) -> tuple[Setting
     memory = cast(experiment.policy._start(policy_key, x0), x0.dtype)
     if experiment.guard is not None:
         memory = memory, window_around(experiment.guard, x0)
+    if experiment.follower is not None:
+        memory = first_playing(experiment.follower, experiment.policy, memory, x0)
     scene, feed = experiment.scene_of(key), experiment.feed_of(key)
     setting = Setting(Plant(system, force_key), scene, step_key, None, values, feed)
     if not experiment.substeps:
@@ -182,13 +188,16 @@ def advance(
         following = jnp.minimum(index + 1, len(states) - 1)
         end, lost = states[following], seconds_lost[following] - seconds_lost[index]
         motion = Motion(end, lost, *watch(experiment, x, end, span, applied))
+    if command.after is not None:
+        is_whole = span > experiment.period * (1 - 1e-6)
+        motion = motion._replace(end=jnp.where(is_whole, command.after, motion.end))
     nearness = None
     if motion.path is not None:
         path = jnp.concatenate([x[None], jnp.moveaxis(motion.path, -2, 0)])
         nearness = nearness_along(experiment, setting.scene, setting.feed, path, t, span, applied)
     elif experiment.is_guarded:
         nearness = Nearness(*[jnp.full((), jnp.inf, x.dtype)] * 3)
-    u_nom, u, status, guard, nearest, _ = command
+    u_nom, u, status, guard, nearest, *_ = command
     unsolved = is_failure(status) | (jnp.abs(motion.unsolved) > 0)
     watched = motion.margin, motion.speed_room, unsolved
     sample = Sample(t, span, x, u_nom, u, status, *watched, guard, nearest, nearness)
@@ -215,14 +224,20 @@ def _control(
 ) -> tuple[_Command, PyTree]:
     experiment = experiment.at(setting.feed, t)
     filt, robots = experiment.filt, x.shape[:-1]
+    u_nom: Numeric
     if (guard := experiment.guard) is not None:
         memory, window = memory[0], centred(guard, memory[1], x)
-    u_nom, memory = experiment.policy._act(t, x if guard is None else window[0], memory, key)
+    if (follower := experiment.follower) is not None:
+        memory, u_nom = asked(follower, experiment.policy, memory, t, x, key)
+    else:
+        u_nom, memory = experiment.policy._act(t, x if guard is None else window[0], memory, key)
     u_nom = shaped("The policy's output", u_nom, (*robots, filt.system.m)).astype(x.dtype)
     if experiment.filtered:
         seen = None
         if setting.scene is not None:
             seen = sense(experiment.world, setting.scene(t), jax.random.fold_in(key, _SENSOR))
+        if follower is not None:
+            return _played(follower, memory, u_nom, seen)
         out: Any
         if guard is not None:
             out, window = as_kernel(driven, guard, window, x, u_nom, seen)
@@ -239,3 +254,12 @@ def _control(
     zero = jnp.zeros(robots, jnp.int32)
     guarded = (zero.astype(x.dtype), zero) if experiment.is_guarded else (None, None)
     return _Command(u_nom, u, zero, *guarded), cast(memory, x.dtype)
+
+
+def _played(
+    follower: ChunkFilter, now: Playing, u_nom: Array, seen: Obstacles | None
+) -> tuple[_Command, Playing]:
+    now, u_nom, out = played(follower, now, u_nom, seen)
+    return _Command(
+        u_nom, out.u, out.status, jnp.zeros_like(out.speed), out.nearest, None, out.x
+    ), now

@@ -10,11 +10,8 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import Numeric, cast
-from .._filter import SafetyFilter
-from .._fleet import Fleet
-from .._setpoint import SetpointFilter
 from .._uncertainty import Uncertainty
-from .experiment import Experiment, plan
+from .experiment import AnyFilter, Experiment, plan
 from .feed import FeedLike
 from .figures import Figures, before_start, gather, is_safe
 from .loop import Sample, advance, start
@@ -27,7 +24,7 @@ from .trajectory import AnyRun, GuardedRun, Run
 
 
 def simulate(
-    filt: SafetyFilter | Fleet | SetpointFilter,
+    filt: AnyFilter,
     policy: PolicyLike,
     x0: Numeric,
     t1: float = 10.0,
@@ -53,7 +50,8 @@ def simulate(
     Args:
         filt: a filter, or a `Fleet`. Then x and u have one row for each robot, the policy acts for
             all of them, and each draws its own plant, disturbance and noise. Or a
-            `SetpointFilter`: the run then follows the set-points that it sends.
+            `SetpointFilter`: the run then follows the set-points that it sends. So it does for a
+            `ChunkFilter`, whose policy returns chunks of positions; see `policies.Chunks`.
         policy: `policy(t, x) -> u_nom`, `policy(t, x, key)`, or a `StatefulPolicy`.
         filtered: if false, `u_nom` goes straight to the plant, cut to a box or ball of inputs.
         uncertainty: how the world differs from the filter's model.

@@ -7,6 +7,7 @@ from pathlib import Path
 from .._arrays import Numeric, UserFunction
 from .._backups import backup_for
 from .._barriers.base import Constraint
+from .._chunks import ChunkFilter
 from .._filter import Gains, SafetyFilter
 from .._filter.cost import InertiaCost
 from .._fleet import Fleet
@@ -14,6 +15,7 @@ from .._geometry import region_from_data, region_to_data
 from .._rollout.rollout import Rollout
 from .._safe_set import SafeSet
 from .._setpoint import SetpointFilter
+from .._simulate.experiment import AnyFilter
 from .._systems.base import System
 from .backups import Backups, rollout_from_data, rollout_to_data
 from .bounds import bounds_from_data, bounds_to_data
@@ -37,10 +39,11 @@ from .plain import (
 from .versions import ADDED_TO_FILTERS, version_of
 
 _PLAIN_GUARD: Data = {"jerk": None, "slide": True, "continuous": False}  # as version 2 implies
+_CHUNK_OPTIONS = "rate", "clip", "longest"
 
 
-def save_filter(filt: SafetyFilter | Fleet | SetpointFilter, path: str | os.PathLike[str]) -> None:
-    """Write a filter, a `Fleet` or a `SetpointFilter` to a JSON file, atomically.
+def save_filter(filt: AnyFilter, path: str | os.PathLike[str]) -> None:
+    """Write a filter, a `Fleet`, a `SetpointFilter` or a `ChunkFilter` to a JSON file, atomically.
 
     Of your own code, only the arrays are saved: give it to `load_filter` again.
 
@@ -58,6 +61,8 @@ def save_filter(filt: SafetyFilter | Fleet | SetpointFilter, path: str | os.Path
         wrapper, filt = {"kind": "fleet", "radius": plain(filt.radius)}, filt.filter
     elif isinstance(filt, SetpointFilter):
         wrapper, filt = _guard_to_data(filt), filt.filter
+    elif isinstance(filt, ChunkFilter):
+        wrapper, filt = {"kind": "chunks", **fields_to_data(filt, *_CHUNK_OPTIONS)}, filt.filter
     if not isinstance(filt, SafetyFilter):
         raise ValueError(f"save_filter takes the filter and then the path, got {filt!r} first.")
     safe_set = filt.safe_set
@@ -98,8 +103,8 @@ def load_filter(
     constraints: Iterable[Constraint] | None = None,
     plant: System | Callable[..., System] | None = None,
     backup: Backups = None,
-) -> SafetyFilter | Fleet | SetpointFilter:
-    """Read the filter, `Fleet` or `SetpointFilter` that `save_filter` wrote.
+) -> AnyFilter:
+    """Read the filter, `Fleet`, `SetpointFilter` or `ChunkFilter` that `save_filter` wrote.
 
     The arguments supply your own code, which takes the saved arrays. A file that needs one is
     refused without it.
@@ -154,11 +159,13 @@ def load_filter(
         raise ValueError(f"{path}: {error}") from None
 
 
-def _wrapped(filt: SafetyFilter, wrapper: Data | None) -> SafetyFilter | Fleet | SetpointFilter:
+def _wrapped(filt: SafetyFilter, wrapper: Data | None) -> AnyFilter:
     if wrapper is None:
         return filt
     if wrapper["kind"] == "fleet":
         return Fleet(filt, wrapper["radius"])
+    if wrapper["kind"] == "chunks":
+        return ChunkFilter(filt, **fields_from_data(wrapper, *_CHUNK_OPTIONS))
     options = fields_from_data({**_PLAIN_GUARD, **wrapper}, *_PLAIN_GUARD)
     return {"setpoints": SetpointFilter}[wrapper["kind"]](filt, **options, _has_margins=True)
 

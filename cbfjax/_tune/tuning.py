@@ -16,6 +16,7 @@ from jaxtyping import PRNGKeyArray
 from .._arrays import Numeric, Scalar, UserFunction, whole_number
 from .._certify import certify
 from .._certify.certificate import REFUTED
+from .._chunks import ChunkFilter
 from .._filter import SafetyFilter
 from .._refusals import Refusal
 from .._safe_set.proposals import pieces_of
@@ -83,9 +84,12 @@ def tune(
         **options: `uncertainty`, `obstacles` and the other options of `simulate`. A requirement
             among the `metrics` is kept like a limit.
     """
+    if isinstance(filt, ChunkFilter):
+        raise Refusal.CHUNKS_TUNE.error()
     if learn is None and loss is None and risk is None and isinstance(filt, SafetyFilter):
         learn = ["backup"] if can_learn(filt) else None
     items = [learn] if isinstance(learn, str) or callable(learn) else list(learn or ())
+    learn = learn if learn is None else items  # A generator can be read only once.
     if "backup" in items:
         rest = [one for one in items if one != "backup"]
         if not rest and (loss is not None or risk is not None):
