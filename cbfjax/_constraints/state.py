@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -11,6 +11,9 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, PyTree
 
 from .._arrays import Scalar, UserFunction, non_negative, shaped
+from .._barriers.given import Told
+from .._barriers.given import as_given as as_given
+from .._barriers.given import told as told
 from .._barriers.local import Flags, LocalConstraint
 from .._barriers.operating_point import OperatingPoint
 from .._barriers.predicted import Predicted
@@ -18,8 +21,6 @@ from .._indexing import check_arity, check_indices
 from .._status import Status
 from .._stopping.stopping import FAR, Values
 from .._stopping.tube import Way
-
-Subject = TypeVar("Subject")
 
 STATE_FUNCTION = "h(t, x, given)"
 _ARGUMENTS = "t is the time from the call, x the whole state, and given what the call was given."
@@ -30,7 +31,7 @@ class Reads(NamedTuple):
     given: bool
 
 
-class State(Predicted):
+class State(Predicted, Told):
     """Keep h(t, x, given) ≥ 0 at every moment of the way to a stop.
 
     `t` is the time from the call, `x` is the whole state, and `given` is any pytree of numbers that
@@ -151,34 +152,3 @@ def _is_state(value: object) -> bool:
 
 def states_in(subject: object) -> list[State]:
     return list(filter(_is_state, jax.tree.leaves(subject, is_leaf=_is_state)))
-
-
-def as_given(given: PyTree) -> PyTree:
-    """With an array for each leaf. Whole numbers become floats, as they do in a state."""
-
-    def array(leaf: object) -> Array:
-        try:
-            found = jnp.asarray(leaf)
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"given must be numbers, or a tuple, a list or a dict of them; got {leaf!r}. "
-                "Only a run takes a function."
-            ) from None
-        return found.astype(float) if jnp.issubdtype(found.dtype, jnp.integer) else found
-
-    return jax.tree.map(array, given)
-
-
-def told(subject: Subject, given: PyTree) -> Subject:
-    """A safe set, a filter or a wrapper, with each of its `State`s given this."""
-    if given is None:
-        return subject
-    if not states_in(subject):
-        raise ValueError(
-            "given is for a filter that has a State to read it. Build it with "
-            "constraints=[cbfjax.constraints.State(h)]."
-        )
-    given = as_given(given)
-    return jax.tree.map(
-        lambda one: one.telling(given) if _is_state(one) else one, subject, is_leaf=_is_state
-    )
