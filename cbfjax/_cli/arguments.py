@@ -40,6 +40,10 @@ def build_parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         _add_options(name, command)
     _add_fit_options(commands.add_parser("fit", help="find a robot's lag, delay and drag in a log"))
+    purpose = "replay a LeRobot data set, and say what the filter would have changed"
+    _add_audit_options(
+        commands.add_parser("audit", help=purpose, description=purpose, allow_abbrev=False)
+    )
     commands.add_parser("list", help="list the bundled scenarios")
     zones = commands.add_parser("zones", help="list what each zone of a map is taken for")
     zones.add_argument("file", type=Path, help="a map, a fence or a list of zones")
@@ -134,6 +138,37 @@ def _add_fit_options(command: argparse.ArgumentParser) -> None:
     add("--smoothing", type=float, default=0.0, metavar="SECONDS", help="of the filter's commands")
     add("--no-drag", dest="drag", action="store_false", help="count any drag as a disturbance")
     add("--picture", type=Path, metavar="FILE", help="by default, LOG.fit.png")
+
+
+def _add_audit_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("scenario", help="a TOML file, or a saved filter's JSON file")
+    add("dataset", help="the folder that holds meta/ and data/, or a name in LeRobot's own folder")
+    purpose = "of the arm's joints; percent is -100 to 100, and a gripper runs from 0 to 100"
+    add("--units", required=True, choices=["degrees", "percent", "radians"], help=purpose)
+    add("--joints", type=Path, metavar="FILE", help="names, signs and offsets, as TOML or JSON")
+    add("--calibration", type=Path, metavar="FILE", help="the arm's own, for --units percent")
+    add("--episodes", type=_span, nargs="+", default=[], metavar="N[-M]", help="only these")
+    purpose = "ignore a change up to this size, in degrees or millimetres (1)"
+    add("--tolerance", type=_size, default=1.0, metavar="SIZE", help=purpose)
+    add("--out", type=Path, metavar="DIR", help="write every change to this folder")
+    add("--json", action="store_true", help="print the result as JSON, alone on stdout")
+    add("--float32", action="store_true", help="compute in single precision")
+    command.epilog = "Exit status: 0 nothing changed; 1 changes, or calls not ok; 2 bad input."
+
+
+def _span(text: str) -> range:
+    ends = text.split("-", 1)
+    if all(end.isdecimal() for end in ends) and 0 <= int(ends[-1]) - int(ends[0]) < 10**7:
+        return range(int(ends[0]), int(ends[-1]) + 1)
+    raise argparse.ArgumentTypeError(f"expected a number, or a span such as 0-9; got {text!r}")
+
+
+def _size(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < float("inf"):
+            return float(text)
+    raise argparse.ArgumentTypeError(f"expected a positive number, got {text!r}")
 
 
 def _whole(least: int) -> Callable[[str], int]:

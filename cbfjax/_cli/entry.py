@@ -66,9 +66,9 @@ def _dispatch(args: argparse.Namespace) -> int:
 
     setup.configure_jax(args)
     from .._memo import remembering
-    from . import commands, export, report, ros, run, waiting
+    from . import audit, commands, export, report, ros, run, waiting
 
-    own = {"run": run, "export": export, "report": report, "ros": ros}
+    own = {"audit": audit, "run": run, "export": export, "report": report, "ros": ros}
     with waiting.announcing(), remembering():
         return getattr(own.get(args.command, commands), args.command)(args)
 

@@ -1,0 +1,1 @@
+"""LeRobot's arms and data sets. Only `step` imports LeRobot itself."""
