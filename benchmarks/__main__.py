@@ -25,6 +25,7 @@ def main():
     hunt.add_argument("--only", nargs="+", metavar="AXIS=CHOICE", help="such as robot=car")
     hunt.add_argument("--ci", action="store_true", help="run the slice that CI runs")
     hunt.add_argument("--node", action="store_true", help="hunt in the ROS node's logic instead")
+    hunt.add_argument("--chunks", action="store_true", help="hunt in the chunk filter instead")
     hunt.add_argument("--no-shrink", dest="shrink", action="store_false", help="keep cases whole")
     args = parser.parse_args()
     options = {key: value for key, value in vars(args).items() if key not in ("names", "strict")}

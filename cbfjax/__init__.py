@@ -21,6 +21,7 @@ if _typing.TYPE_CHECKING:
     from ._limits import Ball, Box, Polytope
     from ._obstacles.memory import Memory
     from ._obstacles.obstacles import Obstacles
+    from ._obstacles.people import people
     from ._report.case import report
     from ._risk import estimate_risk
     from ._safe_set import SafeSet
@@ -67,6 +68,7 @@ __all__ = [
     "load_filter",
     "load_scenario",
     "metrics",
+    "people",
     "plot",
     "policies",
     "report",
@@ -100,6 +102,7 @@ _HOMES = {
     "_compile": ("compile", "which_path"),
     "_obstacles.obstacles": ("Obstacles",),
     "_obstacles.memory": ("Memory",),
+    "_obstacles.people": ("people",),
     "_bodies.body": ("Body",),
     "_envs": ("SafeEnv",),
     "_evaluate": ("compare", "evaluate", "falsify", "sweep"),

@@ -52,13 +52,15 @@ class Refusal(enum.Enum):
         "since the argument needs linear dynamics. simulate and evaluate take any system.",
     )
     TIMED_LAG = (
-        "a lag and `State`, `SpeedZone` or an obstacle with an `acceleration`",
+        "a lag and `State`, `SpeedZone`, `ToolSpeed`, a `Contact` with a speed, or an "
+        "obstacle with an `acceleration`",
         "A robot that lags is at a mean of the states that the filter tested, and a limit on speed "
         "or time need not hold at a mean. Design without the lag, cover it with a delay and a "
         "margin of your own, and measure the result with evaluate.",
     )
     TIMED_JERK = (
-        "a limit on jerk and `State`, `SpeedZone` or an obstacle with an `acceleration`",
+        "a limit on jerk and `State`, `SpeedZone`, `ToolSpeed`, a `Contact` with a speed, or an "
+        "obstacle with an `acceleration`",
         "A limit on jerk sends a mean of set-points, and a limit on speed or time need not hold at "
         "a mean. Leave jerk out.",
     )
@@ -74,7 +76,8 @@ class Refusal(enum.Enum):
         "stand_off, and measure the result with evaluate.",
     )
     POLICY_TIME = (
-        "a backup policy, and a `SpeedZone` or a `State` that reads `t` or `given`",
+        "a backup policy, and `SpeedZone`, `ToolSpeed`, a `Contact` with a speed, or a `State` "
+        "that reads `t` or `given`",
         "A backup policy must keep its limits for ever, and so takes only those that never change. "
         "Write the limit as a State that reads x alone.",
     )
@@ -87,6 +90,11 @@ class Refusal(enum.Enum):
         "a backup policy, and set-points or a fleet",
         "Set-points and fleets rest on a brake to rest, which a filter with a backup policy does "
         "not have. Design it without backup=.",
+    )
+    POLICY_STAND_OFF = (
+        "a backup policy, and stand-offs by link",
+        "A filter with a backup policy has one stand-off for each constraint and policy. Give "
+        "design its stand_off, and a body without with_stand_off.",
     )
     ODE_STEERING = (
         'a system from `from_ode`, and `GoTo`, `"waypoints"` or `"track"`',

@@ -22,21 +22,22 @@ LAYERS = """
     _kernel _limits _sides _leaves _recording _indexing _refusals
     _geometry _systems _obstacles _bodies _robots systems _uncertainty _solvers solvers _stopping
     _barriers _sweeping _constraints constraints _backups _rollout backups _safe_set _filter
-    _fleet _setpoint _chunks _batch _compile _envs _gym gym _torch torch _simulate policies metrics _certify
-    _design _evaluate _explain _risk _tune _store _fit _export _scenario _report plot _ros
-    _lerobot lerobot
-    _cli __main__
+    _fleet _setpoint _chunks _batch _compile _envs _gym gym _torch torch _simulate policies metrics
+    _certify _design _evaluate _explain _risk _tune _store _fit _export _scenario _report plot
+    _ros _lerobot lerobot _cli __main__
 """
 PUBLIC = {
     "": """Ball Body Box ChunkFilter
         Fleet Gains Loss Memory Obstacles Polytope Region SafeEnv SafeSet
         SafetyFilter SetpointFilter StatefulPlant StatefulPolicy Status Uncertainty backups certify
         compare compile constraints design estimate_risk evaluate explain export_c falsify fit
-        load_filter load_scenario metrics plot policies report save_filter save_runs simulate
+        load_filter load_scenario metrics people plot policies
+        report save_filter save_runs simulate
         solvers sweep systems tune which_path""",
     "backups": "LQR Policy Swerve",
     "metrics": "Requirement energy share_filtered time_to_goal",
-    "constraints": "Avoid Constraint Function Inside SelfCollision SpeedZone State",
+    "constraints": """Avoid Constraint Contact Function Inside SelfCollision SpeedZone State Things
+        Tilt ToolSpeed""",
     "systems": """Car CartPole DifferentialDrive DoubleIntegrator FixedWing Multirotor
         Omnidirectional SprungLoad TwoLinkArm from_functions from_mass_matrix from_mjcf from_ode
         from_urdf join""",

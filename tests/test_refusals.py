@@ -90,6 +90,9 @@ TRIES = dict(
     POLICY_TIME=lambda: backed(constraints=[ZONE]),
     POLICY_MOVING=lambda: backed()([1.0, 1], [0.0, 0], cj.Obstacles([[5.0, 5]], 0.2, speed=1.0)),
     POLICY_WRAPPER=lambda: cj.Fleet(backed(), 0.1),
+    POLICY_STAND_OFF=lambda: backed(
+        constraints=[cj.constraints.Avoid(cj.Body(lambda q: q[None], 0.1).with_stand_off(0.1))]
+    ),
     ODE_STEERING=lambda: cj.policies.GoTo(SLIDER, [0.0, 0]),
     SETPOINTS_DYNAMICS=lambda: cj.SetpointFilter(arm()),
     SETPOINTS_DELAY=lambda: cj.SetpointFilter(point(delay=0.1)),

@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from benchmarks.hunt.chunks import hunt_chunks
 from benchmarks.hunt.coverage import Coverage
 from benchmarks.hunt.node.search import hunt_node
 from benchmarks.hunt.search import trial
@@ -13,8 +14,19 @@ from benchmarks.hunt.shrink import script, shrunk
 from benchmarks.hunt.slice import SLICE
 
 
-def main(seed=0, minutes=10.0, scripts="cbfjax-hunt", only=(), ci=False, shrink=True, node=False):
+def main(
+    seed=0,
+    minutes=10.0,
+    scripts="cbfjax-hunt",
+    only=(),
+    ci=False,
+    shrink=True,
+    node=False,
+    chunks=False,
+):
     """`only` holds choices such as "robot=car", which every situation then has."""
+    if chunks:
+        return hunt_chunks(seed, minutes)
     if node:
         return hunt_node(seed, minutes, shrink)
     rng, coverage, trials = np.random.default_rng(seed), Coverage(), []

@@ -207,7 +207,8 @@ class States(eqx.Module):
         if obstacles is None:
             return self
         constraints, timed = seeing(self.constraints, obstacles)
-        return dataclasses.replace(self, constraints=constraints).with_timed(timed)
+        own = tuple(one.seeing(obstacles) for one in self.timed)
+        return dataclasses.replace(self, constraints=constraints, timed=own).with_timed(timed)
 
     def with_timed(self, timed: tuple[TimedConstraint, ...]) -> Self:
         if timed and self.stopping.lag is not None:

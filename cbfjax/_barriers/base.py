@@ -100,6 +100,11 @@ class Constraint(eqx.Module):
         return self
 
     @property
+    def limits_speed(self) -> bool:
+        """Whether it limits the speed too, which no mean of states or backup policy keeps."""
+        return False
+
+    @property
     def _names(self) -> tuple[str, ...]:
         """What each of its clearances is about."""
         return (type(self).__name__,)

@@ -24,6 +24,7 @@ class Pieces(NamedTuple):
     turns: Float[Array, "pieces n"]
     error: Float[Array, " n"]  # The robot is within ±error of the path.
     horizon: Float[Array, ""]  # The robot will be at rest within so many seconds.
+    stand_off: Array | float = 0.0  # the safe set's
 
     @property
     def steps(self) -> Float[Array, "pieces n"]:

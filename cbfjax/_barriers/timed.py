@@ -6,6 +6,7 @@ from typing import Self
 from jaxtyping import Array, Float
 
 from .._geometry import Region
+from .._obstacles.obstacles import Obstacles
 from .._refusals import Refusal
 from .._status import Status
 from .._stopping.brake import Segment
@@ -44,6 +45,10 @@ class TimedConstraint(Constraint):
     def status(self, x: Array) -> Status:
         """What a breach is reported as."""
         return Status.OUTSIDE
+
+    def seeing(self, obstacles: Obstacles) -> Self:
+        """Itself, told of the obstacles that a call was given."""
+        return self
 
     def later(self, seconds: Array | float) -> Self:
         """Itself, with its time counted from so much later."""

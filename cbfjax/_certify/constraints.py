@@ -82,9 +82,9 @@ def constraints_claim(filt: SafetyFilter, key: PRNGKeyArray, way: str | None = N
             assumed[f"the margins of {name} are lengths, despite a slope of {slope:.3g}"] = (
                 "unknown"
             )
-    text = (
-        f"{kinds}: the guard tests the whole of each next stopping {way or safe_set._backup.name}."
-    )
+    way = way or safe_set._backup.name
+    text = f"{kinds}: the guard tests the whole of each next stopping {way}."
+    text += f" Stand-offs: {words}." if (words := safe_set._stand_offs_in_words) else ""
     return Claim("constraints", PROVED, text).assuming(assumed)
 
 

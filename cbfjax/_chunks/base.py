@@ -14,6 +14,7 @@ class BaseFollower(Jittable):
     filter: SafetyFilter
     rate: float = eqx.field(static=True)
     clip: tuple[bool, ...] = eqx.field(static=True)
+    ranges: tuple[tuple[float, ...], ...] = eqx.field(static=True, repr=False)  # if any is clipped
     longest: int = eqx.field(static=True)
 
     @property

@@ -88,6 +88,8 @@ class ChunkFilter(BaseFollower):
             raise ValueError(f"filt must be a SafetyFilter, got {type(filt).__name__}.")
         own, n = _suitable(guard), guard.filter.system.n
         self.rate, self.clip = duration("rate", rate), _clipped_axes(own, clip)
+        bounds = own.safe_set.region.bounds if any(self.clip) else ()
+        self.ranges = tuple(tuple(np.asarray(side, float).tolist()) for side in bounds)
         self.longest = _checked_length("longest", whole_number("longest", longest, _FEWEST_POINTS))
         error = non_negative("tracking_error", tracking_error)
         if error.shape not in ((), (n,)):

@@ -18,6 +18,26 @@ from .._status import Status, first_of
 class Part(NamedTuple):
     margins: PathMargins
     stand_off: Array
+    accelerations: Array | None = None  # at which the `speeds` may grow
+
+    @property
+    def moves(self) -> Bool[Array, " values"]:
+        return self.approach(jnp.ones(())) > 0
+
+    def approach(self, time: Array) -> Array:
+        """How much each clearance may shrink by itself in this time."""
+        assert self.margins.speeds is not None
+        gained = 0 if self.accelerations is None else self.accelerations * time / 2
+        return (self.margins.speeds + gained) * time
+
+    def time_for(self, lengths: Float[Array, "pieces values"]) -> Array:
+        """The inverse of `approach`, and negative for a negative length."""
+        assert self.margins.speeds is not None
+        speeds = self.margins.speeds[None]
+        if self.accelerations is not None:
+            gained = 2 * self.accelerations[None] * jnp.maximum(lengths, 0)
+            speeds = (speeds + jnp.sqrt(speeds**2 + gained)) / 2
+        return jnp.where(speeds > 0, lengths / jnp.where(speeds > 0, speeds, 1), -1)
 
 
 class Survey(NamedTuple):
@@ -27,12 +47,30 @@ class Survey(NamedTuple):
 
     @staticmethod
     def of(safe_set: SafeSet, pieces: Pieces, obstacles: Obstacles | None) -> "Survey":
-        states = safe_set._states().seeing(_with_speeds(obstacles, pieces.horizon))
-        walls = Part(_walls(states.cells, pieces), states.stopping.stand_off)
+        survey = Survey._of(safe_set, pieces, obstacles, 0)
+        if obstacles is None or obstacles.acceleration is None:
+            return survey
+        # Only the speeds of this second one are read, so the rest of it costs nothing.
+        later, parts = Survey._of(safe_set, pieces, obstacles, 1), []
+        for part, (faster, *_) in zip(survey.parts, later.parts, strict=True):
+            speeds = part.margins.speeds
+            gains = None if speeds is None or faster.speeds is None else faster.speeds - speeds
+            parts.append(part._replace(accelerations=gains))
+        return survey._replace(parts=parts)
+
+    @staticmethod
+    def _of(
+        safe_set: SafeSet, pieces: Pieces, obstacles: Obstacles | None, seconds: float
+    ) -> "Survey":
+        states = safe_set._states()
+        timed = [one if obstacles is None else one.seeing(obstacles) for one in states.timed]
+        seen = states.seeing(_sped_up(obstacles, seconds))
+        pieces = pieces._replace(stand_off=(usual := states.stopping.stand_off))
+        walls = Part(_walls(states.cells, pieces), usual)
         parts, named = [], []
-        for constraint in (*states.constraints, *states.timed):
+        for constraint in (*seen.constraints, *timed):
             own, names = constraint.on_path(pieces), len(constraint._names)
-            parts += [Part(one, safe_set.epsilon / safe_set.gamma) for one in own]
+            parts += [Part(one, usual if one.stand_offs is None else one.stand_offs) for one in own]
             named.append(functools.reduce(jnp.minimum, [_by_name(one, names) for one in own]))
         named = named or [jnp.min(walls.margins.low, axis=1, keepdims=True)]
         return Survey(walls, parts, jnp.concatenate(named, axis=1))
@@ -43,25 +81,26 @@ class Survey(NamedTuple):
 
     @property
     def is_finite(self) -> Bool[Array, ""]:
-        flags = [one.finite & ~jnp.any(jnp.isnan(one.low[0])) for one, _ in self._all]
+        flags = [one.finite & ~jnp.any(jnp.isnan(one.low[0])) for one, *_ in self._all]
         return functools.reduce(jnp.logical_and, flags)
 
     @property
     def rates(self) -> Float[Array, " pieces"] | None:
-        rates = [one.rates for one, _ in self._all if one.rates is not None]
+        rates = [one.rates for one, *_ in self._all if one.rates is not None]
         return functools.reduce(jnp.minimum, rates) if rates else None
 
     def deadlines(self, rounding: Array) -> Float[Array, " pieces"]:
         """By when a robot that enters each piece must rest; −inf if it may never enter."""
-        return functools.reduce(jnp.minimum, [_deadlines(*one, rounding) for one in self._all])
+        return functools.reduce(jnp.minimum, [_deadlines(one, rounding) for one in self._all])
 
     def status(self, pieces: int, time: Array, rests: Array, rounding: Array) -> Array:
         """Of a brake over the first so many pieces, which takes `time`."""
         cases = [(~self.is_finite, Status.NOT_FINITE)]
-        for one, _ in self._all:
+        for part in self._all:
+            one = part.margins
             low = jnp.min(one.low[:pieces], axis=0) + rounding
             if one.speeds is not None:
-                low = jnp.where(rests & (one.speeds > 0), 0, low - one.speeds * time)
+                low = jnp.where(rests & part.moves, 0, low - part.approach(time))
             cases.append((~jnp.all(low >= 0), one.status))
         return first_of(*cases, otherwise=Status.SOLVED)
 
@@ -74,9 +113,11 @@ def _by_name(margins: PathMargins, count: int) -> Float[Array, "pieces names"]:
     return jnp.stack([jnp.min(margins.low[:, own], 1) if len(own) else absent for own in places], 1)
 
 
-def _deadlines(margins: PathMargins, stand_off: Array, rounding: Array) -> Array:
+def _deadlines(part: Part, rounding: Array) -> Array:
     """Safety rests on `low`. The stand-off is kept at the knots, unless the robot draws away."""
+    margins, stand_off, _ = part
     low, start, end, speeds = margins[:4]
+    stand_off = jnp.broadcast_to(stand_off, low.shape)
     now = low[:1]
     spare = low - jnp.clip(now, 0, stand_off) / 2
     if margins.errors is not None:  # The next reading may err the other way.
@@ -86,16 +127,15 @@ def _deadlines(margins: PathMargins, stand_off: Array, rounding: Array) -> Array
     is_clear = (end >= allowed) & ((spare >= 0) | (now < 0))
     deadlines = jnp.where(is_clear, jnp.inf, -jnp.inf).astype(low.dtype)
     if speeds is not None:
-        moves = speeds[None] > 0
-        deadlines = jnp.where(moves, spare / jnp.where(moves, speeds[None], 1), deadlines)
+        deadlines = jnp.where(part.moves[None], part.time_for(spare), deadlines)
     return jnp.min(deadlines, axis=1)
 
 
-def _with_speeds(obstacles: Obstacles | None, horizon: Array) -> Obstacles | None:
-    """A bound on acceleration, as one on the mean speed until the horizon."""
+def _sped_up(obstacles: Obstacles | None, seconds: float) -> Obstacles | None:
+    """With the speed that they can gain in so many seconds, and no bound on acceleration."""
     if obstacles is None or obstacles.acceleration is None:
         return obstacles
-    gained = jnp.where(obstacles.acceleration < 0, jnp.nan, obstacles.acceleration) * horizon / 2
+    gained = jnp.where(obstacles.acceleration < 0, jnp.nan, obstacles.acceleration) * seconds
     faster = obstacles._with("speed", obstacles.speed + gained)
     return faster._with("acceleration", None)._with("forward", None)
 

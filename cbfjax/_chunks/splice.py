@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import all_finite, cast, select
-from .._geometry import cell_boxes
 from .._limits import gauge, span
 from .._linalg import norm
 from .base import BaseFollower
@@ -73,9 +72,8 @@ def clipped(follower: BaseFollower, chunk: Float[Array, "k n"]) -> Float[Array, 
     safe_set = follower.filter.safe_set
     spread = 1 if safe_set._spread is None else safe_set._spread
     inset = follower.tracking_error + _INSIDE * spread * safe_set.epsilon / safe_set.gamma
-    lower, upper = cell_boxes(safe_set.region)
-    lower, upper = jnp.min(lower, axis=0) + inset, jnp.max(upper, axis=0) - inset
-    within = jnp.clip(chunk, lower[None], upper[None]).astype(chunk.dtype)
+    lower, upper = np.array(follower.ranges, chunk.dtype)
+    within = jnp.clip(chunk, (lower + inset)[None], (upper - inset)[None])
     return jnp.where(np.array([follower.clip]), within, chunk)
 
 

@@ -98,9 +98,10 @@ def _decide(
     quickest, wanted = timing.quickest(brake, wanted, lambda _: jnp.asarray(True))
 
     # The first piece has no length, and so gives the clearances of this moment.
-    shares = np.arange(_PIECES + 1, dtype=dtype) / _PIECES
+    shares = np.arange(_PIECES, dtype=dtype) / _PIECES
     far = jnp.maximum(quickest.stop, brake.stop)
-    own, added = (a + shares[:-1] * (b - a) for a, b in ((now.s, brake.stop), (brake.stop, far)))
+    own = now.s + shares * (brake.stop - now.s)
+    added = brake.stop + shares**2 * (far - brake.stop)  # short at first, to come close to a wall
     places = jnp.concatenate([now.s[None], own, added, far[None]])
     horizon = 2 * jnp.maximum(quickest.time, brake.time)
     pieces = path.pieces(places, follower.tracking_error, horizon)

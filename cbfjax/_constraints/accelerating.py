@@ -48,7 +48,7 @@ class Accelerating(Predicted):
             seen.acceleration[each],
         )
         offset = minus(coordinates(points[None]), shapes.centre)
-        gap = _distance(shapes, along(offset, w, -t)) - a * t**2 / 2
+        gap = distance_from(shapes, along(offset, w, -t)) - a * t**2 / 2
         if seen.forward is not None:
             # It gets no farther back than if it braked to rest, and stayed there.
             forward = unit(coordinates(seen.forward[each]), [0 * part for part in w])
@@ -80,7 +80,7 @@ class Accelerating(Predicted):
         return error, 2 * error
 
 
-def _distance(shapes: Shapes, offset: list[Array]) -> Array:
+def distance_from(shapes: Shapes, offset: list[Array]) -> Array:
     """From each shape, and negative inside it."""
     if shapes.half is None:
         return jnp.sqrt(inner(offset, offset) + _HAIR**2) - _HAIR - shapes.radius

@@ -158,6 +158,8 @@ def _condition_for(system: System, one: Constraint) -> Condition:
 
 def check_constraints(system: System, constraints: Sequence[Constraint], timed: Sequence) -> None:
     x = jnp.zeros(system.layout.size)
+    if any(one.limits_speed for one in constraints):
+        raise Refusal.POLICY_TIME.error()
     for one in timed:
         if not isinstance(one, State) or any(one.reads(x)):
             raise Refusal.POLICY_TIME.error()

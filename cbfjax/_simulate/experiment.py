@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._arrays import Numeric, as_float, duration
+from .._barriers.timed import TimedConstraint
 from .._chunks import ChunkFilter
 from .._chunks.follower import check_exact
 from .._constraints.accelerating import seeing
@@ -119,6 +120,9 @@ class Experiment(eqx.Module):
         if (seen := safe_set._states().lagged(seen)) is None:
             return safe_set
         constraints, more = seeing(safe_set.constraints, seen)
+        constraints = tuple(
+            one.seeing(seen) if isinstance(one, TimedConstraint) else one for one in constraints
+        )
         return eqx.tree_at(lambda one: one.constraints, safe_set, (*constraints, *more))
 
     def checked_start(self, x0: Numeric) -> Array:

@@ -88,6 +88,8 @@ def save_filter(filt: AnyFilter, path: str | os.PathLike[str]) -> None:
         data["named_cost"] = "inertia"
     if safe_set._spread is not None:
         data["stand_off_spread"] = plain(safe_set._spread)
+    if safe_set._constraint_spread is not None:
+        data["constraint_spread"] = plain(safe_set._constraint_spread)
     if isinstance(safe_set._backup, Rollout):
         data["backup"] = rollout_to_data(safe_set._backup.on(filt.system), safe_set.region)
     if version_of("filter", data) == 1:
@@ -136,6 +138,7 @@ def load_filter(
             constraints_from_data(data["constraints"], constraints),
             _bounds=bounds,
             _spread=data.get("stand_off_spread"),
+            _constraint_spread=data.get("constraint_spread"),
             _backup=backup_for(model, rollout),
         )
         own_cost = None if cost is None else UserFunction("cost", cost)

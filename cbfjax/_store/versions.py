@@ -82,7 +82,7 @@ def _has_metrics(data: Data) -> bool:
 
 
 _KINDS_OF_4 = {"state", "speed_zone", "tool_speed", "tilt", "contact"}
-_ADDED_IN_4 = {"backup", "mounts", "stand_offs"}
+_ADDED_IN_4 = {"backup", "mounts", "stand_offs", "constraint_spread"}
 
 
 def _is_filter_of_4(data: Data) -> bool:

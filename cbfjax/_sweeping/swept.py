@@ -5,6 +5,7 @@ sag = |Δ|ᵀH|Δ|/8, and the height over a plane stays above the parabola that 
 """
 
 import abc
+import dataclasses
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -113,6 +114,10 @@ class Swept(Constraint):
         """How wrongly the other side of each pair may have been seen. The planes allow for it."""
         return None
 
+    def stand_offs(self, usual: Array) -> Float[Array, " pairs"] | None:
+        """How near each pair may rest, unless all keep the safe set's `usual` stand-off."""
+        return None
+
     def _report(self) -> tuple[Flags, Status]:
         """Whether its data are finite, and the status of a breach."""
         return True, Status.OUTSIDE
@@ -166,12 +171,15 @@ class Swept(Constraint):
         start, end = (side - taken(pieces.error)[None] for side in chords.plane[1:])
         finite, status = self._report()
         finite &= all_finite(points[0])
-        return [PathMargins(low, start, end, self._speeds(), None, finite, status, self._errors())]
+        found = PathMargins(low, start, end, self._speeds(), None, finite, status, self._errors())
+        return [found._replace(stand_offs=self.stand_offs(jnp.asarray(pieces.stand_off)))]
 
     def _spare(self, segment: Segment, stopping: Stopping) -> Array:
         lows = self.lows(segment) - stopping.tightening(self.sensitivity, segment.time)
         if (speeds := self._speeds()) is not None:
             lows -= stopping.approach(speeds, segment.time, 2 / stopping.brake.gamma)
+        if (own := self.stand_offs(stopping.stand_off)) is not None:
+            lows -= own - stopping.stand_off
         return jnp.min(lows)
 
     def _at(self, now: OperatingPoint) -> LocalConstraint:
@@ -192,6 +200,14 @@ class Swept(Constraint):
             return None
         at_end, at_start = (stopping.tightening(self.sensitivity, time, at) for at in (1.0, 0.0))
         return jnp.asarray(at_end - at_start)
+
+
+def _keeping(now: Iterate, stand_offs: Array | None) -> Iterate:
+    """The iterate, with a stand-off for each value."""
+    if stand_offs is None:
+        return now
+    epsilon = now.stopping.brake.gamma * stand_offs
+    return dataclasses.replace(now, stopping=now.stopping._replace(epsilon=epsilon))
 
 
 class LocalSwept(LocalConstraint):
@@ -237,7 +253,9 @@ class LocalSwept(LocalConstraint):
         swept, count = self.swept, self.swept._pieces
         _, chords, _, lows, ends = self._tried(now)
         tightened = lows.after - now.stopping.tightening(swept.sensitivity, now.ahead.time, 0.0)
-        places, pairs = lowest(tightened, _MOST_PAIRS), swept._pairs()
+        own = swept.stand_offs(now.stopping.stand_off)
+        places = lowest(tightened if own is None else tightened - own, _MOST_PAIRS)
+        pairs = swept._pairs()
         chords = jax.tree.map(lambda field: take(field.T, places).T, chords)
         _, lever, place, *normal = chords.lowest_piece(chords.place, *chords.plane.normal)
 
@@ -273,14 +291,16 @@ class LocalSwept(LocalConstraint):
             each = jnp.broadcast_to(swept.sensitivity(box), tightened.shape)
             return jnp.tile(take(each, places), 2)
 
+        now = _keeping(now, None if own is None else jnp.tile(take(own, places), 2))
         return rows_along(now, sensitivity, values, slopes, by_time)
 
     def guard(self, now: Iterate) -> Verdict:
         swept = self.swept
         points, _, nearest, lows, ends = self._tried(now)
-        kept = are_kept(now, self.sensitivity, lows)
+        own = _keeping(now, swept.stand_offs(now.stopping.stand_off))
+        kept = are_kept(own, self.sensitivity, lows)
         if now.stopping.bounds is not None:
-            kept &= are_kept(now, self.sensitivity, ends)
+            kept &= are_kept(own, self.sensitivity, ends)
         # The hold's arc leaves the two segments along the acceleration, by at most `corner`.
         corner = jnp.abs(now.acceleration) * now.dt**2 / 8
         span = jnp.maximum(jnp.abs(now.v), jnp.abs(now.ahead.velocity)) * now.dt / 2 + corner
