@@ -44,13 +44,15 @@ def bang_bang(distance, acceleration, speed):
     return distance / peak + peak / acceleration
 
 
-def test_a_smooth_stream_passes_unchanged(guard):
+def test_a_smooth_stream_is_followed_to_a_quarter_of_its_acceleration_times_dt_squared(guard):
     t = DT * np.arange(1, STEPS + 1)[:, None]
     stream = np.array([0.3, -0.4]) * (1 - np.cos(np.array([2.3, 1.7]) * t))
     out = follow(guard, np.zeros(4), stream)
     assert out.ok.all()
-    np.testing.assert_allclose(out.x[:, :2], stream, rtol=0, atol=1e-12)
-    assert np.abs(np.diff(out.u, axis=0)).max() < 0.1
+    bends = np.diff(stream, 2, axis=0)
+    np.testing.assert_allclose((stream - out.x[:, :2])[30:], bends[28:] / 4, rtol=0, atol=1e-6)
+    assert (np.abs(stream - out.x[:, :2]) < np.abs(bends).max(axis=0) / 2).all()
+    assert np.abs(np.diff(out.u[10:], axis=0)).max() < 0.1
 
 
 def test_steps_land_at_rest_in_good_time_and_without_overshoot(guard):

@@ -47,7 +47,7 @@ def smooth(guard, lower, upper, rng):
     stream = middle + 0.4 * (1 - np.cos(rng.uniform(1, 2.5, 7) * t))
     change = np.abs(follow(guard, at_rest(middle), stream)[0] - stream).max()
     print(f"a smooth stream is changed by {change:.1e} rad at most")
-    return change < 1e-9
+    return change < np.abs(np.diff(stream, 2, axis=0)).max() / 2
 
 
 def steps(guard, lower, upper, speed, rng):

@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 import equinox as eqx
@@ -71,6 +71,7 @@ class Body(Jittable):
     pairs: tuple[tuple[int, int], ...] | None = eqx.field(static=True, repr=False)
     fixed: tuple[int, ...] | None = eqx.field(static=True)
     overshoot: float | None = eqx.field(static=True)
+    _stand_offs: Float[Array, "..."] | None  # of each sphere; 0 where it keeps the safe set's
     _scope: Scope | None = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -95,12 +96,42 @@ class Body(Jittable):
         self.pairs = None if pairs is None else tuple((int(i), int(j)) for i, j in pairs)
         self.fixed = None if fixed is None else tuple(map(int, fixed))
         self.overshoot = None if overshoot is None else float(overshoot)
-        self._scope = None
+        self._scope = self._stand_offs = None
 
     def _with_scope(self, scope: Scope | None) -> "Body":
         scoped = copy.copy(self)
         object.__setattr__(scoped, "_scope", scope)
         return scoped
+
+    def with_stand_off(self, stand_off: Scalar | Mapping[str, Scalar]) -> "Body":
+        """The same body, whose links come to rest so far from what they avoid, in its own units.
+
+        Give a length for each link by name, or one for all. A link that is not named keeps what it
+        had, which at first is the safe set's stand-off. Two links keep the larger of their two.
+        """
+        if self._is_ball or self._is_footprint:
+            raise ValueError("A ball or a footprint is one link, so give design its stand_off.")
+        if not isinstance(stand_off, Mapping):
+            return self._with_stand_offs(positive("stand_off", stand_off))
+        if self.names is None:
+            raise ValueError("The body's links have no names: give it names=, or give one number.")
+        each = jnp.zeros(len(self.names)) if self._stand_offs is None else self._stand_offs
+        for link, length in stand_off.items():
+            if link not in self.names:
+                links = ", ".join(dict.fromkeys(self.names))
+                raise ValueError(f"The body has no spheres on {link!r}. Its links are {links}.")
+            own = positive(f"The stand-off of {link}", length)
+            each = jnp.where(np.array(self.names) == link, own, each)
+        return self._with_stand_offs(each)
+
+    def _with_stand_offs(self, stand_offs: Numeric | None) -> "Body":
+        if stand_offs is None:
+            return self
+        each, changed = non_negative("stand_offs", stand_offs), copy.copy(self)
+        if each.shape not in ((), (len(self.names or ()),)):
+            raise ValueError(f"stand_offs must be one for each sphere, got shape {each.shape}.")
+        object.__setattr__(changed, "_stand_offs", each)
+        return changed
 
     @staticmethod
     def ball(radius: Scalar) -> "Body":

@@ -38,6 +38,9 @@ from .wheels import safe_set_on_wheels
 # An arm's stand-off is in radians, and its constraints read it as metres. This is a usual distance
 # from a joint to the hand: more keeps the body farther off, and less lets a hold's drift through.
 _ARM_LEVER = 0.65
+# In metres. A robot from a file with a short axis has a gripper, which must come close to things.
+# Where nothing drifts, this is the most that its constraints keep, whatever its joints do.
+_GRIPPER_STAND_OFF = 0.005
 _WIDENINGS = (1, 2, 4, 8)  # of the stand-off, tried in turn against hostile runs
 _SPEED_RESERVE = 0.9  # against drift in a hold; it costs at most 5% of the speed limit
 
@@ -70,7 +73,8 @@ def design(
         stand_off: ε/γ, how near a wall or an obstacle the robot may rest. The bounded rule takes
             1% of the stopping distance, and at most 1% of the narrowest cell or passage. The
             others take 2% of that cell, and more if a held input's drift needs it. A robot's
-            short axis, such as a finger, gets a stand-off of its own.
+            short axis, such as a finger, gets a stand-off of its own. `Body.with_stand_off` sets
+            one for each link, and `safe_set.stand_offs` lists them all.
         epsilon: keep this ε, in place of `stand_off`.
         constraints: more conditions, from `cbfjax.constraints`.
         uncertainty: a world to be safe in. One that is too rough is refused, with the largest
@@ -150,13 +154,16 @@ def design(
     leaning = leaning_of(base, uncertainty)
 
     def build(share: float) -> SafetyFilter:
-        spread = None
+        spread = closer = None
         if rule == "bounded":
             plan = plan_for(base, uncertainty, share)
             own = epsilon or plan.gamma * (stand_off or 0.0)
             if not own:
                 each = stand_offs(base, plan, _ARM_LEVER if constraints and base._drifts else 1.0)
                 own, spread = plan.gamma * each.min(), each / each.min() if np.ptp(each) else None
+                is_wide = spread is not None and each.max() > _GRIPPER_STAND_OFF
+                if is_wide and constraints and not base._drifts:
+                    closer = _GRIPPER_STAND_OFF / each.min()
         else:
             plan, own = _plan_for_paper_brake(base, rule, epsilon, stand_off, uncertainty, share)
         bounds = None if plan.errors is None else plan.errors.as_bounds(uncertainty, dt)  # type: ignore[arg-type]
@@ -164,7 +171,10 @@ def design(
             weaker, bounds = leaning.weakened(plan), leaning.added_to(bounds, dt)
             plan, own = weaker, epsilon or own * weaker.gamma / plan.gamma
         safe_set = SafeSet(
-            region, plan.gamma, own, plan.velocity, plan.braking, _bounds=bounds, _spread=spread
+            *(region, plan.gamma, own, plan.velocity, plan.braking),
+            _bounds=bounds,
+            _spread=spread,
+            _constraint_spread=closer,
         )
         _check_room(safe_set)
         return dataclasses.replace(base, safe_set=safe_set)

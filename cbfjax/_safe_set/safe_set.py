@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._arrays import (
@@ -30,7 +31,7 @@ from .._stopping.bounds import UncertaintyBounds
 from .._stopping.brake import Brake
 from .._stopping.precision import needs_float64
 from .._stopping.stopping import Stopping
-from .._sweeping.spheres import first_alike, sharing_kinematics
+from .._sweeping.spheres import OnSpheres, first_alike, sharing_kinematics
 from .._systems.layout import Layout
 from .proposals import pieces_of
 from .sampling import sample_states
@@ -69,6 +70,7 @@ class SafeSet(Jittable):
     constraints: tuple[Constraint, ...]
     _bounds: UncertaintyBounds | None
     _spread: Float[Array, " n"] | None  # each axis's stand-off over ε/γ, which is the least
+    _constraint_spread: Float[Array, ""] | None  # the constraints', if it is not the widest axis's
     _backup: Backup
     _first_alike: tuple[int, ...] = eqx.field(static=True, init=False)
     _needs_float64: bool = eqx.field(static=True, init=False)
@@ -84,6 +86,7 @@ class SafeSet(Jittable):
         *,
         _bounds: UncertaintyBounds | None = None,
         _spread: Numeric | None = None,
+        _constraint_spread: Scalar | None = None,
         _backup: Backup | None = None,
     ) -> None:
         check_jax()
@@ -98,9 +101,14 @@ class SafeSet(Jittable):
             if _spread is None
             else shaped("stand_off", non_negative("stand_off", _spread), (region.dim,))
         )
+        self._constraint_spread = (
+            None if _constraint_spread is None else positive("stand_off", _constraint_spread)
+        )
         listed = tuple(constraints) if isinstance(constraints, Iterable) else (constraints,)
         if wrong := [one for one in listed if not isinstance(one, Constraint)]:
             raise ValueError(f"constraints must come from cbfjax.constraints, got {wrong[0]!r}.")
+        if not self._backup.brakes and any(map(_has_own_stand_offs, listed)):
+            raise Refusal.POLICY_STAND_OFF.error()
         self.constraints = tuple(one._fitted(region, _bounds is not None) for one in listed)
         self._first_alike = first_alike(
             [one for one in listed if not isinstance(one, TimedConstraint)]
@@ -139,6 +147,53 @@ class SafeSet(Jittable):
         return self._backup.names((*self._untimed, *self._timed)) or ("region",)
 
     @property
+    def stand_offs(self) -> dict[str, float]:
+        """How near the robot may rest to each thing, in that thing's own units.
+
+        A link's is a length, under its entry in `names`. A tracking error or an uncertainty adds
+        its own margin. Conditions on time or speed are not listed.
+        """
+        if not self._backup.brakes:
+            raise Refusal.POLICY_STAND_OFF.error()
+        least = float(self.epsilon) / float(self.gamma)
+        found = {"region": least}
+        if self._spread is not None:
+            found = {
+                f"region: axis {i}": least * one for i, one in enumerate(self._spread.tolist())
+            }
+        for one in self._untimed:
+            for name, length in zip(one._names, self._stand_offs_of(one).tolist(), strict=True):
+                found[name] = min(length, found.get(name, length))
+        return found
+
+    def _stand_offs_of(self, constraint: Constraint) -> np.ndarray:
+        """For each of its names."""
+        usual = self.epsilon * self._usual_spread / self.gamma
+        if isinstance(constraint, OnSpheres) and (own := constraint.stand_offs(usual)) is not None:
+            return np.asarray(constraint.by_name(own))
+        return np.full(len(constraint._names), usual)
+
+    def _range_of(self, constraint: Constraint) -> str:
+        """The least and the most of its stand-offs, unless they are just ε/γ."""
+        is_plain = self._spread is None and not _has_own_stand_offs(constraint)
+        # Under jit, known arrays give traced results.
+        if is_plain or isinstance(constraint, TimedConstraint) or is_traced(self, self.gamma + 0):
+            return ""
+        lengths = self._stand_offs_of(constraint)
+        return " to ".join(dict.fromkeys(f"{one:.3g}" for one in (lengths.min(), lengths.max())))
+
+    @property
+    def _stand_offs_in_words(self) -> str:
+        ranges = [(type(one).__name__, self._range_of(one)) for one in self.constraints]
+        return ", ".join(f"{name} {lengths}" for name, lengths in ranges if lengths)
+
+    @property
+    def _usual_spread(self) -> Array | float:
+        if self._spread is None:
+            return 1.0
+        return self._spread.max() if self._constraint_spread is None else self._constraint_spread
+
+    @property
     def _timed(self) -> tuple[TimedConstraint, ...]:
         return tuple(one for one in self.constraints if isinstance(one, TimedConstraint))
 
@@ -159,9 +214,9 @@ class SafeSet(Jittable):
     def _states(self) -> States:
         cells = Cells.of(self.region, None if self._bounds is None else self._bounds.lag)
         epsilon = self.epsilon
-        if self._spread is not None:  # The widest serves all, and the walls are rescaled to it.
-            widest = self._spread.max()
-            cells, epsilon = cells.in_units(self._spread / widest), epsilon * widest
+        if self._spread is not None:  # The constraints' serves all, and walls are rescaled to it.
+            usual = self._usual_spread
+            cells, epsilon = cells.in_units(self._spread / usual), epsilon * usual
         stopping = Stopping(self._layout, Brake(self.gamma, self.braking), epsilon, self._bounds)
         constraints = sharing_kinematics(self._untimed, self._first_alike)
         states = self._backup.states(cells, self.velocity, constraints, stopping)
@@ -179,8 +234,15 @@ class SafeSet(Jittable):
         for name in ("velocity", "braking"):
             if (limits := getattr(self, name)) is not None:
                 parts.append(f"{name}={type(limits).__name__}")
-        parts += [type(one).__name__ for one in self.constraints]
+        is_whole = not any("…" in part for part in parts[1:3])
+        for one in self.constraints:
+            lengths = self._range_of(one) if is_whole else ""
+            parts.append(type(one).__name__ + f"(stand-off {lengths})" * bool(lengths))
         return f"SafeSet({', '.join(parts)})"
+
+
+def _has_own_stand_offs(constraint: Constraint) -> bool:
+    return isinstance(constraint, OnSpheres) and constraint.body._stand_offs is not None
 
 
 def _barrier(safe_set: SafeSet, x: Array) -> Array:

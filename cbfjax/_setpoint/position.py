@@ -92,11 +92,12 @@ def _is_stream(gap: Array, size: Array, v: Array, limits: Kinematics) -> Bool[Ar
     room, holds = dot(gap, way) - rounding, jnp.floor(speed / shed)
     spare = room - dt * ((holds + 0.5) * speed - shed * holds * (holds + 1) / 2)
     is_ahead, time = room > _CLEAR * dt * speed, gauge(limits.acceleration, miss)[0]
-    # A turn drops the mark, which ends the swing about a target that has stopped. So does a leap
-    # to far beyond the stop: the step loses no time there, and will see whether the target moves.
-    follows = has_mark(FOLLOWING, v, limits) & (is_ahead | (speed > 2 * shed))
+    is_near = 2 * _CORRECTED * time <= dt
+    # A hard turn drops the mark, which ends a wide swing about a target that has stopped. So does
+    # a leap far beyond the stop: a step loses no time there, and will see if the target moves.
+    follows = has_mark(FOLLOWING, v, limits) & (is_ahead | is_near | (speed > 2 * shed))
     follows &= spare < dt * speed + _LEAP * shed
-    is_near = (2 * _CORRECTED * time <= dt) & ~has_mark(SETTING_OUT, v, limits)
+    is_near &= ~has_mark(SETTING_OUT, v, limits)
     is_near &= gauge(limits.velocity, v + 2 * miss)[0] <= limits.share
     cannot_stop = room < dt * speed**2 / (2 * limits.gained(-way))
     begins = jnp.where(
