@@ -1,9 +1,10 @@
-"""A user's things and allowed pairs, checked and turned into numbers. This runs once, on the host."""
+"""A user's things and allowed pairs, checked and turned into numbers, once, on the host."""
 
 from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
+import equinox as eqx
 import numpy as np
 
 from .._arrays import is_traced
@@ -13,10 +14,19 @@ from .touching import Layout
 Pair = tuple[str, str]
 Rules = tuple[tuple[Pair, float], ...]
 
-_BETWEEN_THINGS = 0.005  # metres: the default depth
-_LEAST_DEFAULT = 0.005  # for a link whose spheres do not stand out, or are the user's own
+_OF_LINK, _BETWEEN_THINGS = 0.01, 0.005  # the default depths, in metres
 _UNBOUNDED = 10.0  # Deeper than any contact, and small enough that float32 keeps the gap.
 _SHORT_OF_THROUGH = 0.9
+
+
+class Arguments(eqx.Module):
+    """What a `Contact` was made of, from which a file makes it again."""
+
+    shapes: tuple[Obstacles, ...]
+    names: tuple[str, ...] = eqx.field(static=True)
+    allow: Rules = eqx.field(static=True)
+    depth: Rules = eqx.field(static=True)
+    stand_off: float | tuple[tuple[str, float], ...] | None = eqx.field(static=True)
 
 
 class Shape(NamedTuple):
@@ -116,7 +126,6 @@ def depths_of(
     rules: Rules,
     shapes: list[Shape],
     radii: np.ndarray,
-    overshoot: float | None,
 ) -> np.ndarray:
     """How far each pair may overlap. `shapes` are the fixed ones and then the movable ones."""
     asked, (first, _, other) = by_pair("depth", rules, layout), layout.pairs.T
@@ -124,7 +133,7 @@ def depths_of(
         if not np.any(is_allowed & (by_pair("depth", (rule,), layout) > 0)):
             raise ValueError(f"depth names {rule[0]}, which may not touch. Put them in allow too.")
     is_link, is_fixed = first < len(layout.links), other < len(layout.fixed)
-    of_link = np.where(is_fixed, max(overshoot or 0, _LEAST_DEFAULT), np.inf)
+    of_link = np.where(is_fixed, _OF_LINK, np.inf)
     depths = np.where(np.isnan(asked), np.where(is_link, of_link, _BETWEEN_THINGS), asked)
     # An overlap is greatest when the two middles meet. A bound past that would let one through.
     thinnest = np.array([shape.thinnest for shape in shapes])

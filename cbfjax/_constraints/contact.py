@@ -29,12 +29,14 @@ from .._stopping.stopping import FAR, Stopping
 from .._sweeping.fit import MotionBounds
 from .._sweeping.spheres import OnSpheres
 from .._sweeping.swept import LocalSwept
-from .allowances import Pair, Rules, checked_movable, checked_rules, shapes_of
+from .allowances import Arguments, Pair, checked_movable, checked_rules, shapes_of
 from .avoid import Avoid
 from .gentle import Gentle, Slowing
 from .things import Things
 from .touching import BoxPairs, side_by_side
 from .workcell import Arrangement, Workcell, workcell_of
+
+_KEPT_OF_DEPTH = 0.1
 
 
 class Contact(Avoid, Told):
@@ -50,20 +52,19 @@ class Contact(Avoid, Told):
         allow: `{(link or thing, thing): speed}`, for pairs that may touch at that speed or less.
             Links are named as in `robot.body.names`, and * stands for any text.
         depth: in that form, how far the pairs may overlap. By default a link's spheres may sink
-            into a fixed thing by the body's `overshoot`, and into a movable thing without bound,
-            as a gripper's target does. Two things may overlap by 5 mm.
+            into a fixed thing by 10 mm, and into a movable thing without bound, as a gripper's
+            target does. Two things may overlap by 5 mm.
+        stand_off: as for `Body.with_stand_off`, for links and for movable things while held.
         obstacle_error: as for `Avoid`.
     """
 
     saved_as: ClassVar[str] = "contact"
     robot: Robot
     things: Things
-    _shapes: tuple[Obstacles, ...]
+    made_of: Arguments
     _cell: Workcell
     _now: Arrangement
-    _thing_names: tuple[str, ...] = eqx.field(static=True)
-    _allow: Rules = eqx.field(static=True)
-    _depth: Rules = eqx.field(static=True)
+    _pressed: Array  # what is added to each pair's gap
 
     def __init__(
         self,
@@ -72,6 +73,7 @@ class Contact(Avoid, Told):
         movable: Iterable[str] = (),
         allow: Mapping[Pair, float] | None = None,
         depth: Mapping[Pair, float] | None = None,
+        stand_off: float | Mapping[str, float] | None = None,
         obstacle_error: Scalar | None = None,
     ) -> None:
         if not isinstance(robot, Robot):
@@ -82,12 +84,9 @@ class Contact(Avoid, Told):
         if not isinstance(things, Mapping) or not things:
             raise ValueError("things must be a dict such as {'table': cbfjax.Obstacles(...)}.")
         shapes = [shape for name, thing in things.items() for shape in shapes_of(name, thing)]
-        self.robot, self._thing_names, self._shapes = robot, tuple(things), tuple(things.values())
-        self._allow, self._depth = checked_rules("allow", allow), checked_rules("depth", depth)
-        own, moving = robot.body, checked_movable(movable, things)
-        self._cell, self.things = workcell_of(
-            robot._description, own, shapes, moving, self._allow, self._depth
-        )
+        rules = checked_rules("allow", allow), checked_rules("depth", depth)
+        self.robot, own, moving = robot, robot.body, checked_movable(movable, things)
+        self._cell, self.things = workcell_of(robot._description, own, shapes, moving, *rules)
         self._now, layout = _arranged(self._cell, self.things), self._cell.layout
         spheres, count = len(layout.links), layout.origin + 1
         still = sorted(set(range(spheres)) - set(layout.free))
@@ -96,15 +95,13 @@ class Contact(Avoid, Told):
         scope = own._scope._replace(stand_ins=count - spheres)
         fixed = (*still, *range(layout.first_box, count))
         body = _changed(own, names=layout.names, pairs=(), fixed=fixed, _scope=scope)
+        body = body if stand_off is None else body.with_stand_off(stand_off)
         super().__init__(_carrying(body, self._now), None, obstacle_error)
+        self._pressed = self._cell.depths
+        self.made_of = Arguments(tuple(things.values()), tuple(things), *rules, _frozen(stand_off))
 
     def __repr__(self) -> str:
-        return f"Contact({', '.join(self._thing_names)})"
-
-    def arguments(self) -> tuple[dict[str, Obstacles], dict[Pair, float], dict[Pair, float]]:
-        """The `things`, `allow` and `depth` that it was built with."""
-        named = dict(zip(self._thing_names, self._shapes, strict=True))
-        return named, dict(self._allow), dict(self._depth)
+        return f"Contact({', '.join(self.made_of.names)})"
 
     def telling(self, given: PyTree) -> Self:
         if not self.things.names:
@@ -138,7 +135,7 @@ class Contact(Avoid, Told):
         return super().assumptions | found
 
     @property
-    def reads_speed(self) -> bool:
+    def limits_speed(self) -> bool:
         return bool(self._cell.limited)
 
     # The pairs are an `Avoid`'s, of each sphere with each obstacle, and then those with things.
@@ -171,7 +168,7 @@ class Contact(Avoid, Told):
         cell = self._cell
         normal, *heights = cell.geometry.planes(cell.layout, self.radii, starts, steps)
         heights = [
-            jnp.where(self._now.is_tested[None], h + cell.depths[None], FAR) for h in heights
+            jnp.where(self._now.is_tested[None], h + self._pressed[None], FAR) for h in heights
         ]
         own = Plane(normal, *heights)
         return side_by_side([self._seen._planes(starts, steps), own]) if self._first_touch else own
@@ -184,6 +181,15 @@ class Contact(Avoid, Told):
 
     def _errors(self) -> Array | None:
         return None if (errors := self._seen._errors()) is None else self._joined(errors, 0.0)
+
+    def stand_offs(self, usual: Array) -> Array:
+        """A pair that may touch keeps a small share of its depth, so a cube can be put down."""
+        each, depths = self.body._stand_offs, self._cell.depths
+        each = usual if each is None else jnp.where(each > 0, each, usual)
+        each = jnp.append(jnp.broadcast_to(each, (self._cell.layout.origin + 1,))[:-1], 0)
+        most = jnp.maximum(*(rows(each, side) for side in self._pairs())).astype(usual.dtype)
+        touching = jnp.where(depths > 0, _KEPT_OF_DEPTH * depths, FAR)
+        return jnp.minimum(most, self._joined(jnp.full_like(most, FAR), touching))
 
     def _radii(self) -> None:
         return None
@@ -218,11 +224,11 @@ class Contact(Avoid, Told):
         cell, limited = self._cell, np.array(self._cell.limited)
         pairs = BoxPairs.of(cell.layout, *cell.layout.pairs[limited, :2].T)
         places = tuple((self._first_touch + limited).tolist())
-        return Gentle(self, pairs, cell.speeds, cell.depths[limited], self._now.slopes, places)
+        return Gentle(self, pairs, cell.speeds, self._pressed[limited], self._now.slopes, places)
 
     def margins(self, segment: Segment) -> Array:
         lows = self.lows(segment)
-        if self.reads_speed:
+        if self.limits_speed:
             gentle = self._gentle()
             either = jnp.maximum(gentle.gaps(lows), gentle.limits - gentle.along(segment))
             own = jnp.minimum(gentle.of(lows), jnp.where(either >= 0, FAR, either))
@@ -232,36 +238,54 @@ class Contact(Avoid, Told):
             found = jnp.minimum(found, _padded(field.margins(segment), len(found)))
         return found
 
+    def _pressing(self, error: Array | None) -> Self:
+        """Itself for a robot within ±error of its set-points, which that takes from each height.
+
+        A thing holds the robot back, so it is the set-point that presses, and that `depth` bounds.
+        """
+        if error is None:
+            return self
+        depths = self._cell.depths
+        deeper = jnp.where(depths > 0, depths + matvec(self._now.pair_slopes, error), 0)
+        return self._but(_pressed=deeper)
+
     def _spare(self, segment: Segment, stopping: Stopping) -> Array:
-        spare = super()._spare(segment, stopping)
-        if not self.reads_speed:
+        own = self._pressing(stopping.bounds and stopping.bounds.offset)
+        spare = Avoid._spare(own, segment, stopping)
+        if not self.limits_speed:
             return spare
-        gentle = self._gentle()
-        apart = gentle.gaps(self.lows(segment)) - gentle.taken(stopping, segment.time)
+        gentle = own._gentle()
+        apart = gentle.gaps(own.lows(segment)) - gentle.taken(stopping, segment.time)
         slow = (gentle.kept_limits(stopping) - gentle.along(segment)) / stopping.brake.gamma
         return jnp.minimum(spare, jnp.min(jnp.maximum(apart, slow + stopping.stand_off)))
 
     def _at(self, now: OperatingPoint) -> LocalConstraint:
-        found = super()._at(now)
-        own, *others = found.parts if isinstance(found, Together) else (found,)
-        assert isinstance(own, LocalSwept)
-        slowing = [Slowing(self._gentle(), own)] if self.reads_speed else []
-        return Together((own, *slowing, *(_FirstNames(one, len(self._names)) for one in others)))
+        own = self._pressing(now.stopping.bounds and now.stopping.bounds.offset)
+        found = Avoid._at(own, now)
+        first, *others = found.parts if isinstance(found, Together) else (found,)
+        assert isinstance(first, LocalSwept)
+        slowing = [Slowing(own._gentle(), first)] if self.limits_speed else []
+        return Together((first, *slowing, *(_FirstNames(one, len(self._names)) for one in others)))
 
     def on_path(self, pieces: Pieces) -> list[PathMargins]:
-        own, *fields = super().on_path(pieces)
-        rates = self._gentle().rates(pieces, own.low) if self.reads_speed else None
-        # A thing holds the robot back, so the depth bounds the set-point: it is what presses.
-        is_allowed = self._joined(jnp.zeros_like(own.low[0]), self._cell.depths) > 0
-        back = jnp.where(is_allowed, self.sensitivity(pieces.error), 0)[None]
-        low, start, end = (heights + back for heights in own[:3])
-        own = own._replace(low=low, start=start, end=end, rates=rates, names=self._name_places)
-        return [own, *(one._replace(names=np.arange(len(self.free))) for one in fields)]
+        own = self._pressing(pieces.error)
+        first, *fields = Avoid.on_path(own, pieces)
+        rates = own._gentle().rates(pieces, first.low) if self.limits_speed else None
+        first = first._replace(rates=rates, names=self._name_places)
+        return [first, *(one._replace(names=np.arange(len(self.free))) for one in fields)]
 
 
 @jax.jit
 def _arranged(cell: Workcell, things: Things) -> Arrangement:
     return cell.arranged(things)
+
+
+def _frozen(
+    stand_off: float | Mapping[str, float] | None,
+) -> float | tuple[tuple[str, float], ...] | None:
+    if isinstance(stand_off, Mapping):
+        return tuple((name, float(length)) for name, length in stand_off.items())
+    return None if stand_off is None else float(stand_off)
 
 
 def _carrying(body: Body, now: Arrangement) -> Body:

@@ -2,14 +2,18 @@
 
 from .._barriers.base import Constraint
 from .avoid import Avoid
+from .contact import Contact
 from .function import Function
 from .inside import Inside
 from .self_collision import SelfCollision
 from .speed_zone import SpeedZone
 from .state import State
+from .tilt import Tilt
+from .tool_speed import ToolSpeed
 
 _BUILT_IN = Avoid, Function, Inside, SelfCollision
-_YIELDING = SpeedZone, State  # A user's class may have had one of their names first.
+# A user's class may have had one of their names first.
+_YIELDING = Contact, SpeedZone, State, Tilt, ToolSpeed
 
 
 def named_kinds() -> dict[str, type[Constraint]]:

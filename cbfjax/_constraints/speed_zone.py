@@ -14,6 +14,7 @@ from .._barriers.knots import Condition, at_knots, rows_at_knots
 from .._barriers.local import LocalConstraint, QpConstraint, StateCheck, Verdict
 from .._barriers.nearest import coordinates, inner, ratio
 from .._barriers.operating_point import Iterate, OperatingPoint
+from .._barriers.pieces import PathMargins, Pieces
 from .._barriers.timed import ERROR_SPARE, TimedConstraint
 from .._geometry import Region, cell_faces, read_speed_mask
 from .._linalg import norm
@@ -159,6 +160,19 @@ class SpeedZone(TimedConstraint):
         apart = jnp.max(-jnp.max(jax.vmap(self.depths)(states), 0), axis=1)
         spare = self.limits - jnp.maximum(_speed(way, v), _speed(way, later)) - _speed(way, in_v)
         return jnp.min(jnp.maximum(spare, apart - growth - norm(layout.position(in_q)))).repeat(2)
+
+    def on_path(self, pieces: Pieces) -> list[PathMargins]:
+        """A piece that may meet a cell is played at that cell's limit."""
+        sizes = coordinates(jnp.abs(cell_faces(self.region)[0])[None])
+        strays = (pieces.widths + pieces.error[None])[:, None, None, : self.region.dim]
+        depths = jax.vmap(self.depths)(pieces.knots)
+        deepest = jnp.maximum(depths[:-1], depths[1:]) + inner(sizes, coordinates(strays))
+        is_apart = jnp.min(deepest, axis=2) < -rounding_at(pieces.knots[0])
+        limits = jnp.min(jnp.where(is_apart, FAR, self.limits[None]), axis=1)
+        speeds = norm(jnp.abs(pieces.tangents) + pieces.turns)
+        rates = limits / jnp.maximum(speeds, limits / FAR)
+        free = jnp.full((len(rates), 1), FAR, rates.dtype)
+        return [PathMargins(free, free, free, rates=rates, finite=jnp.all(self.limits > 0))]
 
     def local(self, way: Way, now: OperatingPoint, x: Array) -> LocalConstraint:
         return _Slowing(self, way, x)

@@ -21,7 +21,7 @@ WORLD = -1  # the holder of what is not held
 
 
 class Things(eqx.Module):
-    """The movable things of a `Contact`, as numbers to pass as `given`. Start from `contact.things`.
+    """The movable things of a `Contact`, as numbers for `given`. Start from `contact.things`.
 
     A thing's frame is the centre and the rotation of its first shape. Each method returns new
     things, and compiles nothing. All of them also work under `jit`.

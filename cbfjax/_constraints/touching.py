@@ -6,6 +6,9 @@ true heights, since each corner stays within its sag of its own chord.
 
 import functools
 import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,7 +21,7 @@ from .._obstacles.obstacles import Obstacles
 from .._sweeping.swept import PointPairs
 from .carried import BOX_POINTS, FIRST_CORNER
 
-_CORNERS = BOX_POINTS - FIRST_CORNER
+Block = TypeVar("Block")
 
 
 class Layout(eqx.Module):
@@ -88,7 +91,7 @@ def _listed(layout: Layout) -> np.ndarray:
 
 
 class BoxPairs(PointPairs):
-    """Pairs in which a box's centre stands for all of it, so it takes its corners' largest value."""
+    """Pairs in which a box's centre stands for all of it, and takes its corners' largest value."""
 
     layout: Layout
 
@@ -107,6 +110,29 @@ class BoxPairs(PointPairs):
         return super().total(jnp.concatenate([*parts, values[layout.origin :]]))
 
 
+class _Moving(NamedTuple):
+    """Shapes at the starts and at the ends of the pieces."""
+
+    before: Shapes
+    after: Shapes
+
+
+class _Passing(NamedTuple):
+    """Balls that go along chords past some shapes. Arrays are (pieces, shapes, balls)."""
+
+    shapes: _Moving
+    start: Vector
+    end: Vector
+    radii: Array | float = 0.0
+
+    def heights(self, normal: Vector) -> Plane:
+        first, last = (
+            inner(normal, minus(point, then.centre)) - then.support(normal) - self.radii
+            for point, then in zip((self.start, self.end), self.shapes, strict=True)
+        )
+        return Plane(normal, first, last)
+
+
 class Geometry(eqx.Module):
     """The sizes of the things, and the places of those that are fixed."""
 
@@ -114,29 +140,32 @@ class Geometry(eqx.Module):
     half_sizes: Float[Array, "boxes 3"]
     rounding: Float[Array, " boxes"]
 
+    @jax.jit  # A call asks several times, and this is traced once.
     def planes(self, layout: Layout, radii: Array, starts: Vector, steps: Vector) -> Plane:
         """From the points' chords, of shape (pieces, k), the plane of each pair."""
-        ends, boxes, found = along(starts, steps, 1), range(len(layout.boxes)), []
+        ends, numbers = along(starts, steps, 1), range(len(layout.boxes))
+        boxes = [_Moving(*(self._box(layout, i, side) for side in (starts, ends))) for i in numbers]
 
-        def of(points: range | tuple[int, ...]) -> tuple[Vector, Vector, Array]:
+        def passing(shapes: _Moving, points: Sequence[int]) -> _Passing:
             gapless = points[-1] - points[0] + 1 == len(points)
             index = slice(points[0], points[-1] + 1) if gapless else np.array(points)
             start, end = ([part[:, None, index] for part in side] for side in (starts, ends))
-            return start, end, radii[None, None, index]
+            return _Passing(shapes, start, end, radii[None, None, index])
 
-        def moving(box: int) -> tuple[Shapes, Shapes]:
-            return self._box(layout, box, starts), self._box(layout, box, ends)
-
-        def corners_over(box: int, other: tuple[Shapes, Shapes]) -> Plane:
-            return _box_over(moving(box), other, *of(layout.corners(box))[:2])
-
-        still = None if self.fixed is None else Shapes.of(self.fixed, (None, slice(None), None))
-        if still is not None:
-            found.append(_balls_over((still, still), *of(layout.free)))
-        found += [_balls_over(moving(box), *of(range(len(layout.links)))) for box in boxes]
-        if still is not None:
-            found += [corners_over(box, (still, still)) for box in boxes]
-        found += [corners_over(a, moving(b)) for a, b in layout.box_pairs]
+        still = []
+        if self.fixed is not None:
+            still.append(_Moving(*[Shapes.of(self.fixed, (None, slice(None), None))] * 2))
+        spheres = [passing(shapes, layout.free) for shapes in still]
+        spheres += [passing(box, range(len(layout.links))) for box in boxes]
+        meetings = [(a, shapes) for a in numbers for shapes in still]
+        meetings += [(a, boxes[b]) for a, b in layout.box_pairs]
+        asked = [one for a, shapes in meetings for one in _sightlines(boxes[a], shapes)]
+        normals = iter(_normals(spheres + asked))
+        found = [one.heights(next(normals)) for one in spheres]
+        for a, shapes in meetings:
+            corners = passing(shapes, layout.corners(a))._replace(radii=self.rounding[a])
+            normal = _best(boxes[a], shapes, next(normals), next(normals))
+            found.append(corners.heights(normal))
         return side_by_side(found)
 
     def _box(self, layout: Layout, box: int, points: Vector) -> Shapes:
@@ -150,67 +179,66 @@ class Geometry(eqx.Module):
         return Shapes(centre, self.rounding[box], jnp.asarray(True), half, axes, False)
 
 
-def side_by_side(planes: list[Plane]) -> Plane:
-    """Planes of shape (pieces, ...) as one of shape (pieces, pairs)."""
+def side_by_side(blocks: Sequence[Block]) -> Block:
+    """Trees of arrays that broadcast to (pieces, ...), as one of shape (pieces, all)."""
 
-    def flat(plane: Plane) -> Plane:
-        full = plane.start.shape
-        return jax.tree.map(lambda part: jnp.broadcast_to(part, full).reshape(full[0], -1), plane)
+    def flat(block: Block) -> Block:
+        full = _shape(block)
+        return jax.tree.map(lambda part: jnp.broadcast_to(part, full).reshape(full[0], -1), block)
 
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), *map(flat, planes))
-
-
-def _normal(shape: tuple[Shapes, Shapes], start: Vector, end: Vector) -> Vector:
-    """Toward a point's chord, as the shape sees it go by."""
-    before, after = shape
-    step = minus(end, start)
-    return before.plane(
-        start, step if after is before else minus(step, minus(after.centre, before.centre))
-    ).normal
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), *map(flat, blocks))
 
 
-def _heights(
-    normal: Vector, shape: tuple[Shapes, Shapes], start: Vector, end: Vector, radii: Array
-) -> Plane:
-    first, last = (
-        inner(normal, minus(point, then.centre)) - then.support(normal) - radii
-        for point, then in zip((start, end), shape, strict=True)
-    )
-    return Plane(normal, first, last)
+def _shape(block: object) -> tuple[int, ...]:
+    return np.broadcast_shapes(*(part.shape for part in jax.tree.leaves(block)))
 
 
-def _balls_over(shape: tuple[Shapes, Shapes], start: Vector, end: Vector, radii: Array) -> Plane:
-    return _heights(_normal(shape, start, end), shape, start, end, radii)
+def _normals(asked: list[_Passing]) -> list[Vector]:
+    """From each shape toward each chord. One search serves all, since it is slow to compile."""
+    blocks = []
+    for (before, after), start, end, _ in asked:
+        first, last = minus(start, before.centre), minus(end, after.centre)
+        half = before.half or [jnp.zeros_like(before.radius)] * 3
+        blocks.append((before._local(first), before._local(minus(last, first)), half))
+    start, step, half = side_by_side(blocks)
+    zero = jnp.zeros((), start[0].dtype)
+    normal = Shapes([zero] * 3, zero, jnp.asarray(True), half, None, False).plane(start, step)[0]
+    found, place = [], 0
+    for one, full in zip(asked, map(_shape, blocks), strict=True):
+        count, axes = math.prod(full[1:]), one.shapes.before.axes
+        own = [part[:, place : place + count].reshape(full) for part in normal]
+        found.append(
+            own if axes is None else [inner([*row], own) for row in zip(*axes, strict=True)]
+        )
+        place += count
+    return found
 
 
-def _box_over(
-    box: tuple[Shapes, Shapes], shape: tuple[Shapes, Shapes], start: Vector, end: Vector
-) -> Plane:
-    """The corners over the best of three planes, which all eight share.
+def _sightlines(box: _Moving, shapes: _Moving) -> list[_Passing]:
+    """The chords from which three planes between a box and a shape are found.
 
     One faces the box's centre, which suits a box on a table. One faces its point that is nearest to
     the shape's centre, which suits a long box. The last is the box's own, for a small shape.
     """
-    nearest = [_nearest_in(own, other.centre) for own, other in zip(box, shape, strict=True)]
-    normals = (
-        _normal(shape, box[0].centre, box[1].centre),
-        _normal(shape, *nearest),
-        [-part for part in _normal(box, shape[0].centre, shape[1].centre)],
-    )
-    planes = [_heights(normal, shape, start, end, box[0].radius) for normal in normals]
 
-    def better(a: Plane, b: Plane) -> Plane:
-        first, second = (
-            jnp.min(jnp.minimum(one.start, one.end), axis=2, keepdims=True) for one in (a, b)
-        )
-        return jax.tree.map(functools.partial(jnp.where, second > first), b, a)
+    def points(own: Shapes, other: Shapes) -> Vector:
+        assert own.axes is not None and own.half is not None
+        nearest, offset = own.centre, minus(other.centre, own.centre)
+        for axis, half in zip(own.axes, own.half, strict=True):
+            nearest = along(nearest, axis, jnp.clip(inner(axis, offset), -half, half))
+        both = zip(own.centre, nearest, strict=True)
+        return [jnp.concatenate(jnp.broadcast_arrays(*parts), axis=2) for parts in both]
 
-    return functools.reduce(better, planes)
+    toward = _Passing(shapes, points(box.before, shapes.before), points(box.after, shapes.after))
+    return [toward, _Passing(box, shapes.before.centre, shapes.after.centre)]
 
 
-def _nearest_in(box: Shapes, point: Vector) -> Vector:
-    assert box.axes is not None and box.half is not None
-    found, offset = box.centre, minus(point, box.centre)
-    for axis, half in zip(box.axes, box.half, strict=True):
-        found = along(found, axis, jnp.clip(inner(axis, offset), -half, half))
-    return found
+def _best(box: _Moving, shapes: _Moving, toward: Vector, back: Vector) -> Vector:
+    """Of the three normals, that which leaves the box highest. Its eight corners share it."""
+    normals = [jnp.concatenate([a, -b], axis=2) for a, b in zip(toward, back, strict=True)]
+    _, first, last = _Passing(shapes, box.before.centre, box.after.centre).heights(normals)
+    low = jnp.minimum(first - box.before.support(normals), last - box.after.support(normals))
+    best, *others = ([part[:, :, i : i + 1] for part in (low, *normals)] for i in range(3))
+    for other in others:
+        best = [jnp.where(other[0] > best[0], a, b) for a, b in zip(other, best, strict=True)]
+    return best[1:]

@@ -111,7 +111,7 @@ def workcell_of(
         *(tuple(one.thing for one in some) for some in (boxes, fixed)),
     )
     speeds, radii = by_pair("allow", allow, layout), np.asarray(body.radii)[:count]
-    depths = depths_of(layout, speeds > 0, depth, fixed + boxes, radii, body.overshoot)
+    depths = depths_of(layout, speeds > 0, depth, fixed + boxes, radii)
 
     def array(values: object, *shape: int) -> Array:
         return jnp.asarray(np.reshape(np.asarray(values, dtype), shape or np.shape(values)))

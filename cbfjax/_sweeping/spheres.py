@@ -94,6 +94,16 @@ class OnSpheres(Swept):
             found["which of them cannot move"] = "sampled"
         return found
 
+    def stand_offs(self, usual: Array) -> Array | None:
+        """Two links keep the larger of their two. A point that is no sphere asks for nothing."""
+        if (own := self.body._stand_offs) is None:
+            return None
+        count = len(own) if own.ndim else self.fit.shape[0]
+        each = jnp.append(jnp.broadcast_to(jnp.where(own > 0, own, usual), (count,)), 0)
+        sides = [each[np.minimum(side, count)] for side in self._pairs() if side is not None]
+        most = jnp.maximum(sides[0], sides[-1])
+        return jnp.where(most > 0, most, usual).astype(usual.dtype)
+
     def _points(self, q: Array) -> Array:
         return jnp.asarray(self.body.centres(q), q.dtype)
 
