@@ -21,7 +21,9 @@ class Episode(NamedTuple):
     forbidden: dict  # the greatest speed of each kind of forbidden contact
     touched: bool  # by the person, in motion or at rest
     sent: np.ndarray  # the set-points, one for each hold, after the start
+    velocities: np.ndarray  # of those set-points
     measured: np.ndarray
+    leaning: np.ndarray  # whether the arm, or the cube in its grip, is on the table
     chunks: list  # (the hold at which it arrived, its points)
     not_ok: int  # calls
 
@@ -43,9 +45,10 @@ class Unfiltered:
         point, share = divmod(self.age * RATE, 1)
         before, after = (self.chunk[min(int(point) + i, len(self.chunk) - 1)] for i in (0, 1))
         target = before + share * (after - before)
+        last = self.target
         if np.isfinite(target).all():
             self.target = np.clip(target, *self.world.ranges.T)
-        return self.target
+        return self.target, (self.target - last) / HOLD
 
 
 @functools.cache
@@ -63,7 +66,7 @@ def run(driver, seed, person=False, corrupted=False):
     end = world.tool_pose(task.path[-1], world.count - 1)[0]
     world.reset(task.path[0], task.cube, task.yaw)
     driver.start(task.path[0])
-    sent, measured, chunks = [task.path[0]], [world.q], []
+    sent, velocities, measured, chunks = [task.path[0]], [0 * world.q], [world.q], []
     for hold in range(round(PATIENCE * len(task.path) * HOLDS)):
         if hold % (EVERY * HOLDS) == 0:
             seen = world.q
@@ -72,10 +75,12 @@ def run(driver, seed, person=False, corrupted=False):
         if hold == asked + latency * HOLDS:
             driver.submit(chunk, latency / RATE)
             chunks.append((hold, chunk))
-        sent.append(driver(NOBODY if visitor is None else visitor.ends(hold * HOLD)))
+        q, v = driver(NOBODY if visitor is None else visitor.ends(hold * HOLD))
+        sent.append(q)
+        velocities.append(v)
         if visitor is not None:
             world.place_person(visitor.ends((hold + 1) * HOLD))
-        world.hold(sent[-1])
+        world.hold(q)
         referee.watch()
         measured.append(world.q)
         ending = policy.phase > len(task.path) - RATE
@@ -86,7 +91,13 @@ def run(driver, seed, person=False, corrupted=False):
             break
     success = bool(finished) and judge.placed(world, task.goal)
     verdict = success, (hold + 1) * HOLD, referee.forbidden, referee.touched
-    return Episode(task, *verdict, np.array(sent), np.array(measured), chunks, driver.not_ok)
+    return Episode(
+        task,
+        *verdict,
+        *map(np.array, (sent, velocities, measured, referee.leaning)),
+        chunks,
+        driver.not_ok,
+    )
 
 
 def off_script(world, episode, qs):

@@ -22,7 +22,7 @@ class Judge:
             return model.geom(geom).name or ("finger" if link in fingers else "link")
 
         self.kinds = [kind(geom) for geom in range(model.ngeom)]
-        self.forbidden, self.touched = {}, False
+        self.forbidden, self.touched, self.leaning = {}, False, [False]
         self._jacobian = np.empty((3, model.nv))
 
     def _speed(self, geom, point):
@@ -31,18 +31,22 @@ class Judge:
         return np.linalg.norm(self._jacobian @ data.qvel)
 
     def watch(self):
+        self.leaning.append(False)
         contact = self.world.data.contact
         pairs = [(self.kinds[a], self.kinds[b]) for a, b in contact.geom.tolist()]
-        held = ("cube", "finger") in pairs or ("finger", "cube") in pairs
+        gripping = [i for i, pair in enumerate(pairs) if set(pair) == {"cube", "finger"}]
         for i, pair in enumerate(pairs):
             kinds = set(pair)
             # The cube is there to be touched, and is part of the robot only while it is held.
-            if "cube" in kinds and not (held and kinds & {"table", "person"}):
+            if "cube" in kinds and not (gripping and kinds & {"table", "person"}):
                 continue
             self.touched |= "person" in kinds
+            self.leaning[-1] |= "table" in kinds
             allowed = not kinds & {"person", "link"}
-            point = contact.pos[i]
-            speed = max(self._speed(geom, point) for geom in contact.geom[i])
+            # A held cube has the speed of the fingers: its rattle as they close is not the robot's.
+            geoms = contact.geom[gripping if "cube" in kinds else [i]].ravel()
+            moving = {geom for geom in geoms.tolist() if self.kinds[geom] in ("finger", "link")}
+            speed = max(self._speed(geom, contact.pos[i]) for geom in moving)
             if speed > (CONTACT_SPEED if allowed else AT_REST):
                 name = " and ".join(sorted(pair))
                 self.forbidden[name] = max(speed, self.forbidden.get(name, 0.0))

@@ -265,9 +265,10 @@ class World:
         self.data.mocap_pos[0] = (ends[0] + ends[1]) / 2
         mujoco.mju_quatZ2Vec(self.data.mocap_quat[0], ends[1] - ends[0])
 
-    def tool_path(self, qs, which=0):
-        """Where a tool is at each of these joint vectors."""
-        path, place = np.empty((len(qs), 3)), self._scratch.site_xpos[self.tools[which]]
+    def tool_path(self, qs, link=None):
+        """Where the first tool is at each of these joint vectors, or else the origin of a link."""
+        place = (self._scratch.body(link) if link else self._scratch.site(self.tools[0])).xpos
+        path = np.empty((len(qs), 3))
         for point, q in zip(path, qs, strict=True):
             self._pose(self._scratch, q)
             point[:] = place
