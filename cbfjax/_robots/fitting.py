@@ -16,7 +16,7 @@ from .chain import Centres, Linkage
 from .cover import ATTACHED, STAND_IN, Cover, side_by_side
 from .description import Description, Shape, frozen
 from .enclosure import Enclosure
-from .joints import home_of, joints_of
+from .joints import home_of, travel_of
 from .kept_fits import Shapes, kept_fit
 from .mounts import mounts_of, unmounted
 from .near_links import NearLinks
@@ -108,7 +108,7 @@ def fit_of(description: Description) -> FittedBody:
 
 @functools.lru_cache(maxsize=16)
 def _fit(description: Description, shapes: Shapes) -> FittedBody:
-    tree, own, travel = tree_of(description), dict(description.own_spheres), _travel(description)
+    tree, own, travel = tree_of(description), dict(description.own_spheres), travel_of(description)
     spheres, pairs, left_out, stand_ins, overshoot = _cover_of(description, shapes)
     bounds, solid = _levers(description, spheres), len(spheres.radii) - stand_ins
     is_still = (bounds @ np.abs(tree.coupling)).max(axis=1) < _STILL
@@ -136,14 +136,9 @@ def _fit(description: Description, shapes: Shapes) -> FittedBody:
     return FittedBody(spheres, curvature(tree, bounds), pairs, left_out, fixed, overshoot, scope)
 
 
-def _travel(description: Description) -> np.ndarray:
-    travel = joints_of(description).travel
-    return np.where(travel[0] < travel[1], travel, _ANYWHERE)
-
-
 def _levers(description: Description, spheres: Spheres) -> np.ndarray:
     tree = tree_of(description)
-    bounds = levers(tree, spheres.carriers, spheres.points, _travel(description))
+    bounds = levers(tree, spheres.carriers, spheres.points, travel_of(description))
     if not np.isfinite(bounds).all():
         slides = (d.joint.name for d in tree.drives if d.joint.kind == "slide" and d.multiplier)
         raise ValueError(f"A body needs limits on the sliding joints {sorted(slides)}. Add them.")
@@ -163,7 +158,7 @@ def _cover_of(description: Description, shapes: Shapes) -> Cover:
 
 
 def _new_cover(description: Description, shapes: Shapes) -> Cover:
-    travel = _travel(description)
+    travel = travel_of(description)
     fitted, near = _share_out(description, dict(shapes), travel)
     spheres = _gather(description, fitted)
     pairs, left_out = choose_pairs(
@@ -187,7 +182,7 @@ def _joined_cover(description: Description, shapes: Shapes) -> Cover:
         except ValueError as error:
             raise ValueError(f"{mount.prefix[:-1] or 'The mounted robot'}: {error}") from None
     whole, between = side_by_side(tree_of(description), covers)
-    bounds, travel = _levers(description, whole.spheres), _travel(description)
+    bounds, travel = _levers(description, whole.spheres), travel_of(description)
     pairs, left_out = needed_pairs(description, whole.spheres, bounds, travel, between, between)
     return whole._replace(pairs=sorted(whole.pairs + pairs), left_out=whole.left_out | left_out)
 

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._linalg import matmul
+from .._linalg import matmul, matvec
 from .chain import Linkage
 from .description import Description
+from .joints import travel_of
+from .reach import curvature, levers
 from .tree import Tree, tree_of
 
 SITE = "site:"  # before a site's name, where a link has the same one
@@ -23,6 +25,7 @@ class LinkFrame:
     tree: Tree
     part: int  # -1 is the base
     offset: np.ndarray  # its pose in that part
+    travel: np.ndarray  # of the coordinates, for the bounds that rest on a slide's
 
     @functools.cached_property
     def joints(self) -> np.ndarray:
@@ -66,6 +69,52 @@ class LinkFrame:
         linear = jnp.where(slides, axes, jnp.cross(axes, own[None, :, 3] - poses[:, :, 3]))
         return jnp.concatenate([linear, jnp.where(slides, 0, axes)], axis=1)
 
+    def linear(self, q: Float[Array, " n"]) -> Float[Array, "3 n"]:
+        """The Jacobian of its origin."""
+        return matmul(self.twists(q)[:, :3].T, jnp.asarray(self.coupling, q.dtype))
+
+    def origin(self, q: Float[Array, " n"]) -> Float[Array, " 3"]:
+        return self.poses(q)[1][:, 3]
+
+    def direction(self, q: Float[Array, " n"], axis: Float[Array, " 3"]) -> Float[Array, " 3"]:
+        """One of its own directions, in the base's axes."""
+        return matvec(self.poses(q)[1][:, :3], axis)
+
+    @functools.cached_property
+    def _levers(self) -> np.ndarray:
+        return levers(self.tree, np.array([self.part]), self.offset[None, :3, 3], self.travel)
+
+    @property
+    def slopes(self) -> np.ndarray:
+        """How fast each coordinate can move its origin."""
+        return self._levers[0] @ np.abs(self.tree.coupling)
+
+    def third(self, step: Float[Array, " n"]) -> Float[Array, ""]:
+        """A bound on the third derivative of its origin along q + sΔ, for |Δ| ≤ step.
+
+        Of any three joints, the last one moves the point, and the others must be hinges to turn it.
+        """
+        amounts = matvec(jnp.asarray(np.abs(self.coupling), step.dtype), step)
+        hinges = np.tril(np.ones((len(amounts),) * 2)) * ~self.tree.slides[self.joints]
+        up_to, before = (
+            matvec(jnp.asarray(np.tril(hinges, k), step.dtype), amounts) for k in (0, -1)
+        )
+        levers = self._levers[0, self.joints].astype(step.dtype)
+        return jnp.sum(levers * amounts * (up_to**2 + up_to * before + before**2))
+
+    def is_bounded_within(self, box: np.ndarray) -> bool:
+        """Whether `slopes` and `bends` hold there. A slide lengthens the lever of a hinge above."""
+        slides = self.tree.slides[self.joints]
+        swung = self.coupling[slides & (np.cumsum(~slides) > 0)].any(axis=0)
+        lower, upper = self.travel + 1e-6 * (1 + np.abs(self.travel)) * [[-1], [1]]
+        is_within = np.isfinite(self.travel).all(axis=0) & (box[0] >= lower) & (box[1] <= upper)
+        return bool(is_within[swung].all())
+
+    @functools.cached_property
+    def bends(self) -> np.ndarray:
+        """H of shape (1, n, n) for its origin, as for a `Body`."""
+        return curvature(self.tree, self._levers)
+
 
 def frame_names(description: Description) -> tuple[str, ...]:
     links = [link.name for link in description.links if link.name]
@@ -78,13 +127,20 @@ def frame_of(description: Description, name: str) -> LinkFrame:
     return _frame_of(description, name)
 
 
+def moving_frame(description: Description, name: str) -> LinkFrame:
+    if (frame := frame_of(description, name)).part < 0:
+        raise ValueError(f"No joint moves the frame {name!r}. Name one at the end of the arm.")
+    return frame
+
+
 @functools.lru_cache(maxsize=128)
 def _frame_of(description: Description, name: str) -> LinkFrame:
-    tree = tree_of(description)
+    tree, travel = tree_of(description), travel_of(description)
     for number, link in enumerate(description.links):
         if name and link.name == name:
-            return LinkFrame(tree, tree.carriers[number], tree.frames[number])
+            return LinkFrame(tree, tree.carriers[number], tree.frames[number], travel)
     for site in description.sites:
         if name in (site.name, SITE + site.name):
-            return LinkFrame(tree, tree.carriers[site.link], tree.frames[site.link] @ site.origin)
+            offset = tree.frames[site.link] @ site.origin
+            return LinkFrame(tree, tree.carriers[site.link], offset, travel)
     raise ValueError(f"There is no frame {name!r}. The frames are {[*frame_names(description)]}.")

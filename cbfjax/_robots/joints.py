@@ -80,6 +80,12 @@ def _inputs(description: Description) -> tuple[tuple[str, ...], np.ndarray | Non
     return names, None if is_identity else gears, effort
 
 
+def travel_of(description: Description) -> np.ndarray:
+    """The hard limits of the coordinates, and infinite ones where the file's are of no use."""
+    travel = joints_of(description).travel
+    return np.where(travel[0] < travel[1], travel, [[-np.inf], [np.inf]])
+
+
 def home_of(description: Description) -> np.ndarray:
     """The stated home pose. A joint that has none is at the middle of its range."""
     lower, upper = np.nan_to_num(joints_of(description).walls, posinf=0, neginf=0)

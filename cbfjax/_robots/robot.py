@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numeric, Scalar, as_float, cast, is_traced, non_negative, shaped
+from .._arrays import Numeric, Scalar, as_float, cast, is_traced, non_negative, positive, shaped
 from .._bodies.body import Body
 from .._geometry import Region
 from .._kernel import in_kernel_differentiable
@@ -20,12 +20,13 @@ from .._linalg import matmul, matvec, outer
 from .._obstacles.obstacles import Obstacles
 from .._systems.base import System
 from .chain import Linkage
-from .description import Description
+from .description import Description, Link
 from .dynamics import inverse_of, mass_and_bias
 from .fitting import body_of, fit_of, with_spheres
-from .frames import frame_names, frame_of
+from .frames import LinkFrame, frame_names, frame_of, moving_frame
 from .joints import home_of, joints_of, last_link
 from .tree import joint_laws, tree_of
+from .twists import joint_velocity
 
 
 class Robot(System):
@@ -61,6 +62,26 @@ class Robot(System):
         Both are in the base's axes.
         """
         return frame_of(self._description, frame).jacobian(shaped("q", q, (self.n,)))
+
+    def joint_velocity(
+        self, q: Numeric, frame: str, twist: Numeric, damping: Scalar = 0.05
+    ) -> Float[Array, " n"]:
+        """The least v that gives the frame this twist, or as nearly as it can.
+
+        Args:
+            twist: the velocity of its origin and then its angular velocity, in the base's axes.
+                With three numbers, it may turn as it likes.
+            damping: the singular value of J below which a direction is given up, with lengths
+                counted in arm's lengths. It bounds v near a singularity.
+        """
+        twist, q = as_float("twist", twist), shaped("q", q, (self.n,))
+        if twist.shape not in ((3,), (6,)):
+            raise ValueError(
+                "twist must be (vx, vy, vz, ωx, ωy, ωz), or the first three alone; got shape "
+                f"{twist.shape}."
+            )
+        own = moving_frame(self._description, frame)
+        return joint_velocity(own, q, twist, positive("damping", damping))
 
     @property
     def home(self) -> np.ndarray:
@@ -139,6 +160,22 @@ class Robot(System):
         changed = copy.copy(self)
         object.__setattr__(changed, "_description", description)
         return changed
+
+
+def tool_of(robot: Robot, frame: str) -> Robot:
+    """Its links and joints alone, which is all that a limit on this frame needs, and saves."""
+    if not isinstance(robot, Robot):
+        raise ValueError(
+            f"robot must come from from_urdf, from_mjcf or join, got {type(robot).__name__}."
+        )
+    whole = robot._description
+    moving_frame(whole, frame)
+    links = tuple(Link(link.name, link.parent, link.origin, link.joint) for link in whole.links)
+    return KinematicRobot(Description(links, sites=whole.sites))
+
+
+def link_frame(robot: Robot, frame: str) -> LinkFrame:
+    return frame_of(robot._description, frame)
 
 
 def _require(what: str, names: tuple[str, ...], usable: np.ndarray, own: str) -> None:

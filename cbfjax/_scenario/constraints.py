@@ -10,13 +10,17 @@ import jax.numpy as jnp
 from .._barriers.base import Constraint
 from .._bodies.body import Body
 from .._constraints.avoid import Avoid
+from .._constraints.contact import Contact
 from .._constraints.kinds import named_kinds
 from .._constraints.speed_zone import SpeedZone
 from .._constraints.state import State
+from .._constraints.tilt import Tilt
+from .._constraints.tool_speed import ToolSpeed
 from .._geometry import Frame
 from .._robots.robot import Robot
 from .._store.kinds import arguments
 from .._systems.base import System
+from .contact import read_contact
 from .obstacles import read_fixed
 from .regions import read_region
 from .sources import Sources
@@ -26,6 +30,7 @@ from .zones import KEYS as ZONE_KEYS
 from .zones import read_zone
 
 _KEYS = {"h": ("function",), "body": ()}  # for the arguments that have no key of their own name
+_ON_ROBOT = Contact, Tilt, ToolSpeed  # Their first argument is the system.
 
 
 def read_constraints(
@@ -50,6 +55,12 @@ def _one(
     def argument(name: str) -> object:
         if name == "body":
             return body()
+        if name == "robot" and on_robot:
+            if not isinstance(system, Robot):
+                raise ValueError('It needs a [system] of kind "urdf", "mjcf" or "joined".')
+            return system
+        if name == "frame" and on_robot:
+            return table.get(name, str)
         if name == "obstacles" and table.data[name] == "scenery":
             if not isinstance(system, Robot) or not len(system.scenery):
                 raise ValueError('obstacles = "scenery" needs an MJCF file that has a scene.')
@@ -73,11 +84,15 @@ def _one(
         name: [key for one in arguments(kind) for key in _KEYS.get(one, (one,))]
         for name, kind in kinds.items()
     }
+    keys |= {name: keys[name][1:] for name, kind in kinds.items() if kind in _ON_ROBOT}
     zones = {name: own for name, own in ZONE_KEYS.items() if kinds.get(name) in (None, SpeedZone)}
     chosen = table.kind(keys | zones | {"python": ["function"]})
+    on_robot = kinds.get(chosen) in _ON_ROBOT
     with table.blamed():
         if chosen in zones:
             return read_zone(chosen, table, system, sources, frame)
+        if kinds.get(chosen) is Contact:
+            return read_contact(table, system)
         if chosen == "python":
             return made_by(table, sources, Constraint, "a constraint from cbfjax.constraints")
         parameters = list(inspect.signature(kinds[chosen].__init__).parameters.values())[1:]

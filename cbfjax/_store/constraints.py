@@ -11,6 +11,7 @@ from .._arrays import UserFunction
 from .._barriers.base import Constraint
 from .._bodies.body import Body
 from .._bodies.footprint import checked_discs
+from .._constraints.contact import Contact
 from .._constraints.kinds import named_kinds
 from .._constraints.speed_zone import SpeedZone
 from .._constraints.state import STATE_FUNCTION, State
@@ -19,12 +20,14 @@ from .._geometry.outline import as_vertices
 from .._obstacles.distances import without_marks
 from .._obstacles.fields import DistanceField
 from .._obstacles.obstacles import Obstacles
+from .._robots.robot import Robot
 from .._safe_set import SafeSet
 from .._stopping.brake import Segment
 from .._sweeping.fit import positions_in
+from .contact import contact_from_data, contact_to_data
 from .kinds import arguments
 from .plain import Data, fields_from_data, fields_to_data, leaves_of, numbers, plain, with_leaves
-from .robots import body_from_data, body_to_data
+from .robots import body_from_data, body_to_data, robot_from_data, robot_to_data
 
 Code = TypeVar("Code", bound=Constraint | UserFunction)
 
@@ -70,6 +73,8 @@ def _to_data(one: Constraint, safe_set: SafeSet) -> Data:
     region, size = safe_set.region, safe_set._layout.size if isinstance(one, State) else None
     if data["kind"] == "own":
         return data | {"code": _code_to_data(one, region, size)}
+    if type(one) is Contact:
+        return data | contact_to_data(one)
     for name in arguments(type(one)):
         value = getattr(one, name)
         if name == "obstacle_error" and value is None:
@@ -78,6 +83,10 @@ def _to_data(one: Constraint, safe_set: SafeSet) -> Data:
             data["code"] = _code_to_data(value, region, size)
         elif name == "body":
             data[name] = _body_to_data(value, region)
+            if value._stand_offs is not None:
+                data[name]["stand_offs"] = plain(value._stand_offs)
+        elif isinstance(value, Robot):
+            data[name] = robot_to_data(value)
         elif name == "obstacles":
             data[name] = _obstacles_to_data(value)
         elif name == "region":
@@ -97,12 +106,16 @@ def _from_data(data: Data, own: Any) -> Constraint:
         raise ValueError(
             f"{data['kind']!r} is no kind of constraint: import its class, or it is damaged."
         )
+    if kind is Contact:
+        return contact_from_data(data)
 
     def argument(name: str) -> object:
         if name == "h":
             return _code_from_data(data["code"], own.h)
         if name == "body":
-            return _body_from_data(data[name], own)
+            return _body_from_data(data[name], own)._with_stand_offs(data[name].get("stand_offs"))
+        if isinstance(data[name], dict) and data[name].get("kind") == "robot":
+            return robot_from_data(data[name])
         if name == "obstacles" and data[name] is not None:
             return _obstacles_from_data(data[name])
         if name == "region" and not data["bounded"]:
