@@ -111,7 +111,7 @@ def stream(kind, setting, rng):
 def way(before, after):
     """Positions along the hold between two states, by SciPy."""
     old, new = Playback.of(before, 2), Playback.of(after, 2)
-    restarts = old.mode == 1 and new.mode == 0
+    restarts = (old.mode, old.seam) != (new.mode, new.seam)
     places = np.linspace(
         0 if restarts else old.segment + old.s, new.segment + new.s, 9, dtype=float
     )

@@ -93,12 +93,12 @@ class Survey(NamedTuple):
         """By when a robot that enters each piece must rest; −inf if it may never enter."""
         return functools.reduce(jnp.minimum, [_deadlines(one, rounding) for one in self._all])
 
-    def status(self, pieces: int, time: Array, rests: Array, rounding: Array) -> Array:
-        """Of a brake over the first so many pieces, which takes `time`."""
+    def status(self, entered: Array, time: Array, rests: Array, rounding: Array) -> Array:
+        """Of a way to a stop over the pieces that are `entered`, which takes `time`."""
         cases = [(~self.is_finite, Status.NOT_FINITE)]
         for part in self._all:
             one = part.margins
-            low = jnp.min(one.low[:pieces], axis=0) + rounding
+            low = jnp.min(jnp.where(entered[:, None], one.low, jnp.inf), axis=0) + rounding
             if one.speeds is not None:
                 low = jnp.where(rests & part.moves, 0, low - part.approach(time))
             cases.append((~jnp.all(low >= 0), one.status))
@@ -119,7 +119,8 @@ def _deadlines(part: Part, rounding: Array) -> Array:
     low, start, end, speeds = margins[:4]
     stand_off = jnp.broadcast_to(stand_off, low.shape)
     now = low[:1]
-    spare = low - jnp.clip(now, 0, stand_off) / 2
+    # The next call cuts other pieces, whose bound may be looser. It must still find them clear.
+    spare = low - jnp.maximum(jnp.minimum(start, end) - low, 0) - jnp.clip(now, 0, stand_off) / 2
     if margins.errors is not None:  # The next reading may err the other way.
         spare -= 2 * margins.errors[None]
     # Without this allowance a level move would stall on rounding. Near 0 it could be crept on.

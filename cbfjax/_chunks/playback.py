@@ -11,7 +11,7 @@ from .._linalg import take
 from .spline import Spline
 from .timing import Playhead
 
-_LISTS = 3  # The path has room for two chunks, and one more may wait.
+_LISTS = 3  # The path has room for two chunks, and the newest is kept apart too.
 SUPPORT = 4  # the points on which one segment rests
 
 
@@ -34,6 +34,7 @@ class Playback(NamedTuple):
     is_blocked: Array  # by something that will not move away
     count: Array
     clock: Array  # the point that would be due now, had nothing slowed the robot
+    seam: Array  # the first point of the newest chunk, which also waits
     waiting_count: Array
     waiting_clock: Array
     points: Float[Array, "2*longest n"]

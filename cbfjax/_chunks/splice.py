@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import all_finite, cast, select
-from .._limits import gauge, span
+from .._limits import gauge
 from .._linalg import norm
 from .base import BaseFollower
 from .playback import SUPPORT, Mode, Playback, rows_at
@@ -33,7 +33,7 @@ def started(follower: BaseFollower, x: Array) -> Array:
     points = q[None] + places[:, None] * period * v[None]
     rate = jnp.where(moves, 1 / period, 0)
     head = zero, rate, -rate / jnp.where(moves, time, 1), rate * time / 2
-    rest = zero, zero + _LEAD_IN + 1, zero + 1, zero, zero
+    rest = zero, zero + _LEAD_IN + 1, zero + 1, zero, zero, zero
     return Playback(zero + Mode.HALT, zero, *head, *rest, points, points[::2]).flat()
 
 
@@ -46,9 +46,9 @@ def submitted(
     old, due = Playback.of(state, follower.filter.system.n), age * follower.rate
     is_sound = all_finite(chunk) & (age >= 0) & jnp.isfinite(age)
     chunk = clipped(follower, jnp.where(is_sound, chunk, 0))
-    spliced, joins = _spliced(follower, old, chunk, count, jnp.where(is_sound, due, 0))
-    restart = jnp.zeros_like(old.mode) + Mode.RESTART
-    waits = old._replace(mode=restart, waiting=chunk, waiting_count=count, waiting_clock=due)
+    newest = old._replace(waiting=chunk, waiting_count=count, waiting_clock=due)
+    spliced, joins = _spliced(follower, newest, chunk, count, jnp.where(is_sound, due, 0))
+    waits = newest._replace(mode=jnp.zeros_like(old.mode) + Mode.RESTART)
     refused = old._replace(mode=jnp.zeros_like(old.mode) + Mode.REFUSED)
     return select(is_sound, select(joins, spliced, waits), refused).flat()
 
@@ -57,13 +57,15 @@ def restarted(follower: BaseFollower, old: Playback) -> Playback:
     """From rest, to the nearest of the waiting points that are due."""
     q, zero = old.path.at(old.s).position, jnp.zeros_like(old.s)
     numbers = jnp.arange(len(old.waiting), dtype=zero.dtype)
-    distances = norm((old.waiting - q[None]) * _scales(follower, q)[None])
+    distances = norm((old.waiting - q[None]) * follower.scales[None])
     is_due = (numbers <= old.waiting_clock + 0.5) & (numbers < old.waiting_count)
     first = jnp.argmin(jnp.where(is_due, distances, jnp.inf)).astype(zero.dtype) - (SUPPORT - 1)
     places = jnp.arange(len(old.points), dtype=zero.dtype)
     points = jnp.where(places[:, None] < SUPPORT - 1, q[None], rows_at(old.waiting, places + first))
     count, clock = old.waiting_count - first, old.waiting_clock - first
-    return Playback(zero + Mode.PLAY, *[zero] * 6, count, clock, zero, zero, points, old.waiting)
+    return Playback._make(
+        [zero + Mode.PLAY, *[zero] * 6, count, clock, *[zero] * 3, points, old.waiting]
+    )
 
 
 def clipped(follower: BaseFollower, chunk: Float[Array, "k n"]) -> Float[Array, "k n"]:
@@ -77,12 +79,6 @@ def clipped(follower: BaseFollower, chunk: Float[Array, "k n"]) -> Float[Array, 
     return jnp.where(np.array([follower.clip]), within, chunk)
 
 
-def _scales(follower: BaseFollower, like: Float[Array, " n"]) -> Float[Array, " n"]:
-    """What makes the axes alike: a length times this is the square of a time."""
-    axes = jnp.eye(len(like), dtype=like.dtype)[:, None]
-    return 1 / jax.vmap(lambda axis: span(follower.acceleration, 0 * axis, axis)[1])(axes)
-
-
 def _spliced(
     follower: BaseFollower, old: Playback, chunk: Array, count: Array, due: Array
 ) -> tuple[Playback, Array]:
@@ -91,7 +87,7 @@ def _spliced(
     last, before = rows_at(old.points, old.count - jnp.array([1, 2], old.s.dtype))
     # A chunk that follows the last one starts about one more step on.
     known = jnp.where(places[:, None] < old.count, old.points, (2 * last - before)[None])
-    scales = _scales(follower, last)
+    scales = follower.scales
     shift = _shift(jax.lax.stop_gradient((known, chunk)), old, count, old.clock - due, scales)
 
     free = old.segment + jnp.floor(old.stop) + SUPPORT  # the first point that may change
@@ -112,10 +108,11 @@ def _spliced(
         segment=old.segment - dropped,
         count=first + count,
         clock=first + due,
+        seam=seam - dropped,
         points=jnp.where(onward[:, None] < 0, rows_at(old.points, places + dropped), new),
     )
     # At rest, the old points are kept only if they lead to the chunk.
-    leads_there = (old.is_blocked == 0) & ((old.rate > 0) | (shift > free))
+    leads_there = (old.rate > 0) | (shift > free)
     fits = spliced.count + SUPPORT <= len(places)
     return spliced, leads_there & fits & (width <= _WIDEST_SEAM)
 

@@ -56,7 +56,8 @@ class _Decision(NamedTuple):
 def step(follower: BaseFollower, state: Array, obstacles: Obstacles | None) -> ChunkOutput:
     follower, obstacles = cast((follower, obstacles), state.dtype)
     filt, old = follower.filter, Playback.of(state, follower.filter.system.n)
-    restarts = (old.mode == Mode.RESTART) & (old.rate == 0)
+    is_cut_off = (old.mode == Mode.PLAY) & (old.is_blocked != 0) & (old.segment < old.seam)
+    restarts = (is_cut_off | (old.mode == Mode.RESTART)) & (old.rate == 0)
     now = if_any(restarts, lambda: restarted(follower, old), old)
     end = now.count - 1 - now.segment
     plays = (now.mode == Mode.PLAY) & (now.s < end)
@@ -91,27 +92,58 @@ def step(follower: BaseFollower, state: Array, obstacles: Obstacles | None) -> C
 def _decide(
     follower: BaseFollower, path: Spline, now: Playhead, plays: Array, obstacles: Obstacles | None
 ) -> _Decision:
-    safe_set, dt, dtype = follower.filter.safe_set, follower.dt, now.s.dtype
-    timing = Timing(path, now, follower.acceleration, safe_set.velocity, follower.rate, dt)
-    brake = timing.brake()
+    limits = follower.acceleration, follower.filter.safe_set.velocity, follower.scales
+    timing = Timing(path, now, *limits, follower.rate, follower.dt)
+    brake, dtype = timing.brake(), now.s.dtype
     wanted = jnp.where(plays, follower.rate, -1).astype(dtype)
     quickest, wanted = timing.quickest(brake, wanted, lambda _: jnp.asarray(True))
 
-    # The first piece has no length, and so gives the clearances of this moment.
-    shares = np.arange(_PIECES, dtype=dtype) / _PIECES
-    far = jnp.maximum(quickest.stop, brake.stop)
+    shares, far = np.arange(_PIECES, dtype=dtype) / _PIECES, jnp.maximum(quickest.stop, brake.stop)
     own = now.s + shares * (brake.stop - now.s)
     added = brake.stop + shares**2 * (far - brake.stop)  # short at first, to come close to a wall
-    places = jnp.concatenate([now.s[None], own, added, far[None]])
-    horizon = 2 * jnp.maximum(quickest.time, brake.time)
-    pieces = path.pieces(places, follower.tracking_error, horizon)
-    survey = Survey.of(safe_set, pieces, obstacles)
-    rounding = 16 * float(jnp.finfo(dtype).eps) * (1 + jnp.max(jnp.abs(pieces.knots[0])))
+    coarse = jnp.concatenate([own, added, far[None]])
+    fine = now.s + np.linspace(0, 1, len(coarse), dtype=dtype) * (brake.stop - now.s)
+
+    def is_in_doubt(carry: tuple[Array, _Decision]) -> Array:
+        """A brake that was clear may fail a coarse bound. A finer one then decides its status."""
+        tries, (plan, _, status, *_) = carry
+        fails = (status != Status.SOLVED) & (plan.stop <= brake.stop) & (brake.stop > now.s)
+        return (tries == 0) | ((tries == 1) & fails)
+
+    def attempt(carry: tuple[Array, _Decision]) -> tuple[Array, _Decision]:
+        (tries, old), is_first = carry, carry[0] == 0
+        places = jnp.where(is_first, coarse, fine)
+        options = brake, *select(is_first, (quickest, wanted), (brake, -jnp.ones_like(wanted)))
+        new = _among(follower, timing, places, options, obstacles)
+        return tries + 1, new._replace(is_blocked=new.is_blocked | old.is_blocked)
+
+    code = jnp.zeros((), jnp.int32)
+    blank = _Decision(brake, jnp.asarray(False), code, jnp.zeros_like(now.s), code)
+    return lax.while_loop(is_in_doubt, attempt, (code, blank))[1]
+
+
+def _among(
+    follower: BaseFollower,
+    timing: Timing,
+    places: Float[Array, " knots"],
+    options: tuple[Plan, Plan, Array],
+    obstacles: Obstacles | None,
+) -> _Decision:
+    """`options` are the brake, the quickest plan within the limits, and the rate that it wants."""
+    (brake, quickest, wanted), now = options, timing.now
+    # A first piece of no length gives the clearances of this moment.
+    places, horizon = jnp.append(now.s, places), 2 * jnp.maximum(quickest.time, brake.time)
+    pieces = timing.path.pieces(places, follower.tracking_error, horizon)
+    survey = Survey.of(follower.filter.safe_set, pieces, obstacles)
+    rounding = 16 * float(jnp.finfo(places.dtype).eps) * (1 + jnp.max(jnp.abs(pieces.knots[0])))
     deadlines, rates = survey.deadlines(rounding), survey.rates
 
+    def entered(plan: Plan) -> Bool[Array, " pieces"]:
+        return (places[:-1] < plan.stop) | (np.arange(len(deadlines)) == 0)
+
     def allows(plan: Plan) -> Array:
-        in_time = (plan.time <= deadlines) | (places[:-1] >= plan.stop)
-        return jnp.all(in_time) & (plan.stop <= far) & (plan.time <= horizon) & survey.is_finite
+        is_tested = (plan.stop <= places[-1]) & (plan.time <= horizon) & survey.is_finite
+        return is_tested & jnp.all((plan.time <= deadlines) | ~entered(plan))
 
     if rates is None:
         passes = allows(quickest)
@@ -120,13 +152,10 @@ def _decide(
     else:
         plan = timing.quickest(brake, wanted, allows, Caps(places, rates))[0]
 
-    time = jnp.minimum(plan.time, brake.time)
-    status = survey.status(_PIECES + 1, time, plan.time <= AT_REST * dt, rounding)
+    status = survey.status(entered(plan), plan.time, plan.time <= AT_REST * timing.dt, rounding)
     if rates is not None:
         is_slow = now.rate <= rates[0] * (1 + _SPEED_ROUNDING)
         status = jnp.where((status == Status.SOLVED) & ~is_slow, Status.OUTSIDE.value, status)
-    is_entered = (places[:-1] < plan.stop) | (np.arange(len(deadlines)) == 0)
-    lows = jnp.min(jnp.where(is_entered[:, None], survey.by_name, jnp.inf), axis=0)
+    lows = jnp.min(jnp.where(entered(plan)[:, None], survey.by_name, jnp.inf), axis=0)
     is_blocked = jnp.any(jnp.isneginf(deadlines)) & (plan.after.rate == 0)
-    nearest = lax.argmin(lows, 0, jnp.int32)
-    return _Decision(plan, is_blocked, status, jnp.min(lows), nearest)
+    return _Decision(plan, is_blocked, status, jnp.min(lows), lax.argmin(lows, 0, jnp.int32))

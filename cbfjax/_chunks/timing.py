@@ -15,7 +15,9 @@ from .._arrays import select
 from .._limits import Limits, span
 from .spline import Cubic, Spline
 
-CELLS = 4  # in a segment; a power of two, so that their ends are exact
+# A segment has more cells if it takes long to play. Powers of two keep their ends exact.
+_FEWEST_CELLS, _DOUBLINGS, _CELL_TIME = 4, 6, 0.02
+_SPARE_CELLS = 2048  # that a way to a stop may pass, beyond the fewest of each segment
 _HALVINGS = 7
 _INSTANT = 1e-3  # of a hold: the quickest stop, where the path itself stands still
 
@@ -56,6 +58,7 @@ class Timing(NamedTuple):
     now: Playhead
     acceleration: Limits
     velocity: Limits | None
+    scales: Array  # one over the acceleration limit of each axis
     fastest: float
     dt: float
 
@@ -102,7 +105,9 @@ class Timing(NamedTuple):
         start = _Walk(plan, now.rate, kept, zero + self.dt, no, no, jnp.zeros((), jnp.int32))
 
         def goes_on(walk: _Walk) -> Array:
-            going = ~walk.is_done & (walk.cells < CELLS * len(self.path.points))
+            going = ~walk.is_done & (
+                walk.cells < _FEWEST_CELLS * len(self.path.points) + _SPARE_CELLS
+            )
             return going if wanted is None else going & walk.plan.is_valid
 
         end = lax.while_loop(goes_on, lambda walk: self._step(walk, wanted, caps), start)
@@ -112,18 +117,21 @@ class Timing(NamedTuple):
         """To the end of the cell or of the hold, or to rest."""
         plan, rate, left = walk.plan, walk.rate, walk.left
         s, in_hold = plan.stop, left > 0
-        cell_end = (jnp.floor(s * CELLS) + 1) / CELLS
-        cubic, length = self.path.at(s), cell_end - s
+        cubic, cell_end = self._cell_at(s)
+        length = cell_end - s
         least, most = self._changes(cubic, length, rate)
         top = self._top_rate(cubic, length)
         change = jnp.where(jnp.isnan(walk.kept), least, walk.kept)
         if wanted is not None:
-            ceiling = jnp.minimum(top, self._top_rate(self.path.at(cell_end), 1 / CELLS))
+            following, its_end = self._cell_at(cell_end)
+            ceiling = jnp.minimum(top, self._top_rate(following, its_end - cell_end))
+            ceiling = jnp.minimum(ceiling, jnp.maximum(wanted, rate))
+            # It meets the ceiling at the end of the cell or of the hold, whichever comes first.
             remaining = jnp.where(in_hold, left, 1)
             rise = (ceiling**2 - rate**2) / (2 * length)
             rise = jnp.where(rise > 0, jnp.maximum(rise, (ceiling - rate) / remaining), rise)
-            asked = jnp.minimum(jnp.minimum((wanted - rate) / remaining, rise), most)
-            change = jnp.where(in_hold, jnp.maximum(asked, least), change)
+            asked = jnp.where(wanted < rate, jnp.minimum((wanted - rate) / remaining, rise), rise)
+            change = jnp.where(in_hold, jnp.maximum(jnp.minimum(asked, most), least), change)
 
         square = rate**2 + 2 * change * length
         rests, last = ~(square > 0), jnp.sqrt(jnp.maximum(square, 0))
@@ -145,6 +153,15 @@ class Timing(NamedTuple):
         kept = jnp.where(cut & (end < cell_end) & (wanted is None), change, jnp.nan)
         left = jnp.where(cut, 0, jnp.maximum(left - time, 0))
         return _Walk(plan, last, kept, left, ~in_hold, ~(last > 0), walk.cells + 1)
+
+    def _cell_at(self, s: Array) -> tuple[Cubic, Array]:
+        """The path there, and where the cell ends."""
+        whole, cells = jnp.floor(s), jnp.full_like(s, _FEWEST_CELLS)
+        start = self.path.segment(whole.astype(jnp.int32))
+        size = jnp.max(sum(map(jnp.abs, start[1:]), jnp.zeros_like(self.scales)) * self.scales)
+        for _ in range(_DOUBLINGS):
+            cells = jnp.where(size > (cells * _CELL_TIME) ** 2, 2 * cells, cells)
+        return start.later(s - whole), (jnp.floor(s * cells) + 1) / cells
 
     def _changes(self, cubic: Cubic, length: Array, rate: Array) -> tuple[Array, Array]:
         """The least and the most d(rate)/dt that keep the acceleration within its limits."""
