@@ -16,7 +16,7 @@ from .._arrays import Scalar, cast, is_traced, non_negative, positive, shaped
 from .._barriers.local import Flags, LocalConstraint, QpConstraint, StateCheck, Verdict
 from .._barriers.nearest import Shapes, coordinates, minus, ratio
 from .._barriers.operating_point import Iterate, OperatingPoint
-from .._barriers.pieces import PathMargins, Pieces, point_speeds
+from .._barriers.pieces import PathMargins, Pieces
 from .._barriers.timed import ERROR_SPARE, TimedConstraint
 from .._geometry import Region
 from .._linalg import dot, matmul, matvec, norm
@@ -37,6 +37,7 @@ _SHARES = np.arange(_PIECES + 1) / _PIECES
 # With the share σ of its way behind it, a brake has at most √(1 − σ) of its speed left.
 _LEFT = np.sqrt(1 - _SHARES)
 _SPARE, _DRIFT_SPARE = 0.01, 0.03  # of the limit; the second where the acceleration drifts
+_HAIR = 1e-9  # It keeps the slope of a root finite at 0.
 _SOONER = 1.25  # The rows slow down for a person as if the brake took this many times as long.
 _RAMP = 4.0  # m/s more for each metre beyond `within`, so that a chunk slows down gradually
 
@@ -144,7 +145,7 @@ class ToolSpeed(TimedConstraint):
             q[None] + times * (v[None] + times / 2 * a[None]), v[None] + times * a[None]
         )
         most = jnp.maximum(jnp.abs(v), jnp.abs(v + span * a))
-        bow = self._frame.third(most) + 3 * self._bend(most, jnp.abs(a))
+        bow = self._frame.third(most, most) + 3 * self._bend(most, jnp.abs(a))
         return jnp.max(speeds + push * _SHARES.astype(q.dtype)) + bow * (span / _PIECES) ** 2 / 8
 
     def _braking(self, way: Way, q: Array, v: Array) -> _Braking:
@@ -152,7 +153,7 @@ class ToolSpeed(TimedConstraint):
         span = way.stopping.brake.look_ahead(time)
         places = q[None] + span * _SHARES.astype(q.dtype)[:, None] * v[None]
         full = jax.vmap(self._speed, (0, None))(places, v)
-        sag = self._frame.third(jnp.abs(v)) * (span / _PIECES) ** 2 / 8
+        sag = self._frame.third(jnp.abs(v), jnp.abs(v)) * (span / _PIECES) ** 2 / 8
         # On each piece, that speed and the share that is left both stay below a tangent.
         start, rise = full[:-1], jnp.maximum(full[1:] - full[:-1] + 4 * sag, 0)
         fall = 1 / (2 * _PIECES * left[:-1] ** 2)
@@ -238,19 +239,28 @@ class ToolSpeed(TimedConstraint):
         peak += self._speeding(in_v)
         return self._or_far(self.speed - peak, q, in_q, span * peak, span).repeat(2)
 
-    def on_path(self, pieces: Pieces) -> list[PathMargins]:
-        frame, dtype = self._frame, pieces.knots.dtype
+    def _around(self, q: Array, v: Array, in_q: Array, in_v: Array) -> Float[Array, ""]:
+        """The most speed within ±`in_q` and ±`in_v`. What only turns the velocity adds little."""
+        jacobian, change = jax.jvp(self._frame.linear, (q,), (v,))
+        w = matvec(jacobian, v)
+        slopes, box = jnp.concatenate([change, jacobian], axis=1).T, jnp.concatenate([in_q, in_v])
+        along = jnp.sqrt(2 * dot(jnp.abs(matvec(slopes, w)), box) + _HAIR**2)
+        linear = norm(jnp.stack([norm(w), along, dot(norm(slopes), box)]))
+        return linear + self._frame.third(in_q, jnp.abs(v)) / 2 + self._bend(in_q, in_v)
 
-        def limit(lower: Array, upper: Array, time: Array) -> Array:
+    def on_path(self, pieces: Pieces) -> list[PathMargins]:
+        def limit(q: Array, in_q: Array, time: Array) -> Array:
             if self._seen is None:
                 return self.speed + FAR * (self.within is not None)
-            gaps, paces = self._gaps((lower + upper) / 2, (upper - lower) / 2 + pieces.error, time)
+            gaps, paces = self._gaps(q, in_q, time)
             return self.speed + _RAMP * jnp.maximum(jnp.min(gaps - paces * time), 0)
 
-        is_now = (np.arange(len(pieces.lower)) == 0) & jnp.all(pieces.steps[0] == 0)
-        limits = jax.vmap(limit)(pieces.lower, pieces.upper, jnp.where(is_now, 0, pieces.horizon))
-        speeds = point_speeds(lambda q: frame.origin(q)[None], frame.bends.astype(dtype), pieces)
-        rates = limits / jnp.maximum(speeds[:, 0], limits / FAR)
+        middles, dtype = (pieces.lower + pieces.upper) / 2, pieces.knots.dtype
+        spreads = (pieces.upper - pieces.lower) / 2 + pieces.error[None]
+        is_now = (np.arange(len(middles)) == 0) & jnp.all(pieces.steps[0] == 0)
+        limits = jax.vmap(limit)(middles, spreads, jnp.where(is_now, 0, pieces.horizon))
+        speeds = jax.vmap(self._around)(middles, pieces.tangents, spreads, pieces.turns)
+        rates = limits / jnp.maximum(speeds, limits / FAR)
         clear = jnp.full((len(rates), 1), FAR, dtype)
         finite = self.is_finite() & ~jnp.isnan(rates[0])
         return [PathMargins(clear, clear, clear, None, rates, finite, self.status(pieces.knots[0]))]

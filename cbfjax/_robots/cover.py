@@ -18,12 +18,16 @@ class Cover(NamedTuple):
     left_out: dict[tuple[str, str], str]
     stand_ins: int  # the last so many spheres
     overshoot: float | None
+    blunt: list[tuple[str, str]]  # spheres that overlap in a resting pose, where the links do not
 
 
 def side_by_side(
-    tree: Tree, covers: dict[Mount, Cover]
+    tree: Tree, covers: dict[Mount, Cover], may_touch: tuple[tuple[str, str], ...]
 ) -> tuple[Cover, dict[tuple[int, int], str | None]]:
-    """One cover on the joined `tree`, and the pairs between its robots, which it does not have."""
+    """One cover on the joined `tree`, and the pairs between its robots, which it does not have.
+
+    Each of those comes with the reason why it needs no test, or None.
+    """
     rows: list[tuple] = []
     pairs, left_out, owners, is_stand_in = [], {}, list[Mount](), list[bool]()
     for mount, cover in covers.items():
@@ -47,9 +51,19 @@ def side_by_side(
         left_out,
         sum(is_stand_in),
         max(overshoots) if len(overshoots) == len(covers) else None,
+        [
+            (_prefixed(mount, a), _prefixed(mount, b))
+            for mount, cover in covers.items()
+            for a, b in cover.blunt
+        ],
     )
     solid = itertools.combinations(range(len(order) - whole.stand_ins), 2)
-    return whole, {(i, j): None for i, j in solid if owners[order[i]] != owners[order[j]]}
+    excused, on = {*map(frozenset, may_touch)}, [name.removeprefix(ATTACHED) for name in names]
+    return whole, {
+        (i, j): "may touch" if frozenset((on[i], on[j])) in excused else None
+        for i, j in solid
+        if owners[order[i]] != owners[order[j]]
+    }
 
 
 def _prefixed(mount: Mount, name: str) -> str:

@@ -22,6 +22,7 @@ from .mounts import mounts_of, unmounted
 from .near_links import NearLinks
 from .pairs import Spheres, choose_pairs, gap_rates, needed_pairs, unguarded
 from .reach import curvature, levers
+from .resting import free_resting_poses
 from .separation import distinct
 from .sharing import MOST_SPHERES, Allotment
 from .tree import tree_of
@@ -109,7 +110,7 @@ def fit_of(description: Description) -> FittedBody:
 @functools.lru_cache(maxsize=16)
 def _fit(description: Description, shapes: Shapes) -> FittedBody:
     tree, own, travel = tree_of(description), dict(description.own_spheres), travel_of(description)
-    spheres, pairs, left_out, stand_ins, overshoot = _cover_of(description, shapes)
+    spheres, pairs, left_out, stand_ins, overshoot, blunt = _cover_of(description, shapes)
     bounds, solid = _levers(description, spheres), len(spheres.radii) - stand_ins
     is_still = (bounds @ np.abs(tree.coupling)).max(axis=1) < _STILL
     fixed = np.flatnonzero(is_still | (np.arange(len(is_still)) >= solid)).tolist()
@@ -124,6 +125,13 @@ def _fit(description: Description, shapes: Shapes) -> FittedBody:
         warnings.warn(
             f"Some spheres of {lost} touch in ordinary poses, so self-collision does not keep "
             "them apart. See robot.left_out, and robot.with_body for more spheres or another home.",
+            stacklevel=5,
+        )
+    if blunt:
+        warnings.warn(
+            f"The spheres {blunt} overlap at home or where the file draws the robot, though the "
+            "links are apart, so self-collision forbids that pose. Start from another, or give "
+            "tighter ones in robot.with_body(spheres=...).",
             stacklevel=5,
         )
     # The curvature rests on the slides' travel, and the pairs on any that is less than a turn.
@@ -159,7 +167,7 @@ def _cover_of(description: Description, shapes: Shapes) -> Cover:
 
 def _new_cover(description: Description, shapes: Shapes) -> Cover:
     travel = travel_of(description)
-    fitted, near = _share_out(description, dict(shapes), travel)
+    fitted, near, resting = _share_out(description, dict(shapes), travel)
     spheres = _gather(description, fitted)
     pairs, left_out = choose_pairs(
         description, spheres, _levers(description, spheres), travel, near.settled, near.kept_at_home
@@ -169,11 +177,15 @@ def _new_cover(description: Description, shapes: Shapes) -> Cover:
         pairs += [(i, i + 1) for i in range(first, len(spheres.radii), 2)]
     is_known = fitted and not any(rows for _, rows in description.own_spheres)
     overshoot = max(found.overshoot for found in fitted.values()) if is_known else None
-    return Cover(spheres, pairs, left_out, 2 * len(near.stand_ins), overshoot)
+    blunt = {}
+    if pairs and len(resting):
+        overlap = spheres.gaps(tree_of(description), np.array(pairs), resting).min(axis=0) < 0
+        blunt = {(spheres.names[i], spheres.names[j]): None for i, j in np.array(pairs)[overlap]}
+    return Cover(spheres, pairs, left_out, 2 * len(near.stand_ins), overshoot, [*blunt])
 
 
 def _joined_cover(description: Description, shapes: Shapes) -> Cover:
-    """Each robot keeps the spheres that it has alone. No file excuses a contact between two."""
+    """Each robot keeps the spheres that it has alone. Its file excuses no contact with another."""
     covers = {}
     for mount in mounts_of(description):
         own = tuple((k - mount.start, one) for k, one in shapes if mount.start <= k < mount.stop)
@@ -181,7 +193,7 @@ def _joined_cover(description: Description, shapes: Shapes) -> Cover:
             covers[mount] = _cover_of(unmounted(description, mount), own)
         except ValueError as error:
             raise ValueError(f"{mount.prefix[:-1] or 'The mounted robot'}: {error}") from None
-    whole, between = side_by_side(tree_of(description), covers)
+    whole, between = side_by_side(tree_of(description), covers, description.excluded)
     bounds, travel = _levers(description, whole.spheres), travel_of(description)
     pairs, left_out = needed_pairs(description, whole.spheres, bounds, travel, between, between)
     return whole._replace(pairs=sorted(whole.pairs + pairs), left_out=whole.left_out | left_out)
@@ -189,8 +201,11 @@ def _joined_cover(description: Description, shapes: Shapes) -> Cover:
 
 def _share_out(
     description: Description, shapes: dict[int, tuple[Shape, ...]], travel: np.ndarray
-) -> tuple[dict[int, Enclosure], NearLinks]:
-    """The usual spheres go by the links' shapes. Any more go where they free the most poses."""
+) -> tuple[dict[int, Enclosure], NearLinks, np.ndarray]:
+    """The usual spheres go by the links' shapes. Any more go where they free the most poses.
+
+    The last result holds the resting poses that they should leave free.
+    """
     usual = min(max(20, 2 * len(shapes)), max(MOST_SPHERES, len(shapes)))
     count, allotment = description.sphere_count, Allotment(tree_of(description), shapes)
     if count is not None and count < len(shapes):
@@ -200,9 +215,12 @@ def _share_out(
     near.settle(_MOST_STAND_INS if count is None else count - len(allotment))
     most = usual + _MOST_EXTRA if count is None else count - 2 * len(near.stand_ins)
     allotment.spend(most, lambda: near.blame(allotment.spheres()))
-    if count is not None:
+    if count is None:
+        resting = free_resting_poses(description, near, allotment)
+    else:
         allotment.spend(most, allotment.by_depth)
-    return allotment.enclosures(home_of(description)), near
+        resting = near.q[:0]
+    return allotment.enclosures(home_of(description)), near, resting
 
 
 def _with_stand_ins(description: Description, spheres: Spheres, near: NearLinks) -> Spheres:

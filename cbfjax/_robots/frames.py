@@ -89,18 +89,18 @@ class LinkFrame:
         """How fast each coordinate can move its origin."""
         return self._levers[0] @ np.abs(self.tree.coupling)
 
-    def third(self, step: Float[Array, " n"]) -> Float[Array, ""]:
-        """A bound on the third derivative of its origin along q + sΔ, for |Δ| ≤ step.
+    def third(self, twice: Float[Array, " n"], once: Float[Array, " n"]) -> Float[Array, ""]:
+        """A bound on its origin's third derivative, twice along ±`twice` and once along ±`once`.
 
         Of any three joints, the last one moves the point, and the others must be hinges to turn it.
         """
-        amounts = matvec(jnp.asarray(np.abs(self.coupling), step.dtype), step)
-        hinges = np.tril(np.ones((len(amounts),) * 2)) * ~self.tree.slides[self.joints]
-        up_to, before = (
-            matvec(jnp.asarray(np.tril(hinges, k), step.dtype), amounts) for k in (0, -1)
-        )
-        levers = self._levers[0, self.joints].astype(step.dtype)
-        return jnp.sum(levers * amounts * (up_to**2 + up_to * before + before**2))
+        dtype, hinges = once.dtype, ~self.tree.slides[self.joints]
+        a, b = (matvec(jnp.asarray(np.abs(self.coupling), dtype), one) for one in (twice, once))
+        earlier = jnp.asarray(np.tri(len(hinges), k=-1) * hinges, dtype)
+        a_before, b_before = matvec(earlier, a), matvec(earlier, b)
+        a_up_to = a_before + jnp.where(hinges, a, 0)
+        each = b * a_up_to**2 + a * b_before * (a_up_to + a_before)
+        return jnp.sum(self._levers[0, self.joints].astype(dtype) * each)
 
     def is_bounded_within(self, box: np.ndarray) -> bool:
         """Whether `slopes` and `bends` hold there. A slide lengthens the lever of a hinge above."""

@@ -1,7 +1,10 @@
 """Robots that are mounted at poses, and joined into one."""
 
 import collections
-from collections.abc import Mapping
+import dataclasses
+import itertools
+import re
+from collections.abc import Iterable, Mapping
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,7 +20,12 @@ from .robot import DynamicRobot, KinematicRobot, Robot
 _ROUNDED = 1e-3  # how far from a rotation a matrix may be, as when it is typed with four digits
 
 
-def join(robots: Mapping[str, Robot], poses: Mapping[str, Numeric] | None = None) -> Robot:
+def join(
+    robots: Mapping[str, Robot],
+    poses: Mapping[str, Numeric] | None = None,
+    *,
+    may_touch: Iterable[tuple[str, str]] = (),
+) -> Robot:
     """One robot out of several, each mounted at its pose in a common frame.
 
     q holds the first robot's joints in their own order, then the second's. A joint, a link or a
@@ -28,6 +36,8 @@ def join(robots: Mapping[str, Robot], poses: Mapping[str, Numeric] | None = None
         robots: `{name: robot}`, from `from_urdf`, `from_mjcf` or `join`.
         poses: `{name: pose}`, as a 4×4 matrix, as (x, y, z), or as (x, y, z, roll, pitch, yaw) in
             URDF's convention. A robot that has none stays at the origin.
+        may_touch: pairs of links of two robots that are not kept apart, as for a hand-over. In a
+            name, * stands for any text: `[("left/*finger", "right/*finger")]`.
 
     ```python
     from pathlib import Path
@@ -65,6 +75,8 @@ def join(robots: Mapping[str, Robot], poses: Mapping[str, Numeric] | None = None
     for names in frame_names(description), joints:
         if twice := [name for name, count in collections.Counter(names).items() if count > 1]:
             raise ValueError(f"The names {twice} would stand twice. Call the robots otherwise.")
+    excluded = description.excluded + _touching(description, may_touch)
+    description = dataclasses.replace(description, excluded=excluded)
     dynamic = {name: robot for name, robot in robots.items() if isinstance(robot, DynamicRobot)}
     if not dynamic:
         return KinematicRobot(description)
@@ -78,6 +90,34 @@ def join(robots: Mapping[str, Robot], poses: Mapping[str, Numeric] | None = None
 
 def _prefix(name: str) -> str:
     return name and f"{name}/"
+
+
+def _touching(
+    description: Description, patterns: Iterable[tuple[str, str]]
+) -> tuple[tuple[str, str], ...]:
+    owners = {
+        link.name: mount
+        for mount in description.mounts
+        for link in description.links[mount.start : mount.stop]
+        if link.name
+    }
+
+    def named(pattern: str) -> list[str]:
+        form = ".*".join(map(re.escape, pattern.split("*")))
+        return [name for name in owners if re.fullmatch(form, name)]
+
+    found: list[tuple[str, str]] = []
+    for pair in patterns:
+        if not isinstance(pair, tuple | list) or [*map(type, pair)] != [str, str]:
+            raise ValueError(f"may_touch must be a list of pairs of names, got {pair!r} in it.")
+        own = [(a, b) for a, b in itertools.product(*map(named, pair)) if owners[a] != owners[b]]
+        if not own:
+            raise ValueError(
+                f"may_touch has {pair}, which names no links of two different robots. The links "
+                f"are {[*owners]}."
+            )
+        found += own
+    return tuple(found)
 
 
 def _as_pose(name: str, given: Numeric) -> np.ndarray:

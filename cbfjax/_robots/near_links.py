@@ -6,10 +6,10 @@ import numpy as np
 
 from .description import Description, Shape
 from .hulls import coarse_hulls
-from .link_pair import LinkPair
+from .link_pair import LinkPair, StandIns
 from .pairs import ALWAYS, FINGERS, NEVER, REPLACED, LinkReasons, poses_within, stated_reason
 from .separation import distinct
-from .stand_ins import stand_ins_for
+from .stand_ins import Pinned, stand_ins_for
 from .tree import tree_of
 
 _SAMPLES = 2000
@@ -35,7 +35,7 @@ class NearLinks:
     ) -> None:
         tree = self.tree = tree_of(description)
         self.q = poses_within(description, _SAMPLES)
-        self.poses = tree.poses(self.q)
+        self.poses, self.shapes = tree.poses(self.q), shapes
         self.settled: LinkReasons = {}
         self.stand_ins: list[tuple[Links, np.ndarray]] = []  # two rows of x, y, z and radius
         self.pairs: dict[Links, LinkPair] = {}
@@ -84,9 +84,7 @@ class NearLinks:
     def settle(self, spare: int) -> None:
         """Prove pairs apart, or give them stand-ins out of `spare` spheres: the worst first."""
         losses = {
-            links: self._loss(self.overlaps[links])
-            for links, pair in self.pairs.items()
-            if 0 < len(pair.axes) <= _MOST_AXES and np.isfinite(pair.box).all()
+            links: self._loss(self.overlaps[links]) for links in self.pairs if self.can_prove(links)
         }
         for links in sorted(losses, key=losses.__getitem__, reverse=True)[:_MOST_PROOFS]:
             # Poses in which the links themselves are that near are no fault of the spheres.
@@ -94,15 +92,24 @@ class NearLinks:
             if self._loss(self.overlaps[links] & is_clear) < _TOLERATED_EACH:
                 continue
             pair, most = self.pairs[links], min(spare // 2 - len(self.stand_ins), _MOST_EACH)
-            found = stand_ins_for(pair, self.q[0, pair.axes], self.clearance, most)
+            found = stand_ins_for(pair, self.q[0, pair.axes], self.clearance, most, Pinned())
             if found is None:
                 continue
             overlaps = (found.gaps(pair.relative(self.poses)) < self.clearance).any(axis=0)
             blocks_home = overlaps[0] and links not in self.kept_at_home
             if not blocks_home and self._loss(overlaps) < losses[links] - _TOLERATED_EACH / 2:
-                self.settled[links] = REPLACED if len(found.reaches) else NEVER
-                for points, reach in zip(*found, strict=True):
-                    self.stand_ins.append((links, np.c_[points, [reach / 2] * 2]))
+                self.replace(links, found)
+
+    def can_prove(self, links: Links) -> bool:
+        pair = self.pairs[links]
+        return 0 < len(pair.axes) <= _MOST_AXES and bool(np.isfinite(pair.box).all())
+
+    def replace(self, links: Links, found: StandIns) -> None:
+        """These keep the links apart, in place of their spheres or of other stand-ins."""
+        self.settled[links] = REPLACED if len(found.reaches) else NEVER
+        self.stand_ins = [one for one in self.stand_ins if one[0] != links]
+        for points, reach in zip(*found, strict=True):
+            self.stand_ins.append((links, np.c_[points, [reach / 2] * 2]))
 
     def blame(self, spheres: dict[int, np.ndarray]) -> dict[int, float]:
         """For each link, the poses that it loses for each of its spheres. Empty once few are."""

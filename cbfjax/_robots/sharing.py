@@ -54,6 +54,15 @@ class Allotment:
             if trial.overshoot < 0.97 * self.drafts[link].overshoot:
                 self.drafts[link] = trial
 
+    def release(self, link: int) -> None:
+        """Let spheres leave the first joint's axis, if they stay clear of the mounting plane."""
+        if self.allowed[link] is ANYWHERE:
+            return
+        solid, count = self.solids[link], len(self.drafts[link].centres)
+        free = draft(solid, count, ANYWHERE)
+        if _height(self.tree, link, solid) > 2 * free.overshoot:
+            self.allowed[link], self.drafts[link], self.tried[link] = ANYWHERE, free, count
+
     def enclosures(self, home: np.ndarray) -> dict[int, Enclosure]:
         return {
             link: enclose(
@@ -95,6 +104,11 @@ def _allowed(tree: Tree, link: int, solid: Solid) -> Subspace:
         return ANYWHERE
     axis = Subspace(frame[:3, 3], frame[None, :3, 2])
     free, held = (draft(solid, 2, allowed).overshoot for allowed in (ANYWHERE, axis))
-    heights = local[:, 2] + tree.placements[part, :3, 2] @ tree.placements[part, :3, 3]
-    clearance = max(heights.min(), -heights.max()) - solid.pads.max()
-    return ANYWHERE if held > 1.5 * free and clearance > 2 * free else axis
+    return ANYWHERE if held > 1.5 * free and _height(tree, link, solid) > 2 * free else axis
+
+
+def _height(tree: Tree, link: int, solid: Solid) -> float:
+    """How far a first link is from the mounting plane, along its joint's axis."""
+    along, placement = tree.frames[link][2], tree.placements[tree.carriers[link]]
+    heights = solid.samples @ along[:3] + along[3] + placement[:3, 2] @ placement[:3, 3]
+    return max(heights.min(), -heights.max()) - solid.pads.max()

@@ -6,6 +6,7 @@ chosen on samples, and then grown until they provably hold every contact.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,14 +18,29 @@ _PRICE = 0.006 * _SAMPLES  # a further stand-in must save this many poses
 _STEPS = (0.2, 0.12, 0.07, 0.04, 0.02)  # of the search around the best points, in their reach
 _MOST_BOXES = 2000  # at one time, in a proof
 _ROUNDING = 1e-6  # metres, for float32
+_BARRED = 1e6  # the price of a stand-in that overlaps in a pinned pose
 
 
-def stand_ins_for(pair: LinkPair, home: np.ndarray, clearance: float, most: int) -> StandIns | None:
+class Pinned(NamedTuple):
+    """Poses of the second link that must stay free, with so much room in each."""
+
+    poses: np.ndarray = np.zeros((0, 4, 4))
+    rooms: np.ndarray = np.zeros(0)
+
+    def most_reach(self, points: np.ndarray) -> np.ndarray:
+        gaps = StandIns(points, np.zeros(len(points))).gaps(self.poses)
+        return np.min(gaps - self.rooms, axis=1, initial=np.inf)
+
+
+def stand_ins_for(
+    pair: LinkPair, home: np.ndarray, clearance: float, most: int, pinned: Pinned
+) -> StandIns | None:
     """At most `most`, which leave `clearance` in as many free poses as they can.
 
     It takes none if the links can never touch. None if it cannot be done.
     """
-    cover = _Cover(pair, home, clearance, most)
+    cover = _Cover(pair, home, clearance, most, pinned)
+    most_boxes = _MOST_BOXES * (4 if len(pinned.rooms) else 1)
     found, boxes = StandIns(np.zeros((0, 2, 3)), np.zeros(0)), pair.whole()
     if len(cover.touching):
         if not most:
@@ -34,7 +50,7 @@ def stand_ins_for(pair: LinkPair, home: np.ndarray, clearance: float, most: int)
     while True:
         boxes, needs, doubts = pair.unproved(boxes, found)
         is_last = doubts.sum() < pair.tolerance / 2
-        if len(boxes.middles) > (0 if is_last else _MOST_BOXES):
+        if len(boxes.middles) > (0 if is_last else most_boxes):
             if not most:
                 return None
             poses = pair.poses(cover.rng.permutation(boxes.middles)[:_EDGE_SAMPLES])
@@ -46,10 +62,14 @@ def stand_ins_for(pair: LinkPair, home: np.ndarray, clearance: float, most: int)
                 continue
             boxes, needs, _ = pair.unproved(boxes, found)
             # The stand-ins grow over the boxes that they all but hold. The others are halved.
-            order = np.argsort(-needs.min(axis=0))
-            left, held = np.split(order, [0 if is_last else _MOST_BOXES * 3 // 4])
+            # They may take half of a pinned pose's room, and more only as a last resort.
+            spare = pinned._replace(rooms=pinned.rooms / 2).most_reach(found.points) - found.reaches
+            prices = needs + _BARRED * (needs > spare[:, None])
+            order = np.argsort(-prices.min(axis=0))
+            left, held = np.split(order, [0 if is_last else most_boxes * 3 // 4])
             growth = np.zeros(len(needs))
-            np.maximum.at(growth, needs[:, held].argmin(axis=0), needs[:, held].min(axis=0))
+            chosen = prices[:, held].argmin(axis=0)
+            np.maximum.at(growth, chosen, needs[chosen, held])
             found, boxes = found._replace(reaches=found.reaches + growth), boxes.only(left)
         if not len(boxes.middles):
             return found._replace(reaches=found.reaches + _ROUNDING)
@@ -59,8 +79,10 @@ def stand_ins_for(pair: LinkPair, home: np.ndarray, clearance: float, most: int)
 class _Cover:
     """A set cover of sampled contacts, which should lose few of the free poses."""
 
-    def __init__(self, pair: LinkPair, home: np.ndarray, clearance: float, most: int) -> None:
-        self.pair, self.clearance, self.most = pair, clearance, most
+    def __init__(
+        self, pair: LinkPair, home: np.ndarray, clearance: float, most: int, pinned: Pinned
+    ) -> None:
+        self.pair, self.clearance, self.most, self.pinned = pair, clearance, most, pinned
         rng = self.rng = np.random.default_rng(0)
         # Some are on the joints' limits, where a contact may be too thin to be hit by chance.
         shares = np.clip(rng.uniform(-0.04, 1.04, (_SAMPLES, len(home))), 0, 1)
@@ -109,7 +131,9 @@ class _Cover:
                 bare = StandIns(points, np.zeros(len(points)))
                 reaches = bare.gaps(touching).max(axis=1) + _ROUNDING
                 rooms = (bare.gaps(free) - reaches[:, None]) / self.clearance - 1  # noqa: B023
-                return np.tanh(rooms).sum(axis=1), reaches  # a smooth count of those left free
+                excess = np.maximum(reaches - self.pinned.most_reach(points), 0) / self.clearance
+                # A smooth count of those left free.
+                return np.tanh(rooms).sum(axis=1) - _BARRED * excess, reaches
 
             _, point, reach = self._search(worths, point)
             found = StandIns(np.r_[found.points, [point]], np.r_[found.reaches, reach])
@@ -140,7 +164,8 @@ class _Cover:
         bare = StandIns(points, np.zeros(len(points)))
         reaches, rooms = np.sort(bare.gaps(touching)) + _ROUNDING, np.sort(bare.gaps(free))
         lost = map(np.searchsorted, rooms - self.clearance, reaches)
-        return reaches, np.reshape([*lost], reaches.shape)
+        is_barred = reaches > self.pinned.most_reach(points)[:, None]
+        return reaches, np.reshape([*lost], reaches.shape) + _BARRED * is_barred
 
 
 def _outside(found: StandIns, poses: np.ndarray, room: float) -> np.ndarray:

@@ -24,13 +24,13 @@ _SHARED = (
 )
 OWN_KEYS = {"urdf": ("srdf", "packages", "arguments"), "mjcf": ("root",)}
 ROBOT_KINDS = (*OWN_KEYS, "joined")
-ROBOT_KEYS = (*_SHARED, "robots", *OWN_KEYS["urdf"], *OWN_KEYS["mjcf"])
+ROBOT_KEYS = (*_SHARED, "robots", "may_touch", *OWN_KEYS["urdf"], *OWN_KEYS["mjcf"])
 
 
 def read_robot(kind: str, table: Table, sources: Sources, *more: str) -> Robot:
     """`more` are keys that the caller reads."""
     if kind == "joined":
-        robot = _read_joined(table.allow("kind", "robots", "body", *more), sources)
+        robot = _read_joined(table.allow("kind", "robots", "may_touch", "body", *more), sources)
     else:
         robot = _read_file(kind, table.allow("kind", *_SHARED, *OWN_KEYS[kind], *more), sources)
     body = table.table("body", {}).allow("count", "spheres", "attach", "home")
@@ -47,7 +47,7 @@ def _read_joined(table: Table, sources: Sources) -> Robot:
             robots[name] = read_robot(one.choice("kind", [*ROBOT_KINDS]), one, sources, "pose")
         if "pose" in one:
             poses[name] = one.numbers("pose")
-    return join(robots, poses)
+    return join(robots, poses, may_touch=table.get("may_touch", list, []))
 
 
 def _read_file(kind: str, table: Table, sources: Sources) -> Robot:

@@ -11,11 +11,11 @@ from scipy.spatial.transform import Rotation
 
 import cbfjax as cj
 from cbfjax._robots import fitting
-from cbfjax._robots.joining import join
 from cbfjax._scenario.sources import Sources
 from cbfjax._scenario.systems import read_system
 from cbfjax._scenario.table import Table
 from cbfjax._store.robots import robot_from_data, robot_to_data
+from cbfjax.systems import join
 
 # Its links do not collide with one another, which must not excuse those of two such arms.
 SWING = """<mujoco><compiler angle="radian"/><default><geom contype="1" conaffinity="0"/></default>
@@ -87,6 +87,15 @@ def test_arms_that_meet_at_home_are_still_kept_apart(arm):
     crossed = join({"a": arm, "b": arm}, {"b": [0.5, -0.5, 0, 0, 0, np.pi / 2]}).body
     centres, (i, j) = np.array(crossed.centres(np.zeros(4))), np.array(crossed.pairs).T
     assert np.min(np.linalg.norm(centres[i] - centres[j], axis=1)) < 0.1
+
+
+def test_named_links_may_touch(arm, both):
+    free = join({"left": arm, "right": arm}, POSES, may_touch=[("*/fore", "right/f*e")])
+    before, after = ({(b.names[i], b.names[j]) for i, j in b.pairs} for b in (both.body, free.body))
+    assert before - after == {("left/fore", "right/fore")}
+    assert free.left_out["left/fore", "right/fore"] == "they may touch"
+    with pytest.raises(ValueError, match="no links of two different robots"):
+        join({"left": arm, "right": arm}, POSES, may_touch=[("left/fore", "left/foot")])
 
 
 def test_a_joined_robot_is_joined_again_and_changed(arm, both):

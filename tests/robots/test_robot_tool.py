@@ -1,5 +1,7 @@
 """Limits on a tool's speed and tilt, and twists, on an arm whose motion has a closed form."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -83,14 +85,17 @@ def test_the_bounds_hold_between_knots_on_a_tree_with_slides(tmp_path):
         vs = v[None] + t * a[None], np.sqrt(1 - shares) * v[None]
         speeds, tilts = jax.vmap(jax.vmap(true))(jnp.stack(qs), jnp.stack(vs))
         ours = slow._held(q, v, a, 0.2), slow._braking(way, q, v).peak, -level.margins(segment)[0]
-        return jnp.stack(ours) - jnp.append(speeds.max(axis=1), -tilts[1].min())
+        corners = np.array([*itertools.product((-0.01, 0.01), repeat=robot.n)])
+        nearby = jax.vmap(true)(q[None] + corners, v[None] + corners[:, ::-1])[0].max()
+        ours += (slow._around(q, v, *np.full((2, robot.n), 0.01)),)
+        return jnp.stack(ours) - jnp.stack([*speeds.max(axis=1), -tilts[1].min(), nearby])
 
     rng = np.random.default_rng(0)
     qs = rng.uniform(*np.clip(robot.region.bounds, -3, 3) * 0.2, (300, robot.n))
     scales = np.where(np.array(robot.joint_units) == "m", 0.3, 2)
     vs, accelerations = rng.uniform(-1, 1, (2, 300, robot.n)) * scales
     spare = np.array(jax.jit(jax.vmap(both))(qs, vs, 3 * accelerations))
-    assert spare.min() > -1e-12 and np.median(spare, axis=0).max() < 0.03
+    assert spare.min() > -1e-12 and np.median(spare, axis=0).max() < 0.04
 
 
 def test_the_tool_runs_at_its_limit_and_never_over(arm):
