@@ -28,8 +28,9 @@ def audit(args: argparse.Namespace) -> int:
     joints = None if args.joints is None else _joints(args.joints)
     if args.out is not None:
         args.out.mkdir(parents=True, exist_ok=True)
+    worlds: Worlds = _nothing
     if args.scenario.lower().endswith(".json"):
-        guard, worlds = as_guard(load_filter(args.scenario)), _nothing
+        guard = as_guard(load_filter(args.scenario))
     else:
         scenario = load_scenario(args.scenario)
         guard = as_guard(scenario.fleet or scenario.setpoints or scenario.filter)
@@ -67,6 +68,6 @@ def _worlds(scenario: Scenario) -> Worlds:
     @jax.jit
     def world(episode: Array, t: Array) -> World:
         key = jax.random.fold_in(jax.random.key(scenario.seed), episode)
-        return World(scene and scene.of_run(key)(t), feed and feed.of_run(key)(t))
+        return World(None if scene is None else scene.of_run(key)(t), feed and feed.of_run(key)(t))
 
     return world

@@ -16,7 +16,7 @@ from .relay import ChunkRelay, Guard, TargetRelay, Tick, World, relay_for
 
 Worlds: TypeAlias = Callable[[int, float], World]  # of an episode's number, and the time in it
 
-FAR = "far outside its range"
+_FAR = "an action far outside its range"
 _GLITCHES = 0.05  # the share of frames that may be far out before the units are blamed
 _CHUNK_SECONDS = 1.0  # A new one is sent when half of the last is due.
 
@@ -56,36 +56,36 @@ def audit(
             f"The data set has {dataset.fps:g} fps, but the ChunkFilter's rate is {guard.rate:g}."
         )
     relay = relay_for(guard, dataset.fps, motors.names, worlds(episodes[0].number, 0.0))
-    frames, keys, scales, fine = _count(episodes), motors.keys, motors.scales, motors.fine
+    frames = sum(len(one.actions) for one in episodes)
     notes = _notes(guard, episodes, motors, relay.delay)
     found = Audit(len(episodes), frames, dataset.fps, tolerance, [], {}, notes)
     with progress_bar(frames, "frame", shown=frames > 10_000) as bar:
         for number, actions, states in episodes:
-            is_far = motors.are_far(actions)
-            targets = np.where(is_far.any(axis=1)[:, None], np.nan, motors.to_axes(actions))
+            is_far = motors.are_far(actions).any(axis=1, keepdims=True)
+            targets = np.where(is_far, np.nan, motors.to_axes(actions))
             relay.start(motors.to_axes(states[0]))
             world = (worlds(number, frame / dataset.fps) for frame in itertools.count())
             for frame, tick in enumerate(_ticks(relay, targets, world)):
-                sent, reasons = motors.from_axes(tick.q), tick.reasons
-                if not (ok := tick.motion.status == Status.SOLVED):
-                    cause = relay.reasons.of_failure(tick.motion)
-                    if tick.motion.status == Status.NOT_FINITE and is_far.any():
-                        cause = f"an action {FAR}"
-                    reasons = [cause] * len(keys)
-                    found.failures.setdefault(cause, []).append((number, frame))
-                change = np.where(
-                    np.isnan(tick.change), sent - actions[frame], tick.change / scales
-                )
-                sizes = np.abs(change * scales) / fine
-                for axis in np.flatnonzero(sizes > tolerance):
-                    if reasons[axis]:
-                        values = map(float, (actions[frame, axis], sent[axis], change[axis]))
-                        cause = reasons[axis], ok, float(sizes[axis])
-                        found.changes.append(
-                            Change._make([number, frame, keys[axis], *values, *cause])
-                        )
+                if tick.motion.status == Status.NOT_FINITE and is_far.any():
+                    tick = tick._replace(reasons=[_FAR] * len(tick.reasons))
+                _note(found, motors, (number, frame), actions[frame], tick)
             bar.update(len(actions))
     return found
+
+
+def _note(
+    found: Audit, motors: Motors, place: tuple[int, int], action: np.ndarray, tick: Tick
+) -> None:
+    if not (ok := tick.motion.status == Status.SOLVED):
+        found.failures.setdefault(tick.reasons[0], []).append(place)
+    sent, scales = motors.from_axes(tick.q), motors.scales
+    change = np.where(np.isnan(tick.change), sent - action, tick.change / scales)
+    sizes = np.abs(change * scales) / motors.fine
+    for axis in np.flatnonzero(sizes > found.tolerance):
+        if reason := tick.reasons[axis]:
+            values = float(action[axis]), float(sent[axis]), float(change[axis])
+            joint, size = motors.keys[axis], float(sizes[axis])
+            found.changes.append(Change(*place, joint, *values, reason, ok, size))
 
 
 def _ticks(
@@ -99,10 +99,6 @@ def _ticks(
         if frame % (length // 2) == 0:
             relay.submit(targets[frame : frame + length], 0.0)
         yield relay.tick(world)
-
-
-def _count(episodes: list[Episode]) -> int:
-    return sum(len(one.actions) for one in episodes)
 
 
 def _in_filter_order(dataset: Dataset, motors: Motors) -> list[Episode]:

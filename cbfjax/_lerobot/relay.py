@@ -177,6 +177,7 @@ class ChunkRelay(Relay):
         elif last.speed < _SLOWED and last.remaining > 0 and not is_ending:
             reason = self.reasons.of_slowing(now, allowed)
         is_clipped = np.abs(wanted - allowed) > np.abs(now.q - allowed)
+        is_clipped &= now.status == Status.SOLVED
         reasons = np.where(is_clipped, self.reasons.limits, reason).tolist()
         return Tick(now.q, now.q - wanted, reasons, now, float(last.remaining))
 
