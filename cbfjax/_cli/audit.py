@@ -49,9 +49,12 @@ def audit(args: argparse.Namespace) -> int:
 def _joints(path: Path) -> Joints:
     parse = json.loads if path.suffix.lower() == ".json" else tomllib.loads
     try:
-        return parse(read_text(path))
+        joints = parse(read_text(path))
     except (json.JSONDecodeError, tomllib.TOMLDecodeError, RecursionError) as error:
         raise ValueError(f"{path} is no valid mapping of joints: {error}") from None
+    if not joints:
+        raise ValueError(f"{path} maps no joint. Fill it in, or leave --joints out.")
+    return joints
 
 
 def _nothing(episode: int, t: float) -> World:

@@ -75,7 +75,7 @@ class ActionGuard:
         self.fps, self.sense, self.realtime = float(fps), sense, bool(realtime)
         covered = np.asarray(self.guard.tracking_error, float)
         # A gripper that holds something is far from its set-point.
-        self._allowed = np.where((covered > 1e-9) & ~motors.grippers, covered, np.inf)
+        self._allowed = np.where((covered > 1e-6) & ~motors.grippers, covered, np.inf)
         self._relay: TargetRelay | ChunkRelay | None = None
         self.reset()
         if sense is None:

@@ -4,6 +4,7 @@ import dataclasses
 import json
 import math
 import os
+import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -20,6 +21,7 @@ SUFFIX = ".pos"
 UNITS = "degrees", "percent", "radians"  # of a whole arm
 _SCALES = {"percent": (-100.0, 100.0), "gripper": (0.0, 100.0)}
 _NAMES = {"percent": "percent (-100 to 100)", "gripper": "the gripper's scale (0 to 100)"}
+_GRIPS = re.compile("finger|gripper|knuckle|jaw", re.IGNORECASE)
 _COUNTS = 4095  # in one turn of an STS3215 or a Dynamixel X, as LeRobot counts them
 _FAR = 0.5  # of a range's width: a value so far outside it is no target that was meant
 _ENDLESS = 1e3  # rad: a joint with this much range has no stops
@@ -68,7 +70,10 @@ class Motors:
 
     @property
     def grippers(self) -> np.ndarray:
-        return np.array([one.units == "gripper" or _is_gripper(one.name) for one in self.guarded])
+        """Which axes grip, in whatever units."""
+        return np.array(
+            [one.units == "gripper" or bool(_GRIPS.search(one.name)) for one in self.guarded]
+        )
 
     def to_axes(self, values: np.ndarray) -> np.ndarray:
         return values * self.scales + [one.zero for one in self.guarded]
@@ -281,7 +286,7 @@ def _calibration(given: Calibration | None) -> dict[str, dict[str, float]] | Non
         numbers = [float(end) for end in ends if isinstance(end, int | float | np.integer)]
         if len(numbers) != 2 or not 0 < numbers[1] - numbers[0] < math.inf:
             raise ValueError(
-                f"{source} must give {name} a range_min below its range_max, got {ends}."
+                f"{source} must give {name} a range_min below its range_max, as numbers; got {ends}."
             )
         counts[name] = {"range_min": numbers[0], "range_max": numbers[1]}
     return counts

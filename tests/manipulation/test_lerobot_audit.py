@@ -180,6 +180,12 @@ def test_wrong_values_are_refused_with_their_place(command, tmp_path):
         command(write(tmp_path / "set", [SAFE]), units="radians")
 
 
+def test_an_empty_mapping_is_refused(command, tmp_path):
+    (tmp_path / "joints.toml").write_text("")
+    with pytest.raises(ValueError, match="maps no joint"):
+        command(write(tmp_path / "set", [SAFE]))
+
+
 def test_missing_and_damaged_files_are_named(tmp_path):
     with pytest.raises(FileNotFoundError, match=r"no meta/info\.json"):
         read_dataset(tmp_path)
