@@ -1,6 +1,7 @@
 """Draw the manual's pictures from its own examples: `python docs/pictures.py [PAGE ...]`."""
 
 import contextlib
+import io
 import re
 import sys
 import tempfile
@@ -9,6 +10,7 @@ from types import SimpleNamespace
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patches import Circle, Polygon
 from PIL import Image, ImageSequence
 
 import cbfjax as cj
@@ -36,6 +38,14 @@ def save(figure: Figure, name: str) -> None:
     path = DOCS / "pictures" / f"{name}.png"
     figure.savefig(path, dpi=100, bbox_inches="tight")
     Image.open(path).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(path)
+
+
+def save_film(frames: list[Image.Image], name: str) -> None:
+    # With one palette, a frame stores only what has moved.
+    palette = frames[len(frames) // 3].quantize(64, Image.Quantize.FASTOCTREE)
+    first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
+    path = DOCS / "pictures" / f"{name}.gif"
+    first.save(path, save_all=True, append_images=rest, duration=100, loop=0)
 
 
 def tutorial() -> None:
@@ -98,6 +108,39 @@ def arm() -> None:
     save(figure, "arm")
 
 
+def manipulation() -> None:
+    page, figure = example("recipes/manipulation.md"), canvas(6.4, 4.4)
+    scene, pace = figure.subplots(2, height_ratios=[3, 1])
+    qs, cubes, speeds = map(np.array, zip(*page.log, strict=True))
+    ts, square = np.arange(len(qs)) / 60, 0.02 * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
+
+    def joints(q: np.ndarray) -> np.ndarray:
+        poses = [np.asarray(page.robot.pose(q, link)) for link in ("upper", "lower", "cup")]
+        return np.array([pose[:, 3] for pose in poses] + [poses[-1] @ [0.09, 0, 0, 1]])[:, ::2]
+
+    scene.axhspan(-0.05, 0, color=GREY)
+    scene.plot([0, 0], [0, 0.2], color=GREY, linewidth=10, solid_capstyle="butt")
+    shown = np.array([joints(q)[-1] for q in np.vstack([page.reach, page.carry])])
+    scene.plot(*shown.T, ":", color=GREY, label="the policy's path")
+    (links,) = scene.plot([], [], "-o", color=BLUE, linewidth=7, markerfacecolor="white")
+    cube = scene.add_patch(Polygon(square, color=ORANGE))
+    hand = scene.add_patch(Circle((0, 0), 0.05, color=RED, label="a person's hand"))
+    scene.set(xlim=(-0.1, 1.05), ylim=(-0.04, 0.5), aspect=1, xlabel="x (m)", ylabel="z (m)")
+    scene.legend(loc="upper right", frameon=False, fontsize="small")
+    pace.plot(ts, speeds, color=BLUE)
+    pace.set(xlabel="time (s)", ylabel="share of the\npolicy's pace")
+    now, frames = pace.axvline(0, color=GREY), []
+    for i in range(0, len(qs), 6):
+        links.set_data(*joints(qs[i]).T)
+        cube.set_xy(square @ cubes[i, :3:2, :3:2].T + cubes[i, :3:2, 3])
+        hand.set_center(page.person(ts[i])["centres"][0][::2])
+        now.set_xdata([ts[i]] * 2)
+        figure.savefig(picture := io.BytesIO(), format="png", dpi=90)
+        figure.set_layout_engine("none")
+        frames.append(Image.open(picture).convert("RGB"))
+    save_film(frames, "manipulation")
+
+
 def mobile() -> None:
     page, figure = example("recipes/mobile.md"), canvas(7, 4)
     ax, log = figure.subplots(), page.log
@@ -135,15 +178,11 @@ def overview() -> None:
                 films.append(
                     [np.asarray(one.convert("RGB")) for one in ImageSequence.Iterator(film)]
                 )
-    frames = [Image.fromarray(np.hstack(pair)) for pair in zip(*films, strict=True)]
-    # With one palette, a frame stores only what has moved.
-    palette = frames[len(frames) // 3].quantize(64, Image.Quantize.FASTOCTREE)
-    first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
-    path = DOCS / "pictures/overview.gif"
-    first.save(path, save_all=True, append_images=rest, duration=100, loop=0)
+    save_film([Image.fromarray(np.hstack(pair)) for pair in zip(*films, strict=True)], "overview")
 
 
 if __name__ == "__main__":
-    drawings = {f.__name__: f for f in (tutorial, stopping, geofence, arm, mobile, fleet, overview)}
+    pages = tutorial, stopping, geofence, arm, manipulation, mobile, fleet, overview
+    drawings = {f.__name__: f for f in pages}
     for name in sys.argv[1:] or drawings:
         drawings[name]()

@@ -245,8 +245,8 @@ def test_gradients_agree_with_finite_differences():
         targets = jnp.tile(p[None, 4:], (6, 1))
         return jnp.sum(through(lambda x, q: guard(x, position=q), p[:4], targets).x ** 2)
 
-    both = jax.jit(jax.value_and_grad(end))
+    both = jax.jit(jax.value_and_grad(end))  # The steps are far above the mark in v's last digits.
     for p in np.array([[0.8, 0.1, 0.2, 0.1, 3.0, 0.17], [0.2, 0.3, 0, 0.03, 0.27, -0.1]]):
-        differences = [(both(p + h)[0] - both(p - h)[0]) / 2e-6 for h in 1e-6 * np.eye(6)]
+        differences = [(both(p + h)[0] - both(p - h)[0]) / 2e-4 for h in 1e-4 * np.eye(6)]
         np.testing.assert_allclose(both(p)[1], differences, rtol=1e-5, atol=1e-6)
     assert np.isfinite(both(np.zeros(6))[1]).all()

@@ -14,6 +14,7 @@ NOISE, SEAM, COUNT = np.radians([0.05, 1.0, 360 / 4096])
 TIMES, RATES = DT * np.arange(STEPS)[:, None], np.array([1.5, 1.1])
 CLEAN, SPEEDS = -0.8 * np.cos(RATES * TIMES), 0.8 * RATES * np.sin(RATES * TIMES)
 NOISY = CLEAN + np.random.default_rng(0).normal(0, NOISE, CLEAN.shape)
+FIRST = np.array([1.0, 0.0])
 POINT, ROOM = cj.systems.DoubleIntegrator(2), cj.Region.box([-3, -3], [3, 3])
 LIMITS = {"inputs": cj.Box(-ACCELERATION, ACCELERATION), "velocity": cj.Box(-SPEED, SPEED)}
 
@@ -57,7 +58,8 @@ def unfiltered(guard, x, targets):
 
 def test_a_rounded_stream_is_followed_to_a_count(guard):
     out = follow(guard, np.round(CLEAN / COUNT) * COUNT)
-    assert out.ok.all() and not out.intervened.any() and np.abs(out.change).max() < COUNT
+    assert out.ok.all() and not out.intervened.any()
+    assert np.abs(out.change).max() <= COUNT + 1e-12 and out.change.std() < COUNT / 3
 
 
 def test_a_noisy_stream_is_followed_to_its_noise_by_held_accelerations(guard):
@@ -84,7 +86,7 @@ def test_a_stream_is_joined_at_speed_and_again_after_a_wall(guard):
         x=np.r_[CLEAN[30], SPEEDS[30]],
     )
     assert np.abs(out.change[:260]).max() < COUNT
-    out = follow(guard, CLEAN + [2.25, 0])
+    out = follow(guard, CLEAN + 2.25 * FIRST)
     assert out.ok.all() and out.x[:, 0].max() < 3 and out.change[:, 0].min() < -0.05
     assert np.abs(out.change[100:160]).max() < COUNT and not out.intervened[100:160].any()
 
@@ -119,6 +121,25 @@ def test_an_upsampled_stream_is_followed_and_a_step_is_never_passed(rate, dtype,
         assert past.max() < rounding and np.abs(past[-1]).max() < rounding, size
 
 
+def test_no_smooth_stream_is_lost_to_a_misread_mark():
+    guard, rng = undesigned(1 / 240), np.random.default_rng(0)
+    times = np.arange(8 * 240)[:, None] / 240
+    for rates, starts in rng.uniform([[0.2], [-1]], [[2], [1]], (200, 2, 2)):
+        targets = (starts - np.cos(rates * times)).astype("f4")
+        qs = unfiltered(guard, np.r_[targets[0], 0, 0].astype("f4"), targets)
+        assert np.abs(qs - targets).max() < 2 * ACCELERATION / 240**2
+
+
+@pytest.mark.parametrize("holds", [3, 8])
+def test_targets_that_are_each_held_for_a_while_are_hardly_passed(holds):
+    guard, times = undesigned(1 / 240), (np.arange(8 * 240) // holds * holds / 240)[:, None]
+    for duration in np.linspace(0.5, 2, 20):
+        s = np.minimum(times / duration, 1)
+        targets = ([0.1, 0.5] * (10 * s**3 - 15 * s**4 + 6 * s**5)).astype("f4")
+        qs = np.asarray(unfiltered(guard, np.zeros(4, "f4"), targets))
+        assert (qs - targets[-1]).max() < SEAM / 2 and np.abs(qs[-1] - targets[-1]).max() < 1e-6
+
+
 def test_a_velocity_beside_the_position_makes_a_stream_exact_and_joins_it_from_afar(guard):
     t = np.minimum(TIMES, 3.0) + DT
     targets, velocities = -2 + [0.2, 0.1] * t**2, [0.4, 0.2] * t
@@ -137,7 +158,7 @@ def test_with_a_velocity_of_zero_no_target_is_passed(guard):
 
 
 def test_a_velocity_does_not_pull_the_set_point_off_a_wall_that_its_target_is_past(guard):
-    out = follow(guard, CLEAN + [5, 0], SPEEDS, x=[2.9, -0.8, 0, 0])
+    out = follow(guard, CLEAN + 5 * FIRST, SPEEDS, x=[2.9, -0.8, 0, 0])
     assert out.ok.all() and out.intervened.all() and np.ptp(out.x[60:, 0]) < 1e-6
     assert np.abs(out.change[:, 1]).max() < 1e-3
 
@@ -149,9 +170,9 @@ def test_a_velocity_that_is_not_finite_brakes_and_is_reported(guard):
 
 
 def test_the_details_are_by_name_and_the_tuple_is_as_it_was(guard):
-    out = follow(guard, NOISY + [2, 0])
+    out = follow(guard, NOISY + 2 * FIRST)
     x, _, _, _ = out
-    np.testing.assert_allclose(out.change, x[:, :2] - NOISY - [2, 0], atol=1e-15)
+    np.testing.assert_allclose(out.change, x[:, :2] - NOISY - 2 * FIRST, atol=1e-15)
     stops = np.asarray(jax.vmap(guard.filter.safe_set.stop)(x[:-1]))
     np.testing.assert_allclose(out.clearance[1:], 3 - np.maximum(stops, x[:-1, :2]).max(axis=1))
     assert out._fields == tuple(out._asdict()) == ("x", "u", "ok", "status")

@@ -26,16 +26,19 @@ class Episode(NamedTuple):
     leaning: np.ndarray  # whether the arm, or the cube in its grip, is on the table
     chunks: list  # (the hold at which it arrived, its points)
     not_ok: int  # calls
+    restarts: int
 
 
 class Unfiltered:
     """Plays the newest chunk by the clock, in straight lines. It skips a target that is NaN."""
 
+    not_ok = restarts = 0
+
     def __init__(self, world):
         self.world = world
 
     def start(self, q):
-        self.chunk, self.age, self.target, self.not_ok = q[None], 0.0, q, 0
+        self.chunk, self.age, self.target = q[None], 0.0, q
 
     def submit(self, chunk, age):
         self.chunk, self.age = chunk, age
@@ -57,10 +60,12 @@ def task_of(world, seed):
     return script(world, np.random.default_rng([seed, 0]))
 
 
-def run(driver, seed, person=False, corrupted=False):
+def run(driver, seed, person=False, corrupted=False, hurried=False):
     """The seed fixes the places, the person and the policy's draws, whatever the driver."""
     world = driver.world
     task, referee = task_of(world, seed), judge.Judge(world)
+    if hurried:  # at twice the pace
+        task = task._replace(path=task.path[::-2][::-1])
     policy = scripts.Policy(world, task, np.random.default_rng([seed, 1]), corrupted)
     visitor = scripts.Person(world, task, np.random.default_rng([seed, 2])) if person else None
     end = world.tool_pose(task.path[-1], world.count - 1)[0]
@@ -97,6 +102,7 @@ def run(driver, seed, person=False, corrupted=False):
         *map(np.array, (sent, velocities, measured, referee.leaning)),
         chunks,
         driver.not_ok,
+        driver.restarts,
     )
 
 

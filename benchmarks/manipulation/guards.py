@@ -12,9 +12,9 @@ from benchmarks.manipulation.worlds import CUBE, FOREARM_LENGTH, FOREARM_RADIUS,
 from cbfjax._scenario.sources import installed_file
 
 # How far each joint may be from its set-point. The study measures it. A gripper's is the squeeze.
-TRACKING_ERROR = {PANDA: (0.008,) * 7 + (0.003,), SO101: (0.025,) * 5 + (0.11,)}
+TRACKING_ERROR = {PANDA: (0.008,) * 7 + (0.003,), SO101: (0.03,) * 5 + (0.11,)}
+WRIST = {PANDA: "panda_link7", SO101: "wrist_link"}
 STAND_OFF = 0.002
-DEPTH = 0.01  # to which a finger's spheres, which stand out from its tip, may sink into the table
 # The allowed speed is the set-point's. A servo that catches up is a little quicker.
 ALLOWED_SPEED = 0.8 * CONTACT_SPEED
 
@@ -26,7 +26,10 @@ def robot_of(world):
     one = cj.systems.from_urdf(installed_file(arm.urdf), srdf=srdf, dynamics=False)
     robots = {prefix[:-1]: one for prefix, _, _ in world.mounts}
     poses = {prefix[:-1]: [*position, 0, 0, yaw] for prefix, position, yaw in world.mounts}
-    robot = cj.systems.join(robots, poses)
+    # Around a shared cube the two hands are nearer than their spheres and margins allow.
+    near = dict.fromkeys([WRIST[arm], arm.hand, *arm.fingers] if world.count == 2 else [])
+    may_touch = [(f"giver/{first}", f"taker/{second}") for first in near for second in near]
+    robot = cj.systems.join(robots, poses, may_touch=may_touch)
     assert list(robot.joint_names) == world.named(arm.joints)
     return robot
 
@@ -40,10 +43,10 @@ def designed(world, tool_speed):
         "cube": cj.Obstacles.boxes([[0, 1, CUBE / 2]], CUBE / 2),
     }
     allow = {("cube", "table"): ALLOWED_SPEED}
-    allow |= {(link, "table"): ALLOWED_SPEED for link in world.named(arm.fingers)}
-    allow |= {(link, "cube"): ALLOWED_SPEED for link in world.named({arm.hand, *arm.fingers})}
-    depth = {(link, "table"): DEPTH for link in world.named(arm.fingers)}
-    contact = cj.constraints.Contact(robot, things, movable=["cube"], allow=allow, depth=depth)
+    # In a grasp the Panda's hand is 5 cm above the table, and its spheres and margin take all that.
+    gripper = world.named([arm.hand, *arm.fingers])
+    allow |= {(link, thing): ALLOWED_SPEED for link in gripper for thing in things}
+    contact = cj.constraints.Contact(robot, things, movable=["cube"], allow=allow)
     constraints = [contact, cj.constraints.SelfCollision(robot.body)]
     if tool_speed:
         constraints += [cj.constraints.ToolSpeed(robot, tool, tool_speed) for tool in tools(world)]
@@ -71,16 +74,36 @@ def forearm(ends):
     }
 
 
-class Guarded:
-    """A compiled filter in the loop. A camera finds the cube when a gripper takes or leaves it."""
+@functools.cache
+def compiled(kind, world, tool_speed):
+    filt, things = designed(world, tool_speed)
+    guard = kind(filt, tracking_error=world.each(TRACKING_ERROR[world.arm]))
+    return guard, cj.compile(guard, obstacles=forearm(NOBODY), given=things)
 
-    def __init__(self, world, things, guard):
-        self.world, self.things, self.guard = world, things, guard
-        self.step = cj.compile(guard, obstacles=forearm(NOBODY), given=things)
+
+_chunk_filter = functools.partial(cj.ChunkFilter, rate=RATE)
+
+
+class Guarded:
+    """A compiled filter in the loop. A camera finds the cube at each chunk, grasp and release.
+
+    A finger that presses on what it may touch holds its servos back, and then `tracking_error` is
+    no longer true. So a `watched` filter starts again from the measured position when that happens.
+    """
+
+    def __init__(self, kind, world, tool_speed=None, watched=True):
+        self.world, self.things = world, designed(world, tool_speed)[1]
+        self.guard, self.step = compiled(kind, world, tool_speed)
+        self.most = world.each(TRACKING_ERROR[world.arm]) * (1 if watched else np.inf)
+        self.most[world.grippers] = np.inf
 
     def start(self, q):
-        self.state, self.q, self.not_ok = self.guard.start(np.r_[q, 0 * q]), q, 0
+        self.not_ok = self.restarts = 0
+        self._start_at(q, 0 * q)
         self._look(None)
+
+    def _start_at(self, q, v):
+        self.state, self.q, self.v = self.guard.start(np.r_[q, v]), q, v
 
     def _look(self, holder):
         axes, self.holder = self.world.data.body("cube").xmat.reshape(3, 3), holder
@@ -98,23 +121,25 @@ class Guarded:
         return holder
 
     def __call__(self, person, **command):
+        if (np.abs(self.world.q - self.q) > self.most).any():
+            self._start_at(np.where(np.isfinite(self.most), self.world.q, self.q), self.v)
+            self.restarts += 1
         if (holder := self._holder()) != self.holder:
             self._look(holder)
         self.out = self.step(self.state, obstacles=forearm(person), given=self.things, **command)
-        self.state, (self.q, v) = self.out.state, self.out.x.reshape(2, -1)
+        self.state, (self.q, self.v) = self.out.state, self.out.x.reshape(2, -1)
         self.not_ok += not self.out.ok
-        return self.q, v
+        return self.q, self.v
 
 
 class AlongThePath(Guarded):
     """`ChunkFilter`, which only slows or stops."""
 
-    def __init__(self, world, tool_speed=None):
-        filt, things = designed(world, tool_speed)
-        error = world.each(TRACKING_ERROR[world.arm])
-        super().__init__(world, things, cj.ChunkFilter(filt, rate=RATE, tracking_error=error))
+    def __init__(self, world, tool_speed=None, watched=True):
+        super().__init__(_chunk_filter, world, tool_speed, watched)
 
     def submit(self, chunk, age):
+        self._look(self.holder)
         self.state = self.step.submit(self.state, chunk, age=age)
 
 
@@ -122,9 +147,7 @@ class Deflecting(Guarded):
     """`SetpointFilter` with the same constraints, on the targets that the unfiltered arm gets."""
 
     def __init__(self, world):
-        filt, things = designed(world, None)
-        error = world.each(TRACKING_ERROR[world.arm])
-        super().__init__(world, things, cj.SetpointFilter(filt, tracking_error=error))
+        super().__init__(cj.SetpointFilter, world)
         self.stream = Unfiltered(world)
 
     def start(self, q):
@@ -132,6 +155,7 @@ class Deflecting(Guarded):
         self.stream.start(q)
 
     def submit(self, chunk, age):
+        self._look(self.holder)
         self.stream.submit(chunk, age)
 
     def __call__(self, person):

@@ -23,18 +23,15 @@ TOOL_SPEED, FINE = 0.25, 8  # m/s, and the samples within a hold
 DRIVERS = {
     "unfiltered": loop.Unfiltered,
     "ChunkFilter": guards.AlongThePath,
+    "ChunkFilter, never restarted": functools.partial(guards.AlongThePath, watched=False),
     "SetpointFilter": guards.Deflecting,
     "ChunkFilter at 250 mm/s": functools.partial(guards.AlongThePath, tool_speed=TOOL_SPEED),
 }
 
 
-@functools.cache
-def driver(name, scene):
-    return DRIVERS[name](scene)
-
-
-def runs(name, scene, count, **hazard):
-    found = [loop.run(driver(name, scene), seed, **hazard) for seed in range(count)]
+def runs(name, scene, count, **options):
+    driver = DRIVERS[name](scene)
+    found = [loop.run(driver, seed, **options) for seed in range(count)]
     kinds = Counter(kind for episode in found for kind in episode.forbidden)
     times = [episode.seconds for episode in found if episode.success]
     bound = scene.each(guards.TRACKING_ERROR[scene.arm])
@@ -43,8 +40,9 @@ def runs(name, scene, count, **hazard):
     is_free = ~np.concatenate([e.leaning for e in found])
     print(
         f"  {name}: {successes(found)} of {count} succeed, in {np.mean(times or [np.nan]):.2f} s; "
-        f"{collisions(found)} with a forbidden contact {dict(kinds) or ''}; "
+        f"{collisions(found)} with a forbidden contact {dict(kinds)}; "
         f"{sum(e.not_ok for e in found) / sum(len(e.sent) for e in found):.2%} of calls not ok; "
+        f"{sum(bool(e.restarts) for e in found)} with a restart; "
         f"the servos' error reaches {joints[is_free].max():.2f} of its bound "
         f"({joints.max():.2f} on the table, {shares[:, scene.grippers].max():.2f} in a gripper)",
         flush=True,
@@ -101,6 +99,8 @@ def plain(arm, count):
 def hazard(arm, count, **which):
     names = "unfiltered", "ChunkFilter", "SetpointFilter"
     free, guarded, _ = (runs(name, world(arm), count, **which) for name in names)
+    if any(episode.restarts for episode in guarded):
+        runs("ChunkFilter, never restarted", world(arm), count, **which)
     return collisions(free) >= MANY * count and not collisions(guarded) and successes(guarded) > 0
 
 
@@ -125,7 +125,8 @@ def between_samples(episode):
 
 def tool_speed(arm, count):
     scene = world(arm)
-    free, guarded = (runs(name, scene, count) for name in ("unfiltered", "ChunkFilter at 250 mm/s"))
+    names = "unfiltered", "ChunkFilter at 250 mm/s"
+    free, guarded = (runs(name, scene, count, hurried=True) for name in names)
     slowing(guarded, free)
     scripted = max(fastest(scene, e.task.path, 1 / loop.RATE) for e in free)
     sent = max(fastest(scene, between_samples(e), HOLD / FINE) for e in guarded)

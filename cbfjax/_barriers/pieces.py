@@ -53,15 +53,20 @@ class PathMargins(NamedTuple):
 def point_speeds(
     points: Callable[[Array], Float[Array, "k d"]], bends: Float[Array, "k n n"], pieces: Pieces
 ) -> Float[Array, "pieces k"]:
-    """A bound on how far each point moves for a unit of s. `bends` is H, as for a `Body`."""
+    """A bound on how far each point moves for a unit of s, on the path itself.
+
+    `bends` is H, as for a `Body`.
+    """
 
     def on_piece(middle: Array, spread: Array, tangent: Array, turn: Array) -> Array:
         slopes = jax.jacfwd(points)(middle)
-        along = norm(jnp.sum(slopes * tangent[None, None], axis=2))
-        across = jnp.sum(norm(jnp.swapaxes(slopes, 1, 2)) * turn[None], axis=1)
+        own = jnp.sum(slopes * tangent[None, None], axis=2)
+        # |w + e|² = |w|² + 2w·e + |e|², so what only turns the velocity w adds little.
+        along = jnp.sum(jnp.abs(jnp.sum(slopes * own[:, :, None], axis=1)) * turn[None], axis=1)
+        change = jnp.sum(norm(jnp.swapaxes(slopes, 1, 2)) * turn[None], axis=1)
+        squares = jnp.sum(own**2, axis=1) + 2 * along + change**2
         bent = jnp.sum(bends * spread[None, None], axis=2) * (jnp.abs(tangent) + turn)[None]
-        return along + across + jnp.sum(bent, axis=1)
+        return jnp.sqrt(squares) + jnp.sum(bent, axis=1)
 
-    spreads = (pieces.upper - pieces.lower) / 2 + pieces.error[None]
-    middles = (pieces.upper + pieces.lower) / 2
+    middles, spreads = (pieces.upper + pieces.lower) / 2, (pieces.upper - pieces.lower) / 2
     return jax.vmap(on_piece)(middles, spreads, pieces.tangents, pieces.turns)

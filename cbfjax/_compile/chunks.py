@@ -38,9 +38,18 @@ class _Submission(Traceable):
 class Hold(Traceable):
     """The arguments come in the order: state, `given`, the obstacles' fields."""
 
+    commands = ("call",)
+
     def __init__(
-        self, follower: ChunkFilter, obstacles: ObstaclesLike | None, given: PyTree
+        self,
+        follower: ChunkFilter,
+        obstacles: ObstaclesLike | None,
+        pending: ArrayLike | None,
+        robots: int | None,
+        given: PyTree,
     ) -> None:
+        if pending is not None or robots is not None:
+            raise ValueError("A ChunkFilter takes no pending inputs and no robots. Leave them out.")
         self.follower, self.dtype = follower, jnp.result_type(float)
         self.state = (size_for(follower.longest, follower.filter.system.n),)
         self.given = None if given is None else Packing(given, self.dtype)
@@ -64,10 +73,8 @@ class Hold(Traceable):
 class ChunkStep:
     """`start`, `submit` and the call of a `ChunkFilter`, with NumPy in and out."""
 
-    def __init__(
-        self, follower: ChunkFilter, obstacles: ObstaclesLike | None, given: PyTree
-    ) -> None:
-        self._follower, self._hold = follower, Hold(follower, obstacles, given)
+    def __init__(self, hold: Hold) -> None:
+        self._follower, self._hold = (follower := hold.follower), hold
         self._call = program_for(self._hold, "call")
         self._submit = program_for(_Submission(follower), "submit")
         self.start(np.zeros(follower.filter.system.layout.size))  # The first call is slow.

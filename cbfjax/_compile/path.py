@@ -7,10 +7,12 @@ from jax.extend import core
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
+from .._chunks import ChunkFilter
 from .._codegen import KERNEL, Unsupported, c_batch, check_fit, compiler, place_of
 from .._kernel.operations import equations, objection
 from .._kernel.settings import default_platform, why_no_loop, why_no_threads
 from .._kernel.thread_source import source_for
+from .chunks import Hold
 from .generated import body_for
 from .sightings import ObstaclesLike
 from .signature import Signature
@@ -32,7 +34,7 @@ class Path(_Verdict):
 
 
 def which_path(
-    filt: Compilable,
+    filt: Compilable | ChunkFilter,
     *,
     obstacles: ObstaclesLike | None = None,
     pending: ArrayLike | None = None,
@@ -57,7 +59,11 @@ def which_path(
     assert path.kind == "vmap"
     ```
     """
-    own = Signature(filt, obstacles, pending, robots, given)
+    own: Hold | Signature
+    if isinstance(filt, ChunkFilter):
+        own = Hold(filt, obstacles, pending, robots, given)
+    else:
+        own = Signature(filt, obstacles, pending, robots, given)
     jaxpr = own.traced(own.commands[0])[0].jaxpr
     path = _path_of(jaxpr)
     try:

@@ -12,7 +12,7 @@ from .._chunks import ChunkFilter
 from .._filter import SafetyFilter
 from .._fleet import Fleet
 from .._setpoint import SetpointFilter
-from .chunks import ChunkStep
+from .chunks import ChunkStep, Hold
 from .generated import program_for
 from .sightings import ObstaclesLike
 from .signature import Signature
@@ -89,9 +89,7 @@ def compile(
     ```
     """
     if isinstance(filt, ChunkFilter):
-        if pending is not None or robots is not None:
-            raise ValueError("A ChunkFilter takes no pending inputs and no robots. Leave them out.")
-        return ChunkStep(filt, obstacles, given)
+        return ChunkStep(Hold(filt, obstacles, pending, robots, given))
     return Step(filt, obstacles, pending, robots, given)
 
 

@@ -6,6 +6,7 @@ import io
 from typing import NamedTuple
 
 from .._html import Block, Table, as_text
+from .._store.runs import csv_text
 from .audit import Audit, Change
 
 _SHOWN = 10
@@ -60,7 +61,11 @@ def as_data(found: Audit) -> dict[str, object]:
 
 def as_csv(found: Audit) -> str:
     text = io.StringIO()
-    rows = [Change._fields, *found.changes]
+    named = (
+        one._replace(joint=csv_text(one.joint), reason=csv_text(one.reason))
+        for one in found.changes
+    )
+    rows = [Change._fields, *named]
     csv.writer(text, lineterminator="\n").writerows(row[:-1] for row in rows)
     return text.getvalue()
 

@@ -286,7 +286,7 @@ def _calibration(given: Calibration | None) -> dict[str, dict[str, float]] | Non
         numbers = [float(end) for end in ends if isinstance(end, int | float | np.integer)]
         if len(numbers) != 2 or not 0 < numbers[1] - numbers[0] < math.inf:
             raise ValueError(
-                f"{source} must give {name} a range_min below its range_max, as numbers; got {ends}."
+                f"{source} must give {name} numbers with range_min below range_max; got {ends}."
             )
         counts[name] = {"range_min": numbers[0], "range_max": numbers[1]}
     return counts

@@ -78,7 +78,8 @@ class SetpointFilter(BaseGuard):
         n = filt.system.n
         if jerk is not None and not filt.safe_set._backup.is_straight:
             raise Refusal.WHEELS_JERK.error()
-        if jerk is not None and filt.safe_set._timed:
+        limits_speed = any(one.limits_speed for one in filt.safe_set.constraints)
+        if jerk is not None and (filt.safe_set._timed or limits_speed):
             raise Refusal.TIMED_JERK.error()
         error = filt.safe_set._backup.tracking_box(non_negative("tracking_error", tracking_error))
         error = _per_axis("tracking_error", error, n)

@@ -31,7 +31,7 @@ def write_columns(path: Path, columns: Mapping[str, np.ndarray]) -> None:
     elif path.suffix.lower() == ".csv":
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
-        writer.writerow([*map(_as_text, columns), "version"])
+        writer.writerow([*map(csv_text, columns), "version"])
         lists = [(c.astype(int) if c.dtype == bool else c).tolist() for c in columns.values()]
         writer.writerows((*row, version) for row in zip(*lists, strict=True))
         write_atomically(path, text.getvalue())
@@ -39,6 +39,6 @@ def write_columns(path: Path, columns: Mapping[str, np.ndarray]) -> None:
         raise ValueError(f"{path} must end in .csv or .npz.")
 
 
-def _as_text(name: str) -> str:
+def csv_text(name: str) -> str:
     """A spreadsheet would run a name that starts like a formula."""
     return "'" * name.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r", "\n")) + name

@@ -182,6 +182,10 @@ def test_jax_agrees_in_a_batch_and_has_the_gradient_of_the_path(follower, step):
     assert np.allclose((moved - xs[0]) / 1e-6, slopes[0], atol=1e-4)
 
 
+def test_a_call_is_generated_c(follower):
+    assert cj.which_path(follower, obstacles=AWAY).single == "C"
+
+
 def test_check_ranks_candidates_and_its_gradient_clears_one(follower):
     post, line = cj.Obstacles([[1.0, 0.0]], 0.2), np.linspace([0, 0], [2, 0], 21)
     candidates = line[None] + np.array([0.5, 0.1, 3.2, np.nan])[:, None, None] * [[[1e-9, 1]]]
@@ -211,6 +215,7 @@ def test_bad_input_names_its_fix(follower, step):
         (lambda: step.submit(state, np.zeros((65, 2))), "longest="),
         (lambda: step.submit(state, np.zeros((5, 2)), age=-1), "age"),
         (lambda: step(state, given=1.0), "example"),
+        (lambda: cj.compile(follower, robots=2), "no robots"),
         (lambda: follower.check(np.zeros(2)), "points, 2"),
         (lambda: cj.ChunkFilter(plain(), rate=0), "rate"),
         (lambda: cj.ChunkFilter(plain(), clip=[1, 0]), "clip"),
@@ -254,7 +259,7 @@ run = { t1 = 4.0 }
         one.setpoints, one.policy, [0.1, 0.0], filtered=False, **one.options
     ).safe
     result = cj.evaluate(one.setpoints, one.policy, runs=32, **one.options)
-    assert result.runs == 32 and result.violations == 0
+    assert result.runs == 32 and result.unsafe == 0
 
 
 @pytest.mark.slow

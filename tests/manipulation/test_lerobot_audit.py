@@ -88,6 +88,13 @@ def command(tmp_path, monkeypatch):
     return run
 
 
+def test_a_motors_name_stays_text_in_the_table(command, tmp_path):
+    (tmp_path / "joints.toml").write_text('"=pan" = {}\nlift = {}\n')
+    command(write(tmp_path / "set", [PAST_A_LIMIT], names=["=pan.pos", "lift.pos"]), "--out", "out")
+    with (tmp_path / "out/changes.csv").open() as file:
+        assert {row["joint"] for row in csv.DictReader(file)} == {"'=pan.pos"}
+
+
 def test_it_says_what_would_have_changed_where_and_why(command, tmp_path, capsys):
     episodes = [SAFE, PAST_A_LIMIT, INTO_THE_BALL, JUMP, GLITCH]
     assert command(write(tmp_path / "set", episodes), "--out", "found") == 1

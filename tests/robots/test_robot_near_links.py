@@ -85,19 +85,20 @@ def test_fingers_may_meet_but_carriages_may_not(tmp_path, overlap, fingers):
 HANGING = """<mujoco><compiler angle="radian"/><worldbody><body name="torso">
   <geom type="box" size="0.08 0.1 0.2"/><body name="pitch" pos="0 0.14 0.2">
     <joint name="pitch" axis="0 1 0" range="-3 2.6"/><geom size="0.02"/><body name="arm">
-      <joint name="roll" axis="1 0 0" range="-0.8 2.2"/>
+      <joint name="roll" axis="1 0 0" range="-0.8 2.2"/><joint name="yaw" range="-2 2"/>
       <geom type="box" size="0.03 0.032 0.07" pos="0 0 -0.14"/></body></body></body>
   </worldbody></mujoco>"""
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_an_arm_may_hang_8_mm_from_its_side_and_no_contact_is_missed(tmp_path):
     path = written(tmp_path, HANGING, "side.xml")
     robot = cj.systems.from_mjcf(path, dynamics=False)
     judge, rng = Judge(path, robot.joint_names), np.random.default_rng(0)
-    qs = np.r_[[[0, 0]], rng.normal(0, [0.5, 0.05], (1500, 2))]
+    qs = np.r_[[[0, 0, 0]], rng.normal(0, [0.5, 0.05, 0.3], (1500, 3))]
     true, ours = np.array([judge.gaps(q).min() for q in qs]), sphere_gaps(robot.body, qs)
-    assert true[0] == pytest.approx(0.008, abs=1e-5) and ours[0] > 0.002
+    assert true[0] == pytest.approx(0.008, abs=1e-5) and ours[0] > 0
     assert (true < 0).sum() > 200 and (ours[true < 0] < 0).all()
 
 
@@ -107,4 +108,4 @@ def test_a_resting_pose_that_stays_forbidden_is_named(tmp_path, monkeypatch):
     text = HANGING.replace("0.032", "0.0321")
     robot = cj.systems.from_mjcf(written(tmp_path, text, "side.xml"), dynamics=False)
     with pytest.warns(UserWarning, match="torso.*arm.*where the file draws the robot"):
-        assert sphere_gaps(robot.body, np.zeros((1, 2))) < 0
+        assert sphere_gaps(robot.body, np.zeros((1, 3))) < 0

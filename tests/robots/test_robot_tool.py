@@ -233,7 +233,7 @@ def test_in_the_other_uses(arm):
     slopes = jax.jit(jax.grad(lambda x: filt(x, u).u[0]))(x)
     differences = [(filt(x + e, u).u[0] - filt(x - e, u).u[0]) / 2e-5 for e in 1e-5 * np.eye(6)]
     np.testing.assert_allclose(slopes, differences, rtol=0.02, atol=0.02)
-    assert cj.certify(filt).ok
+    assert cj.certify(filt).verdict == "proved"
 
 
 @pytest.mark.exhaustive
@@ -249,8 +249,8 @@ def test_with_torques(path, world):
         wanted = 8 * (jnp.sign(jnp.sin(3 * t + 1)) * jnp.array([1, -0.3, 0.5]) - x[3:])
         return robot.mass_matrix(x[:3]) @ wanted + robot.bias(x[:3], x[3:])
 
-    xs = np.array(cj.simulate(filt, policy, REST, duration=3.0, key=jax.random.key(0)).x)
+    xs = np.array(cj.simulate(filt, policy, REST, t1=3.0, key=jax.random.key(0)).x)
     assert 0.15 < speed(xs[:, :3], xs[:, 3:]).max() <= 0.25
     assert 0.2 < np.abs(xs[:, :3].sum(axis=1)).max() <= 0.3
-    result = cj.evaluate(filt, policy, runs=16, duration=1.0)
-    assert result.violations == 0
+    result = cj.evaluate(filt, policy, runs=16, t1=1.0)
+    assert result.unsafe == 0
