@@ -1,4 +1,4 @@
-"""Results that a command takes from an earlier one, without tracing anything again.
+"""Results that a process takes from an earlier one, without tracing anything again.
 
 JAX's own cache is keyed by the traced program, and to trace takes most of a short command's time.
 This one is keyed by the arguments, this package's source, and the machine. That is sound only if
@@ -31,19 +31,26 @@ Arguments = ParamSpec("Arguments")
 _LIBRARIES = "diffrax", "equinox", "jax", "jaxlib", "numpy", "qpax", "scipy", "shapely"
 _MODULES = {"builtins", "cbfjax", "copyreg", "functools", *_LIBRARIES}
 _SETTINGS = "CBFJAX_", "JAX_", "XLA_"
+_OPTIONS = (  # those of JAX's that change a result
+    *("jax_enable_x64", "jax_default_matmul_precision", "jax_default_prng_impl"),
+    "jax_threefry_partitionable",
+)
 _UNPICKLABLE = pickle.PicklingError, AttributeError, TypeError, RecursionError
 _FOLDER: contextvars.ContextVar[Path | None] = contextvars.ContextVar("folder", default=None)
 
 
 @contextlib.contextmanager
 def remembering() -> Iterator[None]:
-    """Only the command line enters it: a program could have patched what the key takes as fixed."""
-    is_on = jax.config.values["jax_enable_compilation_cache"]
-    token = _FOLDER.set(private_folder("results") if is_on else None)
+    """Within it, the programs of runs are kept too, which delays a first run a little."""
+    token = _FOLDER.set(_results_folder())
     try:
         yield
     finally:
         _FOLDER.reset(token)
+
+
+def _results_folder() -> Path | None:
+    return private_folder("results") if jax.config.values["jax_enable_compilation_cache"] else None
 
 
 class Entry(NamedTuple):
@@ -63,14 +70,19 @@ class Entry(NamedTuple):
 
 def entry_for(*key: object) -> Entry | None:
     """None outside `remembering`, or if the key refers to code whose changes cannot be seen."""
-    if (folder := _FOLDER.get()) is None:
+    return _entry_in(_FOLDER.get(), key)
+
+
+def _entry_in(folder: Path | None, key: object) -> Entry | None:
+    if folder is None:
         return None
     settings = sorted(pair for pair in os.environ.items() if pair[0].startswith(_SETTINGS))
+    settings += [(name, repr(jax.config.values.get(name))) for name in _OPTIONS]
     devices = jax.device_count(), jax.devices()[0].device_kind
     pickler = _KeyPickler(data := io.BytesIO())
     pickler.fast = True  # Equal values give equal bytes, whether or not they are one object.
     try:
-        pickler.dump((_installation(), settings, devices, jax.enable_x64.value, key))
+        pickler.dump((_installation(), settings, devices, key))
     except (OSError, ValueError, *_UNPICKLABLE):
         return None
     return Entry(folder / hashlib.sha256(data.getvalue()).hexdigest()[:40])
@@ -79,17 +91,23 @@ def entry_for(*key: object) -> Entry | None:
 def remembered(
     function: Callable[Arguments, Result], *args: Arguments.args, **options: Arguments.kwargs
 ) -> Result:
-    """`function(*args, **options)`. A call that warns is not kept, so that it warns every time."""
-    if (entry := entry_for(function, args, options)) is None:
-        return function(*args, **options)
+    """`function(*args, **options)`, for a function of this package."""
+    return remembered_as((function, args, options), lambda: function(*args, **options))
+
+
+def remembered_as(key: object, compute: Callable[[], Result]) -> Result:
+    """`compute()`, which `key` must decide. One that warns is not kept, so it warns every time."""
+    if (entry := _entry_in(_results_folder(), key)) is None:
+        return compute()
     if (result := entry.read()) is not None:
         return result
     try:
         with warnings.catch_warnings(record=True) as caught:
-            result = function(*args, **options)
+            warnings.simplefilter("always", UserWarning)
+            result = compute()
     finally:
         for one in caught:
-            warnings.showwarning(one.message, one.category, one.filename, one.lineno)
+            warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
     if not caught:
         entry.write(result)
     return result
@@ -113,7 +131,15 @@ class _KeyPickler(pickle.Pickler):
         module = value.__module__ if is_compiled else named.__module__
         if (module or "builtins").partition(".")[0] not in _MODULES:
             raise pickle.PicklingError(f"{module} may change unseen")
+        if named is not value and (cached := _cached_properties(named)):  # They come and go.
+            return tuple, ((named, {k: v for k, v in vars(value).items() if k not in cached}),)
         return NotImplemented
+
+
+@functools.cache
+def _cached_properties(kind: type) -> set[str]:
+    members = (item for base in kind.__mro__ for item in vars(base).items())
+    return {name for name, member in members if isinstance(member, functools.cached_property)}
 
 
 @functools.cache

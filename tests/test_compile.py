@@ -11,10 +11,10 @@ import pytest
 
 import cbfjax as cj
 from benchmarks.cases import arm_filter, hexagon
-from cbfjax._cli.waiting import announcing
 from cbfjax._compile import compile, which_path
 from cbfjax._compile.program import Program
 from cbfjax._kernel.settings import why_no_loop
+from cbfjax._waiting import announcing
 
 ROOM = cj.Region.box([-3, -3], [3, 3])
 
@@ -142,7 +142,7 @@ def test_a_long_wait_is_announced_once_by_its_subject(monkeypatch, capsys):
         return x
 
     names = {"__name__": "cbfjax._tune.loss", "jax": jax, "slow": slow}
-    monkeypatch.setattr("cbfjax._cli.waiting._PATIENCE", 0.1)
+    monkeypatch.setattr("cbfjax._waiting._PATIENCE", 0.1)
     with announcing():
         exec("for x in 1, 1.0: jax.jit(slow).trace(x)", names)
     jax.jit(slow).trace(True)

@@ -17,8 +17,8 @@ import cbfjax as cj
 ROOT = Path(__file__).parents[1]
 # A module may import only from its own entry, or from those before it.
 LAYERS = """
-    _arrays _extras _linalg _status _progress _bundled _atomic _cache _memo _callback _html _codegen
-    _taylor
+    _arrays _extras _linalg _status _progress _bundled _atomic _cache _memo _waiting _callback _html
+    _codegen _taylor
     _kernel _limits _sides _leaves _recording _indexing _refusals
     _geometry _systems _obstacles _bodies _robots systems _uncertainty _solvers solvers _stopping
     _barriers _sweeping _constraints constraints _backups _rollout backups _safe_set _filter

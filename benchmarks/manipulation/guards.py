@@ -12,11 +12,11 @@ from benchmarks.manipulation.worlds import CUBE, FOREARM_LENGTH, FOREARM_RADIUS,
 from cbfjax._scenario.sources import installed_file
 
 # How far each joint may be from its set-point. The study measures it. A gripper's is the squeeze.
-TRACKING_ERROR = {PANDA: (0.008,) * 7 + (0.003,), SO101: (0.03,) * 5 + (0.11,)}
+TRACKING_ERROR = {PANDA: (0.004,) * 7 + (0.003,), SO101: (0.03,) * 5 + (0.11,)}
 WRIST = {PANDA: "panda_link7", SO101: "wrist_link"}
 STAND_OFF = 0.002
 # The allowed speed is the set-point's. A servo that catches up is a little quicker.
-ALLOWED_SPEED = 0.8 * CONTACT_SPEED
+ALLOWED_SPEED = 0.7 * CONTACT_SPEED
 
 
 @functools.cache
@@ -43,9 +43,8 @@ def designed(world, tool_speed):
         "cube": cj.Obstacles.boxes([[0, 1, CUBE / 2]], CUBE / 2),
     }
     allow = {("cube", "table"): ALLOWED_SPEED}
-    # In a grasp the Panda's hand is 5 cm above the table, and its spheres and margin take all that.
-    gripper = world.named([arm.hand, *arm.fingers])
-    allow |= {(link, thing): ALLOWED_SPEED for link in gripper for thing in things}
+    allow |= {(link, "table"): ALLOWED_SPEED for link in world.named(arm.fingers)}
+    allow |= {(link, "cube"): ALLOWED_SPEED for link in world.named([arm.hand, *arm.fingers])}
     contact = cj.constraints.Contact(robot, things, movable=["cube"], allow=allow)
     constraints = [contact, cj.constraints.SelfCollision(robot.body)]
     if tool_speed:

@@ -16,9 +16,8 @@ from benchmarks.manipulation import guards
 from benchmarks.manipulation.worlds import ARMS, HOLD, world
 
 FEWER_SUCCESSES, MOST_TIME, MOST_OFF_PATH = 0.02, 1.1, 0.002
-MANY = (
-    0.25  # the share of unfiltered episodes with a forbidden contact, for a case to mean anything
-)
+MANY = 0.25  # of the unfiltered episodes must have a forbidden contact, for a case to mean anything
+FIRST_SEED = 100  # The filters' settings were chosen on the seeds before it.
 TOOL_SPEED, FINE = 0.25, 8  # m/s, and the samples within a hold
 DRIVERS = {
     "unfiltered": loop.Unfiltered,
@@ -31,7 +30,7 @@ DRIVERS = {
 
 def runs(name, scene, count, **options):
     driver = DRIVERS[name](scene)
-    found = [loop.run(driver, seed, **options) for seed in range(count)]
+    found = [loop.run(driver, seed, **options) for seed in range(FIRST_SEED, FIRST_SEED + count)]
     kinds = Counter(kind for episode in found for kind in episode.forbidden)
     times = [episode.seconds for episode in found if episode.success]
     bound = scene.each(guards.TRACKING_ERROR[scene.arm])

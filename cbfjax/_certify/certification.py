@@ -18,6 +18,7 @@ from .._simulate.experiment import AnyFilter
 from .._simulate.feed import FeedLike
 from .._systems.multirotor import Multirotor
 from .._uncertainty import Uncertainty, with_own_lag
+from .._waiting import announcing
 from . import actuation, boundary, shape
 from .certificate import PROVED, REFUTED, Certificate, Claim, show
 from .chunks import chunk_certificate
@@ -32,6 +33,7 @@ from .state import state_claims, without_states
 from .wheels import rolling_claims
 
 
+@announcing()
 def certify(
     filt: AnyFilter,
     uncertainty: Uncertainty | None = None,

@@ -66,10 +66,11 @@ def _dispatch(args: argparse.Namespace) -> int:
 
     setup.configure_jax(args)
     from .._memo import remembering
-    from . import audit, commands, export, report, ros, run, waiting
+    from .._waiting import announcing
+    from . import audit, commands, export, report, ros, run
 
     own = {"audit": audit, "run": run, "export": export, "report": report, "ros": ros}
-    with waiting.announcing(), remembering():
+    with announcing(), remembering():
         return getattr(own.get(args.command, commands), args.command)(args)
 
 

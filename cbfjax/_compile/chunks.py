@@ -1,7 +1,6 @@
 """A chunk filter for a control loop."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +13,8 @@ from .._chunks.playback import size_for
 from .._chunks.splice import submitted
 from .generated import program_for
 from .packing import Packing
-from .sightings import ObstaclesLike, Sightings
+from .readings import room_for
+from .sightings import ObstaclesLike
 from .signature import Traceable
 
 
@@ -24,15 +24,15 @@ class _Submitted(NamedTuple):
 
 class _Submission(Traceable):
     def __init__(self, follower: ChunkFilter) -> None:
-        self.follower, self.dtype = follower, jnp.result_type(float)
+        self.filt, self.dtype = follower, jnp.result_type(float)
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
-        chunk = self.follower.longest, self.follower.filter.system.n
+        chunk = self.filt.longest, self.filt.filter.system.n
         return [(size_for(*chunk),), chunk, (), ()]
 
-    def function(self, command: str) -> Callable[..., Any]:
-        return lambda *arrays: _Submitted(submitted(self.follower, *arrays))
+    def called(self, filt: ChunkFilter, command: str, *arrays: Array) -> _Submitted:
+        return _Submitted(submitted(filt, *arrays))
 
 
 class Hold(Traceable):
@@ -50,31 +50,30 @@ class Hold(Traceable):
     ) -> None:
         if pending is not None or robots is not None:
             raise ValueError("A ChunkFilter takes no pending inputs and no robots. Leave them out.")
-        self.follower, self.dtype = follower, jnp.result_type(float)
+        self.filt, self.dtype = follower, jnp.result_type(float)
         self.state = (size_for(follower.longest, follower.filter.system.n),)
         self.given = None if given is None else Packing(given, self.dtype)
-        self.seen = None if obstacles is None else Sightings(None, obstacles, self.dtype)
+        self.sightings = room_for(None, obstacles, self.dtype)
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
         given = [] if self.given is None else [(self.given.size,)]
-        seen = [] if self.seen is None else [one.shape for one in self.seen.blank.values()]
+        seen = (
+            [] if self.sightings is None else [one.shape for one in self.sightings.blank.values()]
+        )
         return [self.state, *given, *seen]
 
-    def function(self, command: str) -> Callable[..., Any]:
-        def call(state: Array, *rest: Array) -> ChunkOutput:
-            given = None if self.given is None else self.given.unpacked(rest[0])
-            seen = None if self.seen is None else self.seen.rebuilt(rest[self.given is not None :])
-            return self.follower(state, seen, given=given)
-
-        return call
+    def called(self, filt: ChunkFilter, command: str, *arrays: Array) -> ChunkOutput:
+        state, *rest = arrays
+        given = None if self.given is None else self.given.unpacked(rest.pop(0))
+        return filt(state, self.sightings and self.sightings.rebuilt(rest), given=given)
 
 
 class ChunkStep:
     """`start`, `submit` and the call of a `ChunkFilter`, with NumPy in and out."""
 
     def __init__(self, hold: Hold) -> None:
-        self._follower, self._hold = (follower := hold.follower), hold
+        self._follower, self._hold = (follower := hold.filt), hold
         self._call = program_for(self._hold, "call")
         self._submit = program_for(_Submission(follower), "submit")
         self.start(np.zeros(follower.filter.system.layout.size))  # The first call is slow.
@@ -102,14 +101,14 @@ class ChunkStep:
         hold, arrays = self._hold, [self._state(state)]
         for name, value, example in (
             ("given", given, hold.given),
-            ("obstacles", obstacles, hold.seen),
+            ("obstacles", obstacles, hold.sightings),
         ):
             if value is not None and example is None:
                 raise ValueError(f"Give an example beforehand: cbfjax.compile(filt, {name}=...).")
         if hold.given is not None:
             arrays.append(hold.given.packed(given))
-        if hold.seen is not None:
-            arrays += hold.seen.arrays(obstacles)
+        if hold.sightings is not None:
+            arrays += hold.sightings.arrays(obstacles)
         return self._call(arrays)
 
     def _state(self, state: ArrayLike) -> np.ndarray:

@@ -20,6 +20,10 @@ class Packing:
         if not self.size:
             raise ValueError(f"given must hold some numbers, got {example!r}.")
 
+    @property
+    def form(self) -> tuple:
+        return self.structure, [(leaf.shape, leaf.dtype) for leaf in self.leaves]
+
     def packed(self, given: PyTree) -> np.ndarray:
         try:
             parts = [np.asarray(one, self.dtype) for one in self.structure.flatten_up_to(given)]

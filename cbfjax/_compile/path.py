@@ -13,7 +13,7 @@ from .._kernel.operations import equations, objection
 from .._kernel.settings import default_platform, why_no_loop, why_no_threads
 from .._kernel.thread_source import source_for
 from .chunks import Hold
-from .generated import body_for
+from .generated import source_for as step_source
 from .sightings import ObstaclesLike
 from .signature import Signature
 from .step import Compilable
@@ -67,7 +67,7 @@ def which_path(
     jaxpr = own.traced(own.commands[0])[0].jaxpr
     path = _path_of(jaxpr)
     try:
-        body_for(own, own.commands[0])
+        step_source(own, own.commands[0])
         path.single = "C"
     except Unsupported as error:
         path.single = f"XLA: {error}"

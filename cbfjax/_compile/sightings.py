@@ -46,6 +46,10 @@ class Sightings:
         self.no_grids = self._grids([one.gone(np.True_) for one in example.fields or ()])
         self.blank |= self.no_grids
 
+    @property
+    def form(self) -> tuple:
+        return self.structure, self.are_edges
+
     def _grids(self, fields: Iterable[DistanceField]) -> dict[str, np.ndarray]:
         return {
             f"field{number}_{part.name}": np.asarray(getattr(one, part.name), self.dtype)

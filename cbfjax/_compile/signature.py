@@ -1,6 +1,7 @@
 """The arguments of a filter, a fleet or a set-point filter, with their shapes fixed."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,25 +17,42 @@ from .._fleet import Fleet
 from .._setpoint import SetpointFilter
 from .._setpoint.command import Feed
 from .packing import Packing
+from .readings import Readings, room_for
 from .sightings import Sightings
 
 
 class Traceable(abc.ABC):
     """Functions of float arrays that have fixed shapes. Each returns a named tuple of arrays."""
 
+    filt: Any
     dtype: np.dtype
+    given: Packing | None = None
+    sightings: Sightings | Readings | None = None
 
     @property
     @abc.abstractmethod
     def shapes(self) -> list[tuple[int, ...]]: ...
 
     @abc.abstractmethod
-    def function(self, command: str) -> Callable[..., Any]: ...
+    def called(self, filt: Any, command: str, *arrays: Any) -> Any:
+        """`filt` has the form of its own filter, and may hold other numbers."""
+
+    @property
+    def form(self) -> tuple:
+        """All that `called` reads of it."""
+        parts = [one and one.form for one in (self.given, self.sightings)]
+        return type(self), self.dtype, self.shapes, parts
+
+    @property
+    def examples(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(shape, self.dtype) for shape in self.shapes]
+
+    def function(self, command: str) -> Callable[..., Any]:
+        return functools.partial(self.called, self.filt, command)
 
     def traced(self, command: str) -> tuple[core.ClosedJaxpr, Any]:
         """The call's jaxpr, and its result as shapes."""
-        examples = [jax.ShapeDtypeStruct(shape, self.dtype) for shape in self.shapes]
-        return jax.make_jaxpr(self.function(command), return_shape=True)(*examples)
+        return jax.make_jaxpr(self.function(command), return_shape=True)(*self.examples)
 
 
 class Signature(Traceable):
@@ -44,7 +62,7 @@ class Signature(Traceable):
         self, filt: Any, obstacles: Any, pending: Any, robots: int | None, given: PyTree = None
     ) -> None:
         check_kind(filt)
-        self.filt: Any = filt
+        self.filt = filt
         self.single = one = filt if isinstance(filt, SafetyFilter) else filt.filter
         self.rows, m = _rows(filt, robots), one.system.m
         self.dtype = jnp.result_type(float)
@@ -70,7 +88,7 @@ class Signature(Traceable):
         self.given = None if given is None else Packing(given, self.dtype)
         if self.given is not None:
             self.options["given"] = (self.given.size,)
-        self.sightings = None if obstacles is None else Sightings(one, obstacles, self.dtype)
+        self.sightings = room_for(one, obstacles, self.dtype)
 
     def with_feed(self) -> None:
         """Let a position come with a velocity: that, and then 1 if it is given. Not for export."""
@@ -90,20 +108,22 @@ class Signature(Traceable):
         seen = [] if self.sightings is None else self.sightings.blank.values()
         return [self.state, self.command, *self.options.values(), *(one.shape for one in seen)]
 
-    def function(self, command: str) -> Callable[..., Any]:
-        def call(x: Any, wanted: Any, *rest: Any) -> Any:
-            options = dict(zip(self.options, rest, strict=False))
-            if self.sightings is not None:
-                options["obstacles"] = self.sightings.rebuilt(rest[len(options) :])
-            if self.given is not None:
-                options["given"] = self.given.unpacked(options["given"])
-            if (feed := options.pop("feed", None)) is not None and command == "position":
-                options["velocity"] = Feed(feed[:-1], feed[-1] > 0)
-            if command == "u_nom":
-                return self.filt(x, wanted, **options)
-            return self.filt(x, **{command: wanted}, **options)
+    @property
+    def form(self) -> tuple:
+        return *super().form, tuple(self.options)
 
-        return call
+    def called(self, filt: Any, command: str, *arrays: Any) -> Any:
+        x, wanted, *rest = arrays
+        options = dict(zip(self.options, rest, strict=False))
+        if self.sightings is not None:
+            options["obstacles"] = self.sightings.rebuilt(rest[len(options) :])
+        if self.given is not None:
+            options["given"] = self.given.unpacked(options["given"])
+        if (feed := options.pop("feed", None)) is not None and command == "position":
+            options["velocity"] = Feed(feed[:-1], feed[-1] > 0)
+        if command == "u_nom":
+            return filt(x, wanted, **options)
+        return filt(x, **{command: wanted}, **options)
 
 
 def check_kind(filt: Any) -> None:

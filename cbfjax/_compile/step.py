@@ -12,6 +12,7 @@ from .._chunks import ChunkFilter
 from .._filter import SafetyFilter
 from .._fleet import Fleet
 from .._setpoint import SetpointFilter
+from .._waiting import announcing, waiting
 from .chunks import ChunkStep, Hold
 from .generated import program_for
 from .sightings import ObstaclesLike
@@ -75,6 +76,8 @@ def compile(
             last also has `start` and `submit`.
         obstacles: an example with the most that a call will pass; a call may pass fewer. It may
             also pass a dict of the arguments of `Obstacles`, which is quicker than building one.
+            If the example is a dict of the arguments of `Obstacles.scan`, the step reads the scan
+            itself, and each call passes a dict of its `ranges` and `pose`.
         pending: an example of the pending inputs. A filter designed for a delay needs none.
         robots: the size of a fleet, unless each robot has its own radius.
         given: an example of the data for the safe set's `State`.
@@ -88,9 +91,10 @@ def compile(
     assert out.ok and out.u[0] < 0
     ```
     """
-    if isinstance(filt, ChunkFilter):
-        return ChunkStep(Hold(filt, obstacles, pending, robots, given))
-    return Step(filt, obstacles, pending, robots, given)
+    with announcing(), waiting():
+        if isinstance(filt, ChunkFilter):
+            return ChunkStep(Hold(filt, obstacles, pending, robots, given))
+        return Step(filt, obstacles, pending, robots, given)
 
 
 class Step:

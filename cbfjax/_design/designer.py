@@ -21,6 +21,7 @@ from .._filter import SafetyFilter
 from .._filter.filter import check_guardable, with_safe_set
 from .._geometry import Region, widest_margin
 from .._limits import Limits
+from .._memo import remembered
 from .._refusals import Refusal
 from .._rollout.task import BackupDesign
 from .._safe_set import SafeSet
@@ -28,6 +29,7 @@ from .._safe_set.rest import check_rest
 from .._sides import Sides
 from .._systems.base import System
 from .._uncertainty import Uncertainty, with_own_lag
+from .._waiting import announcing, waiting
 from .backups import backups_for
 from .bounded import Plan, Unmet, plan_for, stand_offs, with_fixed_gains
 from .leaning import leaning_of
@@ -105,6 +107,25 @@ def design(
             "tune(learn=...) does that for you."
         )
     constraints = tuple(constraints) if isinstance(constraints, Iterable) else (constraints,)
+    stated = inputs, velocity, dt, epsilon, rule, stand_off, constraints, uncertainty, backup
+    with announcing(), waiting():
+        return remembered(_designed, system, region, *stated, options)
+
+
+def _designed(
+    system: System,
+    region: Region,
+    inputs: Limits | None,
+    velocity: Limits | None,
+    dt: float | None,
+    epsilon: float | None,
+    rule: str | None,
+    stand_off: float | None,
+    constraints: tuple[Constraint, ...],
+    uncertainty: Uncertainty | None,
+    backup: BackupDesign | Iterable[BackupDesign] | None,
+    options: dict[str, Any],
+) -> SafetyFilter:
     uncertainty = with_own_lag(uncertainty, system)
     if (chosen := backups_for(system, backup, inputs, velocity)) is not None:
         if rule is not None or epsilon is not None:
@@ -156,7 +177,8 @@ def design(
     def build(share: float) -> SafetyFilter:
         spread = closer = None
         if rule == "bounded":
-            plan = plan_for(base, uncertainty, share)
+            # No constraint bears on this or on the runs, so they are kept across an edit of one.
+            plan = remembered(plan_for, base, uncertainty, share)
             own = epsilon or plan.gamma * (stand_off or 0.0)
             if not own:
                 each = stand_offs(base, plan, _ARM_LEVER if constraints and base._drifts else 1.0)
@@ -185,18 +207,19 @@ def design(
         raise ValueError(_why_not(base, build, uncertainty, error)) from None
     filt = with_fixed_gains(filt)
     if rule == "bounded" and filt._drifts and uncertainty is None:
-        filt = _tested_for_drift(filt, may_widen=not (epsilon or stand_off))
+        factor = remembered(_widening_for_drift, filt, may_widen=not (epsilon or stand_off))
+        filt = with_safe_set(filt, epsilon=factor * filt.safe_set.epsilon)
     filt = with_safe_set(filt, constraints=constraints)
     check_rest(filt.safe_set, "Loosen that constraint, or lower stand_off.")
     return filt
 
 
-def _tested_for_drift(filt: SafetyFilter, may_widen: bool) -> SafetyFilter:
+def _widening_for_drift(filt: SafetyFilter, may_widen: bool) -> int:
     """Only runs can tell whether the stand-off absorbs the drift of the acceleration in a hold."""
     for factor in _WIDENINGS if may_widen else (1,):
         wider = with_safe_set(filt, epsilon=factor * filt.safe_set.epsilon)
         if not (runs := hostile_runs(wider, jax.random.key(0))).unsafe:
-            return wider
+            return factor
     fix = "raise speed_reserve" if runs.too_fast else "raise stand_off"
     is_single = filt.safe_set.gamma.dtype == np.float32
     raise ValueError(

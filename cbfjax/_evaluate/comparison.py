@@ -13,6 +13,7 @@ from .._html import Block, Table, as_html, as_text, between
 from .._progress import progress_bar
 from .._simulate.experiment import Experiment, plan
 from .._simulate.figures import FAILURES, VIOLATIONS, Figures, any_of
+from .._waiting import announcing
 from .common_starts import common_jobs
 from .evaluation import Evaluation, check_confidence, conclude
 from .launcher import Launcher
@@ -134,6 +135,7 @@ class _Pairs(NamedTuple):
         return Difference(moments.mean, interval, moments.count, higher, lower, p_value)
 
 
+@announcing()
 def compare(
     entries: Mapping[str, tuple],
     *,

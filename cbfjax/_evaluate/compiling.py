@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import secrets
-import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 
@@ -17,10 +16,10 @@ from .._kernel.generated import leaving_unbuilt, register
 from .._kernel.optimisation import Options
 from .._kernel.settings import wants_threads
 from .._memo import Entry, entry_for
+from .._waiting import waiting
 from .devices import for_threads, is_one_cpu
 
 Program = Callable[[], Callable[..., PyTree]]  # it waits for the compilers
-WAITING = "/cbfjax/compile/waiting"  # the event for that wait, as JAX has for its own
 
 
 def start_compiling(
@@ -79,11 +78,8 @@ def _at_once(compiled: jax.stages.Compiled) -> Program:
 
 
 def _awaited(future: Future[jax.stages.Compiled]) -> jax.stages.Compiled:
-    jax.monitoring.record_scalar(WAITING, start := time.time())
-    try:
+    with waiting():
         return future.result()
-    finally:
-        jax.monitoring.record_event_duration_secs(WAITING, time.time() - start)
 
 
 def _entry(function: Callable[..., object], arrays: tuple, static: tuple) -> Entry | None:

@@ -21,6 +21,7 @@ from .._simulate.draws import as_mapping
 from .._simulate.experiment import AnyFilter, plan
 from .._simulate.figures import FAILURES, VIOLATIONS, Figures
 from .._simulate.policy import PolicyLike
+from .._waiting import announcing
 from . import sketch
 from .job import Job, make_job
 from .launcher import Launcher, replay
@@ -128,6 +129,7 @@ class Evaluation:
         return as_html(blocks + [metrics_table(self.metrics, self.confidence)] * bool(self.metrics))
 
 
+@announcing()
 def evaluate(
     filt: AnyFilter,
     policy: PolicyLike,
@@ -183,6 +185,7 @@ def evaluate_job(
     return conclude(job, tally, confidence, kept if per_run else None)
 
 
+@announcing()
 def sweep(
     filt: AnyFilter,
     policy: PolicyLike,
@@ -274,5 +277,5 @@ def _statistics(job: Job, tally: Tally, confidence: float) -> dict[str, Statisti
             text = (
                 f"The metric {name!r} is NaN in {one.undefined:,} runs, which its mean leaves out."
             )
-            warnings.warn(text, stacklevel=5)
+            warnings.warn(text, stacklevel=6)
     return found

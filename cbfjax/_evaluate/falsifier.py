@@ -22,6 +22,7 @@ from .._simulate.figures import is_safe
 from .._simulate.policy import PolicyLike
 from .._simulate.present import at_present
 from .._simulate.run import record, unroll
+from .._waiting import announcing
 
 
 class Falsification(NamedTuple):
@@ -50,6 +51,7 @@ class _Forces(eqx.Module):
         return self.values[jnp.minimum((t / self.period).astype(jnp.int32), len(self.values) - 1)]
 
 
+@announcing()
 def falsify(
     filt: SafetyFilter | SetpointFilter | ChunkFilter,
     policy: PolicyLike,

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from .._fleet import Fleet
 from .._obstacles.obstacles import Obstacles
 from .._refusals import Refusal
 from .._setpoint import SetpointFilter
+from .._waiting import announcing
 from .checker import checker
 from .functions import function_for, source
 from .header import header, stack_bytes
@@ -43,6 +45,7 @@ class Export(NamedTuple):
     certificate: Certificate
 
 
+@announcing()
 def export_c(
     filt: SafetyFilter | Fleet | SetpointFilter,
     folder: str | os.PathLike[str],
@@ -82,6 +85,8 @@ def export_c(
     if isinstance(filt, ChunkFilter):
         raise Refusal.CHUNKS_EXPORT.error()
     check_kind(filt)
+    if isinstance(obstacles, Mapping) and "ranges" in obstacles:
+        raise ValueError("Exported C takes a scan's edges. Give obstacles=Obstacles.scan(...).")
     if is_traced(filt, obstacles, pending, given):
         raise ValueError(
             "export_c needs a filter with known numbers, outside of jit, vmap and grad."

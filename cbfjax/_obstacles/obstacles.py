@@ -202,33 +202,13 @@ class Obstacles(eqx.Module):
         assert np.linalg.norm(seen.centres - np.array([[1, 0]]), axis=1).max() < 2.001
         ```
         """
-        given = dict(ranges=ranges, angles=angles, pose=pose, speed=speed)
-        given |= dict(max_range=max_range, min_range=min_range)
-        own = {name: _on_the_host(name, value) for name, value in given.items()}
-        beams = own["ranges"].shape
-        if len(beams) != 1 or beams[0] < 2:
-            raise ValueError(f"ranges must be a flat list of 2 or more beams, got shape {beams}.")
-        for name, value in own.items():
-            if value.shape != (
-                shape := {"ranges": beams, "angles": beams, "pose": (3,)}.get(name, ())
-            ):
-                raise ValueError(f"{name} must have shape {shape}, got {value.shape}.")
-        if not is_traced(angles):
-            check_angles(np.asarray(own["angles"]))
-        if not is_traced(min_range, max_range) and not 0 <= min_range < max_range < np.inf:
-            raise ValueError(f"A scan needs 0 <= min_range < max_range < inf, got {max_range=}.")
-        if not is_traced(speed) and not 0 <= speed < np.inf:
-            raise ValueError(f"speed must be finite and at least 0, got {speed!r}.")
-        meanings = dict(zero=zero, nan=nan, inf=inf, beyond=beyond)
-        for name, meaning in meanings.items():
-            check_meaning(name, meaning)
-        conventions = Conventions(**meanings, bridge=whole_number("bridge", bridge, least=0))
-        if robot is not None:
-            own["robot"] = _polygon("robot", robot)
+        sensor = dict(min_range=min_range, speed=speed, blind=blind, bridge=bridge, robot=robot)
+        sensor |= dict(zero=zero, nan=nan, inf=inf, beyond=beyond)
+        own, blind, conventions = scan_arguments(ranges, angles, max_range, pose, **sensor)
         if not any_length:
-            return _scan(own, bool(blind), conventions)
+            return _scan(own, blind, conventions)
         own = cast(own, float) if is_traced(own) else own
-        return _edges(_outline(own, bool(blind), conventions).filled(), own["speed"])
+        return _edges(_outline(own, blind, conventions).filled(), own["speed"])
 
     @staticmethod
     def field(
@@ -362,6 +342,44 @@ class Obstacles(eqx.Module):
         return cleaned, jnp.all(usable | (self.mask == 0))
 
 
+def scan_arguments(
+    ranges: Numeric,
+    angles: Numeric,
+    max_range: Scalar,
+    pose: Numeric = (0.0, 0.0, 0.0),
+    **options: Any,
+) -> tuple[dict[str, AnyArray], bool, Conventions]:
+    """Those of `Obstacles.scan`, checked: its arrays, `blind`, and what each reading means."""
+    min_range, speed = options.get("min_range", 0.0), options.get("speed", 0.0)
+    meanings = {name: options[name] for name in Conventions._fields[:-1] if name in options}
+    bridge, robot = options.get("bridge", 0), options.get("robot")
+    given = dict(ranges=ranges, angles=angles, pose=pose, speed=speed)
+    given |= dict(max_range=max_range, min_range=min_range)
+    own = {name: _on_the_host(name, value) for name, value in given.items()}
+    beams = own["ranges"].shape
+    if len(beams) != 1 or beams[0] < 2:
+        raise ValueError(f"ranges must be a flat list of 2 or more beams, got shape {beams}.")
+    for name, value in own.items():
+        if value.shape != (shape := {"ranges": beams, "angles": beams, "pose": (3,)}.get(name, ())):
+            raise ValueError(f"{name} must have shape {shape}, got {value.shape}.")
+    if not is_traced(angles):
+        check_angles(np.asarray(own["angles"]))
+    if not is_traced(min_range, max_range) and not 0 <= min_range < max_range < np.inf:
+        raise ValueError(f"A scan needs 0 <= min_range < max_range < inf, got {max_range=}.")
+    if not is_traced(speed) and not 0 <= speed < np.inf:
+        raise ValueError(f"speed must be finite and at least 0, got {speed!r}.")
+    for name, meaning in meanings.items():
+        check_meaning(name, meaning)
+    conventions = Conventions(**meanings, bridge=whole_number("bridge", bridge, least=0))
+    if robot is not None:
+        own["robot"] = _polygon("robot", robot)
+    return own, bool(options.get("blind")), conventions
+
+
+def read_scan(own: dict[str, Numbers], blind: bool, conventions: Conventions) -> Obstacles:
+    return _edges(_outline(own, blind, conventions), own["speed"])
+
+
 def _outline(own: dict[str, Numbers], blind: bool, conventions: Conventions) -> Outline:
     angles, limits = own["angles"], (own["min_range"], own["max_range"])
     beams = read(own["ranges"], angles, limits, conventions, own.get("robot"))
@@ -370,8 +388,7 @@ def _outline(own: dict[str, Numbers], blind: bool, conventions: Conventions) -> 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _scan(given: dict[str, Array], blind: bool, conventions: Conventions) -> Obstacles:
-    own = cast(given, float)
-    return _edges(_outline(own, blind, conventions), own["speed"])
+    return read_scan(cast(given, float), blind, conventions)
 
 
 @jax.jit

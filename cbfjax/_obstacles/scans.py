@@ -55,14 +55,14 @@ def outline(
     most_sectors: int = _MOST_SECTORS,
 ) -> Outline:
     """Each corner lies at the least range of the two sectors beside it, so no edge passes a hit."""
-    xp, free, lost = namespace(angles), beams.free, beams.lost | beams.hidden
+    xp, free, lost = namespace(beams.free), beams.free, beams.lost | beams.hidden
     last = len(free) - 1
     width = math.ceil(last / most_sectors)
     sectors = np.minimum(np.arange(0, last, width)[:, None] + np.arange(width + 1), last)
     bearings = pose[2] + angles[np.append(sectors[:, 0], last)]
     view, closed = xp.abs(angles[-1] - angles[0]), is_closed(angles)
 
-    between = xp.minimum(free[:-1], free[1:]) * clear_share(xp.diff(angles))
+    between = xp.minimum(free[:-1], free[1:]) * clear_share(angles[1:] - angles[:-1])
     least = xp.min(between[np.minimum(sectors[:, :-1], last - 1)], axis=1)
     across = xp.minimum(free[:1], free[-1:]) * clear_share(xp.maximum(2 * xp.pi - view, 0))
     seam = xp.where(closed, across, max_range)

@@ -17,6 +17,7 @@ from .._evaluate.job import Job, without_filter
 from .._evaluate.launcher import Launcher, runs_around
 from .._html import Table, as_html
 from .._risk import Risk
+from .._waiting import announcing
 from . import pictures
 from .labels import Labels
 from .page import heading, listing, page
@@ -25,6 +26,7 @@ from .sections import Entry, sections, verdict
 Rows = Sequence[tuple[str, str]]
 
 
+@announcing()
 def report(
     result: Evaluation | Comparison,
     path: str | os.PathLike[str],

@@ -22,6 +22,7 @@ from .._simulate import AnyRun
 from .._simulate.experiment import AnyFilter, Experiment, plan
 from .._simulate.policy import PolicyLike
 from .._simulate.run import record
+from .._waiting import announcing
 from .outcome import LIMITS
 from .rollouts import Rollouts
 from .subset import REPEATS, STEPS, SubsetSimulation
@@ -99,6 +100,7 @@ class Risk:
         return as_html(self._blocks())
 
 
+@announcing()
 def estimate_risk(
     filt: AnyFilter,
     policy: PolicyLike,
@@ -203,7 +205,7 @@ def _warn_of_float32(searches: list[SubsetSimulation]) -> None:
         warnings.warn(
             "The search reached the end of float32's random numbers, whose normals stop at 5.4 "
             "standard deviations. The risk may be larger than it shows: enable jax_enable_x64.",
-            stacklevel=4,
+            stacklevel=5,
         )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._arrays import as_float, whole_number
 from .._bodies.body import Body, Scope
+from .._waiting import announcing, waiting
 from . import description as described
 from .chain import Centres, Linkage
 from .cover import ATTACHED, STAND_IN, Cover, side_by_side
@@ -159,7 +160,8 @@ def _cover_of(description: Description, shapes: Shapes) -> Cover:
     entry = kept_fit(description, shapes)
     if entry is not None and (found := entry.read()) is not None:
         return found
-    found = (_joined_cover if description.mounts else _new_cover)(description, shapes)
+    with announcing(), waiting():
+        found = (_joined_cover if description.mounts else _new_cover)(description, shapes)
     if entry is not None:
         entry.write(found)
     return found

@@ -15,7 +15,6 @@ from .._filter import Gains, SafetyFilter
 from .._filter.filter import with_safe_set
 from .._geometry import Region
 from .._limits import Limits
-from .._memo import remembered
 from .._refusals import Refusal
 from .._robots.robot import DynamicRobot
 from .._safe_set import SafeSet
@@ -81,7 +80,7 @@ def read_filter(
         else:
             options |= table.given(str, "rule")
             stated = world if designs else None
-            filt = remembered(design, system, region, uncertainty=stated, **options)
+            filt = design(system, region, uncertainty=stated, **options)
         gains = dataclasses.replace(filt.gains, **table.given(float, *_GAINS))
         filt = dataclasses.replace(filt, gains=gains)
         wrapped = SetpointFilter(filt, **guard) if guard else filt

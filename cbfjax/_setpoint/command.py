@@ -37,6 +37,7 @@ class Aim(NamedTuple):
     limits: Kinematics
     target: Array | None
     moved: Array  # whether the target is not the wanted position, since that is past a wall
+    velocity: Array | None  # that it leads toward, if no position was given
 
 
 @jax.jit
@@ -52,11 +53,11 @@ def aim_for(guard: BaseGuard, x: Array, command: Command) -> Aim:
     sound = all_finite(wanted) & (share >= 0) & (share <= 1)
     sound &= True if velocity is None else all_finite(velocity)
     wanted, limits = jnp.where(sound, wanted, 0), guard._kinematics(jnp.where(sound, share, 1))
-    target = None
+    target = allowed = None
     if not guard.filter.safe_set._backup.is_straight:
         acceleration = toward(guard, wanted, v, limits.share)
     elif position is None:
-        acceleration = to_velocity(wanted, v, limits)
+        acceleration, allowed = to_velocity(wanted, v, limits), limits.allowed(wanted)
     else:
         wanted = unwrapped(guard, wanted, q)
         target = nearest_rest(guard.filter.safe_set, wanted) if guard.slide else wanted
@@ -69,7 +70,7 @@ def aim_for(guard: BaseGuard, x: Array, command: Command) -> Aim:
                 acceleration = jnp.where(feeds, acceleration, to_position(target, q, v, limits))
     moved = jnp.asarray(False) if target is None else jnp.any(target != wanted)
     u = jnp.where(sound, mass_of(guard.filter) * acceleration, jnp.nan)
-    return Aim(u, limits, target, moved)
+    return Aim(u, limits, target, moved, allowed)
 
 
 def unwrapped(guard: BaseGuard, wanted: Array, q: Array) -> Array:

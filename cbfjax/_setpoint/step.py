@@ -19,7 +19,7 @@ from .outputs import SetpointOutput, SmoothedOutput
 from .rest import at_rest
 from .scaling import stopping, without_travel
 from .smoothing import Window, foreseen, mean, status_of
-from .straight import Output, slowed
+from .straight import Line, Output, slowed
 
 _LEAST_SHARE = 1e-3  # of the speed limits, since the filter needs 0 strictly inside them
 
@@ -31,7 +31,8 @@ def step(
     (guard, obstacles), x = cast((guard, obstacles), window.dtype), window[0]
     aim, ahead = aim_for(guard, x, command), foreseen(guard, obstacles)
     is_full = command.speed is None or not guard.filter.safe_set._backup.is_straight
-    out = filtered(guard if is_full else slower(guard, x, aim.limits.share), x, aim.u, ahead)
+    own = guard if is_full else slower(guard, x, aim.limits.share)
+    out = filtered(own, x, aim.u, ahead, aim.velocity)
     # Against time, another brake than the one that was tested is not known to be safe.
     is_timed = bool(states_in(guard)) or getattr(obstacles, "acceleration", None) is not None
     if command.velocity is not None and not (guard.filter.safe_set._backup.is_straight or is_timed):
@@ -44,7 +45,15 @@ def step(
     return SmoothedOutput._of((*sent, *details_of(guard, x, command, aim, out, sent.x)))
 
 
-def filtered(guard: BaseGuard, x: Array, u_nom: Array, obstacles: Obstacles | None) -> Output:
+def filtered(
+    guard: BaseGuard,
+    x: Array,
+    u_nom: Array,
+    obstacles: Obstacles | None,
+    wanted: Array | None = None,
+) -> Output:
+    """`wanted` is the velocity that `u_nom` leads toward, if that was the command."""
+
     def call(u: Array) -> Output:
         return call_filter(guard.filter, x, u, obstacles)
 
@@ -52,9 +61,12 @@ def filtered(guard: BaseGuard, x: Array, u_nom: Array, obstacles: Obstacles | No
         return call(u_nom)
     v = guard._layout.split(x)[1]
     if not guard.filter.safe_set._backup.is_straight:
-        return slowed(call, u_nom, stopping(guard, v, u_nom))
+        return slowed(call, Line(stopping(guard, v, u_nom), u_nom))
     brake = to_velocity(jnp.zeros_like(v), v, guard._kinematics(jnp.ones((), x.dtype)))
-    return slowed(call, u_nom, mass_of(guard.filter) * brake)
+    mass = mass_of(guard.filter)
+    rate = mass / guard._dt
+    aligned = None if wanted is None else Line(-rate * v, rate * (wanted - v))
+    return slowed(call, Line(mass * brake, u_nom), aligned, guard.filter.inputs)
 
 
 def moved(guard: BaseGuard, x: Array, u: Array) -> Array:

@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import Numeric, cast
 from .._uncertainty import Uncertainty
+from .._waiting import announcing
 from .experiment import AnyFilter, Experiment, plan
 from .feed import FeedLike
 from .figures import Figures, before_start, gather, is_safe
@@ -23,6 +24,7 @@ from .scene import SceneLike
 from .trajectory import AnyRun, GuardedRun, Run
 
 
+@announcing()
 def simulate(
     filt: AnyFilter,
     policy: PolicyLike,

@@ -24,6 +24,7 @@ from .._setpoint import SetpointFilter
 from .._simulate import Run
 from .._simulate.experiment import Experiment, plan
 from .._simulate.policy import PolicyLike, as_given
+from .._waiting import announcing
 from .backup import can_learn, enlarge
 from .braking import within_inputs
 from .descent import descend
@@ -40,6 +41,7 @@ _TAIL_BATCHES = 8  # of runs for each candidate, where their tail is extrapolate
 _DEFAULT_RISK = 1e-6  # aimed for in a world that the certificate does not cover
 
 
+@announcing()
 def tune(
     filt: SafetyFilter | SetpointFilter,
     policy: PolicyLike | None = None,
@@ -171,10 +173,10 @@ def tune(
             made, after, certificate, lost = subject, before, certified(subject), None
     if made is not subject and certificate.verdict == REFUTED != certified(subject).verdict:
         notes.append("The tuned filter has lost its certificate. Print .certificate for the cause.")
-        warnings.warn(notes[-1], stacklevel=2)
+        warnings.warn(notes[-1], stacklevel=3)
     if lost:
         notes.append(f"The tuned filter gives less freedom: it {lost}.")
-        warnings.warn(notes[-1], stacklevel=2)
+        warnings.warn(notes[-1], stacklevel=3)
 
     history = History(*map(np.array, zip(*rows, strict=True)))
     result = Tuning(

@@ -123,6 +123,16 @@ def test_a_twist_into_a_limit_on_tilt_leaves_the_tool_in_place(arm):
     np.testing.assert_allclose(place(qs) - place(HOME), -0.2 * qs.sum(axis=1), atol=5e-4)
 
 
+def test_a_twist_that_is_too_fast_keeps_its_direction(arm):
+    guard = cj.SetpointFilter(designed(arm, ToolSpeed(arm, "tool", 0.25)), slide=False)
+
+    def call(x, t):
+        return guard(x, velocity=arm.joint_velocity(x[:3] + DT * x[3:], "tool", [-0.6, 0, 0]))
+
+    moved = place(played(call, REST, 36)[:, :3]) - place(HOME)
+    assert moved[-1].real < -0.27 and np.abs(moved.imag).max() < 5e-4
+
+
 def test_a_twist_is_met_and_is_bounded_at_a_singularity(arm):
     twist = np.array([0.1, 0, -0.2, 0, 0.3, 0])
     v = arm.joint_velocity(HOME, "tool", twist)
