@@ -7,11 +7,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._geometry import Region
+
+_MOST_NUMBERS = 4096
+
 
 class Parameters:
     def __init__(self, filt: PyTree) -> None:
         self._leaves, self._structure = jax.tree.flatten(filt)
-        self._places = [k for k, one in enumerate(self._leaves) if eqx.is_inexact_array(one)]
+        is_read = jax.tree.leaves(jax.tree.map(_is_read, filt, is_leaf=_is_map))
+        self._places = np.flatnonzero(is_read).tolist()
         self.types = [jax.typeof(self._leaves[k]) for k in self._places]
 
     @property
@@ -34,3 +39,14 @@ class Parameters:
             data += np.asarray(self._leaves[place], own.dtype).tobytes()
             data += bytes(-len(data) % 8)
         return bytes(data), starts
+
+
+def _is_map(part: object) -> bool:
+    return isinstance(part, Region) and len(part.cells) > 1
+
+
+def _is_read(part: PyTree) -> PyTree:
+    """Maps and grids are built in, since the C would else go through all of them at each call."""
+    if _is_map(part):
+        return [False] * len(jax.tree.leaves(part))
+    return eqx.is_inexact_array(part) and part.size <= _MOST_NUMBERS

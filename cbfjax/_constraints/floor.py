@@ -82,7 +82,14 @@ class WithinEdges(OnSpheres):
     def _planes(self, starts: Vector, steps: Vector) -> Plane:
         # A loop over the pieces keeps generated C small enough to build.
         sides = [[self.of_free(part)[:, None] for part in side] for side in (starts, steps)]
-        start, end = lax.map(lambda piece: self._heights(*piece), sides)
+        # A short way leaves its first pieces with no length, and the last one has their point.
+        counts = jnp.any((steps[0] != 0) | (steps[1] != 0), axis=1).at[-1].set(True)
+        clear = jnp.full((1, len(self._pairs().first)), FAR, starts[0].dtype)
+
+        def heights(piece: tuple) -> tuple[Array, Array]:
+            return lax.cond(piece[0], lambda: self._heights(*piece[1]), lambda: (clear, clear))
+
+        start, end = lax.map(heights, (counts, sides))
         return Plane([], start[:, 0], end[:, 0])
 
     def _heights(self, starts: Vector, steps: Vector) -> tuple[Array, Array]:

@@ -77,19 +77,30 @@ def read(
     is_zero = (ranges >= 0) & (ranges < ERROR_CODES) & ~hit & ~beyond
     if robot is not None:
         is_short = (ranges > 0) & ~(hit | beyond | is_zero)
-        places = xp.where(is_short, ranges, free)[:, None] * directions(angles)
-        own = (hit | too_near | is_short) & _is_within(places, robot)
+        own = (hit | too_near | is_short) & _ends_within(
+            xp.where(is_short, ranges, free), angles, robot
+        )
         hit, too_near, free = hit & ~own, too_near & ~own, xp.where(own, most, free)
     kinds = is_zero, xp.isnan(ranges), ranges == xp.inf, beyond & xp.isfinite(ranges)
     meant = dict.fromkeys(MEANINGS, xp.zeros_like(hit))
     for kind, meaning in zip(kinds, conventions[:4], strict=True):
         meant[meaning] = meant[meaning] | kind
     unknown = ~hit & ~too_near & ~meant["free"]
-    if robot is not None or {"wall", "checked"} & set(conventions):
+    is_needed = xp is not np or unknown.any()
+    if is_needed and (robot is not None or {"wall", "checked"} & set(conventions)):
         free, unknown = _explained(free, angles, most, unknown, meant | {"own": own})
-    if conventions.bridge:
+    if is_needed and conventions.bridge:
         free, unknown = _bridged(free, angles, unknown, conventions.bridge)
     return Beams(free, hit, (unknown & ~own) | too_near, unknown & own)
+
+
+def _ends_within(ranges: Numbers, angles: Numbers, polygon: Numbers) -> Numbers:
+    if namespace(ranges) is not np:
+        return _is_within(ranges[:, None] * directions(angles), polygon)
+    near = ranges <= np.hypot(*polygon.T).max()
+    if near.any():
+        near[near] = _is_within(ranges[near, None] * directions(angles[near]), polygon)
+    return near
 
 
 def _is_within(points: Numbers, polygon: Numbers) -> Numbers:

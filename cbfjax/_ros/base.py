@@ -40,9 +40,8 @@ class BaseMonitor:
         if own.speed_mask_topic and own.speed_mask_in_percent and drive.top_speed == np.inf:
             raise ValueError("A speed mask in percent needs limits.velocity.")
         drive.room(self.state.pose)
-        drive.ask(self.state, self.state.sent)
         if self.lidars is not None and self.slides and drive.moves_sideways:
-            drive.ask(self.state, self.state.sent, self.lidars.around(self.state.pose, 0.0))
+            drive.steer_by(self.lidars.example)
 
     def command(self, stamp: float, twist: Sequence[float]) -> None:
         self.inputs.hear(_COMMAND, stamp, np.array(twist, float))

@@ -9,8 +9,11 @@ import numpy as np
 from jaxtyping import Array
 
 from .._certify.extents import extents, longest
+from .._compile.generated import program_for
+from .._compile.readings import room_for
+from .._compile.sightings import ObstaclesLike
+from .._compile.signature import Traceable
 from .._constraints.avoid import Avoid
-from .._obstacles.obstacles import Obstacles
 from .._refusals import Refusal
 from .._setpoint import SetpointFilter
 from .._setpoint.base import acceleration_limits, mass_of
@@ -68,6 +71,7 @@ class Drive:
         errors = [float(one.obstacle_error) for one in avoided if one.obstacle_error is not None]
         self.error, self.reach = max(errors, default=0.0), self.shape.reach
         self._set_margins()
+        self._blind = _Question(guard)
 
     def _set_margins(self) -> None:
         """The stand-off, and what the filter keeps for a tracking error, a lag or a push."""
@@ -132,37 +136,53 @@ class Drive:
         rests = braking + self.hold + 3 * lag
         return Way.along(self.start(state), [*coasting, span * twist], self.reach, rests)
 
-    def ask(self, state: State, wanted: np.ndarray, seen: Obstacles | None = None) -> Answer:
+    def steer_by(self, example: ObstaclesLike) -> None:
+        """Compile for scans like this one, so that `ask` can be given them."""
+        self._seeing = _Question(self.guard, example)
+
+    def ask(self, state: State, wanted: np.ndarray, seen: ObstaclesLike | None = None) -> Answer:
         """The filter plans for one hold and a smooth brake, which covers a tick that is dt late."""
         lead = max(self.hold / 2 - self.dt, 0) * self.twist(state.sent)
         q = rolled(self.start(state), lead)[: 2 + self.turns]
         moving = state.modelled if self.is_exact else state.measured
-        status, *velocities = _call(self.guard, q, state.sent, moving, state.modelled, wanted, seen)
-        return Answer(int(status), *(np.array(one, float) for one in velocities))
+        question = self._blind if seen is None else self._seeing
+        return question.answer([q, state.sent, moving, state.modelled, wanted], seen)
 
     def room(self, pose: np.ndarray) -> float:
         """From the region's edge and the fixed constraints, for a base that rests there."""
         return float(_room(self.guard, pose[: 2 + self.turns]))
 
 
-@jax.jit
-def _call(
-    guard: SetpointFilter,
-    q: Array,
-    sent: Array,
-    moving: Array,
-    modelled: Array,
-    wanted: Array,
-    seen: Obstacles | None,
-) -> tuple[Array, Array, Array]:
-    join, split = guard._layout.join, guard._layout.split
-    step = guard._dt * guard.nominal(join(q, sent), velocity=wanted) / mass_of(guard.filter)
-    if guard.filter._lag is None:
-        out = guard(join(q, sent), velocity=wanted, obstacles=seen)
-        return out.status, split(out.x)[1], sent + step
-    acting = jnp.stack([sent, modelled])
-    lagged = guard(join(q, moving), velocity=wanted, obstacles=seen, acting=acting)
-    return lagged.status, lagged.acting[0], sent + step
+class _Question(Traceable):
+    """The arguments are a pose, four velocities, and a scan."""
+
+    def __init__(self, guard: SetpointFilter, scan: ObstaclesLike | None = None) -> None:
+        self.filt, self.dtype = guard, jnp.result_type(float)
+        self.sightings = room_for(guard.filter, scan, self.dtype)
+        self._program = program_for(self, "ask")
+
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        n, seen = self.filt.filter.system.n, self.sightings.blank if self.sightings else {}
+        return [(self.filt._layout.size - n,), *[(n,)] * 4, *(one.shape for one in seen.values())]
+
+    def called(self, filt: SetpointFilter, command: str, *arrays: Array) -> Answer:
+        q, sent, moving, modelled, wanted, *scan = arrays
+        join, split = filt._layout.join, filt._layout.split
+        seen = self.sightings and self.sightings.rebuilt(scan)
+        step = filt._dt * filt.nominal(join(q, sent), velocity=wanted) / mass_of(filt.filter)
+        if filt.filter._lag is None:
+            out = filt(join(q, sent), velocity=wanted, obstacles=seen)
+            return Answer._make((out.status, split(out.x)[1], sent + step))
+        acting = jnp.stack([sent, modelled])
+        lagged = filt(join(q, moving), velocity=wanted, obstacles=seen, acting=acting)
+        return Answer._make((lagged.status, lagged.acting[0], sent + step))
+
+    def answer(self, vectors: list[np.ndarray], seen: ObstaclesLike | None) -> Answer:
+        arrays = [np.asarray(one, self.dtype) for one in vectors]
+        arrays += self.sightings.arrays(seen) if self.sightings else []
+        status, *found = self._program(arrays)
+        return Answer(status, *(np.array(one, float) for one in found))
 
 
 @jax.jit

@@ -1,5 +1,6 @@
 """The last scan of each lidar, in the frame of the odometry, and whether a way is clear of them."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,11 +10,11 @@ import shapely
 from scipy import ndimage
 
 from .._obstacles.beams import ERROR_CODES, Beams, Conventions, is_closed, read
-from .._obstacles.obstacles import Obstacles
 from .._obstacles.scans import check_angles, outline, travel_cone
 from .frames import Frames, Mount, named
 from .monitor import Inputs
 from .odometry import Odometry, placed, turned
+from .outline import Outline
 from .settings import BaseSettings
 from .way import Shape, Way
 
@@ -31,8 +32,7 @@ _GAP = "the way leads out of the lidars' view (see blind)"
 
 class Sight(NamedTuple):
     stamp: float
-    corners: np.ndarray  # of the outline of the free space
-    edges: shapely.STRtree
+    outline: Outline
     heading: float  # of the base; the next two are by direction from it
     seen: np.ndarray
     lost: np.ndarray
@@ -126,35 +126,37 @@ class Lidars:
             beams = read(ranges, angles, (least, most), _trusting(conventions), robot)
         sensor = pose + turned(np.append(mount.pose[:2], 0), pose[2])
         starts, ends, _ = outline(beams, angles, most, sensor, True, len(ranges))
-        edges = shapely.STRtree(shapely.linestrings(np.stack([starts, ends], axis=1)))
         seen, lost = _by_direction(beams, angles)
-        return Sight(stamp, starts, edges, pose[2], seen, lost, _advice(ranges[beams.lost], most))
+        advice = _advice(ranges[beams.lost], most) if lost.any() else ""
+        return Sight(stamp, Outline.of(starts, ends), pose[2], seen, lost, advice)
 
     def objection(self, way: Way, heading: float, margin: float, now: float) -> str:
         """Why the way cannot be taken. Within the margin, it may come no nearer to an edge."""
-        hulls, speed = self.shape.swept(way.poses), self.settings.obstacle_speed
-        margin += self.shape.radius + way.sag
+        speed, margin = self.settings.obstacle_speed, margin + self.shape.radius + way.sag
+        swept = functools.cache(lambda: shapely.STRtree(self.shape.swept(way.poses)))
         for sight in self.sights.values():
             wide = margin + speed * (max(now - sight.stamp, 0) + way.time)
-            which, near = sight.edges.query(hulls, "dwithin", wide)
-            if not len(near):
-                continue
-            if speed:
-                return _PERSON
-            edges = sight.edges.geometries[near]
-            gaps = shapely.distance(self._body(way.poses[0]), edges)
-            if gaps.max() > wide or gaps.min() <= self.shape.radius:
-                return _NEAR
-            if np.any(shapely.distance(hulls[which], edges) < gaps - 1e-9):
-                return _NEAR
+            for edges in sight.outline.near(self.shape, way, wide):
+                near, which = swept().query(edges, "dwithin", wide)
+                if len(near) and speed:
+                    return _PERSON
+                if len(near) and self._nears(way, swept().geometries[which], edges[near], wide):
+                    return _NEAR
         return self._unseen(way, heading) if np.abs(way.travel).max() > 1e-9 else ""
 
-    def _body(self, pose: np.ndarray) -> shapely.Geometry:
-        return shapely.union_all(self.shape.swept(np.stack([pose, pose])))
+    def _nears(self, way: Way, hulls: np.ndarray, edges: np.ndarray, margin: float) -> bool:
+        """Whether any hull enters the margin of its edge, or goes deeper than the base is now."""
+        body = shapely.geometrycollections(self.shape.swept(way.poses[[0, 0]]))
+        gaps = shapely.distance(body, edges)
+        if gaps.max() > margin or gaps.min() <= self.shape.radius:
+            return True
+        return bool(np.any(shapely.distance(hulls, edges) < gaps - 1e-9))
 
     def _unseen(self, way: Way, heading: float) -> str:
         """A direction counts as seen if any lidar saw along it."""
         sights, bearing = self.sights.values(), math.atan2(*way.travel[::-1])
+        if any(one.seen.all() for one in sights):
+            return ""
         seen = np.any([np.roll(one.seen, _bin(one.heading)) for one in sights], axis=0)
         ahead = ~seen & (np.cos(_BEARINGS - bearing) > 1e-6)
         for one in sights:
@@ -171,28 +173,33 @@ class Lidars:
         left, right = offsets[0], math.tau - offsets[-1]
         return "" if left and abs(left - right) / 2 <= travel_cone(left + right) else _GAP
 
-    def around(self, pose: np.ndarray, now: float) -> Obstacles:
+    def around(self, pose: np.ndarray, now: float) -> dict[str, np.ndarray]:
         """All the scans as one from the base, of a fixed size, for the filter to steer by.
 
         No safety rests on it, so it gives back what the filter's discs stand out from the base.
         """
         sights, speed = self.sights.values(), self.settings.obstacle_speed
-        x, y = (np.concatenate([np.zeros((0, 2)), *(one.corners for one in sights)]) - pose[:2]).T
+        corners = [one.outline.edges[:, 0] for one in sights]
+        x, y = (np.concatenate([np.zeros((0, 2)), *corners]) - pose[:2]).T
         ranges = np.full(_SECTORS, _UNLIMITED)
         np.minimum.at(ranges, _bin(np.arctan2(y, x), _SECTORS), np.maximum(np.hypot(x, y), 1e-3))
         noise = self.error / 2
         smooth = ndimage.uniform_filter1d(ranges, _SMOOTHED, mode="wrap")
         ranges = np.clip(smooth, ranges - noise, ranges + noise)
         age = max((now - one.stamp for one in sights), default=0.0)
-        angles = np.arange(_SECTORS) * math.tau / _SECTORS
         ranges = np.maximum(ranges + self.shape.overshoot - speed * max(age, 0), 1e-3)
-        return Obstacles.scan(ranges, angles, 2 * _UNLIMITED, (*pose[:2], 0), speed=speed)
+        return {"ranges": ranges, "pose": np.append(pose[:2], 0)}
+
+    @property
+    def example(self) -> dict[str, object]:
+        """The arguments of `Obstacles.scan` for what is `around`."""
+        angles, speed = np.arange(_SECTORS) * math.tau / _SECTORS, self.settings.obstacle_speed
+        return dict(ranges=np.ones(_SECTORS), angles=angles, max_range=2 * _UNLIMITED, speed=speed)
 
     def nearest(self, pose: np.ndarray) -> np.ndarray | None:
         """The point of the free space's outline that is nearest the base."""
         body = shapely.Polygon(placed(pose, self.robot))
-        trees = [sight.edges for sight in self.sights.values()]
-        lines = [shapely.shortest_line(t.geometries[t.nearest(body)], body) for t in trees]
+        lines = [sight.outline.nearest(body) for sight in self.sights.values()]
         return np.array(min(lines, key=lambda line: line.length).coords[0]) if lines else None
 
 

@@ -96,10 +96,13 @@ class Rolling(LocalSwept):
 
     def rows(self, now: Iterate) -> list[QpConstraint]:
         v, time, stopping = now.ahead.velocity, now.ahead.time, now.stopping
-        _, change, (values, _) = jax.linearize(
-            lambda both: self._next(now, both[:-1], both[-1]), jnp.append(v, time), has_aux=True
-        )
-        # One direction at a time keeps the arrays small enough for the native loop.
+        values, both = self._next(now, v, time)[1][0], jnp.append(v, time)
+
+        def change(way: Array) -> Array:
+            return jax.jvp(lambda at: self._next(now, at[:-1], at[-1])[0], (both,), (way,))[1]
+
+        # One direction at a time keeps the arrays small enough for the native loop. To compute the
+        # heights again for each is quicker than to store all that their slopes need.
         by_both = lax.map(change, jnp.eye(len(v) + 1, dtype=v.dtype)).T
         by_v, by_time, blocks = by_both[:, :-1], by_both[:, -1], []
         # A tail that rides the same mark as the nose could not swing, and would wedge the robot.
