@@ -129,15 +129,16 @@ class _KeyPickler(pickle.Pickler):
         named = value if isinstance(value, type | types.FunctionType) else type(value)
         is_compiled = isinstance(value, types.BuiltinFunctionType)
         module = value.__module__ if is_compiled else named.__module__
-        if (module or "builtins").partition(".")[0] not in _MODULES:
+        if (module := module or "builtins").partition(".")[0] not in _MODULES:
             raise pickle.PicklingError(f"{module} may change unseen")
-        if named is not value and (cached := _cached_properties(named)):  # They come and go.
+        # Cached properties come and go. Only our own classes keep all else in their `vars`.
+        if named is not value and module.startswith("cbfjax.") and (cached := _cached_in(named)):
             return tuple, ((named, {k: v for k, v in vars(value).items() if k not in cached}),)
         return NotImplemented
 
 
 @functools.cache
-def _cached_properties(kind: type) -> set[str]:
+def _cached_in(kind: type) -> set[str]:
     members = (item for base in kind.__mro__ for item in vars(base).items())
     return {name for name, member in members if isinstance(member, functools.cached_property)}
 

@@ -14,7 +14,7 @@ if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer kno
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {whole}".strip()
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-gc.set_threshold(2000, 10, 1000)  # A full collection searches every traced program, for seconds.
+gc.set_threshold(50_000, 10, 1000)  # A full collection searches every traced program, for seconds.
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -25,6 +25,13 @@ def pytest_configure(config):
     if hasattr(config, "cache") and not jax.config.jax_compilation_cache_dir:
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+@pytest.fixture(autouse=True)
+def _patched_code_keeps_nothing(request):
+    """Designs and steps are kept by the package's source, in which a patch does not show."""
+    if "monkeypatch" in request.fixturenames and request.path.name != "test_memo.py":
+        request.getfixturevalue("monkeypatch").setattr("cbfjax._memo._results_folder", lambda: None)
 
 
 @pytest.fixture(scope="session")

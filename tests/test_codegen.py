@@ -185,7 +185,9 @@ def test_sines_in_lanes_are_as_good_as_the_librarys(dtype):
         np.testing.assert_allclose(ours, function(xs.astype(float)), rtol=2 * np.finfo(dtype).eps)
 
 
-@pytest.mark.parametrize(("lanes", "dtype"), [(True, "float32"), (False, "float64")])
+@pytest.mark.parametrize(
+    ("lanes", "dtype"), [("widest", "float32"), ("narrow", "float32"), (None, "float64")]
+)
 def test_nested_vmaps_of_some_operands(lanes, dtype, monkeypatch):
     def function(a, b, flag, shared):
         return [*control(jnp.where(flag, a, b * shared))[:3], a > b]
@@ -197,6 +199,8 @@ def test_nested_vmaps_of_some_operands(lanes, dtype, monkeypatch):
 
     if not lanes:
         monkeypatch.setattr("cbfjax._kernel.generated.has_avx2", lambda: False)
+    if lanes == "narrow":
+        monkeypatch.setattr("cbfjax._codegen.source.vector_widths", lambda: (32,))
     xs = hostile(dtype)
     args = xs[:15].reshape(3, 5, -1), xs[15:36].reshape(3, 7, -1), xs[:7, :5] > 0, xs[50]
     pairs = zip(

@@ -147,3 +147,12 @@ def test_a_long_wait_is_announced_once_by_its_subject(monkeypatch, capsys):
         exec("for x in 1, 1.0: jax.jit(slow).trace(x)", names)
     jax.jit(slow).trace(True)
     assert capsys.readouterr().err.count("compiling the runs and their gradient") == 1
+
+
+@pytest.mark.parametrize("quiet", ["0", "1"])
+def test_python_announces_a_long_wait_too(monkeypatch, capsys, quiet):
+    monkeypatch.setenv("CBFJAX_QUIET", quiet)
+    monkeypatch.setattr("cbfjax._waiting._PATIENCE", 0.01)
+    monkeypatch.setattr("cbfjax._compile.step.Step", lambda *_: time.sleep(0.3))
+    compile(point())
+    assert capsys.readouterr().err == "cbfjax: compiling the step...\n" * (quiet == "0")

@@ -87,13 +87,13 @@ class Guarded:
     """A compiled filter in the loop. A camera finds the cube at each chunk, grasp and release.
 
     A finger that presses on what it may touch holds its servos back, and then `tracking_error` is
-    no longer true. So a `watched` filter starts again from the measured position when that happens.
+    no longer true. So the filter starts again from the measured position when that happens.
     """
 
-    def __init__(self, kind, world, tool_speed=None, watched=True):
+    def __init__(self, kind, world, tool_speed=None):
         self.world, self.things = world, designed(world, tool_speed)[1]
         self.guard, self.step = compiled(kind, world, tool_speed)
-        self.most = world.each(TRACKING_ERROR[world.arm]) * (1 if watched else np.inf)
+        self.most = world.each(TRACKING_ERROR[world.arm])
         self.most[world.grippers] = np.inf
 
     def start(self, q):
@@ -134,8 +134,8 @@ class Guarded:
 class AlongThePath(Guarded):
     """`ChunkFilter`, which only slows or stops."""
 
-    def __init__(self, world, tool_speed=None, watched=True):
-        super().__init__(_chunk_filter, world, tool_speed, watched)
+    def __init__(self, world, tool_speed=None):
+        super().__init__(_chunk_filter, world, tool_speed)
 
     def submit(self, chunk, age):
         self._look(self.holder)

@@ -175,7 +175,7 @@ def against_cbfpy(robot, filt, model, starts):
     )[3]
     print(f"  cbfpy touches in {np.sum(touched > 0)} of 16 runs of 4 s, in {touched.sum():,} steps")
     return judge(
-        "a batch, against cbfpy + ElastiQP", times["cbfpy + ElastiQP"] / times["cbfjax"], 4
+        "a batch, against cbfpy + ElastiQP", times["cbfpy + ElastiQP"] / times["cbfjax"], 12
     )
 
 

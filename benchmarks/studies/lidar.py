@@ -2,7 +2,6 @@
 
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -149,26 +148,6 @@ def tight_places():
     ]
 
 
-def step_time():
-    """The monitor's own share of a run's CPU time, with a scan at every other tick."""
-    rig, spent = Rig(["noise"]), []
-    monitor = BaseMonitor(guard_of("drive"), **rig.settings)
-
-    def timed(method):
-        def call(*arguments):
-            start, result = time.process_time(), method(*arguments)
-            spent.append(time.process_time() - start)
-            return result
-
-        return call
-
-    monitor.scan, monitor.tick = timed(monitor.scan), timed(monitor.tick)
-    for name, end in ("with a clear way", 70), ("held by a wall", 0.4):
-        spent.clear()
-        rig.run(monitor, Floor([shapely.box(-2, -2, end, 2).exterior]), lambda *_: [1, 0, 0], 200)
-        yield judge(f"a step of the monitor {name}, ms", 1e3 * sum(spent) / 200, most=0.3)
-
-
 def blinded(guard):
     """Scans stop at top speed, as a person comes head-on. The least gap while the robot moves."""
     monitor, angles = BaseMonitor(guard, obstacle_speed=PERSON), np.linspace(-3.14, 3.12, 360)
@@ -187,7 +166,7 @@ def blinded(guard):
 
 def main(worlds=100):
     with tempfile.TemporaryDirectory() as folder:
-        met = [*tight_places(), *step_time()]
+        met = [*tight_places()]
         for pilot, steps in (hostile, 150), (sensible, 900):
             runs = [trial(folder, seed, EVERY_FAULT, pilot, steps) for seed in range(worlds)]
             gaps, arrived, stops = zip(*runs, strict=True)

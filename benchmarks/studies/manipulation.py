@@ -22,7 +22,6 @@ TOOL_SPEED, FINE = 0.25, 8  # m/s, and the samples within a hold
 DRIVERS = {
     "unfiltered": loop.Unfiltered,
     "ChunkFilter": guards.AlongThePath,
-    "ChunkFilter, never restarted": functools.partial(guards.AlongThePath, watched=False),
     "SetpointFilter": guards.Deflecting,
     "ChunkFilter at 250 mm/s": functools.partial(guards.AlongThePath, tool_speed=TOOL_SPEED),
 }
@@ -32,6 +31,7 @@ def runs(name, scene, count, **options):
     driver = DRIVERS[name](scene)
     found = [loop.run(driver, seed, **options) for seed in range(FIRST_SEED, FIRST_SEED + count)]
     kinds = Counter(kind for episode in found for kind in episode.forbidden)
+    fastest = max((speed for one in found for speed in one.forbidden.values()), default=0)
     times = [episode.seconds for episode in found if episode.success]
     bound = scene.each(guards.TRACKING_ERROR[scene.arm])
     shares = np.vstack([np.abs(e.sent - e.measured) / bound for e in found])
@@ -39,7 +39,7 @@ def runs(name, scene, count, **options):
     is_free = ~np.concatenate([e.leaning for e in found])
     print(
         f"  {name}: {successes(found)} of {count} succeed, in {np.mean(times or [np.nan]):.2f} s; "
-        f"{collisions(found)} with a forbidden contact {dict(kinds)}; "
+        f"{collisions(found)} with a forbidden contact {dict(kinds)}, at up to {fastest:.3f} m/s; "
         f"{sum(e.not_ok for e in found) / sum(len(e.sent) for e in found):.2%} of calls not ok; "
         f"{sum(bool(e.restarts) for e in found)} with a restart; "
         f"the servos' error reaches {joints[is_free].max():.2f} of its bound "
@@ -98,12 +98,11 @@ def plain(arm, count):
 def hazard(arm, count, **which):
     names = "unfiltered", "ChunkFilter", "SetpointFilter"
     free, guarded, _ = (runs(name, world(arm), count, **which) for name in names)
-    if any(episode.restarts for episode in guarded):
-        runs("ChunkFilter, never restarted", world(arm), count, **which)
     return collisions(free) >= MANY * count and not collisions(guarded) and successes(guarded) > 0
 
 
 def handover(arm, count):
+    count = -(-count // 5)  # Each is twice as long, and a call for two arms is much slower.
     free, guarded = (runs(name, world(arm, 2), count) for name in ("unfiltered", "ChunkFilter"))
     slowing(guarded, free)
     return as_often(guarded, free) and not collisions(guarded)

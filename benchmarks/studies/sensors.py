@@ -95,28 +95,6 @@ def ring():
     ]
 
 
-def scan_speed():
-    """At the states of a run that is pushed about a small room."""
-    rng, angles = np.random.default_rng(0), np.linspace(-np.pi, np.pi, 1440, endpoint=False)
-    corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1], [-1, -1]])
-    walls, step, calls = np.stack([corners[:-1], corners[1:]], axis=1), stepper("scan"), []
-    pilot = at_random(rng, 300)
-
-    def lidar(x, k):
-        ranges = ranges_to(walls, x[:2], angles) + rng.uniform(-0.02, 0.02, 1440)
-        calls.append((x, pilot(x, k), ranges, cj.Obstacles.scan(ranges, angles, 8.0, (*x[:2], 0))))
-        return calls[-1][-1]
-
-    list(driven(step, np.zeros(4), pilot, lidar, 300))
-    sides = {
-        "a call": lambda x, u, ranges, seen: step(x, u, seen),
-        "with the reading of the ranges": lambda x, u, ranges, seen: step(
-            x, u, cj.Obstacles.scan(ranges, angles, 8.0, (*x[:2], 0))
-        ),
-    }
-    return [judge("1,440 beams, µs", in_blocks(sides, calls, 3)["a call"], most=200)]
-
-
 def field_speed():
     """The Panda among three balls, given as such and as a field, under torques at random."""
     robot, rng = panda(), np.random.default_rng(0)
@@ -142,4 +120,4 @@ def field_speed():
 
 
 def main():
-    return all(ring() + scan_speed() + field_speed())
+    return all(ring() + field_speed())

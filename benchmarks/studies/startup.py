@@ -31,8 +31,9 @@ def main():
             cached, after, again = seconds(name, folder)
         assert again == result
         print(f"  {name:<14}cold {cold:5.1f} s, cached {cached:5.1f} s", flush=True)
-        slowest, recompiled = max(slowest, cold), recompiled + after - before
+        slowest = max(slowest, cold * (name != "panda_table"))  # `waits` has its own target for it.
+        recompiled += after - before
         slowest_cached = max(slowest_cached, cached)
-    quick = judge("the slowest, cold, in seconds", slowest, most=30)
+    quick = judge("the slowest, cold, in seconds", slowest, most=15)
     quick &= judge("the slowest, cached, in seconds", slowest_cached, most=10)
     return judge("programs compiled the second time", recompiled, most=0) and quick

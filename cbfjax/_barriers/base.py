@@ -12,13 +12,11 @@ from jaxtyping import Array, Float
 from .._geometry import Region
 from .._indexing import POSITION_ALONE, check_indices
 from .._linalg import norm
-from .._refusals import Refusal
 from .._stopping.brake import Segment
 from .._stopping.stopping import Stopping
 from .linearised import BarrierValues, are_kept, rows_along
 from .local import LocalConstraint, QpConstraint, StateCheck, Verdict
 from .operating_point import Iterate, OperatingPoint
-from .pieces import PathMargins, Pieces
 
 
 class Constraint(eqx.Module):
@@ -70,26 +68,6 @@ class Constraint(eqx.Module):
         """The least margin of the state itself, as a run measures it."""
         return jnp.min(self.margins(Segment.at(q)._replace(velocity=v)))
 
-    def on_path(self, pieces: Pieces) -> list[PathMargins]:
-        """Its margins along a given path, for a `ChunkFilter`. By default they are the chords'."""
-
-        if self._reads_the_speed(len(pieces.error)):
-            raise Refusal.CHUNKS_STATE.error()
-
-        def margins(start: Array, reach: Array) -> Array:
-            return self.margins(Segment.at(start)._replace(reach=reach))
-
-        knots, error = pieces.knots, norm(pieces.error)
-        heights = jax.vmap(margins)(knots, jnp.zeros_like(knots)) - error
-        chords = jax.vmap(margins)(knots[:-1], pieces.steps) - error
-        return [PathMargins(chords - norm(pieces.widths)[:, None], heights[:-1], heights[1:])]
-
-    def _reads_the_speed(self, n: int) -> bool:
-        """Whether its margins, for n positions, use a segment's `velocity` or its `time`."""
-        jaxpr = jax.make_jaxpr(lambda one: self.margins(one))(Segment.at(jnp.zeros(n))).jaxpr
-        used = Segment._make(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1])
-        return bool(used.velocity or used.time)
-
     def _fitted(self, region: Region, uncertain: bool) -> Self:
         """Itself, checked against the positions and with what must be estimated over them."""
 
@@ -98,11 +76,6 @@ class Constraint(eqx.Module):
 
         check_indices(f"{type(self).__name__}.margins", margins, POSITION_ALONE, *[region.dim] * 3)
         return self
-
-    @property
-    def limits_speed(self) -> bool:
-        """Whether it limits the speed too, which no mean of states or backup policy keeps."""
-        return False
 
     @property
     def _names(self) -> tuple[str, ...]:
@@ -116,6 +89,13 @@ class Constraint(eqx.Module):
         `certify` says "proved" only where none is sampled. A kind that says nothing is estimated.
         """
         return {f"the margins of {type(self).__name__} cover the whole segment": "unknown"}
+
+
+def reads_the_speed(one: Constraint, n: int) -> bool:
+    """Whether its margins, for n positions, use a segment's `velocity` or its `time`."""
+    jaxpr = jax.make_jaxpr(lambda segment: one.margins(segment))(Segment.at(jnp.zeros(n))).jaxpr
+    used = Segment._make(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1])
+    return bool(used.velocity or used.time)
 
 
 def _linearised(one: Constraint, now: Iterate) -> tuple[BarrierValues, Array, Array]:

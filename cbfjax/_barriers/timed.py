@@ -15,12 +15,13 @@ from .._stopping.tube import Way
 from .base import Constraint
 from .local import LocalConstraint
 from .operating_point import OperatingPoint
+from .paths import KnowsPaths
 from .pieces import PathMargins, Pieces
 
 ERROR_SPARE = 1.5  # Rows keep this many times what uncertainty takes.
 
 
-class TimedConstraint(Constraint):
+class TimedConstraint(Constraint, KnowsPaths):
     """A condition on the backup trajectory itself, and not only on the places that it passes.
 
     It meets each backup through a `Way`, so it needs no case for a line or an arc.

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._backups.base import States
-from .._barriers.base import Constraint
+from .._barriers.base import Constraint, reads_the_speed
 from .._constraints.function import Function
 from .._filter import SafetyFilter
 from .._linalg import norm, outer
@@ -92,7 +92,7 @@ def _reads_the_speed(constraint: Constraint, n: int) -> bool:
     """The proof that the brake keeps a constraint is for conditions on the position."""
     if isinstance(constraint, Swept) and _is_ours(type(constraint)):
         return False
-    return constraint._reads_the_speed(n)
+    return reads_the_speed(constraint, n)
 
 
 @eqx.filter_jit

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._barriers.paths import margins_along
 from .._barriers.pieces import PathMargins, Pieces
 from .._constraints.cells import Cells
 from .._linalg import take
@@ -69,7 +70,7 @@ class Survey(NamedTuple):
         walls = Part(_walls(states.cells, pieces), usual)
         parts, named = [], []
         for constraint in (*seen.constraints, *timed):
-            own, names = constraint.on_path(pieces), len(constraint._names)
+            own, names = margins_along(constraint, pieces), len(constraint._names)
             parts += [Part(one, usual if one.stand_offs is None else one.stand_offs) for one in own]
             named.append(functools.reduce(jnp.minimum, [_by_name(one, names) for one in own]))
         named = named or [jnp.min(walls.margins.low, axis=1, keepdims=True)]

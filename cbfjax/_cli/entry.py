@@ -40,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _spare_full_collections() -> None:
     """Traced programs are millions of live objects, and to search them all takes seconds."""
-    gc.set_threshold(2000, 10, 1000)
+    gc.set_threshold(50_000, 10, 1000)
     atexit.register(gc.freeze)
 
 

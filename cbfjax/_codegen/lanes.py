@@ -16,17 +16,26 @@ from .printer import Body, braced
 from .schedule import Plan
 from .sine import sine_macro
 
-_BYTES = 32
 _PRELUDE = """\
 #define SPLAT(T, x) ((T){{{splat}}})
 #define MASK(x) __builtin_convertvector(x, mask)
-#define BLEND(m, a, b) __builtin_ia32_blendvp{p}256((real)(b), (real)(a), (real)(m))
 #define SELECT(m, a, b) ((__typeof__(+(a)))BLEND(m, a, b))
-#define ANY(m) __builtin_ia32_movmskp{p}256((real)(m))
-#define SQRT(x) __builtin_ia32_sqrtp{p}256(x)
 #define ABS(x) ((real)((mask)(x) & ~(mask)SPLAT(real, -0.0f)))
 #define WRAP(x) {wrap}
 """
+_BY_WIDTH = {  # in bytes: AVX2, and AVX-512 as GCC spells it
+    32: """\
+#define BLEND(m, a, b) __builtin_ia32_blendvp{p}256((real)(b), (real)(a), (real)(m))
+#define ANY(m) __builtin_ia32_movmskp{p}256((real)(m))
+#define SQRT(x) __builtin_ia32_sqrtp{p}256(x)
+""",
+    64: """\
+typedef int words __attribute__((vector_size(64)));
+#define BLEND(m, a, b) __builtin_ia32_pternlogd512_mask((words)(m), (words)(a), (words)(b), 202, -1)
+#define ANY(m) __builtin_ia32_cvtd2mask512((words)(m))
+#define SQRT(x) __builtin_ia32_sqrtp{p}512_mask(x, x, -1, 4)
+""",
+}
 # For the types that are as wide as a mask. Any other operation is done a lane at a time.
 _ALL = {
     "copy": "{0}",
@@ -67,14 +76,15 @@ class LanePrinter(BatchPrinter):
         pointers: dict[Node, str],
         places: Places,
         nodes: list[Node],
+        width: int,
         watched: Collection[Node] = (),
     ) -> None:
         """What is `watched` goes straight to memory, for the rows whose own row is not negative."""
         super().__init__(plans, pointers, places)
-        self.watched = watched
+        self.watched, self.width = watched, width
         single = any(node.dtype == np.float32 for node in pointers)
         self.real, self.whole = map(np.dtype, ("f4", "i4") if single else ("f8", "i8"))
-        self.lanes = range(_BYTES // self.real.itemsize)
+        self.lanes = range(width // self.real.itemsize)
         self.types = {self.real: "real", self.whole: "mask", BOOL: "mask", INDEX: "mask"}
         self.varying = _varying(nodes, {node for node, (_, row) in self.places.items() if row})
         self.masks: dict[Block, str | None] = {}
@@ -82,7 +92,7 @@ class LanePrinter(BatchPrinter):
 
     def body(self, top: Block) -> Body:
         body, single = super().body(top), self.real == np.float32
-        prelude = _PRELUDE.format(
+        prelude = (_PRELUDE + _BY_WIDTH[self.width]).format(
             splat=", ".join("x" for _ in self.lanes),
             p="s" if single else "d",
             wrap="(x)" if single else "((((x) + 0x80000000ll) & 0xffffffffll) - 0x80000000ll)",
@@ -101,7 +111,7 @@ class LanePrinter(BatchPrinter):
     def type_of(self, node: Node) -> tuple[str, int]:
         if node not in self.varying:
             return super().type_of(node)
-        return self.vector_type(node.dtype), max(_BYTES, node.dtype.itemsize * len(self.lanes))
+        return self.vector_type(node.dtype), max(self.width, node.dtype.itemsize * len(self.lanes))
 
     def vector(self, read: Read, shift: str = "") -> str:
         value, dtype = self.operand(read, shift), read.node.dtype

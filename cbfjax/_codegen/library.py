@@ -84,6 +84,12 @@ def has_avx2() -> bool:
     return b"__AVX2__" in _macros(compiler())
 
 
+def vector_widths() -> tuple[int, ...]:
+    """In bytes, the widest first, for a processor that `has_avx2`."""
+    macros = _macros(compiler())
+    return (64, 32) if b"__AVX512DQ__" in macros and b"__clang__" not in macros else (32,)
+
+
 def flags_for_batch(source: str) -> tuple[str, ...]:
     if _GCC[-1] not in compiler():
         return ()

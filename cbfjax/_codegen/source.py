@@ -14,7 +14,7 @@ from .graph import Block, Node, Read
 from .interpreter import run
 from .keys import is_key, wrap
 from .lanes import LanePrinter
-from .library import most_stack
+from .library import most_stack, vector_widths
 from .operations import Unsupported, c_type
 from .printer import Body, Printer
 from .schedule import Plan, plans_for
@@ -61,7 +61,7 @@ def c_batch(
     """C that computes `count` rows of each `out[k]` from the `in[k]`, the constants coming first.
 
     `rows[k]` is the row of `in[k]` to use, as C in `row`; or None if all share it. Several rows
-    are computed at once by AVX2's instructions, for a function of at most `most_in_lanes`
+    are computed at once by vector instructions, for a function of at most `most_in_lanes`
     operations. The values of the inputs that are `known` are built in.
 
     The outputs after the first `whole` are watched, which needs lanes: one more input holds each
@@ -86,8 +86,9 @@ def c_batch(
     g.control("batch", g.constant(np.True_), [block])
     plans = _plans(g, outputs)
     nodes = [node for plan in plans.values() for group in plan.groups for node in group.nodes]
-    if len(nodes) <= most_in_lanes:
-        code = _printed(LanePrinter(plans, names, places, nodes, outputs.watched), g, outputs)
+    for width in vector_widths() if len(nodes) <= most_in_lanes else ():
+        printer = LanePrinter(plans, names, places, nodes, width, outputs.watched)
+        code = _printed(printer, g, outputs)
         if code.body.stack <= most_stack():
             return code
     if outputs.watched:

@@ -175,6 +175,7 @@ def _bridged(free: Numbers, angles: Numbers, lost: Numbers, bridge: int) -> tupl
     xp, (before, after) = namespace(free), _neighbours(lost)
     bridged = lost & (after - before <= bridge + 1) & ~xp.all(lost)
     before, after = xp.maximum(before, 0), xp.minimum(after, len(free) - 1)
+    angles = xp.asarray(angles)
     gap = xp.minimum(xp.abs(angles[after] - angles[before]), xp.pi / 2)
     nearer = xp.minimum(free[before], free[after]) * clear_share(gap) * xp.cos(gap / 2)
     return xp.where(bridged, nearer, free), lost & ~bridged

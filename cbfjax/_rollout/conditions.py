@@ -18,7 +18,7 @@ from .._linalg import matvec, norm, take
 from .._refusals import Refusal
 from .._stopping.brake import Segment
 from .._sweeping.spheres import OnSpheres
-from .._sweeping.swept import Swept
+from .._sweeping.swept import Swept, any_limits_speed
 from .._systems.base import System
 from .._systems.layout import Layout
 from .._systems.wheels import Wheeled
@@ -158,7 +158,7 @@ def _condition_for(system: System, one: Constraint) -> Condition:
 
 def check_constraints(system: System, constraints: Sequence[Constraint], timed: Sequence) -> None:
     x = jnp.zeros(system.layout.size)
-    if any(one.limits_speed for one in constraints):
+    if any_limits_speed(constraints):
         raise Refusal.POLICY_TIME.error()
     for one in timed:
         if not isinstance(one, State) or any(one.reads(x)):

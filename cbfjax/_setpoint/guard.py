@@ -16,6 +16,7 @@ from .._limits import surrounds_zero
 from .._obstacles.obstacles import Obstacles
 from .._refusals import Refusal
 from .._robots.robot import Robot
+from .._sweeping.swept import any_limits_speed
 from .._uncertainty import Uncertainty
 from .base import BaseGuard
 from .command import Command, Feed, nominal
@@ -78,7 +79,7 @@ class SetpointFilter(BaseGuard):
         n = filt.system.n
         if jerk is not None and not filt.safe_set._backup.is_straight:
             raise Refusal.WHEELS_JERK.error()
-        limits_speed = any(one.limits_speed for one in filt.safe_set.constraints)
+        limits_speed = any_limits_speed(filt.safe_set.constraints)
         if jerk is not None and (filt.safe_set._timed or limits_speed):
             raise Refusal.TIMED_JERK.error()
         error = filt.safe_set._backup.tracking_box(non_negative("tracking_error", tracking_error))

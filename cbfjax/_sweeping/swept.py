@@ -6,6 +6,7 @@ sag = |Δ|ᵀH|Δ|/8, and the height over a plane stays above the parabola that 
 
 import abc
 import dataclasses
+from collections.abc import Iterable
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from .._barriers.linearised import BarrierValues, are_kept, rests_before, rows_a
 from .._barriers.local import Flags, LocalConstraint, QpConstraint, StateCheck, Verdict
 from .._barriers.nearest import Plane, Vector, coordinates, ratio
 from .._barriers.operating_point import Iterate, OperatingPoint
+from .._barriers.paths import KnowsPaths
 from .._barriers.pieces import PathMargins, Pieces
 from .._linalg import matvec, norm, outer, take
 from .._status import Status
@@ -78,7 +80,7 @@ class Chords(NamedTuple):
         return best
 
 
-class Swept(Constraint):
+class Swept(Constraint, KnowsPaths):
     _pieces: ClassVar[int] = 3
 
     @abc.abstractmethod
@@ -117,6 +119,10 @@ class Swept(Constraint):
     def stand_offs(self, usual: Array) -> Float[Array, " pairs"] | None:
         """How near each pair may rest, unless all keep the safe set's `usual` stand-off."""
         return None
+
+    @property
+    def limits_speed(self) -> bool:
+        return False
 
     def _report(self) -> tuple[Flags, Status]:
         """Whether its data are finite, and the status of a breach."""
@@ -200,6 +206,11 @@ class Swept(Constraint):
             return None
         at_end, at_start = (stopping.tightening(self.sensitivity, time, at) for at in (1.0, 0.0))
         return jnp.asarray(at_end - at_start)
+
+
+def any_limits_speed(constraints: Iterable[Constraint]) -> bool:
+    """Beside their clearances. No mean of states and no backup policy keeps such a limit."""
+    return any(isinstance(one, Swept) and one.limits_speed for one in constraints)
 
 
 def _keeping(now: Iterate, stand_offs: Array | None) -> Iterate:
