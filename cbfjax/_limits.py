@@ -236,6 +236,7 @@ def span(
     If there is no such t, the two cross, or both lie far beyond any t that is of use.
     """
     tiny, ends = float(jnp.finfo(points.dtype).tiny) ** 0.5, []
+    far = jnp.asarray(jnp.inf, points.dtype)
 
     def between(lower: ArrayLike, upper: ArrayLike, values: Array, rises: Array) -> None:
         inverse = 1 / jnp.where(jnp.abs(rises) > tiny, rises, tiny)
@@ -257,7 +258,6 @@ def span(
         square = radius**2 - jnp.sum(start * start, axis=1) + along**2
         half = jnp.sqrt(jnp.maximum(square, 0))
         between(-half, half, along, rises)
-        ends.append((jnp.where(jnp.all(square >= 0), -jnp.inf, jnp.inf), jnp.inf))
-    far = jnp.asarray(jnp.inf, points.dtype)
+        ends.append((jnp.where(jnp.all(square >= 0), -far, far), far))
     least, most = zip((-far, far), *ends, strict=True)
     return functools.reduce(jnp.maximum, least), functools.reduce(jnp.minimum, most)

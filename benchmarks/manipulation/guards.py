@@ -44,7 +44,9 @@ def designed(world, tool_speed):
     }
     allow = {("cube", "table"): ALLOWED_SPEED}
     allow |= {(link, "table"): ALLOWED_SPEED for link in world.named(arm.fingers)}
-    allow |= {(link, "cube"): ALLOWED_SPEED for link in world.named([arm.hand, *arm.fingers])}
+    # In a hand-over, the two arms' margins add up, and reach from the cube to the taker's wrist.
+    near = [WRIST[arm]] * (world.count == 2) + [arm.hand, *arm.fingers]
+    allow |= {(link, "cube"): ALLOWED_SPEED for link in world.named(near)}
     contact = cj.constraints.Contact(robot, things, movable=["cube"], allow=allow)
     constraints = [contact, cj.constraints.SelfCollision(robot.body)]
     if tool_speed:
@@ -61,12 +63,16 @@ def tools(world):
     return world.named([world.arm.frame])
 
 
-def forearm(ends):
-    """The arguments of `Obstacles` for a level capsule, which a compiled step takes as they are."""
+def forearm(arm, ends):
+    """The arguments of `Obstacles` for a level capsule, which a compiled step takes as they are.
+
+    It is larger by what the person covers while the servos settle, as `cj.people` would make it.
+    """
+    settling = 1.5 * max(np.divide(arm.damping, arm.stiffness))
     x, y, _ = (ends[1] - ends[0]) / FOREARM_LENGTH
     return {
         "centres": [(ends[0] + ends[1]) / 2],
-        "radii": FOREARM_RADIUS,
+        "radii": FOREARM_RADIUS + PERSON_SPEED * settling,
         "speed": PERSON_SPEED,
         "half_sizes": [[FOREARM_LENGTH / 2, 0, 0]],
         "rotations": [[[x, -y, 0], [y, x, 0], [0, 0, 1]]],
@@ -77,7 +83,7 @@ def forearm(ends):
 def compiled(kind, world, tool_speed):
     filt, things = designed(world, tool_speed)
     guard = kind(filt, tracking_error=world.each(TRACKING_ERROR[world.arm]))
-    return guard, cj.compile(guard, obstacles=forearm(NOBODY), given=things)
+    return guard, cj.compile(guard, obstacles=forearm(world.arm, NOBODY), given=things)
 
 
 _chunk_filter = functools.partial(cj.ChunkFilter, rate=RATE)
@@ -125,7 +131,8 @@ class Guarded:
             self.restarts += 1
         if (holder := self._holder()) != self.holder:
             self._look(holder)
-        self.out = self.step(self.state, obstacles=forearm(person), given=self.things, **command)
+        seen = forearm(self.world.arm, person)
+        self.out = self.step(self.state, obstacles=seen, given=self.things, **command)
         self.state, (self.q, self.v) = self.out.state, self.out.x.reshape(2, -1)
         self.not_ok += not self.out.ok
         return self.q, self.v

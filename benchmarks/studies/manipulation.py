@@ -17,7 +17,7 @@ from benchmarks.manipulation.worlds import ARMS, HOLD, world
 
 FEWER_SUCCESSES, MOST_TIME, MOST_OFF_PATH = 0.02, 1.1, 0.002
 MANY = 0.25  # of the unfiltered episodes must have a forbidden contact, for a case to mean anything
-FIRST_SEED = 100  # The filters' settings were chosen on the seeds before it.
+FIRST_SEED = 200  # The filters' settings were chosen on the seeds before it.
 TOOL_SPEED, FINE = 0.25, 8  # m/s, and the samples within a hold
 DRIVERS = {
     "unfiltered": loop.Unfiltered,

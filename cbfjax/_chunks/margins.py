@@ -158,4 +158,5 @@ def _walls(cells: Cells, pieces: Pieces) -> PathMargins:
         return PathMargins(low[:, 0], start[:, 0], end[:, 0])
     low, start, end = (jnp.min(values, axis=2) for values in (low, start, end))
     best = jnp.arange(len(low), dtype=jnp.int32) * len(cells) + jnp.argmax(low, axis=1)
-    return PathMargins(*(take(values.ravel(), best)[:, None] for values in (low, start, end)))
+    low, start, end = (take(values.ravel(), best)[:, None] for values in (low, start, end))
+    return PathMargins(low, start, end)

@@ -32,7 +32,7 @@ class Playback(NamedTuple):
     braking: Array
     stop: Array
     is_blocked: Array  # by something that will not move away
-    count: Array
+    length: Array  # of the path, in points
     clock: Array  # the point that would be due now, had nothing slowed the robot
     seam: Array  # the first point of the newest chunk, which also waits
     waiting_count: Array

@@ -84,15 +84,15 @@ def _spliced(
 ) -> tuple[Playback, Array]:
     """The path with the chunk on it, and whether that is to be taken."""
     places = jnp.arange(len(old.points), dtype=old.s.dtype)
-    last, before = rows_at(old.points, old.count - jnp.array([1, 2], old.s.dtype))
+    last, before = rows_at(old.points, old.length - jnp.array([1, 2], old.s.dtype))
     # A chunk that follows the last one starts about one more step on.
-    known = jnp.where(places[:, None] < old.count, old.points, (2 * last - before)[None])
+    known = jnp.where(places[:, None] < old.length, old.points, (2 * last - before)[None])
     scales = follower.scales
     shift = _shift(jax.lax.stop_gradient((known, chunk)), old, count, old.clock - due, scales)
 
     free = old.segment + jnp.floor(old.stop) + SUPPORT  # the first point that may change
     seam = jnp.maximum(free, shift)
-    skipped = jnp.minimum(jnp.minimum(seam, old.count) - shift, count - 1)
+    skipped = jnp.minimum(jnp.minimum(seam, old.length) - shift, count - 1)
     gap = rows_at(known, (shift + skipped)[None])[0] - rows_at(chunk, skipped[None])[0]
     width = norm(gap * scales)
 
@@ -106,14 +106,14 @@ def _spliced(
     spliced = old._replace(
         mode=jnp.zeros_like(old.mode) + Mode.PLAY,
         segment=old.segment - dropped,
-        count=first + count,
+        length=first + count,
         clock=first + due,
         seam=seam - dropped,
         points=jnp.where(onward[:, None] < 0, rows_at(old.points, places + dropped), new),
     )
     # At rest, the old points are kept only if they lead to the chunk.
     leads_there = (old.rate > 0) | (shift > free)
-    fits = spliced.count + SUPPORT <= len(places)
+    fits = spliced.length + SUPPORT <= len(places)
     return spliced, leads_there & fits & (width <= _WIDEST_SEAM)
 
 
@@ -126,14 +126,15 @@ def _shift(
     plans from where the robot is, and the robot was slowed.
     """
     known, chunk = (points * scales[None] for points in lists)
-    places, total, terms = jnp.arange(len(known), dtype=count.dtype), 0.0, 0.0
+    places = jnp.arange(len(known), dtype=count.dtype)
+    total = terms = jnp.zeros_like(places)
     for ahead in range(_COMPARED):
         offsets = jnp.roll(known, -ahead, axis=0) - chunk[ahead][None]
         squares = jnp.minimum(jnp.sum(offsets**2, axis=1), _WIDEST_SEAM**2)
-        counts = (places + ahead <= old.count) & (ahead < count)
+        counts = (places + ahead <= old.length) & (ahead < count)
         total, terms = total + jnp.where(counts, squares, 0), terms + counts.astype(count.dtype)
-    expected = jnp.clip(jnp.round(expected), 0, old.count)
+    expected = jnp.clip(jnp.round(expected), 0, old.length)
     doubt = 1 + (places != expected) + 0.1 * jnp.abs(places - expected)
     scores = doubt * (total / jnp.maximum(terms, 1) + 1e-14)
-    is_possible = places <= jnp.minimum(expected + 2, old.count)
+    is_possible = places <= jnp.minimum(expected + 2, old.length)
     return jnp.argmin(jnp.where(is_possible, scores, jnp.inf)).astype(count.dtype)

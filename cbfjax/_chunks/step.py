@@ -59,7 +59,7 @@ def step(follower: BaseFollower, state: Array, obstacles: Obstacles | None) -> C
     is_cut_off = (old.mode == Mode.PLAY) & (old.is_blocked != 0) & (old.segment < old.seam)
     restarts = (is_cut_off | (old.mode == Mode.RESTART)) & (old.rate == 0)
     now = if_any(restarts, lambda: restarted(follower, old), old)
-    end = now.count - 1 - now.segment
+    end = now.length - 1 - now.segment
     plays = (now.mode == Mode.PLAY) & (now.s < end)
     plan, is_blocked, status, clearance, nearest = in_kernel(
         _decide, follower, now.path, now.playhead, plays, obstacles

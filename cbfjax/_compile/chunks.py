@@ -58,15 +58,12 @@ class Hold(Traceable):
     @property
     def shapes(self) -> list[tuple[int, ...]]:
         given = [] if self.given is None else [(self.given.size,)]
-        seen = (
-            [] if self.sightings is None else [one.shape for one in self.sightings.blank.values()]
-        )
-        return [self.state, *given, *seen]
+        return [self.state, *given, *self.seen_shapes]
 
     def called(self, filt: ChunkFilter, command: str, *arrays: Array) -> ChunkOutput:
         state, *rest = arrays
         given = None if self.given is None else self.given.unpacked(rest.pop(0))
-        return filt(state, self.sightings and self.sightings.rebuilt(rest), given=given)
+        return filt(state, self.seen(rest), given=given)
 
 
 class ChunkStep:
@@ -83,7 +80,9 @@ class ChunkStep:
 
     def submit(self, state: ArrayLike, chunk: ArrayLike, age: float = 0.0) -> np.ndarray:
         dtype, room = self._hold.dtype, self._follower.longest
-        points = np.asarray(as_points(chunk, self._follower.filter.system.n, dtype))
+        points = np.asarray(
+            as_points(self._numbers("chunk", chunk), self._follower.filter.system.n, dtype)
+        )
         if len(points) > room:
             raise ValueError(
                 f"This step has room for {room} points, but the chunk has {len(points)}. Compile "

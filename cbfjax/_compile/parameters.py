@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PyTree, PyTreeDef
 
 from .._geometry import Region
 
@@ -14,7 +14,8 @@ _MOST_NUMBERS = 4096
 
 class Parameters:
     def __init__(self, filt: PyTree) -> None:
-        self._leaves, self._structure = jax.tree.flatten(filt)
+        self._leaves = jax.tree.leaves(filt)
+        self._structure: PyTreeDef = jax.tree.structure(filt)
         is_read = jax.tree.leaves(jax.tree.map(_is_read, filt, is_leaf=_is_map))
         self._places = np.flatnonzero(is_read).tolist()
         self.types = [jax.typeof(self._leaves[k]) for k in self._places]

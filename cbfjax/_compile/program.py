@@ -53,7 +53,7 @@ def builder(result: object) -> Callable[[list[Any]], Any]:
     """The quickest way to make a result of this kind from its leaves."""
     if isinstance(result, Detailed):
         return result._of
-    return functools.partial(tuple.__new__, type(result))  # type: ignore[arg-type]
+    return functools.partial(tuple.__new__, type(result))  # type: ignore[type-var]
 
 
 def _places(shapes: Sequence[tuple[int, ...]]) -> list[slice]:

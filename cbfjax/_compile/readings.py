@@ -46,7 +46,7 @@ class Readings:
                 'This step reads a scan, so pass obstacles={"ranges": ..., "pose": ...}.'
             )
         for name in seen.keys() - _CHANGING:
-            if not np.array_equal(seen[name], self.example.get(name)):
+            if not np.array_equal(np.asarray(seen[name]), np.asarray(self.example.get(name))):
                 raise ValueError(f"The scan's {name} is not the example's. Compile the step again.")
         if "pose" not in seen and "pose" in self.example:
             raise ValueError("The example had a pose, so each scan needs its own.")

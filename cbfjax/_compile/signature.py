@@ -2,18 +2,19 @@
 
 import abc
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .._arrays import whole_number
 from .._filter import SafetyFilter
 from .._fleet import Fleet
+from .._obstacles.obstacles import Obstacles
 from .._setpoint import SetpointFilter
 from .._setpoint.command import Feed
 from .packing import Packing
@@ -42,6 +43,13 @@ class Traceable(abc.ABC):
         """All that `called` reads of it."""
         parts = [one and one.form for one in (self.given, self.sightings)]
         return type(self), self.dtype, self.shapes, parts
+
+    @property
+    def seen_shapes(self) -> list[tuple[int, ...]]:
+        return [one.shape for one in self.sightings.blank.values()] if self.sightings else []
+
+    def seen(self, arrays: Sequence[Array]) -> Obstacles | None:
+        return self.sightings.rebuilt(arrays) if self.sightings else None
 
     @property
     def examples(self) -> list[jax.ShapeDtypeStruct]:
@@ -105,8 +113,7 @@ class Signature(Traceable):
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
-        seen = [] if self.sightings is None else self.sightings.blank.values()
-        return [self.state, self.command, *self.options.values(), *(one.shape for one in seen)]
+        return [self.state, self.command, *self.options.values(), *self.seen_shapes]
 
     @property
     def form(self) -> tuple:

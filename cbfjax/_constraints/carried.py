@@ -85,7 +85,7 @@ class Reach(NamedTuple):
 
     @staticmethod
     def tables(tree: Tree, origins: np.ndarray) -> list[np.ndarray]:
-        turns, own = tree.above & ~tree.slides, np.eye(*tree.above.shape, dtype=bool)
+        turns, own = tree.above & ~tree.slides, np.eye(*tree.above.shape[:2]) > 0
         unit = np.eye(len(tree.parents))
         return [origins, 1.0 * (turns & ~own), 1.0 * (turns & own), curvature(tree, unit)]
 

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PyTree, PyTreeDef
 
 from .._arrays import Scalar, UserFunction
 from .._barriers.given import Told
@@ -107,7 +107,8 @@ class Contact(Avoid, Told):
         if not self.things.names:
             return self
         found = jax.tree.leaves(given, is_leaf=lambda one: isinstance(one, Things))
-        own = [one for one in found if jax.tree.structure(one) == jax.tree.structure(self.things)]
+        form: PyTreeDef = jax.tree.structure(self.things)
+        own = [one for one in found if form == jax.tree.structure(one)]
         if len(own) != 1 or own[0].poses.shape != self.things.poses.shape:
             raise ValueError(
                 f"given must hold the things of {self!r} once: pass contact.things, or what its "
@@ -187,7 +188,8 @@ class Contact(Avoid, Told):
         each, depths = self.body._stand_offs, self._cell.depths
         each = usual if each is None else jnp.where(each > 0, each, usual)
         each = jnp.append(jnp.broadcast_to(each, (self._cell.layout.origin + 1,))[:-1], 0)
-        most = jnp.maximum(*(rows(each, side) for side in self._pairs())).astype(usual.dtype)
+        sides = [rows(each, side) for side in self._pairs() if side is not None]
+        most = jnp.maximum(*sides).astype(usual.dtype)
         touching = jnp.where(depths > 0, _KEPT_OF_DEPTH * depths, FAR)
         return jnp.minimum(most, self._joined(jnp.full_like(most, FAR), touching))
 
@@ -250,7 +252,7 @@ class Contact(Avoid, Told):
         return self._but(_pressed=deeper)
 
     def _spare(self, segment: Segment, stopping: Stopping) -> Array:
-        own = self._pressing(stopping.bounds and stopping.bounds.offset)
+        own = self._pressing(_tracking_error(stopping))
         spare = Avoid._spare(own, segment, stopping)
         if not self.limits_speed:
             return spare
@@ -260,7 +262,7 @@ class Contact(Avoid, Told):
         return jnp.minimum(spare, jnp.min(jnp.maximum(apart, slow + stopping.stand_off)))
 
     def _at(self, now: OperatingPoint) -> LocalConstraint:
-        own = self._pressing(now.stopping.bounds and now.stopping.bounds.offset)
+        own = self._pressing(_tracking_error(now.stopping))
         found = Avoid._at(own, now)
         first, *others = found.parts if isinstance(found, Together) else (found,)
         assert isinstance(first, LocalSwept)
@@ -278,6 +280,10 @@ class Contact(Avoid, Told):
 @jax.jit
 def _arranged(cell: Workcell, things: Things) -> Arrangement:
     return cell.arranged(things)
+
+
+def _tracking_error(stopping: Stopping) -> Array | None:
+    return None if stopping.bounds is None else stopping.bounds.offset
 
 
 def _frozen(

@@ -99,7 +99,7 @@ class ToolSpeed(TimedConstraint):
 
     def _fitted(self, region: Region, uncertain: bool) -> Self:
         check_joints(self, self.robot, region)
-        if not is_traced(region) and not self._frame.is_bounded_within(region.bounds):
+        if not is_traced(region) and not self._frame.is_bounded_within(*region.bounds):
             raise ValueError(
                 f"{self!r} rests on the limits of the sliding joints that a hinge carries. State "
                 "them in the robot's file, and keep the region within them."

@@ -114,7 +114,8 @@ def workcell_of(
     depths = depths_of(layout, speeds > 0, depth, fixed + boxes, radii)
 
     def array(values: object, *shape: int) -> Array:
-        return jnp.asarray(np.reshape(np.asarray(values, dtype), shape or np.shape(values)))
+        own = np.asarray(values, dtype)
+        return jnp.asarray(own.reshape(shape or own.shape))
 
     travel, parts = np.array(scope.curvature_limits), np.r_[: len(tree.parents), WORLD]
     points, carriers = np.asarray(centres.points, float)[:count], centres.carriers[:count]

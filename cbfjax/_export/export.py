@@ -47,7 +47,7 @@ class Export(NamedTuple):
 
 @announcing()
 def export_c(
-    filt: SafetyFilter | Fleet | SetpointFilter,
+    filt: SafetyFilter | Fleet | SetpointFilter | ChunkFilter,
     folder: str | os.PathLike[str],
     name: str = "guard",
     *,

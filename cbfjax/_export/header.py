@@ -81,7 +81,7 @@ def header(functions: list[Function], signature: Signature, certificate: Certifi
     if signature.rows:
         sizes["ROBOT"] = signature.rows[0]
     if signature.sightings:
-        sizes["OBSTACLE"] = signature.sightings.count
+        sizes["OBSTACLE"] = len(signature.sightings.blank["centres"])
     statuses = [
         f"  {macro}_{code.name} = {code.value}{',' * (code != max(Status))} /* {_STATUSES[code]} */"
         for code in Status

@@ -102,12 +102,12 @@ class LinkFrame:
         each = b * a_up_to**2 + a * b_before * (a_up_to + a_before)
         return jnp.sum(self._levers[0, self.joints].astype(dtype) * each)
 
-    def is_bounded_within(self, box: np.ndarray) -> bool:
+    def is_bounded_within(self, least: np.ndarray, most: np.ndarray) -> bool:
         """Whether `slopes` and `bends` hold there. A slide lengthens the lever of a hinge above."""
         slides = self.tree.slides[self.joints]
         swung = self.coupling[slides & (np.cumsum(~slides) > 0)].any(axis=0)
         lower, upper = self.travel + 1e-6 * (1 + np.abs(self.travel)) * [[-1], [1]]
-        is_within = np.isfinite(self.travel).all(axis=0) & (box[0] >= lower) & (box[1] <= upper)
+        is_within = np.isfinite(self.travel).all(axis=0) & (least >= lower) & (most <= upper)
         return bool(is_within[swung].all())
 
     @functools.cached_property

@@ -163,13 +163,13 @@ class _Question(Traceable):
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
-        n, seen = self.filt.filter.system.n, self.sightings.blank if self.sightings else {}
-        return [(self.filt._layout.size - n,), *[(n,)] * 4, *(one.shape for one in seen.values())]
+        n = self.filt.filter.system.n
+        return [(self.filt._layout.size - n,), *[(n,)] * 4, *self.seen_shapes]
 
     def called(self, filt: SetpointFilter, command: str, *arrays: Array) -> Answer:
         q, sent, moving, modelled, wanted, *scan = arrays
         join, split = filt._layout.join, filt._layout.split
-        seen = self.sightings and self.sightings.rebuilt(scan)
+        seen = self.seen(scan)
         step = filt._dt * filt.nominal(join(q, sent), velocity=wanted) / mass_of(filt.filter)
         if filt.filter._lag is None:
             out = filt(join(q, sent), velocity=wanted, obstacles=seen)

@@ -191,7 +191,7 @@ class Lidars:
         return {"ranges": ranges, "pose": np.append(pose[:2], 0)}
 
     @property
-    def example(self) -> dict[str, object]:
+    def example(self) -> dict[str, np.ndarray | float]:
         """The arguments of `Obstacles.scan` for what is `around`."""
         angles, speed = np.arange(_SECTORS) * math.tau / _SECTORS, self.settings.obstacle_speed
         return dict(ranges=np.ones(_SECTORS), angles=angles, max_range=2 * _UNLIMITED, speed=speed)

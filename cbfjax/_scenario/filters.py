@@ -86,7 +86,7 @@ def read_filter(
         wrapped = SetpointFilter(filt, **guard) if guard else filt
         if not any(key in table for key in _CHUNKS):
             return wrapped
-        more = table.given(int, "longest") | {"clip": table.data.get("clip")}
+        more: dict[str, Any] = table.given(int, "longest") | {"clip": table.data.get("clip")}
         return ChunkFilter(wrapped, table.get("chunk_rate", float), **more)
 
 
