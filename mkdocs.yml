@@ -12,6 +12,7 @@ nav:
   - Recipes:
       - recipes/geofence.md
       - recipes/arm.md
+      - recipes/manipulation.md
       - recipes/mobile.md
       - recipes/ros.md
       - recipes/fleet.md
@@ -23,8 +24,12 @@ nav:
       - lag.md
       - regions.md
       - robots.md
+      - tool.md
       - wheels.md
       - setpoints.md
+      - chunks.md
+      - contact.md
+      - lerobot.md
       - sensors.md
       - state.md
       - backups.md

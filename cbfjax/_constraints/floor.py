@@ -1,5 +1,7 @@
 """The forms that constraints take for a robot whose discs move along chords on a floor."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._barriers.base import Constraint
+from .._barriers.culling import lowest
 from .._barriers.local import Flags
 from .._barriers.nearest import (
     Plane,
@@ -22,7 +25,7 @@ from .._barriers.nearest import (
 )
 from .._bodies.body import Body
 from .._geometry.edges import Edges
-from .._linalg import norm
+from .._linalg import norm, take
 from .._status import Status
 from .._stopping.brake import Segment
 from .._stopping.stopping import FAR
@@ -31,6 +34,8 @@ from .._sweeping.spheres import OnSpheres
 from .._sweeping.swept import Chords, PointPairs
 from .inside import Inside
 from .walls import Walls
+
+_MOST_EDGES = 12  # that may get rows
 
 
 class WithinEdges(OnSpheres):
@@ -72,6 +77,17 @@ class WithinEdges(OnSpheres):
         return WithinEdges(
             inside.body, inside._fit, starts, steps, here, edges, outside, back, fresh
         )
+
+    def nearest(self, heights: Array) -> "tuple[WithinEdges, Array] | None":
+        if (count := self.starts[0].size) <= _MOST_EDGES:
+            return None
+        edges = lowest(jnp.min(heights.reshape(count + 1, -1)[:-1], axis=1), _MOST_EDGES)
+        starts, steps = (
+            [take(part[0], edges)[None] for part in side] for side in (self.starts, self.steps)
+        )
+        discs = np.arange(len(self.free), dtype=np.int32)
+        places = jnp.append(edges, np.int32(count))[:, None] * len(discs) + discs[None]
+        return dataclasses.replace(self, starts=starts, steps=steps), places.ravel()
 
     def _report(self) -> tuple[Flags, Status]:
         return self.fresh, Status.OUTSIDE

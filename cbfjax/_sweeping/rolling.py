@@ -61,6 +61,7 @@ class Rolling(LocalSwept):
     arcs: Arcs
     pose: Float[Array, " 3"]
     is_named: bool = eqx.field(static=True)
+    nearest: "Rolling | None" = None  # the pairs that get rows, if not all. The guard tests all.
 
     @staticmethod
     def at(x: Array, swept: OnSpheres, arcs: Arcs, stopping: Stopping, named: bool) -> "Rolling":
@@ -69,7 +70,11 @@ class Rolling(LocalSwept):
         chords = swept.chords(points, sags)
         (low, lever), end = lowest_on(chords, shares), chords.plane.end[-1]
         finite = all_finite(points) & all_finite(chords.low)
-        return Rolling(swept, low, low, lever, end, finite, low, arcs, pose, named)
+        few = None
+        if (found := swept.nearest(low)) is not None:
+            lows, levers, ends = (take(one, found[1]) for one in (low, lever, end))
+            few = Rolling(found[0], lows, lows, levers, ends, finite, lows, arcs, pose, named)
+        return Rolling(swept, low, low, lever, end, finite, low, arcs, pose, named, few)
 
     @property
     def sensitivity(self) -> Sensitivity:
@@ -95,6 +100,9 @@ class Rolling(LocalSwept):
         return after, (values, whole.low[0] - error - coming(swept, stopping, 0 * time, now.dt))
 
     def rows(self, now: Iterate) -> list[QpConstraint]:
+        return (self.nearest or self)._rows(now)
+
+    def _rows(self, now: Iterate) -> list[QpConstraint]:
         v, time, stopping = now.ahead.velocity, now.ahead.time, now.stopping
         values, both = self._next(now, v, time)[1][0], jnp.append(v, time)
 

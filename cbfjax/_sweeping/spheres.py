@@ -53,6 +53,10 @@ class OnSpheres(Swept):
         """Itself with a tighter bound, if it has one that suits the rows less well."""
         return self
 
+    def nearest(self, heights: Float[Array, " pairs"]) -> tuple[Self, Array] | None:
+        """Itself with only the pairs that may need rows, and their places; or None for all."""
+        return None
+
     def refined(
         self, now: OperatingPoint, local: Callable[["OnSpheres"], LocalConstraint]
     ) -> LocalConstraint:
