@@ -94,5 +94,6 @@ class Spline(NamedTuple):
         lower, upper, bend = extent
         lengths = (places[1:] - places[:-1])[:, None]
         tangents = jax.vmap(self.at)((places[1:] + places[:-1]) / 2).tangent
-        widths, turns = bend * lengths**2 / 8, bend * lengths / 2
+        # The chord lies in the box too, which is the tighter bound just before a spike.
+        widths, turns = jnp.minimum(bend * lengths**2 / 8, upper - lower), bend * lengths / 2
         return Pieces(knots, widths, lower, upper, tangents, turns, error, horizon)

@@ -102,7 +102,10 @@ def _decide(
     own = now.s + shares * (brake.stop - now.s)
     added = brake.stop + shares**2 * (far - brake.stop)  # short at first, to come close to a wall
     coarse = jnp.concatenate([own, added, far[None]])
-    fine = now.s + np.linspace(0, 1, len(coarse), dtype=dtype) * (brake.stop - now.s)
+    # A stop just inside a segment that holds a spike gets a piece of its own.
+    last = jnp.maximum(jnp.floor(brake.stop), brake.stop - (brake.stop - now.s) / (2 * _PIECES))
+    fine = now.s + np.linspace(0, 1, 2 * _PIECES, dtype=dtype) * (last - now.s)
+    fine = jnp.append(fine, brake.stop)
 
     def is_in_doubt(carry: tuple[Array, _Decision]) -> Array:
         """A brake that was clear may fail a coarse bound. A finer one then decides its status."""

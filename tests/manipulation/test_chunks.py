@@ -279,6 +279,16 @@ def test_the_hunt_is_clean_in_a_hard_setting():
     assert not failures and calls == 6400 and distance > 1
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("dt", "error", "person", "seed"),
+    [(0.01, 0.0, "acceleration", 871179), (0.002, 0.01, "speed", 94139)],
+)
+def test_a_spike_just_past_the_stop_raises_no_false_alarm(dt, error, person, seed):
+    setting = hunt.Setting("polytope", dt=dt, rate=120.0, error=error, person=person)
+    assert not hunt.episode(setting, setting.step(), "spikes", seed)[0]
+
+
 def test_the_hunts_judge_finds_a_filter_that_sees_nothing(step, monkeypatch):
     monkeypatch.setattr(hunt.Setting, "seen", lambda *_: AWAY)
     found = [hunt.episode(hunt.Setting(dt=DT), step, "replanned", seed)[0] for seed in range(12)]
