@@ -1,6 +1,7 @@
 """Files that are kept between processes, where only this user can write."""
 
 import hashlib
+import itertools
 import os
 import stat
 from pathlib import Path
@@ -40,6 +41,16 @@ def write_sealed(path: Path, data: bytes) -> None:
     """The file ends with its own digest, since to load code that was cut short would crash."""
     write_atomically(path, data + hashlib.sha256(data).digest())
     path.chmod(0o700)
+
+
+def drop_oldest(folder: Path, most_files: int, most_bytes: int) -> None:
+    """So that a sweep of many designs cannot fill the disk."""
+    files = [(one.stat(), one.path) for one in os.scandir(folder)]
+    files.sort(key=lambda one: -one[0].st_mtime_ns)
+    totals = itertools.accumulate(found.st_size for found, _ in files)
+    for number, (total, (_, path)) in enumerate(zip(totals, files, strict=True)):
+        if number >= most_files or total > most_bytes:
+            os.unlink(path)
 
 
 def read_sealed(path: Path) -> bytes | None:

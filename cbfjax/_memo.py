@@ -23,7 +23,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 
-from ._cache import private_folder, read_sealed, write_sealed
+from ._cache import drop_oldest, private_folder, read_sealed, write_sealed
 
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
@@ -35,6 +35,7 @@ _OPTIONS = (  # those of JAX's that change a result
     *("jax_enable_x64", "jax_default_matmul_precision", "jax_default_prng_impl"),
     "jax_threefry_partitionable",
 )
+_MOST_FILES, _MOST_BYTES = 2000, 2**30
 _UNPICKLABLE = pickle.PicklingError, AttributeError, TypeError, RecursionError
 _FOLDER: contextvars.ContextVar[Path | None] = contextvars.ContextVar("folder", default=None)
 
@@ -66,6 +67,7 @@ class Entry(NamedTuple):
         with contextlib.suppress(OSError, *_UNPICKLABLE):
             _ValuePickler(data := io.BytesIO()).dump(value)
             write_sealed(self.path, data.getvalue())
+            drop_oldest(self.path.parent, _MOST_FILES, _MOST_BYTES)
 
 
 def entry_for(*key: object) -> Entry | None:

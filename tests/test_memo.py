@@ -1,6 +1,7 @@
 """What one command keeps for the next, and what it must not."""
 
 import functools
+import os
 import warnings
 
 import jax
@@ -109,6 +110,15 @@ def test_a_call_that_warns_does_so_every_time(folder, monkeypatch):
     for _ in range(2):
         with pytest.warns(UserWarning, match="left out"):
             assert remembered(noisy) == 1
+
+
+@pytest.mark.parametrize(("limit", "most"), [("_MOST_FILES", 2), ("_MOST_BYTES", 2500)])
+def test_the_oldest_entries_make_room(folder, monkeypatch, limit, most):
+    monkeypatch.setattr(_memo, limit, most)
+    for number in range(4):
+        entry_for(number).write(bytes(1000))
+        os.utime(entry_for(number).path, (number, number))
+    assert [entry_for(number).read() is not None for number in range(4)] == [0, 0, 1, 1]
 
 
 def test_a_program_in_python_keeps_no_runs():

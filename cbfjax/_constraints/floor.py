@@ -99,7 +99,8 @@ class WithinEdges(OnSpheres):
         # A loop over the pieces keeps generated C small enough to build.
         sides = [[self.of_free(part)[:, None] for part in side] for side in (starts, steps)]
         # A short way leaves its first pieces with no length, and the last one has their point.
-        counts = jnp.any((steps[0] != 0) | (steps[1] != 0), axis=1).at[-1].set(True)
+        # The very first may be a hold that goes out and comes back.
+        counts = jnp.any((steps[0] != 0) | (steps[1] != 0), axis=1).at[0].set(True).at[-1].set(True)
         clear = jnp.full((1, len(self._pairs().first)), FAR, starts[0].dtype)
 
         def heights(piece: tuple) -> tuple[Array, Array]:
