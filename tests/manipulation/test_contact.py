@@ -440,7 +440,7 @@ def test_two_arms_hand_a_cube_over(robot):
         np.testing.assert_allclose(xs[-1][:8], end, atol=1e-9)
         return np.array(xs)
 
-    shut, wide, gone = np.array([[0, 0, 0, 0.003], [0, 0, 0, 0.04], [1, 0, 0, 0.04]])
+    shut, wide, gone = np.array([[0, 0, 0, 0.003], [0, 0, 0, 0.038], [1, 0, 0, 0.038]])
     given = contact.things.picked("cube", "a/hand", np.r_[shut, wide])
     closing = moved(np.r_[shut, wide], np.r_[shut, shut], given)
     assert 0.7 * FINGER < np.abs(closing[closing[:, 7] < 0.015, 15]).max() <= FINGER

@@ -259,7 +259,7 @@ def test_with_torques(path, world):
         wanted = 8 * (jnp.sign(jnp.sin(3 * t + 1)) * jnp.array([1, -0.3, 0.5]) - x[3:])
         return robot.mass_matrix(x[:3]) @ wanted + robot.bias(x[:3], x[3:])
 
-    xs = np.array(cj.simulate(filt, policy, REST, t1=3.0, key=jax.random.key(0)).x)
+    xs = np.array(cj.simulate(filt, policy, REST, t1=3.0, key=jax.random.key(0)).xs)
     assert 0.15 < speed(xs[:, :3], xs[:, 3:]).max() <= 0.25
     assert 0.2 < np.abs(xs[:, :3].sum(axis=1)).max() <= 0.3
     result = cj.evaluate(filt, policy, runs=16, t1=1.0)
